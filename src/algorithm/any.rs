@@ -1,0 +1,94 @@
+//! A meter whose algorithm is chosen at run time, and the move from one quota to another.
+
+use super::{Bucket, FixedWindow, Log, Meter, Receipt, SlidingWindow};
+use crate::{Quota, quota::Algorithm, time::Micros};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum AnyMeter {
+    Bucket(Bucket),
+    FixedWindow(FixedWindow),
+    SlidingWindow(SlidingWindow),
+    Log(Log),
+}
+
+impl AnyMeter {
+    pub(crate) fn new(quota: &Quota) -> Self {
+        match quota.algorithm {
+            Algorithm::TokenBucket | Algorithm::Gcra | Algorithm::LeakyBucket => {
+                Self::Bucket(Bucket::default())
+            }
+            Algorithm::FixedWindow => Self::FixedWindow(FixedWindow::default()),
+            Algorithm::SlidingWindow => Self::SlidingWindow(SlidingWindow::default()),
+            Algorithm::SlidingLog | Algorithm::SlidingBuckets => Self::Log(Log::default()),
+        }
+    }
+
+    /// Moves a meter that is up to date under `old` to `new`. What is spent stays spent.
+    pub(crate) fn convert(&mut self, old: &Quota, new: &Quota, now: Micros) {
+        let mut fresh = Self::new(new);
+        let same_period = old.period == new.period;
+        if !same_period || std::mem::discriminant(self) != std::mem::discriminant(&fresh) {
+            // A day's spending would take far longer than a minute to pay off at a minute's quota,
+            // so across periods at most the new capacity carries over.
+            let most = if same_period {
+                u32::MAX.into()
+            } else {
+                new.capacity()
+            };
+            fresh.advance(new, now);
+            fresh.charge(new, self.front(), self.spent(old).min(most) as u32);
+            *self = fresh;
+        }
+        self.advance(new, now);
+    }
+}
+
+macro_rules! forward {
+    ($meter:expr, $method:ident($($argument:expr),*)) => {
+        match $meter {
+            AnyMeter::Bucket(meter) => meter.$method($($argument),*),
+            AnyMeter::FixedWindow(meter) => meter.$method($($argument),*),
+            AnyMeter::SlidingWindow(meter) => meter.$method($($argument),*),
+            AnyMeter::Log(meter) => meter.$method($($argument),*),
+        }
+    };
+}
+
+impl Meter for AnyMeter {
+    #[inline]
+    fn advance(&mut self, quota: &Quota, now: Micros) {
+        forward!(self, advance(quota, now));
+    }
+
+    #[inline]
+    fn front(&self) -> Micros {
+        forward!(self, front())
+    }
+
+    #[inline]
+    fn spent(&self, quota: &Quota) -> u64 {
+        forward!(self, spent(quota))
+    }
+
+    #[inline]
+    fn earliest(&self, quota: &Quota, room: u64) -> Micros {
+        forward!(self, earliest(quota, room))
+    }
+
+    #[inline]
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+        forward!(self, charge(quota, at, cost));
+    }
+
+    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+        forward!(self, refund(quota, receipt, cost));
+    }
+
+    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+        forward!(self, cancel(quota, receipt, cost));
+    }
+
+    fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {
+        forward!(self, rewind(quota, from, to));
+    }
+}

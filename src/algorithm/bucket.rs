@@ -1,0 +1,87 @@
+//! Token bucket, GCRA and leaky bucket: three names for one piece of arithmetic.
+
+use super::{
+    Meter, Receipt,
+    math::{HORIZON, div_ceil, product},
+};
+use crate::{Quota, quota::Algorithm, time::Micros};
+
+/// What has been spent and not yet come back.
+///
+/// The level counts in units of `1 / period` token, so a token is `period` units and each
+/// microsecond drains `count` of them, with nothing to round. GCRA's arrival time is
+/// `at + level / count`. Booked slots raise the level above capacity; `at` stays at the present.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Bucket {
+    pub(crate) at: Micros,
+    pub(crate) level: u128,
+}
+
+impl Meter for Bucket {
+    #[inline]
+    fn advance(&mut self, quota: &Quota, now: Micros) {
+        let elapsed = now.saturating_sub(self.at);
+        self.level = self
+            .level
+            .saturating_sub(product(elapsed, quota.count.into()));
+        self.at += elapsed;
+    }
+
+    #[inline]
+    fn front(&self) -> Micros {
+        self.at
+    }
+
+    #[inline]
+    fn spent(&self, quota: &Quota) -> u64 {
+        div_ceil(self.level, quota.period)
+    }
+
+    #[inline]
+    fn earliest(&self, quota: &Quota, room: u64) -> Micros {
+        match self.level.saturating_sub(product(room, quota.period)) {
+            0 => self.at,
+            // A count of 0 drains nothing. What was spent before it is kept for one period.
+            _ if quota.count == 0 => self.at + quota.period,
+            excess => self.at + div_ceil(excess, quota.count.into()),
+        }
+    }
+
+    #[inline]
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+        if at > self.at {
+            // A bucket that is whole before `at` gains nothing more. Less than a microsecond of
+            // that is only the slot being rounded up, and charging for it would slow the rate.
+            let drained = product(at - self.at, quota.count.into());
+            if self.level + u128::from(quota.count) <= drained {
+                self.level = drained;
+            }
+        }
+        self.level =
+            (self.level + product(cost.into(), quota.period)).min(product(HORIZON, quota.period));
+    }
+
+    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+        // What has drained since has been returned once already.
+        let undrained = product(receipt.whole_at.saturating_sub(self.at), quota.count.into());
+        self.level = self
+            .level
+            .saturating_sub(product(cost.into(), quota.period).min(undrained));
+    }
+
+    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+        // The next slot is always handed out after the last. While any is booked, returning an
+        // earlier charge would put two requests on the last.
+        let is_last = self.whole_at(quota) <= receipt.whole_at;
+        let none_booked = receipt.at <= self.at
+            && quota.algorithm != Algorithm::LeakyBucket
+            && self.spent(quota) <= quota.capacity();
+        if is_last || none_booked {
+            self.refund(quota, receipt, cost);
+        }
+    }
+
+    fn rewind(&mut self, _: &Quota, _: Micros, to: Micros) {
+        self.at = to;
+    }
+}

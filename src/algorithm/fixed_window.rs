@@ -1,0 +1,61 @@
+//! One counter per epoch-aligned window.
+
+use super::{
+    Meter, Receipt,
+    math::{rewind_front, window_start},
+};
+use crate::{Quota, time::Micros};
+
+/// The tokens used in the window that holds `front`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct FixedWindow {
+    pub(crate) front: Micros,
+    pub(crate) used: u32,
+}
+
+impl Meter for FixedWindow {
+    #[inline]
+    fn advance(&mut self, quota: &Quota, now: Micros) {
+        if now > self.front {
+            if window_start(now, quota.period) > self.front {
+                self.used = 0;
+            }
+            self.front = now;
+        }
+    }
+
+    #[inline]
+    fn front(&self) -> Micros {
+        self.front
+    }
+
+    #[inline]
+    fn spent(&self, _: &Quota) -> u64 {
+        self.used.into()
+    }
+
+    #[inline]
+    fn earliest(&self, quota: &Quota, room: u64) -> Micros {
+        if u64::from(self.used) <= room {
+            self.front
+        } else {
+            window_start(self.front, quota.period) + quota.period
+        }
+    }
+
+    #[inline]
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+        self.advance(quota, at);
+        self.used = self.used.saturating_add(cost);
+    }
+
+    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+        if window_start(receipt.at, quota.period) == window_start(self.front, quota.period) {
+            self.used = self.used.saturating_sub(cost);
+        }
+    }
+
+    fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {
+        self.front = rewind_front(self.front, quota.period, from, to);
+    }
+}

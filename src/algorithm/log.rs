@@ -1,0 +1,120 @@
+//! Sliding log and sliding buckets. The second is a log whose entries expire, and so merge, by
+//! sub-window.
+
+use std::collections::VecDeque;
+
+use super::{
+    Meter, Receipt,
+    math::{div_ceil, product, window_start},
+};
+use crate::{Quota, quota::Algorithm, time::Micros};
+
+/// The largest count that a log tracks charge by charge. Above it, this many sub-windows bound the
+/// log's size and still hold the rate to one part in a million.
+const MAX_EXACT: u32 = 1 << 20;
+
+/// The charges that still count, oldest first.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Log {
+    pub(crate) now: Micros,
+    /// The sum of the entries' costs.
+    pub(crate) total: u64,
+    pub(crate) entries: VecDeque<Entry>,
+}
+
+/// Charges that expire together, and the time of the last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub(crate) at: Micros,
+    pub(crate) cost: u32,
+}
+
+/// When a charge at `at` stops counting.
+fn expiry(quota: &Quota, at: Micros) -> Micros {
+    let parts = u64::from(match quota.algorithm {
+        Algorithm::SlidingBuckets => quota.size,
+        _ if quota.count > MAX_EXACT => MAX_EXACT,
+        _ => return at + quota.period,
+    });
+    let start = window_start(at, quota.period);
+    let part = (product(at - start, parts) / u128::from(quota.period)) as u64;
+    start + div_ceil(product(part + 1, quota.period), parts) + quota.period
+}
+
+impl Meter for Log {
+    fn advance(&mut self, quota: &Quota, now: Micros) {
+        self.now = self.now.max(now);
+        while let Some(oldest) = self.entries.front()
+            && expiry(quota, oldest.at) <= self.now
+        {
+            self.total -= u64::from(oldest.cost);
+            self.entries.pop_front();
+        }
+        if self.entries.capacity() > 4 * self.entries.len().max(4) {
+            self.entries.shrink_to(2 * self.entries.len());
+        }
+    }
+
+    fn front(&self) -> Micros {
+        self.entries
+            .back()
+            .map_or(self.now, |last| last.at.max(self.now))
+    }
+
+    fn spent(&self, _: &Quota) -> u64 {
+        self.total
+    }
+
+    fn earliest(&self, quota: &Quota, room: u64) -> Micros {
+        let mut counted = self.total;
+        let last_to_expire = match room {
+            _ if counted <= room => None,
+            0 => self.entries.back(),
+            _ => self.entries.iter().find(|entry| {
+                counted -= u64::from(entry.cost);
+                counted <= room
+            }),
+        };
+        self.front()
+            .max(last_to_expire.map_or(0, |entry| expiry(quota, entry.at)))
+    }
+
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+        match self.entries.back_mut() {
+            _ if cost == 0 => {}
+            Some(last) if expiry(quota, last.at) == expiry(quota, at) => {
+                let cost = cost.min(u32::MAX - last.cost);
+                *last = Entry {
+                    at,
+                    cost: last.cost + cost,
+                };
+                self.total += u64::from(cost);
+            }
+            _ => {
+                self.entries.push_back(Entry { at, cost });
+                self.total += u64::from(cost);
+            }
+        }
+    }
+
+    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+        let index = self.entries.partition_point(|entry| entry.at < receipt.at);
+        if let Some(entry) = self.entries.get_mut(index)
+            && expiry(quota, entry.at) == expiry(quota, receipt.at)
+        {
+            let cost = cost.min(entry.cost);
+            entry.cost -= cost;
+            self.total -= u64::from(cost);
+            if entry.cost == 0 {
+                self.entries.remove(index);
+            }
+        }
+    }
+
+    fn rewind(&mut self, _: &Quota, from: Micros, to: Micros) {
+        self.now = to;
+        for entry in &mut self.entries {
+            entry.at = entry.at.saturating_sub(from - to);
+        }
+    }
+}

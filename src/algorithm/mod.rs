@@ -1,0 +1,79 @@
+//! The algorithms, as pure functions of state, time and cost.
+//!
+//! Each is a [`Meter`], and answers one question: when has enough of the quota come back? Reject,
+//! delay and shed are all read from that answer, in [`Slot::find`].
+//!
+//! `store/redis/lua` mirrors this folder file by file, and tests hold the two to the same
+//! decisions.
+
+mod any;
+mod bucket;
+mod fixed_window;
+mod log;
+mod math;
+mod sliding_window;
+mod slot;
+
+pub(crate) use self::{
+    any::AnyMeter,
+    bucket::Bucket,
+    fixed_window::FixedWindow,
+    log::{Entry, Log},
+    sliding_window::SlidingWindow,
+    slot::{Slot, Take},
+};
+use crate::{Quota, time::Micros};
+
+/// When a charge counted from, and when it left the quota due to be whole again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Receipt {
+    pub(crate) at: Micros,
+    pub(crate) whole_at: Micros,
+}
+
+/// One key's spending under one quota. The default value has spent nothing.
+///
+/// Every method but `advance` expects a meter that has been advanced to the present.
+pub(crate) trait Meter {
+    /// Forgets what no longer counts at `now`. Time never moves back.
+    fn advance(&mut self, quota: &Quota, now: Micros);
+
+    /// The first instant that can still be charged: the present, or the last booked slot.
+    fn front(&self) -> Micros;
+
+    /// The tokens that count at the front, rounded up.
+    fn spent(&self, quota: &Quota) -> u64;
+
+    /// The first instant, from the front on, at which at most `room` tokens count.
+    fn earliest(&self, quota: &Quota, room: u64) -> Micros;
+
+    /// Counts `cost` from `at`, which is not before the front.
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32);
+
+    /// Takes back as much of a charge as still counts.
+    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32);
+
+    /// Takes back a booked slot that will not be used, if that cannot break the limit.
+    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+        self.refund(quota, receipt, cost);
+    }
+
+    /// Follows a clock that stepped back from `from` to `to`, keeping what is spent.
+    fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros);
+
+    /// When nothing counts any more.
+    #[inline]
+    fn whole_at(&self, quota: &Quota) -> Micros {
+        self.earliest(quota, 0)
+    }
+
+    /// How many tokens could be spent at `now`.
+    #[inline]
+    fn remaining(&self, quota: &Quota, now: Micros) -> u32 {
+        if self.front() > now {
+            0
+        } else {
+            quota.capacity().saturating_sub(self.spent(quota)) as u32
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Two counters that estimate a sliding log.
+
+use super::{
+    Meter, Receipt,
+    math::{div_ceil, product, rewind_front, window_start},
+};
+use crate::{Quota, time::Micros};
+
+/// The tokens used in the window that holds `front`, and in the one before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SlidingWindow {
+    pub(crate) front: Micros,
+    pub(crate) previous: u32,
+    pub(crate) current: u32,
+}
+
+impl Meter for SlidingWindow {
+    #[inline]
+    fn advance(&mut self, quota: &Quota, now: Micros) {
+        if now > self.front {
+            let start = window_start(now, quota.period);
+            if start > self.front {
+                self.previous = if start - self.front <= quota.period {
+                    self.current
+                } else {
+                    0
+                };
+                self.current = 0;
+            }
+            self.front = now;
+        }
+    }
+
+    #[inline]
+    fn front(&self) -> Micros {
+        self.front
+    }
+
+    #[inline]
+    fn spent(&self, quota: &Quota) -> u64 {
+        if self.previous == 0 {
+            return self.current.into();
+        }
+        // floor(previous × overlap) is what is left after the rest, rounded up, has slid out.
+        let slid_out = product(self.previous.into(), self.front % quota.period);
+        u64::from(self.previous) - div_ceil(slid_out, quota.period) + u64::from(self.current)
+    }
+
+    #[inline]
+    fn earliest(&self, quota: &Quota, room: u64) -> Micros {
+        let (previous, current) = (u64::from(self.previous), u64::from(self.current));
+        if previous + current <= room {
+            return self.front;
+        }
+        let end = window_start(self.front, quota.period) + quota.period;
+        let (sliding, room, end) = match room.checked_sub(current) {
+            Some(room) => (previous, room, end),
+            None => (current, room, end + quota.period),
+        };
+        // floor(sliding × left / period) ≤ room exactly when left < (room + 1) × period / sliding.
+        let left = div_ceil(product(room + 1, quota.period), sliding) - 1;
+        self.front.max(end - left)
+    }
+
+    #[inline]
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+        self.advance(quota, at);
+        self.current = self.current.saturating_add(cost);
+    }
+
+    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+        let charged = window_start(receipt.at, quota.period);
+        let current = window_start(self.front, quota.period);
+        if charged == current {
+            self.current = self.current.saturating_sub(cost);
+        } else if charged + quota.period == current {
+            self.previous = self.previous.saturating_sub(cost);
+        }
+    }
+
+    fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {
+        self.front = rewind_front(self.front, quota.period, from, to);
+    }
+}

@@ -1,0 +1,81 @@
+//! Reject, delay and shed, as three readings of one answer.
+
+use super::Meter;
+use crate::{
+    Overload, Priority, Quota,
+    quota::Algorithm,
+    time::{Micros, NEVER},
+};
+
+/// What a request asks of one quota.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Take {
+    /// 0 only looks.
+    pub(crate) cost: u64,
+    /// The tokens to leave for higher priorities.
+    pub(crate) reserve: u64,
+    pub(crate) max_wait: Micros,
+    /// How long a refusal shuts the key out.
+    pub(crate) block: Micros,
+}
+
+impl Take {
+    #[inline]
+    pub(crate) fn new(cost: u64, quota: &Quota, overload: &Overload, priority: Priority) -> Self {
+        let reserve = overload.reserve_for(priority, quota.capacity());
+        Self {
+            cost,
+            reserve,
+            max_wait: overload.wait_for(priority),
+            block: 0,
+        }
+    }
+}
+
+/// Where a [`Take`] fits.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Slot {
+    /// When the request could go.
+    pub(crate) at: Micros,
+    /// From when it could be accepted to wait for that.
+    pub(crate) opens: Micros,
+}
+
+impl Slot {
+    #[inline]
+    pub(crate) fn find(
+        meter: &impl Meter,
+        quota: &Quota,
+        take: &Take,
+        now: Micros,
+        blocked_until: Micros,
+    ) -> Self {
+        let capacity = quota.capacity();
+        if capacity == 0 || take.cost > capacity {
+            return Self {
+                at: NEVER,
+                opens: NEVER,
+            };
+        }
+        if take.cost == 0 {
+            return Self {
+                at: now,
+                opens: now,
+            };
+        }
+        // Saturating shrinks the reserve, so that any priority passes an idle limiter.
+        let room = (capacity - take.cost).saturating_sub(take.reserve);
+        let (at, queue_opens) = if take.max_wait > 0 && quota.algorithm == Algorithm::LeakyBucket {
+            // A shaper releases when it is empty. The request that left last still drains, but no
+            // longer waits, which makes room for one more.
+            (meter.whole_at(quota), meter.earliest(quota, room + 1))
+        } else {
+            (meter.earliest(quota, room), 0)
+        };
+        let at = at.max(blocked_until);
+        Self {
+            at,
+            opens: at.saturating_sub(take.max_wait).max(queue_opens),
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What a limiter answers.
+
+use std::{cmp::Reverse, time::Duration};
+
+use crate::time::{Micros, NEVER, SECOND};
+
+/// What a limiter answered, and where the key stands.
+///
+/// With several quotas, the figures are those of the one nearest to refusal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Decision {
+    /// 0 if allowed, [`NEVER`] if it cannot succeed.
+    pub(crate) retry_after: Micros,
+    pub(crate) reset_after: Micros,
+    pub(crate) delay: Micros,
+    pub(crate) limit: u32,
+    pub(crate) remaining: u32,
+}
+
+impl Decision {
+    /// Whether the request may go, after [`delay`](Self::delay).
+    #[inline]
+    pub fn is_allowed(&self) -> bool {
+        self.retry_after == 0
+    }
+
+    /// The most that can pass at once: the burst of a bucket, or the count of a window.
+    #[inline]
+    pub fn limit(&self) -> u64 {
+        self.limit.into()
+    }
+
+    /// How many more tokens could be spent now.
+    #[inline]
+    pub fn remaining(&self) -> u64 {
+        self.remaining.into()
+    }
+
+    /// How long until the same call succeeds, if nothing else spends first.
+    ///
+    /// `None` if the request is allowed, or if it can never succeed.
+    #[inline]
+    pub fn retry_after(&self) -> Option<Duration> {
+        (!matches!(self.retry_after, 0 | NEVER)).then(|| Duration::from_micros(self.retry_after))
+    }
+
+    /// How long until the quota is whole again.
+    #[inline]
+    pub fn reset_after(&self) -> Duration {
+        Duration::from_micros(self.reset_after)
+    }
+
+    /// How long until the booked slot. Zero unless the request was allowed to wait.
+    #[inline]
+    pub fn delay(&self) -> Duration {
+        Duration::from_micros(self.delay)
+    }
+
+    /// A refusal that no quota made, and that has no known end.
+    pub(crate) const TRY_SOON: Self = Self {
+        retry_after: SECOND,
+        reset_after: 0,
+        delay: 0,
+        limit: 0,
+        remaining: 0,
+    };
+
+    /// The decision as it stands once `waited` has passed.
+    pub(crate) fn after_waiting(self, waited: Micros) -> Self {
+        Self {
+            reset_after: self.reset_after.saturating_sub(waited),
+            ..self
+        }
+    }
+
+    /// The refusal for a request that was given a slot, but found no room to wait for it.
+    pub(crate) fn turned_away(self) -> Self {
+        Self {
+            retry_after: self.delay,
+            delay: 0,
+            ..self
+        }
+    }
+
+    /// Greater means nearer to refusal; among refusals, the longer wait.
+    pub(crate) fn tightness(&self) -> impl Ord + use<> {
+        (self.retry_after, Reverse(self.remaining), self.reset_after)
+    }
+
+    /// The decision on a request that both `self` and `other` apply to.
+    pub(crate) fn and(self, other: Self) -> Self {
+        let tighter = if other.tightness() > self.tightness() {
+            other
+        } else {
+            self
+        };
+        let delay = if tighter.is_allowed() {
+            self.delay.max(other.delay)
+        } else {
+            0
+        };
+        Self { delay, ..tighter }
+    }
+}

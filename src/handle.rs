@@ -1,0 +1,122 @@
+//! Looking at and changing a layer while it runs.
+
+use std::{fmt, sync::Arc};
+
+use http::request::Parts;
+
+use crate::{
+    Decision, Error, Key, Rule,
+    admission::Gate,
+    algorithm::Take,
+    error::Quoted,
+    rule::{Limit, Policy, Tier},
+    store::{Action, Charge},
+};
+
+/// Looks at or resets a key, and replaces the rules, while a layer runs.
+///
+/// ```
+/// use tower_weir::{Quota, RateLimitLayer, Rule, key};
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower_weir::Error> {
+/// let api = |count| Rule::new("api", Quota::per_minute(count), key::bearer_token());
+/// let layer = RateLimitLayer::from_rules([api(10)])?;
+/// let handle = layer.handle();
+///
+/// handle.replace_rules([api(1_000)])?;
+/// assert_eq!(handle.peek("api", "some-token").await?.remaining(), 1_000);
+/// # Ok(()) }
+/// ```
+pub struct Handle<R = Parts> {
+    gate: Arc<Gate<R>>,
+}
+
+impl<R> Handle<R> {
+    pub(crate) fn new(gate: Arc<Gate<R>>) -> Self {
+        Self { gate }
+    }
+
+    /// Where `key` stands with `rule`. It spends nothing, so read [`Decision::remaining`].
+    ///
+    /// The figures are for the key's tier in the rule's table, or else for the rule's own quotas. A
+    /// tier closure needs a request, and is not asked.
+    ///
+    /// # Errors
+    ///
+    /// If no rule with quotas has that name, or the store fails.
+    pub async fn peek(&self, rule: &str, key: impl Into<Key>) -> Result<Decision, Error> {
+        let charges = self.charges(rule, &key.into(), Action::Take(Take::default()))?;
+        self.apply(&charges).await
+    }
+
+    /// Forgets what `key` has spent under `rule`, and lifts any block.
+    ///
+    /// # Errors
+    ///
+    /// If no rule with quotas has that name, or the store fails.
+    pub async fn reset(&self, rule: &str, key: impl Into<Key>) -> Result<(), Error> {
+        let first = self
+            .charges(rule, &key.into(), Action::Reset)?
+            .swap_remove(0);
+        // A tier closure may have put the key under more quotas than are known here.
+        let charges: Vec<_> = (0..Tier::MAX_QUOTAS as u8)
+            .map(|index| Charge {
+                index,
+                ..first.clone()
+            })
+            .collect();
+        self.apply(&charges).await.map(drop)
+    }
+
+    /// Replaces all the rules in one step. A rule whose name stays keeps its counters, and its new
+    /// quota applies at once. Requests under way finish by the old rules.
+    ///
+    /// # Errors
+    ///
+    /// As for [`from_rules`](crate::RateLimitLayer::from_rules). The old rules then stay in force.
+    pub fn replace_rules(&self, rules: impl IntoIterator<Item = Rule<R>>) -> Result<(), Error> {
+        let old = self.gate.policy.load_full();
+        let new = Policy::new(old.namespace(), rules, Some(&old))?;
+        new.quotas()
+            .for_each(|quota| self.gate.engine.backend.review(quota));
+        self.gate.policy.store(Arc::new(new));
+        Ok(())
+    }
+
+    /// Never empty.
+    fn charges(&self, rule: &str, key: &Key, action: Action) -> Result<Vec<Charge>, Error> {
+        let policy = self.gate.policy.load();
+        let terms = policy.find(rule).map(|rule| &rule.terms);
+        let Some((terms, Limit::Quotas(own))) = terms.map(|terms| (terms, &terms.limit)) else {
+            return Err(Error::new(format!(
+                "no rule with quotas is named {}; the rule of `RateLimitLayer::new` is \"default\"",
+                Quoted(rule)
+            )));
+        };
+        let listed = terms
+            .listed_tier(key)
+            .filter(|tier| !tier.quotas.is_empty());
+        Ok(terms
+            .charges(listed.as_ref().unwrap_or(own), key, |_| action)
+            .collect())
+    }
+
+    async fn apply(&self, charges: &[Charge]) -> Result<Decision, Error> {
+        match self.gate.engine.backend.administer(charges).resolve().await {
+            Ok(verdict) => Ok(verdict.decision().unwrap_or(Decision::TRY_SOON)),
+            Err(error) => Err(Error::new(format!("the store failed: {error}"))),
+        }
+    }
+}
+
+impl<R> Clone for Handle<R> {
+    fn clone(&self) -> Self {
+        Self::new(self.gate.clone())
+    }
+}
+
+impl<R> fmt::Debug for Handle<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,157 @@
+//! The response to a refused request.
+
+use std::{fmt::Write, sync::Arc};
+
+use bytes::Bytes;
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Response, StatusCode,
+    header::{CONTENT_TYPE, RETRY_AFTER},
+    request::Parts,
+};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::headers::{Headers, number, quoted};
+use crate::{Error, Reason, Refusal, error::Quoted};
+
+type Hook = dyn Fn(&Parts, &Refusal, Response<Bytes>) -> Response<Bytes> + Send + Sync;
+
+/// How a layer speaks HTTP.
+#[derive(Clone, Default)]
+pub(crate) struct Style {
+    pub(crate) headers: Headers,
+    pub(crate) expose_decision: bool,
+    /// Printable ASCII.
+    help: Option<Arc<str>>,
+    pub(crate) hook: Option<Arc<Hook>>,
+}
+
+impl Style {
+    pub(crate) fn set_help(&mut self, link: &str) -> Result<(), Error> {
+        if link.is_empty()
+            || link.len() > 2_048
+            || !link.bytes().all(|byte| byte.is_ascii_graphic())
+        {
+            return Err(Error::new(format!(
+                "{} is not a link; write a percent-encoded URL of at most 2,048 bytes",
+                Quoted(link)
+            )));
+        }
+        self.help = Some(link.into());
+        Ok(())
+    }
+
+    pub(crate) fn refuse(&self, request: &Parts, refusal: &Refusal) -> Response<Bytes> {
+        let mut response = Response::new(Bytes::new());
+        *response.headers_mut() = HeaderMap::with_capacity(6);
+        if let Some(seconds) = refusal.retry_seconds() {
+            response.headers_mut().insert(RETRY_AFTER, number(seconds));
+        }
+        self.headers
+            .write(response.headers_mut(), &refusal.standings);
+        match request
+            .headers
+            .get(CONTENT_TYPE)
+            .filter(|value| is_grpc(value))
+        {
+            Some(content_type) => grpc(response.headers_mut(), content_type, refusal),
+            None => self.problem(&mut response, refusal),
+        }
+        match &self.hook {
+            Some(hook) => hook(request, refusal, response),
+            None => response,
+        }
+    }
+
+    /// A problem document (RFC 9457).
+    fn problem(&self, response: &mut Response<Bytes>, refusal: &Refusal) {
+        let (status, kind) = match refusal.reason() {
+            Reason::OverLimit => (
+                StatusCode::TOO_MANY_REQUESTS,
+                "https://iana.org/assignments/http-problem-types#quota-exceeded",
+            ),
+            Reason::Shed | Reason::StoreUnavailable => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "https://iana.org/assignments/http-problem-types#temporary-reduced-capacity",
+            ),
+            Reason::MissingKey => (StatusCode::BAD_REQUEST, "about:blank"),
+        };
+        let mut detail = String::with_capacity(128);
+        // Writing to a string cannot fail.
+        let _ = write!(detail, "{refusal}");
+
+        let mut body = String::with_capacity(384);
+        let title = status.canonical_reason().unwrap_or_default();
+        body.extend([
+            r#"{"type":""#,
+            kind,
+            r#"","title":""#,
+            title,
+            r#"","status":"#,
+            status.as_str(),
+        ]);
+        body.extend([
+            r#","detail":"#,
+            &quoted(&detail),
+            r#","violated-policies":["#,
+        ]);
+        let violated = refusal
+            .standings
+            .iter()
+            .filter(|standing| !standing.decision.is_allowed());
+        for (index, standing) in violated.enumerate() {
+            body.extend([
+                if index == 0 { "" } else { "," },
+                &quoted(&standing.policy()),
+            ]);
+        }
+        body.push(']');
+        if let Some(link) = &self.help {
+            body.extend([r#","help":"#, &quoted(link)]);
+        }
+        body.push_str("}\n");
+
+        *response.status_mut() = status;
+        response.headers_mut().insert(
+            CONTENT_TYPE,
+            const { HeaderValue::from_static("application/problem+json") },
+        );
+        *response.body_mut() = body.into();
+    }
+}
+
+fn is_grpc(content_type: &HeaderValue) -> bool {
+    content_type
+        .as_bytes()
+        .get(..16)
+        .is_some_and(|start| start.eq_ignore_ascii_case(b"application/grpc"))
+}
+
+/// A trailers-only response. gRPC clients would read a bare 429 as UNAVAILABLE.
+fn grpc(headers: &mut HeaderMap, content_type: &HeaderValue, refusal: &Refusal) {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+    const INVALID_ARGUMENT: u64 = 3;
+    const RESOURCE_EXHAUSTED: u64 = 8;
+    const UNAVAILABLE: u64 = 14;
+    let status = match refusal.reason() {
+        Reason::OverLimit => RESOURCE_EXHAUSTED,
+        Reason::Shed | Reason::StoreUnavailable => UNAVAILABLE,
+        Reason::MissingKey => INVALID_ARGUMENT,
+    };
+    // A negative pushback tells the client not to retry.
+    let pushback = refusal
+        .decision()
+        .retry_after()
+        .map_or(-1, |wait| wait.as_micros().div_ceil(1_000) as i64);
+    headers.insert(CONTENT_TYPE, content_type.clone());
+    headers.insert(HeaderName::from_static("grpc-status"), number(status));
+    headers.insert(
+        HeaderName::from_static("grpc-retry-pushback-ms"),
+        pushback.into(),
+    );
+    if let Ok(message) = utf8_percent_encode(&refusal.to_string(), ESCAPED)
+        .to_string()
+        .try_into()
+    {
+        headers.insert(HeaderName::from_static("grpc-message"), message);
+    }
+}

@@ -1,0 +1,188 @@
+//! Which rules a path matches.
+//!
+//! A router such as `matchit` finds the one best route, and refuses routes that overlap. Here every
+//! rule that matches applies, so this is a tree of segments that is searched down all its branches.
+
+use std::collections::HashMap;
+
+use http::request::Parts;
+use smallvec::SmallVec;
+
+use super::path::{self, Slashes};
+use crate::{Error, error::Quoted};
+
+const MAX_PATTERN_LEN: usize = 1_024;
+
+/// Indices of rules.
+pub(crate) type Matches = SmallVec<[usize; 8]>;
+
+/// A node of the tree. The root stands for the empty path.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Routes {
+    rules: Vec<usize>,
+    literals: HashMap<Vec<u8>, Routes>,
+    captures: Vec<(Capture, Routes)>,
+}
+
+/// `prefix{name}suffix`, or `prefix{*name}`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Capture {
+    prefix: Vec<u8>,
+    suffix: Vec<u8>,
+    takes_rest: bool,
+}
+
+enum Segment {
+    Literal(Vec<u8>),
+    Capture(Capture),
+}
+
+impl Routes {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.literals.is_empty() && self.captures.is_empty()
+    }
+
+    /// Adds `pattern`, in axum's syntax.
+    pub(crate) fn insert(&mut self, pattern: &str, rule: usize) -> Result<(), Error> {
+        let segments = parse(pattern)
+            .map_err(|why| Error::new(format!("bad path {}: {why}", Quoted(pattern))))?;
+        let mut node = self;
+        for segment in segments {
+            node = match segment {
+                Segment::Literal(text) => node.literals.entry(text).or_default(),
+                Segment::Capture(capture) => {
+                    let index = node
+                        .captures
+                        .iter()
+                        .position(|(known, _)| *known == capture)
+                        .unwrap_or_else(|| {
+                            node.captures.push((capture, Self::default()));
+                            node.captures.len() - 1
+                        });
+                    &mut node.captures[index].1
+                }
+            };
+        }
+        node.rules.push(rule);
+        Ok(())
+    }
+
+    /// Adds the rules that match the request's path, perhaps more than once.
+    ///
+    /// Servers disagree on what an odd path means, so a rule applies if it matches any reading.
+    pub(crate) fn find(&self, request: &Parts, matches: &mut Matches) {
+        let path = path::of(request);
+        self.descend(path.as_bytes(), matches);
+        if !path::is_normal(path) {
+            for slashes in [Slashes::Decode, Slashes::Keep] {
+                self.descend(&path::normalise(path, slashes), matches);
+            }
+        }
+    }
+
+    /// Recursion is as deep as the longest pattern, whatever the path.
+    fn descend(&self, path: &[u8], matches: &mut Matches) {
+        let Some(rest) = path.strip_prefix(b"/") else {
+            if path.is_empty() {
+                matches.extend_from_slice(&self.rules);
+            }
+            return;
+        };
+        let (segment, after) = rest.split_at(
+            rest.iter()
+                .position(|&byte| byte == b'/')
+                .unwrap_or(rest.len()),
+        );
+        if let Some(node) = self.literals.get(segment) {
+            node.descend(after, matches);
+        }
+        for (
+            Capture {
+                prefix,
+                suffix,
+                takes_rest,
+            },
+            node,
+        ) in &self.captures
+        {
+            let (text, after) = if *takes_rest {
+                (rest, &[][..])
+            } else {
+                (segment, after)
+            };
+            // axum lets a capture be empty anywhere but at the end of the path.
+            let least = prefix.len() + suffix.len() + usize::from(after.is_empty());
+            if text.len() >= least && text.starts_with(prefix) && text.ends_with(suffix) {
+                node.descend(after, matches);
+            }
+        }
+    }
+}
+
+fn parse(pattern: &str) -> Result<Vec<Segment>, &'static str> {
+    if !pattern.starts_with('/') {
+        return Err("start it with '/'");
+    }
+    if pattern.len() > MAX_PATTERN_LEN {
+        return Err("use at most 1,024 bytes");
+    }
+    if pattern.contains(['?', '#']) {
+        return Err("leave out the query; rules match on the path alone");
+    }
+    let normal = path::normalise(pattern, Slashes::Decode);
+    let segments: Vec<_> = normal[1..]
+        .split(|&byte| byte == b'/')
+        .map(segment)
+        .collect::<Result<_, _>>()?;
+    let takes_rest =
+        |segment: &Segment| matches!(segment, Segment::Capture(capture) if capture.takes_rest);
+    if segments.iter().rev().skip(1).any(takes_rest) {
+        return Err("put {*rest} at the end");
+    }
+    Ok(segments)
+}
+
+fn segment(mut text: &[u8]) -> Result<Segment, &'static str> {
+    if text.starts_with(b":") {
+        return Err("write a capture as {name}, not :name");
+    }
+    let mut literal = Vec::new();
+    let mut capture = None;
+    loop {
+        text = match text {
+            [] => break,
+            [brace @ b'{', b'{', rest @ ..] | [brace @ b'}', b'}', rest @ ..] => {
+                literal.push(*brace);
+                rest
+            }
+            [b'{', rest @ ..] if capture.is_none() => {
+                let end = rest
+                    .iter()
+                    .position(|&byte| byte == b'}')
+                    .ok_or("close the '{'")?;
+                if matches!(&rest[..end], b"" | b"*") {
+                    return Err("name the capture, as in {id} or {*rest}");
+                }
+                capture = Some((std::mem::take(&mut literal), rest[0] == b'*'));
+                &rest[end + 1..]
+            }
+            [b'{' | b'}', ..] => {
+                return Err("use one {name} in a segment, and double any other brace");
+            }
+            [b'*', ..] => return Err("write a wildcard as {*rest}, not *"),
+            [byte, rest @ ..] => {
+                literal.push(*byte);
+                rest
+            }
+        };
+    }
+    match capture {
+        None => Ok(Segment::Literal(literal)),
+        Some((_, true)) if !literal.is_empty() => Err("put {*rest} at the end"),
+        Some((prefix, takes_rest)) => Ok(Segment::Capture(Capture {
+            prefix,
+            suffix: literal,
+            takes_rest,
+        })),
+    }
+}

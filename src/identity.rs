@@ -1,0 +1,220 @@
+//! Whose quota a request spends.
+
+use std::{
+    borrow::Cow,
+    fmt,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use http::HeaderValue;
+use smallvec::SmallVec;
+
+/// Whose quota a request spends.
+///
+/// Strings, bytes and header values with the same content are one key; so are integers of the same
+/// value, and an IPv4 address and its IPv6-mapped form. Keys of different kinds never match. A
+/// tuple joins parts without ambiguity. Up to 64 bytes are held without allocating.
+///
+/// Keys may be secrets, so `Debug` does not show them.
+///
+/// ```
+/// use tower_weir::Key;
+///
+/// assert_eq!(Key::from("alice"), Key::from(b"alice"));
+/// assert_eq!(Key::from(7u8), Key::from(7i64));
+/// assert_ne!(Key::from(("ab", "c")), Key::from(("a", "bc")));
+/// ```
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Key {
+    kind: Kind,
+    bytes: SmallVec<[u8; 64]>,
+}
+
+/// The discriminants are part of the stored format.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    Global = 0,
+    Missing = 1,
+    Text = 2,
+    Integer = 3,
+    WideInteger = 4,
+    NegativeInteger = 5,
+    Address = 6,
+    Joined = 7,
+}
+
+impl Key {
+    #[inline]
+    fn new(kind: Kind, bytes: &[u8]) -> Self {
+        Self {
+            kind,
+            bytes: SmallVec::from_slice(bytes),
+        }
+    }
+
+    /// The one key that [`key::global`](crate::key::global) gives every request.
+    #[inline]
+    pub fn global() -> Self {
+        Self::new(Kind::Global, &[])
+    }
+
+    /// The key shared by requests that have none.
+    pub(crate) fn missing() -> Self {
+        Self::new(Kind::Missing, &[])
+    }
+
+    /// An encoding that differs for different keys and is the same in every release.
+    ///
+    /// It contains the key in the clear. A [`Store`](crate::store::Store) should keep a digest.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        [&[self.kind as u8], self.content()].concat()
+    }
+
+    #[inline]
+    pub(crate) fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    #[inline]
+    pub(crate) fn content(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Key").finish_non_exhaustive()
+    }
+}
+
+/// Joins any number of parts, as a tuple does.
+impl FromIterator<Key> for Key {
+    fn from_iter<I: IntoIterator<Item = Key>>(parts: I) -> Self {
+        let mut joined = Self::new(Kind::Joined, &[]);
+        for part in parts {
+            joined.bytes.push(part.kind as u8);
+            joined
+                .bytes
+                .extend_from_slice(&(part.bytes.len() as u64).to_le_bytes());
+            joined.bytes.extend_from_slice(&part.bytes);
+        }
+        joined
+    }
+}
+
+macro_rules! from_tuple {
+    ($(($($part:ident $index:tt),+)),+) => {$(
+        impl<$($part: Into<Key>),+> From<($($part,)+)> for Key {
+            fn from(parts: ($($part,)+)) -> Self {
+                [$(parts.$index.into()),+].into_iter().collect()
+            }
+        }
+    )+};
+}
+from_tuple!((A 0, B 1), (A 0, B 1, C 2), (A 0, B 1, C 2, D 3));
+
+macro_rules! from_text {
+    ($($method:ident: $($text:ty),+;)+) => {$($(
+        impl From<$text> for Key {
+            #[inline]
+            fn from(text: $text) -> Self {
+                Self::new(Kind::Text, text.$method())
+            }
+        }
+    )+)+};
+}
+from_text! {
+    as_bytes: &str, &&str, String, &String, Box<str>, Arc<str>, Cow<'_, str>, HeaderValue, &HeaderValue;
+    as_ref: &[u8], Vec<u8>, &Vec<u8>, Bytes, &Bytes;
+}
+
+impl<const N: usize> From<&[u8; N]> for Key {
+    #[inline]
+    fn from(bytes: &[u8; N]) -> Self {
+        bytes.as_slice().into()
+    }
+}
+
+impl<const N: usize> From<[u8; N]> for Key {
+    #[inline]
+    fn from(bytes: [u8; N]) -> Self {
+        bytes.as_slice().into()
+    }
+}
+
+impl From<u128> for Key {
+    #[inline]
+    fn from(n: u128) -> Self {
+        match u64::try_from(n) {
+            Ok(n) => Self::new(Kind::Integer, &n.to_le_bytes()),
+            Err(_) => Self::new(Kind::WideInteger, &n.to_le_bytes()),
+        }
+    }
+}
+
+impl From<i128> for Key {
+    #[inline]
+    fn from(n: i128) -> Self {
+        match u128::try_from(n) {
+            Ok(n) => n.into(),
+            Err(_) => Self::new(Kind::NegativeInteger, &n.to_le_bytes()),
+        }
+    }
+}
+
+macro_rules! from_integer {
+    ($($wide:ty: $($narrow:ty),+;)+) => {$($(
+        impl From<$narrow> for Key {
+            #[inline]
+            fn from(n: $narrow) -> Self {
+                (n as $wide).into()
+            }
+        }
+    )+)+};
+}
+from_integer! {
+    u128: u8, u16, u32, u64, usize;
+    i128: i8, i16, i32, i64, isize;
+}
+
+/// The whole address. [`ClientIp::key_of`](crate::key::ClientIp::key_of) masks IPv6 first.
+impl From<IpAddr> for Key {
+    #[inline]
+    fn from(address: IpAddr) -> Self {
+        match address.to_canonical() {
+            IpAddr::V4(address) => Self::new(Kind::Address, &address.octets()),
+            IpAddr::V6(address) => Self::new(Kind::Address, &address.octets()),
+        }
+    }
+}
+
+impl From<Ipv4Addr> for Key {
+    #[inline]
+    fn from(address: Ipv4Addr) -> Self {
+        IpAddr::from(address).into()
+    }
+}
+
+impl From<Ipv6Addr> for Key {
+    #[inline]
+    fn from(address: Ipv6Addr) -> Self {
+        IpAddr::from(address).into()
+    }
+}
+
+/// The port is dropped: a client picks a new one for each connection.
+impl From<SocketAddr> for Key {
+    #[inline]
+    fn from(address: SocketAddr) -> Self {
+        address.ip().into()
+    }
+}
+
+impl From<&Key> for Key {
+    #[inline]
+    fn from(key: &Key) -> Self {
+        key.clone()
+    }
+}

@@ -1,0 +1,74 @@
+//! Caps on requests in flight, local to the process.
+
+mod adaptive;
+mod occupancy;
+
+use std::{fmt, ops::RangeInclusive, sync::Arc};
+
+pub(crate) use self::occupancy::{Occupancy, Permit};
+
+/// A cap on requests in flight, for [`Rule::in_flight`](crate::Rule::in_flight).
+///
+/// A request counts until its response body ends or is dropped. The count is local to the process,
+/// whatever the store.
+///
+/// ```
+/// use tower_weir::{InFlight, Overload, RateLimitLayer, Rule, key};
+///
+/// let layer = RateLimitLayer::from_rules([
+///     Rule::in_flight("per-client", InFlight::max(8), key::client_ip()),
+///     Rule::in_flight("capacity", InFlight::adaptive(10..=1_000), key::global())
+///         .overload(Overload::shed()),
+/// ])?;
+/// # Ok::<(), tower_weir::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct InFlight {
+    pub(crate) range: RangeInclusive<u32>,
+    signal: Option<Arc<dyn Fn() -> f64 + Send + Sync>>,
+}
+
+impl InFlight {
+    /// At most `max` at once.
+    pub fn max(max: u32) -> Self {
+        Self::adaptive(max..=max)
+    }
+
+    /// A cap within `range` that follows the time to the response's head.
+    ///
+    /// It aims for one and a half times the latency without queueing, which it measures now and
+    /// then by briefly halving the cap for all but critical requests. It starts near the bottom of
+    /// the range. Use it with [`key::global`](crate::key::global), on routes of similar cost.
+    pub fn adaptive(range: RangeInclusive<u32>) -> Self {
+        Self {
+            range,
+            signal: None,
+        }
+    }
+
+    /// A cap within `range` that keeps `load` near 1.
+    ///
+    /// `load` is the app's measure divided by its target, such as CPU use over 0.8. It is called at
+    /// most ten times a second, on a request's task, so it should only read a value.
+    pub fn following(
+        range: RangeInclusive<u32>,
+        load: impl Fn() -> f64 + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            range,
+            signal: Some(Arc::new(load)),
+        }
+    }
+
+    fn is_fixed(&self) -> bool {
+        self.range.start() >= self.range.end()
+    }
+}
+
+impl fmt::Debug for InFlight {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InFlight")
+            .field("range", &self.range)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,141 @@
+//! Counting what is in flight.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, Mutex},
+};
+
+use super::{InFlight, adaptive::Controller};
+use crate::{Clock, Key, Overload, Priority, sync::lock, telemetry, time::Micros};
+
+/// One rule's requests in flight.
+pub(crate) struct Occupancy {
+    rule: Box<str>,
+    cap: InFlight,
+    counts: Arc<Counts>,
+    controller: Option<Arc<Mutex<Controller>>>,
+}
+
+/// A key has an entry only while it has a request in flight, which bounds the map.
+#[derive(Default)]
+struct Counts {
+    hasher: RandomState,
+    by_key: Mutex<HashMap<u64, u64>>,
+}
+
+impl Occupancy {
+    /// Requests in flight under `previous`, the rule that this one replaces, still count.
+    pub(crate) fn new(rule: &str, cap: &InFlight, previous: Option<&Self>) -> Self {
+        let controller = match previous {
+            _ if cap.is_fixed() => None,
+            Some(previous) if previous.cap.range == cap.range => previous.controller.clone(),
+            _ => Some(Arc::new(Mutex::new(Controller::new(&cap.range)))),
+        };
+        let counts = previous
+            .map(|previous| previous.counts.clone())
+            .unwrap_or_default();
+        Self {
+            rule: rule.into(),
+            cap: cap.clone(),
+            counts,
+            controller,
+        }
+    }
+
+    pub(crate) fn slot_of(&self, key: &Key) -> u64 {
+        self.counts.hasher.hash_one(key)
+    }
+
+    /// Whether `cost` could ever be admitted.
+    pub(crate) fn can_fit(&self, cost: u64) -> bool {
+        cost <= u64::from(*self.cap.range.end())
+    }
+
+    pub(crate) fn enter(
+        self: &Arc<Self>,
+        slot: u64,
+        cost: u64,
+        overload: &Overload,
+        priority: Priority,
+        clock: &Clock,
+    ) -> Option<Permit> {
+        let mut controller = self.controller.as_deref().map(lock);
+        let cap = controller
+            .as_ref()
+            .map_or(u64::from(*self.cap.range.end()), |controller| {
+                controller.cap_for(priority)
+            });
+        // Anything that can fit at all passes an idle key.
+        let room = cap
+            .saturating_sub(overload.reserve_for(priority, cap))
+            .max(cost);
+
+        let mut counts = lock(&self.counts.by_key);
+        let held = counts.get(&slot).copied().unwrap_or(0);
+        let fits = self.can_fit(cost) && held + cost <= room;
+        if let Some(controller) = &mut controller {
+            controller.arrived(held, fits);
+        }
+        if !fits {
+            return None;
+        }
+        counts.insert(slot, held + cost);
+        let timer = controller.map(|_| (clock.clone(), clock.micros()));
+        Some(Permit {
+            occupancy: self.clone(),
+            slot,
+            cost,
+            timer,
+        })
+    }
+}
+
+/// One request's place. Dropping it, for whatever reason, frees the place.
+pub(crate) struct Permit {
+    occupancy: Arc<Occupancy>,
+    slot: u64,
+    cost: u64,
+    timer: Option<(Clock, Micros)>,
+}
+
+impl Permit {
+    /// Reports the request's latency to an adaptive cap. `served` is false for a failure.
+    pub(crate) fn stop_timer(&mut self, served: bool) {
+        let Occupancy {
+            rule,
+            cap,
+            controller,
+            ..
+        } = &*self.occupancy;
+        let (Some(controller), Some((clock, started))) = (controller, self.timer.take()) else {
+            return;
+        };
+        let now = clock.micros();
+        let changed = match &cap.signal {
+            None => lock(controller).observe(now.saturating_sub(started), served),
+            Some(load) => {
+                let due = lock(controller).signal_is_due(now);
+                // The app's closure runs outside the lock.
+                due.then(&**load).map(|load| lock(controller).follow(load))
+            }
+        };
+        if let Some(cap) = changed {
+            telemetry::in_flight_cap(rule, cap);
+        }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        if let Entry::Occupied(mut held) = lock(&self.occupancy.counts.by_key).entry(self.slot) {
+            *held.get_mut() -= self.cost;
+            if *held.get() == 0 {
+                held.remove();
+            }
+        }
+        if !std::thread::panicking() {
+            self.stop_timer(false);
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! The layer, and how it is set up.
+
+use std::{fmt, sync::Arc};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http::{Response, request::Parts};
+use tower_layer::Layer;
+
+use crate::{
+    Clock, Error, Handle, Headers, Key, MemoryStore, MissingKey, OnFailure, Overload, Priority,
+    Quota, RateLimit, Refusal, Rule,
+    admission::Gate,
+    http::rejection::Style,
+    limiter::{Engine, Waiters},
+    rule::Policy,
+    store::{RuleId, Store, failure::Backend},
+};
+
+/// Rate-limits the service that it wraps.
+///
+/// A layer holds [rules](Rule) and a store. Its clones, and every service made from them, share
+/// their counters. Layers built separately do not, unless they name the same store and namespace.
+///
+/// `R` is what the closures are given. For HTTP that is the request's head, the default, so the
+/// type is written `RateLimitLayer`.
+///
+/// ```
+/// use std::time::Duration;
+/// use axum::{Router, routing::get};
+/// use tower_weir::{Key, Overload, Quota, RateLimitLayer, key};
+///
+/// let paced = RateLimitLayer::new(Quota::per_second(50).leaky_bucket(100), key::global())
+///     .overload(Overload::delay(Duration::from_secs(2)));
+///
+/// let app: Router = Router::new()
+///     .route("/export", get(|| async { "data" }).layer(paced))
+///     .layer(RateLimitLayer::new(Quota::per_second(10).burst(20), |req| {
+///         req.headers.get("x-api-key").map(Key::from)
+///     }));
+/// ```
+#[must_use]
+pub struct RateLimitLayer<R = Parts> {
+    gate: Arc<Gate<R>>,
+    on_failure: OnFailure,
+}
+
+impl RateLimitLayer {
+    /// A layer with one rule, named `default`, that gives each key `quota`.
+    ///
+    /// It counts in a memory store of its own, and answers 429 when the quota is used up.
+    pub fn new(quota: Quota, key: impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static) -> Self {
+        Self::for_service(quota, key)
+    }
+
+    /// Chooses the headers that tell a client where it stands.
+    pub fn headers(self, headers: Headers) -> Self {
+        self.with_style(|style| style.headers = headers)
+    }
+
+    /// Adds a link to refusals, as `help`, where a client can ask for a higher limit.
+    ///
+    /// # Errors
+    ///
+    /// If the link is empty, over 2,048 bytes, or has characters that a URL must escape.
+    pub fn help_link(self, link: &str) -> Result<Self, Error> {
+        let mut style = self.gate.style.clone();
+        style.set_help(link)?;
+        Ok(self.with_style(|old| *old = style))
+    }
+
+    /// Changes or replaces the response to a refused request. The hook is given the usual one.
+    ///
+    /// ```
+    /// # use tower_weir::{Quota, RateLimitLayer, key};
+    /// let layer = RateLimitLayer::new(Quota::per_second(1), key::global()).on_refusal(
+    ///     |_request, refusal, mut response| {
+    ///         response.headers_mut().insert("content-type", "text/plain".parse().unwrap());
+    ///         response.map(|_| refusal.to_string().into())
+    ///     },
+    /// );
+    /// ```
+    pub fn on_refusal(
+        self,
+        hook: impl Fn(&Parts, &Refusal, Response<Bytes>) -> Response<Bytes> + Send + Sync + 'static,
+    ) -> Self {
+        self.with_style(|style| style.hook = Some(Arc::new(hook)))
+    }
+
+    /// Puts the [`Decision`](crate::Decision) in each admitted request's extensions, for handlers
+    /// to read. A request that no quota counted has none.
+    pub fn expose_decision(self) -> Self {
+        self.with_style(|style| style.expose_decision = true)
+    }
+
+    fn with_style(self, change: impl FnOnce(&mut Style)) -> Self {
+        self.rebuild(|gate| change(&mut gate.style))
+    }
+}
+
+impl<R> RateLimitLayer<R> {
+    /// Like [`new`](RateLimitLayer::new), for a service whose request is not HTTP.
+    ///
+    /// The service's error becomes a boxed error, which for a refused request is a [`Refusal`].
+    ///
+    /// ```
+    /// use tower::{BoxError, Layer, ServiceExt, service_fn};
+    /// use tower_weir::{Quota, RateLimitLayer, Refusal};
+    ///
+    /// struct Job { tenant: u64 }
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let service = RateLimitLayer::for_service(Quota::per_minute(1), |job: &Job| Some(job.tenant.into()))
+    ///     .layer(service_fn(|_: Job| async { Ok::<_, BoxError>("done") }));
+    ///
+    /// assert!(service.clone().oneshot(Job { tenant: 7 }).await.is_ok());
+    /// assert!(service.oneshot(Job { tenant: 7 }).await.unwrap_err().is::<Refusal>());
+    /// # }
+    /// ```
+    pub fn for_service(
+        quota: Quota,
+        key: impl Fn(&R) -> Option<Key> + Send + Sync + 'static,
+    ) -> Self {
+        Self::with_policy(Policy::single(
+            Rule::for_service(RuleId::DEFAULT_NAME, quota, key),
+            quota,
+        ))
+    }
+
+    /// A layer with any number of rules. Every rule that matches a request applies to it.
+    ///
+    /// # Errors
+    ///
+    /// If two rules share a name, or one has a bad name or path or contradicts itself.
+    pub fn from_rules(rules: impl IntoIterator<Item = Rule<R>>) -> Result<Self, Error> {
+        Policy::new("", rules, None).map(Self::with_policy)
+    }
+
+    fn with_policy(policy: Policy<R>) -> Self {
+        let engine = Engine::new(Backend::Memory(MemoryStore::new()), Waiters::DEFAULT_MAX);
+        let gate = Gate {
+            policy: ArcSwap::from_pointee(policy),
+            engine,
+            style: Style::default(),
+        };
+        Self {
+            gate: Arc::new(gate),
+            on_failure: OnFailure::default(),
+        }
+    }
+
+    /// Sets [`Rule::overload`] on each of the layer's rules. A cap on requests in flight ignores
+    /// the wait.
+    pub fn overload(self, overload: Overload) -> Self {
+        self.with_rules(None, |rule| rule.overload(overload))
+    }
+
+    /// Sets [`Rule::priority`] on each of the layer's rules.
+    pub fn priority(self, priority: impl Fn(&R) -> Priority + Send + Sync + 'static) -> Self {
+        let priority: Arc<dyn Fn(&R) -> Priority + Send + Sync> = Arc::new(priority);
+        self.with_rules(None, |rule| rule.with_priority(priority.clone()))
+    }
+
+    /// Sets [`Rule::missing_key`] on each of the layer's rules.
+    pub fn missing_key(self, missing_key: MissingKey) -> Self {
+        self.with_rules(None, |rule| rule.missing_key(missing_key))
+    }
+
+    /// Keeps the counters in `store`, under `namespace`.
+    ///
+    /// Rules of the same name in the same namespace share their counters, across layers and
+    /// servers. Give each layer its own namespace, and its replicas the same one.
+    pub fn store(self, namespace: &str, store: impl Store) -> Self {
+        let backend = Backend::new(store, self.on_failure);
+        self.gate
+            .policy
+            .load()
+            .quotas()
+            .for_each(|quota| backend.review(quota));
+        self.with_rules(Some(namespace), |rule| rule)
+            .with_backend(backend)
+    }
+
+    /// Counts and waits on `clock`, in a new memory store. This is for tests; it replaces any
+    /// [`store`](Self::store).
+    pub fn clock(self, clock: impl Into<Clock>) -> Self {
+        self.with_backend(Backend::Memory(MemoryStore::with_clock(clock.into())))
+    }
+
+    /// Sets what happens when the store fails. The default is [`OnFailure::local`].
+    pub fn on_failure(self, on_failure: OnFailure) -> Self {
+        let backend = self.gate.engine.backend.with_policy(on_failure);
+        Self {
+            on_failure,
+            ..self.with_backend(backend)
+        }
+    }
+
+    /// Caps the requests that wait at once. The default is 32,768.
+    ///
+    /// A key gets another place only while it holds fewer than are free, so one key takes at most
+    /// half. A request that finds no place is refused.
+    pub fn max_waiters(self, max: usize) -> Self {
+        self.rebuild(|gate| gate.engine.waiters = Arc::new(Waiters::new(max)))
+    }
+
+    /// A handle on this layer, its clones and their services.
+    ///
+    /// Take it last: each setting makes a new layer, which an earlier handle does not reach.
+    pub fn handle(&self) -> Handle<R> {
+        Handle::new(self.gate.clone())
+    }
+
+    fn with_backend(self, backend: Backend) -> Self {
+        self.rebuild(|gate| (gate.engine.clock, gate.engine.backend) = (backend.clock(), backend))
+    }
+
+    fn with_rules(self, namespace: Option<&str>, change: impl Fn(Rule<R>) -> Rule<R>) -> Self {
+        self.rebuild(|gate| {
+            let policy = gate.policy.load_full();
+            gate.policy.store(Arc::new(
+                policy.map(namespace.unwrap_or(policy.namespace()), change),
+            ));
+        })
+    }
+
+    fn rebuild(self, change: impl FnOnce(&mut Gate<R>)) -> Self {
+        let Gate {
+            policy,
+            engine,
+            style,
+        } = &*self.gate;
+        let mut gate = Gate {
+            policy: ArcSwap::new(policy.load_full()),
+            engine: engine.clone(),
+            style: style.clone(),
+        };
+        change(&mut gate);
+        Self {
+            gate: Arc::new(gate),
+            ..self
+        }
+    }
+}
+
+impl<S, R> Layer<S> for RateLimitLayer<R> {
+    type Service = RateLimit<S, R>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        RateLimit::new(inner, self.gate.clone())
+    }
+}
+
+impl<R> Clone for RateLimitLayer<R> {
+    fn clone(&self) -> Self {
+        Self {
+            gate: self.gate.clone(),
+            on_failure: self.on_failure,
+        }
+    }
+}
+
+impl<R> fmt::Debug for RateLimitLayer<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let policy = self.gate.policy.load();
+        f.debug_struct("RateLimitLayer")
+            .field("rules", &policy.rules().collect::<Vec<_>>())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,112 @@
+//! Rate limiting for [tower] and [axum]: reject, delay or shed, in memory or across servers.
+//!
+//! ```
+//! use std::time::Duration;
+//! use axum::{Router, http::Method, routing::{get, post}};
+//! use tower_weir::{Overload, Priority, Quota, RateLimitLayer, key};
+//!
+//! # async fn handler() {}
+//! // Five tries a minute for each address, then 429.
+//! let login = RateLimitLayer::new(Quota::per_minute(5).sliding_log(), key::client_ip());
+//!
+//! // Fifty a second, evenly spaced. A request waits up to two seconds for its turn.
+//! let export = RateLimitLayer::new(Quota::per_second(50).leaky_bucket(100), key::global())
+//!     .overload(Overload::delay(Duration::from_secs(2)));
+//!
+//! // Near the limit, reads get 503 and writes still pass.
+//! let search = RateLimitLayer::new(Quota::per_second(1_000), key::global())
+//!     .overload(Overload::shed())
+//!     .priority(|req| if req.method == Method::GET { Priority::Low } else { Priority::Critical });
+//!
+//! let app: Router = Router::new()
+//!     .route("/login", post(handler).layer(login))
+//!     .route("/export", get(handler).layer(export))
+//!     .route("/search", get(handler).post(handler).layer(search));
+//! ```
+//!
+//! # Where to look
+//!
+//! | To | See |
+//! |---|---|
+//! | Limit a service | [`RateLimitLayer`] |
+//! | Choose a rate and an algorithm | [`Quota`] |
+//! | Tell clients apart | [`key`] |
+//! | Reject, delay or shed | [`Overload`] |
+//! | Combine limits, routes, tiers and costs | [`Rule`] |
+//! | Cap requests in flight | [`InFlight`] |
+//! | Change limits while running | [`Handle`] |
+//! | Limit anything else | [`Limiter`] |
+//! | Test on a controlled clock | [`ManualClock`], [`Clock`] |
+//! | Keep counters elsewhere | [`store`], [`OnFailure`] |
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `axum` (default) | Reads axum's peer address, matched route and original URI |
+//! | `redis` | `RedisStore`, for one limit across many servers |
+//! | `redis-tls` | `rediss://` URLs, by rustls |
+//! | `config` | The `config` module: rules from a TOML file or any serde format |
+//! | `metrics` | Counters, gauges and histograms through the `metrics` facade |
+//! | `sidecar` | The `weir` binary, a reverse proxy with the same limiter |
+//!
+//! [tower]: https://docs.rs/tower
+//! [axum]: https://docs.rs/axum
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+// Each module builds on those above it. `docs/architecture.md` gives the reasons.
+mod error;
+mod sync;
+mod time;
+
+mod clock;
+mod decision;
+mod identity;
+mod overload;
+mod quota;
+
+mod algorithm;
+mod telemetry;
+
+pub mod store;
+
+mod in_flight;
+mod limiter;
+mod refusal;
+
+mod http;
+
+mod rule;
+
+mod admission;
+
+mod body;
+mod call;
+pub mod future;
+mod handle;
+mod service;
+
+mod layer;
+
+pub use self::{
+    body::ResponseBody,
+    clock::{Clock, ManualClock},
+    decision::Decision,
+    error::Error,
+    handle::Handle,
+    http::{headers::Headers, key},
+    identity::Key,
+    in_flight::InFlight,
+    layer::RateLimitLayer,
+    limiter::Limiter,
+    overload::{Overload, Priority},
+    quota::Quota,
+    refusal::{Reason, Refusal},
+    rule::{MissingKey, Rule, Tier, TierTable},
+    service::RateLimit,
+    store::{
+        failure::OnFailure,
+        memory::{MemoryStore, MemoryStoreBuilder},
+    },
+};

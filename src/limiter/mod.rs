@@ -1,0 +1,208 @@
+//! The engine without HTTP.
+
+mod engine;
+mod waiters;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+pub(crate) use self::{
+    engine::{Booking, Engine, Wait},
+    waiters::Waiters,
+};
+use crate::{
+    Clock, Decision, Key, MemoryStore, OnFailure, Overload, Priority, Quota,
+    algorithm::Take,
+    store::{Action, Charge, RuleId, Store, failure::Backend},
+};
+
+/// One quota for each key, without HTTP. Clones share the counters.
+///
+/// In memory it answers synchronously. The `_async` forms and [`acquire`](Self::acquire) work on
+/// any store.
+///
+/// ```
+/// use tower_weir::{Limiter, Quota};
+///
+/// let limiter = Limiter::new(Quota::per_minute(5));
+/// assert_eq!(limiter.check_n("alice", 3).remaining(), 2);
+///
+/// let refused = limiter.check_n("alice", 3);
+/// assert!(!refused.is_allowed());
+/// assert!(refused.retry_after().is_some());
+/// ```
+#[derive(Clone)]
+pub struct Limiter<S = MemoryStore> {
+    quota: Quota,
+    rule: Arc<RuleId>,
+    store: S,
+    engine: Engine,
+}
+
+impl Limiter {
+    /// A limiter with a memory store of its own.
+    pub fn new(quota: Quota) -> Self {
+        Self::with_clock(quota, Clock::default())
+    }
+
+    /// A limiter with a memory store of its own, on `clock`.
+    pub fn with_clock(quota: Quota, clock: impl Into<Clock>) -> Self {
+        Self::with_store(quota, "", MemoryStore::with_clock(clock.into()))
+    }
+
+    /// Spends one token, if there is one now.
+    #[inline]
+    pub fn check(&self, key: impl Into<Key>) -> Decision {
+        self.check_n(key, 1)
+    }
+
+    /// Spends `cost` tokens, if they are there now. A cost of 0 only looks.
+    #[inline]
+    pub fn check_n(&self, key: impl Into<Key>, cost: u64) -> Decision {
+        self.decide(key, cost, Overload::reject(), Priority::default())
+    }
+
+    /// Books `cost` tokens, if they come within `max_wait`. Wait for [`Decision::delay`] before
+    /// acting.
+    #[inline]
+    pub fn reserve(&self, key: impl Into<Key>, cost: u64, max_wait: Duration) -> Decision {
+        self.decide(key, cost, Overload::delay(max_wait), Priority::default())
+    }
+
+    /// The general form, which can also shed by priority.
+    #[inline]
+    pub fn decide(
+        &self,
+        key: impl Into<Key>,
+        cost: u64,
+        overload: Overload,
+        priority: Priority,
+    ) -> Decision {
+        let take = Take::new(cost, &self.quota, &overload, priority);
+        self.store
+            .take(&self.rule, &key.into(), &self.quota, &take)
+            .decision()
+    }
+}
+
+impl<S: Store + Clone> Limiter<S> {
+    /// A limiter on `store`. Limiters that name the same namespace there share their counters.
+    pub fn with_store(quota: Quota, namespace: &str, store: S) -> Self {
+        let backend = Backend::new(store.clone(), OnFailure::default());
+        backend.review(&quota);
+        let rule = RuleId::new(namespace, RuleId::DEFAULT_NAME);
+        Self {
+            quota,
+            rule,
+            store,
+            engine: Engine::new(backend, Waiters::DEFAULT_MAX),
+        }
+    }
+
+    /// A limiter on the same counters under another quota, such as a client's new tier.
+    ///
+    /// What a key has spent stays spent, and the new quota applies at once.
+    #[must_use]
+    pub fn with_quota(&self, quota: Quota) -> Self {
+        Self {
+            quota,
+            ..self.clone()
+        }
+    }
+
+    /// Sets what happens when the store fails. Under [`OnFailure::closed`], the decision is a
+    /// refusal with a [`limit`](Decision::limit) of 0.
+    #[must_use]
+    pub fn on_failure(mut self, policy: OnFailure) -> Self {
+        self.engine.backend = self.engine.backend.with_policy(policy);
+        self
+    }
+
+    /// [`check`](Limiter::check) on any store.
+    pub async fn check_async(&self, key: impl Into<Key>) -> Decision {
+        self.check_n_async(key, 1).await
+    }
+
+    /// [`check_n`](Limiter::check_n) on any store.
+    pub async fn check_n_async(&self, key: impl Into<Key>, cost: u64) -> Decision {
+        self.decide_async(key, cost, Overload::reject(), Priority::default())
+            .await
+    }
+
+    /// [`reserve`](Limiter::reserve) on any store.
+    pub async fn reserve_async(
+        &self,
+        key: impl Into<Key>,
+        cost: u64,
+        max_wait: Duration,
+    ) -> Decision {
+        self.decide_async(key, cost, Overload::delay(max_wait), Priority::default())
+            .await
+    }
+
+    /// [`decide`](Limiter::decide) on any store.
+    pub async fn decide_async(
+        &self,
+        key: impl Into<Key>,
+        cost: u64,
+        overload: Overload,
+        priority: Priority,
+    ) -> Decision {
+        let answer =
+            self.engine
+                .backend
+                .decide(&[self.charge(key.into(), cost, &overload, priority)]);
+        answer
+            .resolve()
+            .await
+            .ok()
+            .and_then(|verdict| verdict.decision())
+            .unwrap_or(Decision::TRY_SOON)
+    }
+
+    /// Books `cost` tokens and waits for them. If they would not come within `max_wait`, or too
+    /// many calls are waiting already, it refuses at once.
+    ///
+    /// Dropping the future gives the slot back whenever that cannot break the limit.
+    pub async fn acquire(&self, key: impl Into<Key>, cost: u64, max_wait: Duration) -> Decision {
+        let mut charges = vec![self.charge(
+            key.into(),
+            cost,
+            &Overload::delay(max_wait),
+            Priority::default(),
+        )];
+        self.engine.waiters.curb(&mut charges);
+        let Ok(verdict) = self.engine.backend.decide(&charges).resolve().await else {
+            return Decision::TRY_SOON;
+        };
+        let decision = verdict.decision().unwrap_or(Decision::TRY_SOON);
+        if decision.delay == 0 {
+            return decision;
+        }
+        match self.engine.book(&charges, &verdict) {
+            Some(mut wait) => {
+                wait.finish().await;
+                decision.after_waiting(decision.delay)
+            }
+            None => decision.turned_away(),
+        }
+    }
+
+    fn charge(&self, key: Key, cost: u64, overload: &Overload, priority: Priority) -> Charge {
+        let action = Action::Take(Take::new(cost, &self.quota, overload, priority));
+        Charge {
+            rule: self.rule.clone(),
+            index: 0,
+            key,
+            quota: self.quota,
+            action,
+        }
+    }
+}
+
+impl<S> fmt::Debug for Limiter<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Limiter")
+            .field("quota", &self.quota)
+            .finish_non_exhaustive()
+    }
+}

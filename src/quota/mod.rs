@@ -1,0 +1,242 @@
+//! How much is allowed, and by which algorithm.
+
+pub(crate) mod parse;
+
+use std::{fmt, time::Duration};
+
+use crate::{
+    Error,
+    time::{DAY, HOUR, InWords, MAX_SPAN, MINUTE, Micros, SECOND},
+};
+
+/// A count per period, and the algorithm that enforces it.
+///
+/// The default algorithm is a token bucket that holds the count. A count of 0 refuses everything.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_weir::Quota;
+///
+/// let login = Quota::per_minute(5).sliding_log();
+/// let api = Quota::per_second(10).burst(20);
+/// let report = Quota::new(10, Duration::from_secs(30))?;
+/// assert_eq!(report, "10/30s".parse()?);
+/// # Ok::<(), tower_weir::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Quota {
+    pub(crate) period: Micros,
+    pub(crate) count: u32,
+    /// What a bucket holds, or how many sub-windows there are. Otherwise 0.
+    pub(crate) size: u32,
+    pub(crate) algorithm: Algorithm,
+}
+
+/// The discriminants are part of the stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Algorithm {
+    TokenBucket = 1,
+    Gcra = 2,
+    LeakyBucket = 3,
+    FixedWindow = 4,
+    SlidingWindow = 5,
+    SlidingLog = 6,
+    SlidingBuckets = 7,
+}
+
+impl Algorithm {
+    pub(crate) const ALL: [Self; 7] = [
+        Self::TokenBucket,
+        Self::Gcra,
+        Self::LeakyBucket,
+        Self::FixedWindow,
+        Self::SlidingWindow,
+        Self::SlidingLog,
+        Self::SlidingBuckets,
+    ];
+
+    #[inline]
+    pub(crate) const fn is_bucket(self) -> bool {
+        matches!(self, Self::TokenBucket | Self::Gcra | Self::LeakyBucket)
+    }
+}
+
+impl Quota {
+    pub(crate) const MAX_BUCKETS: u32 = 1_024;
+
+    /// `count` per `period`. The period is rounded up to whole microseconds.
+    ///
+    /// # Errors
+    ///
+    /// If the period is zero or longer than ten years.
+    pub fn new(count: u32, period: Duration) -> Result<Self, Error> {
+        match Micros::try_from(period.as_nanos().div_ceil(1_000)) {
+            Ok(0) => Err(Error::new(
+                "a quota's period is 0; give it a length, such as one second",
+            )),
+            Ok(period @ ..=MAX_SPAN) => Ok(Self::per(count, period)),
+            _ => Err(Error::new(format!(
+                "a quota's period is {period:?}; use at most {}",
+                InWords(MAX_SPAN)
+            ))),
+        }
+    }
+
+    /// `count` per second.
+    pub const fn per_second(count: u32) -> Self {
+        Self::per(count, SECOND)
+    }
+
+    /// `count` per minute.
+    pub const fn per_minute(count: u32) -> Self {
+        Self::per(count, MINUTE)
+    }
+
+    /// `count` per hour.
+    pub const fn per_hour(count: u32) -> Self {
+        Self::per(count, HOUR)
+    }
+
+    /// `count` per day.
+    pub const fn per_day(count: u32) -> Self {
+        Self::per(count, DAY)
+    }
+
+    const fn per(count: u32, period: Micros) -> Self {
+        Self {
+            period,
+            count,
+            size: count,
+            algorithm: Algorithm::TokenBucket,
+        }
+    }
+
+    const fn using(self, algorithm: Algorithm, size: u32) -> Self {
+        Self {
+            algorithm,
+            size,
+            ..self
+        }
+    }
+
+    /// A token bucket that starts full and holds `n` tokens: exactly `n` pass at once.
+    #[must_use]
+    pub const fn burst(self, n: u32) -> Self {
+        self.using(Algorithm::TokenBucket, n)
+    }
+
+    /// The generic cell rate algorithm, with a burst of `n`.
+    ///
+    /// It makes the same decisions as [`burst`](Self::burst), with the same arithmetic.
+    #[must_use]
+    pub const fn gcra(self, n: u32) -> Self {
+        self.using(Algorithm::Gcra, n)
+    }
+
+    /// A leaky bucket that holds `n`.
+    ///
+    /// Where requests may not wait, it is a policer and decides as [`burst`](Self::burst) does.
+    /// Where they may, it is a shaper: at most `n` wait, one leaves per interval, and idle time
+    /// earns no burst.
+    #[must_use]
+    pub const fn leaky_bucket(self, n: u32) -> Self {
+        self.using(Algorithm::LeakyBucket, n)
+    }
+
+    /// One counter per window. Windows align to the Unix epoch, so a day resets at 00:00 UTC.
+    ///
+    /// Up to twice the count can pass around the edge of a window.
+    #[must_use]
+    pub const fn fixed_window(self) -> Self {
+        self.using(Algorithm::FixedWindow, 0)
+    }
+
+    /// An exact log: each charge stops counting exactly one period after it.
+    ///
+    /// It keeps an entry per charge. With a count above 1,048,576 it keeps that many sub-windows
+    /// instead, as [`sliding_buckets`](Self::sliding_buckets) does.
+    #[must_use]
+    pub const fn sliding_log(self) -> Self {
+        self.using(Algorithm::SlidingLog, 0)
+    }
+
+    /// Two counters on epoch-aligned windows. A cost fits when
+    /// `floor(previous × overlap) + current + cost ≤ count`.
+    #[must_use]
+    pub const fn sliding_window(self) -> Self {
+        self.using(Algorithm::SlidingWindow, 0)
+    }
+
+    /// `n` sub-window counters, where `n` is brought into the range 1 to 1,024.
+    ///
+    /// Every sub-window that overlaps the trailing period counts whole, so no period ever admits
+    /// more than the count.
+    #[must_use]
+    pub const fn sliding_buckets(self, n: u32) -> Self {
+        let n = match n {
+            0 => 1,
+            1..=Self::MAX_BUCKETS => n,
+            _ => Self::MAX_BUCKETS,
+        };
+        self.using(Algorithm::SlidingBuckets, n)
+    }
+
+    /// How many tokens each period allows.
+    pub const fn count(&self) -> u32 {
+        self.count
+    }
+
+    /// The period.
+    pub const fn period(&self) -> Duration {
+        Duration::from_micros(self.period)
+    }
+
+    /// The most that can pass at once.
+    #[inline]
+    pub(crate) const fn capacity(&self) -> u64 {
+        if self.algorithm.is_bucket() && self.count > 0 {
+            self.size as u64
+        } else {
+            self.count as u64
+        }
+    }
+
+    /// One of `parts` equal shares, rounded up.
+    pub(crate) fn share(mut self, parts: u32) -> Self {
+        self.count = self.count.div_ceil(parts);
+        if self.algorithm.is_bucket() {
+            self.size = self.size.div_ceil(parts);
+        }
+        self
+    }
+
+    /// The count and the period in words, without the algorithm.
+    pub(crate) fn rate(&self) -> impl fmt::Display + use<> {
+        struct Rate(u32, InWords);
+        impl fmt::Display for Rate {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                match self.1.parts() {
+                    (1, unit) => write!(f, "{} per {unit}", self.0),
+                    _ => write!(f, "{} per {}", self.0, self.1),
+                }
+            }
+        }
+        Rate(self.count, InWords(self.period))
+    }
+}
+
+/// The quota in plain words: `100 per minute (token bucket, burst 20)`.
+impl fmt::Display for Quota {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (rate, size) = (self.rate(), self.size);
+        match self.algorithm {
+            Algorithm::TokenBucket => write!(f, "{rate} (token bucket, burst {size})"),
+            Algorithm::Gcra => write!(f, "{rate} (GCRA, burst {size})"),
+            Algorithm::LeakyBucket => write!(f, "{rate} (leaky bucket, holds {size})"),
+            Algorithm::FixedWindow => write!(f, "{rate} (fixed window)"),
+            Algorithm::SlidingWindow => write!(f, "{rate} (sliding window)"),
+            Algorithm::SlidingLog => write!(f, "{rate} (sliding log)"),
+            Algorithm::SlidingBuckets => write!(f, "{rate} ({size} sliding buckets)"),
+        }
+    }
+}

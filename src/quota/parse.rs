@@ -1,0 +1,126 @@
+//! Quotas and lengths of time, as people type them.
+
+use std::{str::FromStr, time::Duration};
+
+use super::Quota;
+use crate::{
+    Error,
+    error::Quoted,
+    time::{DAY, HOUR, InWords, MAX_SPAN, MINUTE, Micros, SECOND},
+};
+
+/// Reads `100/min`, `100 per minute`, `100r/m`, `10/30s`, `1,000/Hour` and `10_000/day`.
+///
+/// The units are `us`, `ms`, `s`, `m`, `h`, `d`, `w` and their names, in any letter case. Months
+/// and years have no fixed length: write `30d` or `365d`.
+impl FromStr for Quota {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        quota(text).map_err(|why| Error::new(format!("bad quota {}: {why}", Quoted(text))))
+    }
+}
+
+fn quota(text: &str) -> Result<Quota, String> {
+    let lower = text.to_ascii_lowercase();
+    let (count, period) = lower
+        .split_once('/')
+        .or_else(|| lower.split_once("per"))
+        .ok_or("write a count and a period, such as \"100/min\"")?;
+    let count = ["requests", "request", "reqs", "req", "r"]
+        .iter()
+        .find_map(|noun| count.trim().strip_suffix(noun))
+        .unwrap_or(count);
+    let count = u32::try_from(whole_number(count.trim())?)
+        .map_err(|_| format!("use a count of at most {}", u32::MAX))?;
+    Quota::new(count, length(period, Some(1))?).map_err(|error| error.to_string())
+}
+
+/// Reads a length of time with its unit, such as `2s` or `500 ms`.
+#[cfg(feature = "config")]
+pub(crate) fn duration(text: &str) -> Result<Duration, Error> {
+    length(&text.to_ascii_lowercase(), None)
+        .map_err(|why| Error::new(format!("bad length of time {}: {why}", Quoted(text))))
+}
+
+/// `implied` is the number to assume before a bare unit.
+fn length(text: &str, implied: Option<u64>) -> Result<Duration, String> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit_length(unit)?;
+    let micros = match (number.trim(), implied) {
+        ("", Some(number)) => number * unit,
+        (number, _) => match number.split_once('.') {
+            Some((whole, fraction)) => decimal(whole, fraction, unit)?,
+            None => whole_number(number)?.saturating_mul(unit),
+        },
+    };
+    if micros > MAX_SPAN {
+        return Err(format!("use at most {}", InWords(MAX_SPAN)));
+    }
+    Ok(Duration::from_micros(micros))
+}
+
+fn decimal(whole: &str, fraction: &str, unit: Micros) -> Result<Micros, String> {
+    // Three decimals after a non-zero whole part are a thousands group in much of the world.
+    let most = if whole == "0" { 3 } else { 2 };
+    if fraction.len() > most || !is_digits(fraction) {
+        return Err("use a smaller unit instead of that fraction, such as \"1500ms\"".to_owned());
+    }
+    let part = (whole_number(fraction)? * unit).div_ceil(10u64.pow(fraction.len() as u32));
+    Ok(whole_number(whole)?
+        .saturating_mul(unit)
+        .saturating_add(part))
+}
+
+fn unit_length(unit: &str) -> Result<Micros, String> {
+    Ok(match unit {
+        "us" | "µs" | "microsecond" | "microseconds" => 1,
+        "ms" | "msec" | "millisecond" | "milliseconds" => 1_000,
+        "s" | "sec" | "secs" | "second" | "seconds" => SECOND,
+        "m" | "min" | "mins" | "minute" | "minutes" => MINUTE,
+        "h" | "hr" | "hrs" | "hour" | "hours" => HOUR,
+        "d" | "day" | "days" => DAY,
+        "w" | "week" | "weeks" => 7 * DAY,
+        "mo" | "month" | "months" | "y" | "yr" | "year" | "years" => {
+            return Err("months and years vary in length; write days, such as \"30d\"".to_owned());
+        }
+        "" => return Err("add a unit: ms, s, min, hour, day or week".to_owned()),
+        _ => {
+            return Err(format!(
+                "{} is not a unit; use ms, s, min, hour, day or week",
+                Quoted(unit)
+            ));
+        }
+    })
+}
+
+/// Digits, grouped freely by `_`, or in threes by commas. `1,5` and `1.000` are refused: they mean
+/// different numbers in different countries.
+fn whole_number(text: &str) -> Result<u64, String> {
+    let well_formed = match text.split_once(',') {
+        Some((head, tail)) => {
+            is_digits(head)
+                && head.len() <= 3
+                && !head.starts_with('0')
+                && tail
+                    .split(',')
+                    .all(|group| group.len() == 3 && is_digits(group))
+        }
+        None => text.split('_').all(is_digits),
+    };
+    if !well_formed {
+        return Err(format!(
+            "{} is not a whole number; write digits, such as 1000",
+            Quoted(text)
+        ));
+    }
+    let digits = text.bytes().filter(u8::is_ascii_digit);
+    Ok(digits.fold(0u64, |n, digit| {
+        n.saturating_mul(10).saturating_add((digit - b'0').into())
+    }))
+}
+
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}

@@ -1,0 +1,152 @@
+//! Why a request was not served.
+
+use std::{fmt, sync::Arc};
+
+use crate::{
+    Decision, Quota,
+    store::RuleId,
+    time::{InWords, Micros, NEVER, SECOND},
+};
+
+/// Why a request was not served. `Display` says it in plain words.
+///
+/// An HTTP service turns it into a response. Any other service returns it as its error, boxed.
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    reason: Reason,
+    /// Every limit that applied. Never empty.
+    pub(crate) standings: Vec<Standing>,
+    /// The index of the one that takes longest to pass.
+    worst: usize,
+}
+
+/// The kind of a [`Refusal`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The client is over a limit. Status 429.
+    OverLimit,
+    /// The service is shedding load. Status 503.
+    Shed,
+    /// The store failed, and the policy is [`closed`](crate::OnFailure::closed). Status 503.
+    StoreUnavailable,
+    /// The request has no key, and the rule [refuses](crate::MissingKey::Refuse) those. Status 400.
+    MissingKey,
+}
+
+/// Where a request stands with one limit.
+#[derive(Clone, Debug)]
+pub(crate) struct Standing {
+    pub(crate) rule: Arc<RuleId>,
+    /// `None` where no quota was counted.
+    pub(crate) quota: Option<Quota>,
+    /// Whether the rule has several quotas, so that its name alone does not identify this one.
+    pub(crate) one_of_several: bool,
+    pub(crate) decision: Decision,
+    /// When the quota is whole, since the Unix epoch.
+    pub(crate) whole_at: Micros,
+}
+
+impl Standing {
+    /// The limit's name for clients: the rule's, followed by the period if the rule has several.
+    pub(crate) fn policy(&self) -> String {
+        match self.quota {
+            Some(quota) if self.one_of_several => {
+                format!("{}-{}s", self.rule.name, quota.period().as_secs_f64())
+            }
+            _ => self.rule.name.to_string(),
+        }
+    }
+}
+
+impl Refusal {
+    pub(crate) fn new(reason: Reason, standings: Vec<Standing>, worst: usize) -> Self {
+        Self {
+            reason,
+            standings,
+            worst,
+        }
+    }
+
+    /// A refusal by `rule` that involves no quota.
+    pub(crate) fn bare(rule: &Arc<RuleId>, reason: Reason, can_retry: bool) -> Self {
+        let decision = if can_retry {
+            Decision::TRY_SOON
+        } else {
+            Decision {
+                retry_after: NEVER,
+                ..Decision::TRY_SOON
+            }
+        };
+        let standing = Standing {
+            rule: rule.clone(),
+            quota: None,
+            one_of_several: false,
+            decision,
+            whole_at: 0,
+        };
+        Self::new(reason, vec![standing], 0)
+    }
+
+    /// The kind of refusal.
+    pub fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    /// The name of the rule that refused. If several did, the one with the longest wait.
+    pub fn rule(&self) -> &str {
+        &self.standings[self.worst].rule.name
+    }
+
+    /// When to retry, and where the key stands with that rule.
+    pub fn decision(&self) -> Decision {
+        self.standings[self.worst].decision
+    }
+
+    /// The wait in whole seconds, rounded up.
+    pub(crate) fn retry_seconds(&self) -> Option<u64> {
+        self.decision()
+            .retry_after()
+            .map(|_| self.decision().retry_after.div_ceil(SECOND))
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (rule, retry) = (self.rule(), self.retry_seconds());
+        match (self.reason, self.standings[self.worst].quota) {
+            (Reason::MissingKey, _) => {
+                return write!(
+                    f,
+                    "The limit '{rule}' needs to know the client, and the request does not say."
+                );
+            }
+            (Reason::StoreUnavailable, _) => {
+                write!(f, "The limit '{rule}' cannot be checked right now.")
+            }
+            (Reason::Shed, _) => write!(
+                f,
+                "The service is near its limit '{rule}', and is turning requests away."
+            ),
+            (_, Some(quota)) if retry.is_none() => {
+                write!(
+                    f,
+                    "The request costs more than the limit '{rule}' ({}) allows at once.",
+                    quota.rate()
+                )
+            }
+            (_, Some(quota)) => write!(f, "The limit '{rule}' ({}) is used up.", quota.rate()),
+            (_, None) => write!(f, "The limit '{rule}' allows no more requests in flight."),
+        }?;
+        match retry {
+            Some(seconds) => write!(
+                f,
+                " Try again in {}.",
+                InWords(seconds.saturating_mul(SECOND))
+            ),
+            None => f.write_str(" It can never succeed."),
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}

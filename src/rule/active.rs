@@ -1,0 +1,250 @@
+//! A rule in force, and what it asks of a request.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use http::{Method, request::Parts};
+
+use super::{MissingKey, Options, Rule, Tier};
+use crate::{
+    Error, Key, Priority, Quota, Reason, Refusal,
+    algorithm::Take,
+    error::Quoted,
+    http::peer,
+    in_flight::Occupancy,
+    store::{Action, Charge, RuleId},
+    telemetry::{RuleMetrics, Tally},
+};
+
+pub(crate) struct Active<R> {
+    pub(super) rule: Rule<R>,
+    pub(crate) terms: Arc<Terms>,
+    warned: AtomicBool,
+}
+
+/// What is needed of a rule after the request has been read.
+pub(crate) struct Terms {
+    pub(crate) id: Arc<RuleId>,
+    pub(crate) options: Options,
+    pub(crate) limit: Limit,
+    metrics: RuleMetrics,
+}
+
+#[derive(Clone)]
+pub(crate) enum Limit {
+    Quotas(Tier),
+    InFlight(Arc<Occupancy>),
+}
+
+/// What one request asks of one rule.
+pub(crate) struct Demand {
+    pub(crate) key: Key,
+    pub(crate) cost: u64,
+    pub(crate) priority: Priority,
+}
+
+impl Options {
+    /// Checks what the builder could not. `previous` is the limit of the rule this one replaces.
+    pub(super) fn limit(&self, previous: Option<&Limit>) -> Result<Limit, Error> {
+        if !(1..=64).contains(&self.name.len())
+            || !self.name.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+        {
+            return Err(Error::new(
+                "a name goes in headers; use 1 to 64 printable ASCII characters",
+            ));
+        }
+        let Some(cap) = &self.in_flight else {
+            return Tier::new(self.quotas.iter().copied()).map(Limit::Quotas);
+        };
+        if cap.range.is_empty() {
+            return Err(Error::new(format!(
+                "the range {:?} is empty; put the lower bound first",
+                cap.range
+            )));
+        }
+        let needs_quota = !self.quotas.is_empty()
+            || self.table.is_some()
+            || self.adjust.is_some()
+            || self.overload.max_wait.max(self.block).max(self.max_pause) > 0;
+        if needs_quota {
+            return Err(Error::new(
+                "a cap on requests in flight has no quotas, tiers, waits, blocks or adjustments; put those in a second rule",
+            ));
+        }
+        let previous = match previous {
+            Some(Limit::InFlight(occupancy)) => Some(&**occupancy),
+            _ => None,
+        };
+        Ok(Limit::InFlight(Arc::new(Occupancy::new(
+            &self.name, cap, previous,
+        ))))
+    }
+
+    pub(super) fn in_rule(&self, error: &Error) -> Error {
+        Error::new(format!("rule {}: {error}", Quoted(&self.name)))
+    }
+
+    pub(super) fn allows(&self, method: &Method) -> bool {
+        self.methods.is_empty()
+            || self.methods.contains(method)
+            || (method == Method::HEAD && self.methods.contains(&Method::GET))
+    }
+}
+
+impl<R> Active<R> {
+    pub(super) fn new(rule: Rule<R>, namespace: &str, limit: Limit) -> Self {
+        let id = RuleId::new(namespace, &rule.options.name);
+        let terms = Terms {
+            id,
+            options: rule.options.clone(),
+            limit,
+            metrics: RuleMetrics::default(),
+        };
+        Self {
+            rule,
+            terms: Arc::new(terms),
+            warned: AtomicBool::new(false),
+        }
+    }
+
+    /// `None` if the rule does not apply. `head` is the request again, if it is HTTP.
+    #[inline]
+    pub(crate) fn demand(
+        &self,
+        request: &R,
+        head: Option<&Parts>,
+    ) -> Result<Option<Demand>, Refusal> {
+        let Rule {
+            options,
+            key,
+            exempt,
+            cost,
+            priority,
+            ..
+        } = &self.rule;
+        if exempt.iter().any(|exempt| exempt(request)) {
+            return Ok(None);
+        }
+        let priority = priority
+            .as_ref()
+            .map_or(Priority::default(), |priority| priority(request));
+        let key = match key(request) {
+            Some(key) => key,
+            None if self.shares_missing_key(head, priority)? => Key::missing(),
+            None => return Ok(None),
+        };
+        let cost = cost
+            .as_ref()
+            .map_or(1, |cost| cost(request).max(options.adjust.is_some().into()));
+        Ok((cost > 0).then_some(Demand {
+            key,
+            cost,
+            priority,
+        }))
+    }
+
+    #[cold]
+    fn shares_missing_key(
+        &self,
+        head: Option<&Parts>,
+        priority: Priority,
+    ) -> Result<bool, Refusal> {
+        let options = &self.rule.options;
+        // Relaxed: it only keeps the warning from repeating.
+        if options.missing_key != MissingKey::Skip && !self.warned.swap(true, Ordering::Relaxed) {
+            let cause = match head.map(peer) {
+                Some(None) => {
+                    "The server recorded no peer address. For a key by address, serve the app with \
+                     `into_make_service_with_connect_info::<SocketAddr>()`."
+                }
+                Some(Some(_)) => {
+                    "The header is missing, or the layer that sets the key runs after this one."
+                }
+                None => "The key closure returned `None`.",
+            };
+            tracing::warn!(rule = options.name, policy = ?options.missing_key, "A request has no rate limit key. {cause}");
+        }
+        if options.missing_key == MissingKey::Refuse {
+            self.terms.count(
+                if options.shadow {
+                    Tally::WouldRefuse
+                } else {
+                    Tally::Rejected
+                },
+                priority,
+            );
+            if !options.shadow {
+                return Err(Refusal::bare(&self.terms.id, Reason::MissingKey, false));
+            }
+        }
+        Ok(options.missing_key == MissingKey::Share)
+    }
+
+    /// The tier that replaces the rule's own quotas for this request, if any.
+    pub(crate) fn tier(&self, request: &R, key: &Key) -> Option<Tier> {
+        self.rule
+            .tier
+            .as_ref()
+            .and_then(|tier| tier(request))
+            .or_else(|| self.terms.listed_tier(key))
+    }
+}
+
+impl Terms {
+    pub(crate) fn listed_tier(&self, key: &Key) -> Option<Tier> {
+        self.options.table.as_ref()?.get(key)
+    }
+
+    #[inline]
+    pub(crate) fn take(&self, demand: &Demand, quota: &Quota) -> Take {
+        Take {
+            block: self.options.block,
+            ..Take::new(demand.cost, quota, &self.options.overload, demand.priority)
+        }
+    }
+
+    /// One charge for each of `tier`'s quotas.
+    pub(crate) fn charges(
+        &self,
+        tier: &Tier,
+        key: &Key,
+        action: impl Fn(&Quota) -> Action,
+    ) -> impl Iterator<Item = Charge> {
+        (0..).zip(&tier.quotas).map(move |(index, quota)| Charge {
+            rule: self.id.clone(),
+            index,
+            key: key.clone(),
+            quota: *quota,
+            action: action(quota),
+        })
+    }
+
+    /// How this rule's refusals read. One that can never succeed is the client's fault, not load.
+    pub(crate) fn reason(&self, can_retry: bool) -> Reason {
+        if self.options.overload.sheds() && can_retry {
+            Reason::Shed
+        } else {
+            Reason::OverLimit
+        }
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, tally: Tally, priority: Priority) {
+        self.metrics.count(&self.id.name, tally, priority);
+        if !matches!(tally, Tally::Allowed | Tally::Delayed) {
+            self.log(tally, priority);
+        }
+    }
+
+    #[inline(never)]
+    fn log(&self, outcome: Tally, priority: Priority) {
+        tracing::debug!(
+            rule = self.id.name,
+            ?outcome,
+            ?priority,
+            "over a rate limit"
+        );
+    }
+}

@@ -1,0 +1,312 @@
+//! Rules: a match, a key, quotas, a cost and a response.
+
+mod active;
+mod policy;
+mod tier;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use http::{Method, request::Parts, response};
+
+pub use self::tier::{Tier, TierTable};
+pub(crate) use self::{
+    active::{Active, Demand, Limit, Terms},
+    policy::Policy,
+};
+use crate::{
+    InFlight, Key, Overload, Priority, Quota,
+    time::{self, Micros},
+};
+
+type Select<R, T> = Arc<dyn Fn(&R) -> T + Send + Sync>;
+pub(crate) type Adjust = Arc<dyn Fn(&response::Parts, u64) -> u64 + Send + Sync>;
+
+/// One limit in a layer: which requests it matches, whose quota they spend, how much, and what
+/// happens when it runs out.
+///
+/// Every rule that matches a request applies to it, all or nothing: a refused request is charged on
+/// none. Names and paths are checked by
+/// [`RateLimitLayer::from_rules`](crate::RateLimitLayer::from_rules).
+///
+/// ```
+/// use std::time::Duration;
+/// use http::Method;
+/// use tower_weir::{Quota, RateLimitLayer, Rule, key};
+///
+/// let layer = RateLimitLayer::from_rules([
+///     Rule::new("login", Quota::per_minute(5).sliding_log(), key::client_ip())
+///         .path("/login")
+///         .methods([Method::POST])
+///         .count_only_failures()
+///         .block_for(Duration::from_secs(600)),
+///     Rule::new("api", Quota::per_minute(100), key::bearer_token())
+///         .quota(Quota::per_second(5))
+///         .path("/api/{*rest}"),
+/// ])?;
+/// # Ok::<(), tower_weir::Error>(())
+/// ```
+#[must_use]
+pub struct Rule<R = Parts> {
+    options: Options,
+    key: Select<R, Option<Key>>,
+    exempt: Vec<Select<R, bool>>,
+    tier: Option<Select<R, Option<Tier>>>,
+    cost: Option<Select<R, u64>>,
+    priority: Option<Select<R, Priority>>,
+}
+
+/// The part of a rule that does not depend on the type of request.
+#[derive(Clone, Default)]
+pub(crate) struct Options {
+    pub(crate) name: String,
+    path: Option<String>,
+    methods: Vec<Method>,
+    quotas: Vec<Quota>,
+    in_flight: Option<InFlight>,
+    table: Option<TierTable>,
+    missing_key: MissingKey,
+    block: Micros,
+    pub(crate) overload: Overload,
+    pub(crate) shadow: bool,
+    pub(crate) adjust: Option<Adjust>,
+    /// The longest pause that a provider can ask for. 0 ignores it.
+    pub(crate) max_pause: Micros,
+}
+
+/// What a rule does with a request that has no key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MissingKey {
+    /// All such requests share one quota. The first is logged, with the likely cause.
+    #[default]
+    Share,
+    /// The rule does not apply.
+    Skip,
+    /// Answer 400.
+    Refuse,
+}
+
+impl Rule {
+    /// A rule that gives each key `quota`, on every request.
+    ///
+    /// Counters belong to the name, and clients see it in refusals. It is 1 to 64 printable ASCII
+    /// characters.
+    pub fn new(
+        name: impl Into<String>,
+        quota: Quota,
+        key: impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
+    ) -> Self {
+        Self::for_service(name, quota, key)
+    }
+
+    /// A rule that caps each key's requests in flight. It rejects or sheds, and never delays.
+    pub fn in_flight(
+        name: impl Into<String>,
+        cap: InFlight,
+        key: impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
+    ) -> Self {
+        Self::from_options(
+            Options {
+                name: name.into(),
+                in_flight: Some(cap),
+                ..Options::default()
+            },
+            key,
+        )
+    }
+
+    /// Matches only this path, in axum's syntax: `/users/{id}`, `/api/{*rest}`.
+    ///
+    /// Write the whole path, even under a nested router. Other spellings of it match too, such as
+    /// `/login/`, `//login`, `/%6cogin` and `/a/../login`.
+    pub fn path(mut self, pattern: impl Into<String>) -> Self {
+        self.options.path = Some(pattern.into());
+        self
+    }
+
+    /// Matches only these methods. `GET` covers `HEAD`.
+    pub fn methods(mut self, methods: impl IntoIterator<Item = Method>) -> Self {
+        self.options.methods = methods.into_iter().collect();
+        self
+    }
+
+    /// Sets the true cost once the response is known, given its head and what was charged.
+    ///
+    /// The difference is refunded, or charged even if it overdraws the quota. At least 1 is charged
+    /// up front, so that a client that is out of quota is refused.
+    pub fn adjust(
+        mut self,
+        cost: impl Fn(&response::Parts, u64) -> u64 + Send + Sync + 'static,
+    ) -> Self {
+        self.options.adjust = Some(Arc::new(cost));
+        self
+    }
+
+    /// Refunds every request whose status is below 400.
+    ///
+    /// Requests are charged first, so parallel guesses at a password cannot outrun the limit.
+    pub fn count_only_failures(self) -> Self {
+        self.adjust(|response, cost| {
+            if response.status.as_u16() < 400 {
+                0
+            } else {
+                cost
+            }
+        })
+    }
+
+    /// For outbound calls: when the provider answers 429 or 503 with `Retry-After`, sends nothing
+    /// more on that key until then, for at most `max_pause`.
+    ///
+    /// Requests that are waiting get new slots, within their `max_wait`. The provider's response is
+    /// passed on, not retried.
+    pub fn obey_retry_after(mut self, max_pause: Duration) -> Self {
+        self.options.max_pause = time::span(max_pause);
+        self
+    }
+}
+
+impl<R> Rule<R> {
+    /// Like [`Rule::new`], for a service whose request is not HTTP.
+    pub fn for_service(
+        name: impl Into<String>,
+        quota: Quota,
+        key: impl Fn(&R) -> Option<Key> + Send + Sync + 'static,
+    ) -> Self {
+        Self::from_options(
+            Options {
+                name: name.into(),
+                quotas: vec![quota],
+                ..Options::default()
+            },
+            key,
+        )
+    }
+
+    fn from_options(
+        options: Options,
+        key: impl Fn(&R) -> Option<Key> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            options,
+            key: Arc::new(key),
+            exempt: Vec::new(),
+            tier: None,
+            cost: None,
+            priority: None,
+        }
+    }
+
+    /// Adds a quota on the same key, with another period. All of them hold.
+    pub fn quota(mut self, quota: Quota) -> Self {
+        self.options.quotas.push(quota);
+        self
+    }
+
+    /// Chooses the quotas for each request. `None` means the table's, or else the rule's own.
+    pub fn tier(self, tier: impl Fn(&R) -> Option<Tier> + Send + Sync + 'static) -> Self {
+        Self {
+            tier: Some(Arc::new(tier)),
+            ..self
+        }
+    }
+
+    /// Looks up the quotas by the rule's key. A key that is not there gets the rule's own.
+    pub fn tier_table(mut self, table: &TierTable) -> Self {
+        self.options.table = Some(table.clone());
+        self
+    }
+
+    /// Sets the tokens that each request spends. The default is 1, and 0 is free.
+    pub fn cost(self, cost: impl Fn(&R) -> u64 + Send + Sync + 'static) -> Self {
+        Self {
+            cost: Some(Arc::new(cost)),
+            ..self
+        }
+    }
+
+    /// Leaves out the requests for which `test` is true. It can be called more than once.
+    ///
+    /// For networks, pass [`ClientIp::within`](crate::key::ClientIp::within).
+    pub fn exempt(mut self, test: impl Fn(&R) -> bool + Send + Sync + 'static) -> Self {
+        self.exempt.push(Arc::new(test));
+        self
+    }
+
+    /// Sets the response to overload. The default is to reject.
+    pub fn overload(mut self, overload: Overload) -> Self {
+        self.options.overload = overload;
+        self
+    }
+
+    /// Ranks requests for [`Overload::shed`]. The default is [`Priority::Normal`].
+    pub fn priority(self, priority: impl Fn(&R) -> Priority + Send + Sync + 'static) -> Self {
+        Self {
+            priority: Some(Arc::new(priority)),
+            ..self
+        }
+    }
+
+    /// Shuts a key out for at least this long after a refusal. Retries do not extend it.
+    pub fn block_for(mut self, time: Duration) -> Self {
+        self.options.block = time::span(time);
+        self
+    }
+
+    /// Counts and reports, but refuses and delays nothing, and has no effect on other rules.
+    ///
+    /// It sees the requests that the other rules admit. Those it would refuse are logged at `debug`
+    /// level and counted in the metrics.
+    pub fn shadow(mut self) -> Self {
+        self.options.shadow = true;
+        self
+    }
+
+    /// Sets what happens to a request that has no key.
+    pub fn missing_key(mut self, missing_key: MissingKey) -> Self {
+        self.options.missing_key = missing_key;
+        self
+    }
+
+    pub(crate) fn with_priority(self, priority: Select<R, Priority>) -> Self {
+        Self {
+            priority: Some(priority),
+            ..self
+        }
+    }
+}
+
+impl<R> Clone for Rule<R> {
+    fn clone(&self) -> Self {
+        Self {
+            options: self.options.clone(),
+            key: self.key.clone(),
+            exempt: self.exempt.clone(),
+            tier: self.tier.clone(),
+            cost: self.cost.clone(),
+            priority: self.priority.clone(),
+        }
+    }
+}
+
+impl<R> fmt::Debug for Rule<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Options {
+            name,
+            path,
+            methods,
+            quotas,
+            in_flight,
+            overload,
+            ..
+        } = &self.options;
+        f.debug_struct("Rule")
+            .field("name", name)
+            .field("path", path)
+            .field("methods", methods)
+            .field("quotas", quotas)
+            .field("in_flight", in_flight)
+            .field("overload", overload)
+            .finish_non_exhaustive()
+    }
+}

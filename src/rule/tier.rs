@@ -1,0 +1,107 @@
+//! The quotas that one client is under, and a table of clients.
+
+use std::{cmp::Reverse, collections::HashMap, fmt, sync::Arc};
+
+use arc_swap::ArcSwap;
+use smallvec::{SmallVec, smallvec};
+
+use crate::{Error, Key, Quota};
+
+/// The quotas that a client is under, all at once. A single [`Quota`] converts into one.
+///
+/// When a client's tier changes, what it has spent carries over from quota to quota in order of
+/// period, longest first.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tier {
+    /// Longest period first, so that the order they were written in does not matter.
+    pub(crate) quotas: SmallVec<[Quota; 2]>,
+}
+
+impl Tier {
+    pub(crate) const MAX_QUOTAS: usize = 8;
+
+    /// A tier of several quotas, such as 100 a minute and 5 a second.
+    ///
+    /// # Errors
+    ///
+    /// If there are none or more than 8, or if two have the same period.
+    pub fn new(quotas: impl IntoIterator<Item = Quota>) -> Result<Self, Error> {
+        let mut quotas: SmallVec<[Quota; 2]> = quotas.into_iter().collect();
+        if !(1..=Self::MAX_QUOTAS).contains(&quotas.len()) {
+            return Err(Error::new(format!(
+                "there are {} quotas; give 1 to {}",
+                quotas.len(),
+                Self::MAX_QUOTAS
+            )));
+        }
+        quotas.sort_by_key(|quota| Reverse(quota.period));
+        match quotas
+            .windows(2)
+            .find(|pair| pair[0].period == pair[1].period)
+        {
+            Some(pair) => Err(Error::new(format!(
+                "{} and {} have the same period; keep one",
+                pair[0].rate(),
+                pair[1].rate()
+            ))),
+            None => Ok(Self { quotas }),
+        }
+    }
+
+    /// A tier that is not limited or counted.
+    pub fn unlimited() -> Self {
+        Self {
+            quotas: SmallVec::new(),
+        }
+    }
+}
+
+impl From<Quota> for Tier {
+    fn from(quota: Quota) -> Self {
+        Self {
+            quotas: smallvec![quota],
+        }
+    }
+}
+
+/// Tiers by key, which the app can replace while it runs. Clones share the table.
+///
+/// ```
+/// use tower_weir::{Quota, Rule, TierTable, key};
+///
+/// let clients = TierTable::new();
+/// let rule = Rule::new("api", Quota::per_minute(10), key::bearer_token()).tier_table(&clients);
+/// // Later, from the database:
+/// clients.replace([("token-of-acme", Quota::per_minute(1_000))]);
+/// ```
+#[derive(Clone, Default)]
+pub struct TierTable(Arc<ArcSwap<HashMap<Key, Tier>>>);
+
+impl TierTable {
+    /// An empty table.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Replaces the whole table in one step.
+    pub fn replace(&self, clients: impl IntoIterator<Item = (impl Into<Key>, impl Into<Tier>)>) {
+        self.0.store(Arc::new(
+            clients
+                .into_iter()
+                .map(|(key, tier)| (key.into(), tier.into()))
+                .collect(),
+        ));
+    }
+
+    pub(crate) fn get(&self, key: &Key) -> Option<Tier> {
+        self.0.load().get(key).cloned()
+    }
+}
+
+impl fmt::Debug for TierTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TierTable")
+            .field("clients", &self.0.load().len())
+            .finish()
+    }
+}

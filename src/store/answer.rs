@@ -1,0 +1,91 @@
+//! A store's reply: at once, or later.
+
+use std::{error::Error, fmt, pin::Pin, sync::Arc};
+
+use super::Verdict;
+
+type Pending = Pin<Box<dyn Future<Output = Result<Verdict, StoreError>> + Send>>;
+
+/// A store's reply to [`Store::apply`](super::Store::apply). It can be awaited.
+pub struct Answer(pub(crate) Reply);
+
+pub(crate) enum Reply {
+    Ready(Result<Verdict, StoreError>),
+    Pending(Pending),
+}
+
+impl Answer {
+    /// An answer that is known at once. It allocates nothing.
+    #[inline]
+    pub fn ready(result: Result<Verdict, StoreError>) -> Self {
+        Self(Reply::Ready(result))
+    }
+
+    /// An answer that comes later. The future is dropped if the deadline passes first.
+    pub fn later(
+        future: impl Future<Output = Result<Verdict, StoreError>> + Send + 'static,
+    ) -> Self {
+        Self(Reply::Pending(Box::pin(future)))
+    }
+
+    /// Awaits the answer without boxing one that is ready.
+    pub(crate) async fn resolve(self) -> Result<Verdict, StoreError> {
+        match self.0 {
+            Reply::Ready(result) => result,
+            Reply::Pending(future) => future.await,
+        }
+    }
+
+    /// Lets the step finish in the background, for a caller that cannot wait or need not.
+    pub(crate) fn detach(self) {
+        if let Reply::Pending(future) = self.0
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(future);
+        }
+    }
+}
+
+impl IntoFuture for Answer {
+    type Output = Result<Verdict, StoreError>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        match self.0 {
+            Reply::Ready(result) => Box::pin(std::future::ready(result)),
+            Reply::Pending(future) => future,
+        }
+    }
+}
+
+impl fmt::Debug for Answer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Reply::Ready(result) => f.debug_tuple("Answer").field(result).finish(),
+            Reply::Pending(_) => f.debug_tuple("Answer").finish_non_exhaustive(),
+        }
+    }
+}
+
+/// A store could not answer.
+#[derive(Clone, Debug)]
+pub struct StoreError(Arc<dyn Error + Send + Sync>);
+
+impl StoreError {
+    /// Wraps a cause or a message. It is logged, so it must hold no key and no password.
+    pub fn new(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        Self(cause.into().into())
+    }
+}
+
+impl fmt::Display for StoreError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Error for StoreError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.0.source()
+    }
+}

@@ -1,0 +1,147 @@
+//! The stored form of a [`State`]. The Redis script reads and writes the same bytes.
+//!
+//! `docs/redis.md` gives the layout. It is a promise: a later format gets a new version byte, and
+//! this one stays readable.
+
+use bytes::{Buf, BufMut};
+
+use super::{State, StoreError};
+use crate::{
+    Quota,
+    algorithm::{AnyMeter, Bucket, Entry, FixedWindow, Log, SlidingWindow},
+    quota::Algorithm,
+    time::{MAX_INSTANT, MAX_SPAN},
+};
+
+const VERSION: u8 = 1;
+const HEADER_LEN: usize = 50;
+const ENTRY_LEN: usize = 12;
+
+impl State {
+    /// The state in a versioned format that every later release reads.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(HEADER_LEN);
+        bytes.put_u8(VERSION);
+        self.quota.encode(&mut bytes);
+        bytes.put_u64_le(self.seen);
+        bytes.put_u64_le(self.blocked_until);
+        let period = u128::from(self.quota.period);
+        let (first, second) = match &self.meter {
+            AnyMeter::Bucket(bucket) => (
+                (bucket.level / period) as u64,
+                (bucket.level % period) as u64,
+            ),
+            AnyMeter::FixedWindow(window) => (window.front, window.used.into()),
+            AnyMeter::SlidingWindow(window) => (
+                window.front,
+                u64::from(window.previous) << 32 | u64::from(window.current),
+            ),
+            AnyMeter::Log(log) => (log.total, 0),
+        };
+        bytes.put_u64_le(first);
+        bytes.put_u64_le(second);
+        if let AnyMeter::Log(log) = &self.meter {
+            for entry in &log.entries {
+                bytes.put_u64_le(entry.at);
+                bytes.put_u32_le(entry.cost);
+            }
+        }
+        bytes
+    }
+
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote.
+    ///
+    /// # Errors
+    ///
+    /// If the bytes are damaged, foreign, or from a later format.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, StoreError> {
+        decode(bytes).ok_or_else(|| {
+            StoreError::new(format!(
+                "a stored value of {} bytes is not a format {VERSION} state; delete it",
+                bytes.len()
+            ))
+        })
+    }
+}
+
+impl Quota {
+    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.put_u8(self.algorithm as u8);
+        bytes.put_u32_le(self.count);
+        bytes.put_u32_le(self.size);
+        bytes.put_u64_le(self.period);
+    }
+}
+
+fn decode(bytes: &[u8]) -> Option<State> {
+    let (mut header, entries) = bytes.split_at_checked(HEADER_LEN)?;
+    let (version, algorithm) = (header.get_u8(), header.get_u8());
+    let quota = Quota {
+        algorithm: Algorithm::ALL
+            .into_iter()
+            .find(|known| *known as u8 == algorithm)?,
+        count: header.get_u32_le(),
+        size: header.get_u32_le(),
+        period: header.get_u64_le(),
+    };
+    let [seen, blocked_until, first, second] = [(); 4].map(|()| header.get_u64_le());
+    let sound = version == VERSION
+        && (1..=MAX_SPAN).contains(&quota.period)
+        && (quota.algorithm != Algorithm::SlidingBuckets
+            || (1..=Quota::MAX_BUCKETS).contains(&quota.size))
+        && seen.max(blocked_until).max(first) <= MAX_INSTANT;
+    if !sound {
+        return None;
+    }
+    let meter = match AnyMeter::new(&quota) {
+        AnyMeter::Log(_) if second == 0 => AnyMeter::Log(decode_log(entries, seen, first)?),
+        _ if !entries.is_empty() => return None,
+        AnyMeter::Bucket(_) if second < quota.period => {
+            let level = u128::from(first) * u128::from(quota.period) + u128::from(second);
+            AnyMeter::Bucket(Bucket { at: seen, level })
+        }
+        AnyMeter::FixedWindow(_) => AnyMeter::FixedWindow(FixedWindow {
+            front: first,
+            used: second.try_into().ok()?,
+        }),
+        AnyMeter::SlidingWindow(_) => AnyMeter::SlidingWindow(SlidingWindow {
+            front: first,
+            previous: (second >> 32) as u32,
+            current: second as u32,
+        }),
+        AnyMeter::Bucket(_) | AnyMeter::Log(_) => return None,
+    };
+    Some(State {
+        quota,
+        meter,
+        seen,
+        blocked_until,
+    })
+}
+
+fn decode_log(bytes: &[u8], now: u64, total: u64) -> Option<Log> {
+    let chunks = bytes.chunks_exact(ENTRY_LEN);
+    let whole = chunks.remainder().is_empty();
+    let entries = chunks.map(|mut entry| Entry {
+        at: entry.get_u64_le(),
+        cost: entry.get_u32_le(),
+    });
+    let log = Log {
+        now,
+        total,
+        entries: entries.collect(),
+    };
+    let sound = whole
+        && log.entries.iter().is_sorted_by_key(|entry| entry.at)
+        && log
+            .entries
+            .iter()
+            .all(|entry| entry.at <= MAX_INSTANT && entry.cost > 0)
+        && log
+            .entries
+            .iter()
+            .map(|entry| u64::from(entry.cost))
+            .sum::<u64>()
+            == total;
+    sound.then_some(log)
+}

@@ -1,0 +1,116 @@
+//! The failure policy, as the user sets it.
+
+use std::time::Duration;
+
+use crate::{
+    Error,
+    store::{Action, Charge},
+    time,
+};
+
+/// What to do when a store fails, or does not answer within the deadline.
+///
+/// After three failures in a row, requests skip the store and do not wait. One is let through
+/// every half second to find out whether it is back.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_weir::OnFailure;
+///
+/// // Each of three servers allows a third of the quota while the store is down.
+/// let policy = OnFailure::local_share(3)?.deadline(Duration::from_millis(50))?;
+/// # Ok::<(), tower_weir::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OnFailure {
+    pub(super) response: Response,
+    pub(super) deadline: Duration,
+    nodes: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Response {
+    Local,
+    Open,
+    Closed,
+}
+
+impl OnFailure {
+    fn new(response: Response) -> Self {
+        Self {
+            response,
+            deadline: Duration::from_millis(100),
+            nodes: 1,
+        }
+    }
+
+    /// Limit in this process's memory, at the whole quota. This is the default.
+    pub fn local() -> Self {
+        Self::new(Response::Local)
+    }
+
+    /// Limit in this process's memory, at the quota divided by `nodes` and rounded up.
+    ///
+    /// # Errors
+    ///
+    /// If `nodes` is 0.
+    pub fn local_share(nodes: u32) -> Result<Self, Error> {
+        if nodes == 0 {
+            return Err(Error::new(
+                "the quota cannot be shared among 0 nodes; use 1 or more",
+            ));
+        }
+        Ok(Self {
+            nodes,
+            ..Self::local()
+        })
+    }
+
+    /// Admit everything.
+    pub fn open() -> Self {
+        Self::new(Response::Open)
+    }
+
+    /// Refuse everything, with 503.
+    pub fn closed() -> Self {
+        Self::new(Response::Closed)
+    }
+
+    /// How long a request waits for the store. The default is 100 ms.
+    ///
+    /// Time in which this process was too busy to read an answer does not count.
+    ///
+    /// # Errors
+    ///
+    /// If the deadline is under a millisecond or over an hour.
+    pub fn deadline(self, deadline: Duration) -> Result<Self, Error> {
+        if !(1_000..=time::HOUR).contains(&time::span(deadline)) {
+            return Err(Error::new(format!(
+                "the store's deadline is {deadline:?}; use 1 ms to 1 hour"
+            )));
+        }
+        Ok(Self { deadline, ..self })
+    }
+
+    /// `charge` under this node's share of its quota.
+    pub(super) fn share_of(&self, charge: &Charge) -> Charge {
+        let mut share = Charge {
+            quota: charge.quota.share(self.nodes),
+            ..charge.clone()
+        };
+        if let Action::Take(take) = &mut share.action {
+            take.reserve /= u64::from(self.nodes);
+            // A cost that fits the real quota must not be told that it never can.
+            if take.cost <= charge.quota.capacity() {
+                take.cost = take.cost.min(share.quota.capacity());
+            }
+        }
+        share
+    }
+}
+
+impl Default for OnFailure {
+    fn default() -> Self {
+        Self::local()
+    }
+}

@@ -1,0 +1,294 @@
+//! The store in this process's memory.
+
+mod packed;
+mod shard;
+mod sweep;
+
+use std::{
+    fmt,
+    hash::{BuildHasher, RandomState},
+    sync::{
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+use polymur_hash::PolymurHash;
+use smallvec::SmallVec;
+
+use self::shard::Shard;
+use super::{Action, Answer, Charge, Outcome, RuleId, State, Store, Verdict, settle::settle_at};
+use crate::{Clock, Error, Key, Quota, algorithm::Take, sync::lock};
+
+/// The most that a table of 4,096 slots holds. A shard never grows past that size, which bounds
+/// the time that one call can spend growing or sweeping it.
+const SHARD_KEYS: usize = 3_584;
+
+/// Counters in this process's memory. Clones share them.
+///
+/// Keys are made on first use and reclaimed as others arrive, with no background task. A key is
+/// kept as a 64-bit keyed fingerprint, so its length does not matter.
+///
+/// There is a hard cap, by default 1,100,000 keys in 32 MB. A key counts once for each quota it is
+/// under. Logs and blocked keys are larger, and also share a budget of 64 bytes per key of the cap.
+/// When either is reached, the keys that have spent the least of their quota are forgotten first.
+///
+/// ```
+/// use tower_weir::{MemoryStore, Quota, RateLimitLayer, key};
+///
+/// let store = MemoryStore::builder().max_keys(50_000).build()?;
+/// let layer = RateLimitLayer::new(Quota::per_second(10), key::client_ip()).store("api", store);
+/// # Ok::<(), tower_weir::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct MemoryStore(Arc<Inner>);
+
+struct Inner {
+    hasher: PolymurHash,
+    clock: Clock,
+    shards: Box<[Aligned]>,
+    max_wide_bytes: usize,
+    /// The sum of the shards' `wide_bytes`.
+    wide_bytes: AtomicUsize,
+    /// The shard to trim next.
+    cursor: AtomicUsize,
+}
+
+/// Keeps each lock on cache lines of its own.
+#[repr(align(64))]
+struct Aligned(Mutex<Shard>);
+
+impl MemoryStore {
+    const DEFAULT_MAX_KEYS: usize = 1_100_000;
+
+    /// A store with the default cap and clock.
+    pub fn new() -> Self {
+        Self::with_clock(Clock::default())
+    }
+
+    /// Sets the cap or the clock.
+    pub fn builder() -> MemoryStoreBuilder {
+        MemoryStoreBuilder {
+            max_keys: Self::DEFAULT_MAX_KEYS,
+            clock: Clock::default(),
+        }
+    }
+
+    pub(crate) fn with_clock(clock: Clock) -> Self {
+        Self::sized(Self::DEFAULT_MAX_KEYS, clock)
+    }
+
+    fn sized(max_keys: usize, clock: Clock) -> Self {
+        // Small stores still get several locks, if each shard stays large enough to fill evenly.
+        let shards = max_keys
+            .div_ceil(SHARD_KEYS)
+            .max((max_keys / 1_024).min(64));
+        let random = RandomState::new();
+        Self(Arc::new(Inner {
+            hasher: PolymurHash::from_u64x2_seed(random.hash_one(0u8), random.hash_one(1u8)),
+            clock,
+            shards: (0..shards)
+                .map(|_| Aligned(Mutex::new(Shard::new(max_keys / shards))))
+                .collect(),
+            max_wide_bytes: max_keys.saturating_mul(64),
+            wide_bytes: AtomicUsize::new(0),
+            cursor: AtomicUsize::new(0),
+        }))
+    }
+
+    /// How many keys are held, counting those that are whole again but not yet reclaimed.
+    pub fn keys(&self) -> usize {
+        self.0.shards.iter().map(|shard| lock(&shard.0).len()).sum()
+    }
+
+    /// [`decide`](Self::decide) for a lone take, without building a [`Charge`] where it can.
+    #[inline]
+    pub(crate) fn take(
+        &self,
+        rule: &Arc<RuleId>,
+        key: &Key,
+        quota: &Quota,
+        take: &Take,
+    ) -> Outcome {
+        let fingerprint = self.fingerprint(rule, 0, key);
+        let now = self.0.clock.micros();
+        let outcome =
+            lock(&self.0.shards[self.shard_of(fingerprint)].0).take(fingerprint, quota, take, now);
+        outcome.unwrap_or_else(|| self.take_slowly(rule, key, quota, take))
+    }
+
+    #[inline(never)]
+    fn take_slowly(&self, rule: &Arc<RuleId>, key: &Key, quota: &Quota, take: &Take) -> Outcome {
+        let action = Action::Take(*take);
+        self.decide(&[Charge {
+            rule: rule.clone(),
+            index: 0,
+            key: key.clone(),
+            quota: *quota,
+            action,
+        }])
+        .outcomes[0]
+    }
+
+    pub(crate) fn decide(&self, charges: &[Charge]) -> Verdict {
+        let fingerprints: SmallVec<[u64; 4]> = charges
+            .iter()
+            .map(|charge| self.fingerprint(&charge.rule, charge.index, &charge.key))
+            .collect();
+        // Locking in ascending order rules out deadlock.
+        let mut order: SmallVec<[usize; 4]> = fingerprints
+            .iter()
+            .map(|&print| self.shard_of(print))
+            .collect();
+        order.sort_unstable();
+        order.dedup();
+        let position = |print: u64| order.partition_point(|&shard| shard < self.shard_of(print));
+
+        let now = self.0.clock.micros();
+        let mut shards: SmallVec<[MutexGuard<'_, Shard>; 4]> = order
+            .iter()
+            .map(|&shard| lock(&self.0.shards[shard].0))
+            .collect();
+        let now = shards.iter().fold(now, |now, shard| now.max(shard.latest));
+        let wide_bytes =
+            |shards: &[MutexGuard<'_, Shard>]| shards.iter().map(|shard| shard.wide_bytes).sum();
+        let before = wide_bytes(&shards);
+
+        let mut states: SmallVec<[State; 4]> = (charges.iter().zip(&fingerprints))
+            .map(|(charge, &print)| shards[position(print)].load(print, &charge.quota))
+            .collect();
+        let verdict = settle_at(charges, &mut states, now);
+        for ((state, &print), outcome) in
+            states.into_iter().zip(&fingerprints).zip(&verdict.outcomes)
+        {
+            let shard = &mut shards[position(print)];
+            shard.latest = now;
+            shard.save(print, state, !outcome.is_allowed());
+        }
+
+        let over_budget = self.account(before, wide_bytes(&shards));
+        drop(shards);
+        if over_budget {
+            self.trim();
+        }
+        verdict
+    }
+
+    /// Records that locked shards went from `before` to `after` bytes. True if that broke the budget.
+    fn account(&self, before: usize, after: usize) -> bool {
+        // Relaxed: a tally that guards no other memory. Wrapping makes the addition subtract.
+        let change = after.wrapping_sub(before);
+        change != 0
+            && self
+                .0
+                .wide_bytes
+                .fetch_add(change, Ordering::Relaxed)
+                .wrapping_add(change)
+                > self.0.max_wide_bytes
+    }
+
+    /// Evicts wide states from shard after shard until they are a little under budget.
+    ///
+    /// A shard may hold only keys worth keeping, so each round over the shards allows more than the
+    /// round before.
+    #[cold]
+    fn trim(&self) {
+        let Inner {
+            shards,
+            wide_bytes,
+            max_wide_bytes,
+            cursor,
+            clock,
+            ..
+        } = &*self.0;
+        for ceiling in sweep::CEILINGS {
+            for _ in 0..shards.len() {
+                // Relaxed: a stale tally or a shared turn only changes which shard is trimmed.
+                if wide_bytes.load(Ordering::Relaxed) <= max_wide_bytes - max_wide_bytes / 256 {
+                    return;
+                }
+                let mut shard =
+                    lock(&shards[cursor.fetch_add(1, Ordering::Relaxed) % shards.len()].0);
+                let before = shard.wide_bytes;
+                shard.latest = shard.latest.max(clock.micros());
+                shard.trim(ceiling);
+                self.account(before, shard.wide_bytes);
+            }
+        }
+    }
+
+    /// A universal hash under a random key, so a client cannot choose keys that collide.
+    #[inline]
+    fn fingerprint(&self, rule: &RuleId, index: u8, key: &Key) -> u64 {
+        // The hash adds its tweak to a sum, so the top bits are left clear.
+        let tweak = (rule.hash >> 12) << 8 | u64::from(index) << 4 | key.kind() as u64;
+        self.0.hasher.hash_with_tweak(key.content(), tweak)
+    }
+
+    /// Uses the middle bits, as a shard's table uses the highest and the lowest.
+    #[inline]
+    fn shard_of(&self, fingerprint: u64) -> usize {
+        ((u64::from((fingerprint >> 24) as u32) * self.0.shards.len() as u64) >> 32) as usize
+    }
+}
+
+impl Default for MemoryStore {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Store for MemoryStore {
+    fn apply(&self, charges: &[Charge]) -> Answer {
+        Answer::ready(Ok(self.decide(charges)))
+    }
+
+    fn clock(&self) -> Clock {
+        self.0.clock.clone()
+    }
+}
+
+impl fmt::Debug for MemoryStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MemoryStore")
+            .field("keys", &self.keys())
+            .finish_non_exhaustive()
+    }
+}
+
+/// Sets up a [`MemoryStore`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct MemoryStoreBuilder {
+    max_keys: usize,
+    clock: Clock,
+}
+
+impl MemoryStoreBuilder {
+    /// The hard cap on keys. Keys spread unevenly, so eviction can begin at about 90% of it.
+    pub fn max_keys(self, max_keys: usize) -> Self {
+        Self { max_keys, ..self }
+    }
+
+    /// The clock to count and wait by.
+    pub fn clock(self, clock: impl Into<Clock>) -> Self {
+        Self {
+            clock: clock.into(),
+            ..self
+        }
+    }
+
+    /// Makes the store.
+    ///
+    /// # Errors
+    ///
+    /// If the cap is below 16 or above 1,000,000,000.
+    pub fn build(self) -> Result<MemoryStore, Error> {
+        match self.max_keys {
+            max_keys @ 16..=1_000_000_000 => Ok(MemoryStore::sized(max_keys, self.clock)),
+            max_keys => Err(Error::new(format!(
+                "max_keys is {max_keys}; use 16 to 1,000,000,000"
+            ))),
+        }
+    }
+}

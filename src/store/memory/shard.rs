@@ -1,0 +1,238 @@
+//! The keys behind one lock.
+
+use std::mem;
+
+use hashbrown::HashTable;
+
+use super::packed::{MAX_QUOTAS, Pack, Packed};
+use crate::{
+    Quota,
+    algorithm::{AnyMeter, Bucket, Entry, FixedWindow, SlidingWindow, Take},
+    quota::Algorithm,
+    store::{Outcome, State, settle::settle_one},
+    telemetry,
+    time::Micros,
+};
+
+/// A key is in one of two tables: packed if it can be, and otherwise wide.
+pub(super) struct Shard {
+    /// The latest clock reading. A thread that read the clock and then lost the race for the lock
+    /// uses this instead, so time in a shard never steps back.
+    pub(super) latest: Micros,
+    pub(super) packed: HashTable<Packed>,
+    /// The quotas that packed states refer to by index.
+    pub(super) quotas: Vec<Quota>,
+    pub(super) wide: HashTable<Box<Wide>>,
+    pub(super) wide_bytes: usize,
+    pub(super) max_keys: usize,
+}
+
+/// A log, a blocked key, or numbers too large to pack.
+pub(super) struct Wide {
+    pub(super) fingerprint: u64,
+    pub(super) refused: bool,
+    pub(super) state: State,
+}
+
+impl Wide {
+    pub(super) fn bytes(&self) -> usize {
+        const TABLE_AND_ALLOCATOR: usize = 48;
+        let entries = match &self.state.meter {
+            AnyMeter::Log(log) => log.entries.capacity(),
+            _ => 0,
+        };
+        size_of::<Self>() + TABLE_AND_ALLOCATOR + entries * size_of::<Entry>()
+    }
+}
+
+impl Shard {
+    pub(super) fn new(max_keys: usize) -> Self {
+        Self {
+            latest: 0,
+            packed: HashTable::new(),
+            quotas: Vec::new(),
+            wide: HashTable::new(),
+            wide_bytes: 0,
+            max_keys,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.packed.len() + self.wide.len()
+    }
+
+    /// Decides a take on a packed state in place. `None` leaves it to the general path.
+    #[inline]
+    pub(super) fn take(
+        &mut self,
+        fingerprint: u64,
+        quota: &Quota,
+        take: &Take,
+        now: Micros,
+    ) -> Option<Outcome> {
+        self.latest = self.latest.max(now);
+        match quota.algorithm {
+            _ if take.block > 0 || take.cost == 0 => None,
+            Algorithm::TokenBucket | Algorithm::Gcra | Algorithm::LeakyBucket => {
+                self.take_packed::<Bucket>(fingerprint, quota, take)
+            }
+            Algorithm::FixedWindow => self.take_packed::<FixedWindow>(fingerprint, quota, take),
+            Algorithm::SlidingWindow => self.take_packed::<SlidingWindow>(fingerprint, quota, take),
+            Algorithm::SlidingLog | Algorithm::SlidingBuckets => None,
+        }
+    }
+
+    #[inline]
+    fn take_packed<M: Pack>(
+        &mut self,
+        fingerprint: u64,
+        quota: &Quota,
+        take: &Take,
+    ) -> Option<Outcome> {
+        let Some(slot) = self
+            .packed
+            .find_mut(fingerprint, |slot| slot.fingerprint == fingerprint)
+        else {
+            return self.take_new::<M>(fingerprint, quota, take);
+        };
+        if self.quotas.get(slot.quota()) != Some(quota) {
+            return None;
+        }
+        let mut meter: M = slot.meter();
+        let outcome = settle_one(&mut meter, quota, take, self.latest);
+        *slot = Packed::new(fingerprint, &meter, slot.quota(), !outcome.is_allowed())?;
+        Some(outcome)
+    }
+
+    #[inline(never)]
+    fn take_new<M: Pack>(
+        &mut self,
+        fingerprint: u64,
+        quota: &Quota,
+        take: &Take,
+    ) -> Option<Outcome> {
+        // Making room among wide states changes the store's tally, which the general path keeps.
+        if !self.wide.is_empty() {
+            return None;
+        }
+        let mut meter = M::default();
+        let outcome = settle_one(&mut meter, quota, take, self.latest);
+        if outcome.is_allowed() {
+            self.make_room();
+            let slot = Packed::new(fingerprint, &meter, self.intern(quota)?, false)?;
+            self.packed
+                .insert_unique(fingerprint, slot, |slot| slot.fingerprint);
+            telemetry::keys_held(1);
+        }
+        Some(outcome)
+    }
+
+    /// The key's state, which must be handed back to [`save`](Self::save).
+    pub(super) fn load(&mut self, fingerprint: u64, quota: &Quota) -> State {
+        if let Some(slot) = self
+            .packed
+            .find(fingerprint, |slot| slot.fingerprint == fingerprint)
+        {
+            return slot.state(&self.quotas[slot.quota()]);
+        }
+        let Some(wide) = self
+            .wide
+            .find_mut(fingerprint, |wide| wide.fingerprint == fingerprint)
+        else {
+            return State::new(quota);
+        };
+        self.wide_bytes -= wide.bytes();
+        let state = mem::take(&mut wide.state);
+        self.wide_bytes += wide.bytes();
+        state
+    }
+
+    pub(super) fn save(&mut self, fingerprint: u64, state: State, refused: bool) {
+        let live = state.whole_at() > self.latest;
+        // Overwrite in place where the state stays in its table.
+        let packed = self.pack(fingerprint, &state, refused).filter(|_| live);
+        if let Ok(mut entry) = self
+            .packed
+            .find_entry(fingerprint, |slot| slot.fingerprint == fingerprint)
+        {
+            if let Some(packed) = packed {
+                *entry.get_mut() = packed;
+                return;
+            }
+            entry.remove();
+            telemetry::keys_held(-1);
+        } else if let Ok(mut entry) = self
+            .wide
+            .find_entry(fingerprint, |wide| wide.fingerprint == fingerprint)
+        {
+            let wide = entry.get_mut();
+            self.wide_bytes -= wide.bytes();
+            if live && packed.is_none() {
+                (wide.state, wide.refused) = (state, refused);
+                self.wide_bytes += wide.bytes();
+                return;
+            }
+            entry.remove();
+            telemetry::keys_held(-1);
+        }
+        if live {
+            self.insert(fingerprint, state, refused);
+        }
+    }
+
+    fn insert(&mut self, fingerprint: u64, state: State, refused: bool) {
+        // This renumbers the quotas, so it comes before packing.
+        self.make_room();
+        if let Some(slot) = self.pack(fingerprint, &state, refused) {
+            self.packed
+                .insert_unique(fingerprint, slot, |slot| slot.fingerprint);
+        } else {
+            let wide = Box::new(Wide {
+                fingerprint,
+                refused,
+                state,
+            });
+            self.wide_bytes += wide.bytes();
+            self.wide
+                .insert_unique(fingerprint, wide, |wide| wide.fingerprint);
+        }
+        telemetry::keys_held(1);
+    }
+
+    fn pack(&mut self, fingerprint: u64, state: &State, refused: bool) -> Option<Packed> {
+        let mut slot = Packed::from_any(fingerprint, &state.meter, 0, refused)
+            .filter(|_| state.blocked_until <= self.latest)?;
+        slot.set_quota(self.intern(&state.quota)?);
+        Some(slot)
+    }
+
+    pub(super) fn intern(&mut self, quota: &Quota) -> Option<usize> {
+        self.quotas
+            .iter()
+            .position(|known| known == quota)
+            .or_else(|| {
+                (self.quotas.len() < MAX_QUOTAS).then(|| {
+                    self.quotas.push(*quota);
+                    self.quotas.len() - 1
+                })
+            })
+    }
+
+    /// Sweeps instead of letting a table grow by itself, so that dead keys never cause growth.
+    #[inline]
+    fn make_room(&mut self) {
+        let full = |len, capacity| len == capacity && len > 0;
+        if self.len() >= self.max_keys
+            || full(self.packed.len(), self.packed.capacity())
+            || full(self.wide.len(), self.wide.capacity())
+        {
+            self.sweep();
+        }
+    }
+}
+
+impl Drop for Shard {
+    fn drop(&mut self) {
+        telemetry::keys_held(-(self.len() as isize));
+    }
+}

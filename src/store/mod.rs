@@ -1,0 +1,102 @@
+//! Where counters live, and how to keep them somewhere else.
+//!
+//! Most users only pass a [`MemoryStore`](crate::MemoryStore) or a `RedisStore` to
+//! [`RateLimitLayer::store`](crate::RateLimitLayer::store). This module is for writing another.
+//! A store loads each charge's [`State`], calls [`settle`] and saves the result, all in one atomic
+//! step:
+//!
+//! ```
+//! use std::{collections::HashMap, sync::Mutex};
+//! use tower_weir::{Clock, store::{self, Answer, Charge, State, Store}};
+//!
+//! #[derive(Default)]
+//! struct MapStore {
+//!     clock: Clock,
+//!     states: Mutex<HashMap<(String, Vec<u8>), State>>,
+//! }
+//!
+//! impl Store for MapStore {
+//!     fn apply(&self, charges: &[Charge]) -> Answer {
+//!         let mut map = self.states.lock().unwrap();
+//!         let names: Vec<_> = charges.iter().map(|c| (c.counter(), c.key().to_bytes())).collect();
+//!         let mut states: Vec<_> = names.iter().map(|n| map.remove(n).unwrap_or_default()).collect();
+//!         let verdict = store::settle(charges, &mut states, self.clock.now());
+//!         map.extend(names.into_iter().zip(states));
+//!         Answer::ready(Ok(verdict))
+//!     }
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() {
+//! store::conformance::run(MapStore::default()).await.unwrap();
+//! # }
+//! ```
+//!
+//! A real store also forgets each state at its [`expires_at`](State::expires_at). The
+//! `custom_store` example does.
+
+mod answer;
+mod charge;
+pub mod conformance;
+mod encoding;
+pub(crate) mod failure;
+pub(crate) mod memory;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
+mod settle;
+mod state;
+mod verdict;
+
+use std::sync::Arc;
+
+pub(crate) use self::{
+    answer::Reply,
+    charge::{Action, RuleId},
+    verdict::{Outcome, Source},
+};
+pub use self::{
+    answer::{Answer, StoreError},
+    charge::Charge,
+    settle::settle,
+    state::State,
+    verdict::Verdict,
+};
+use crate::{Clock, Error, Quota};
+
+/// Keeps counters, and decides all of a request's charges together.
+///
+/// Deadlines and the [failure policy](crate::OnFailure) are applied around any store, so an
+/// implementation only reports its errors.
+pub trait Store: Send + Sync + 'static {
+    /// Applies `charges` in one atomic step: all of them, or none if any is refused.
+    ///
+    /// No two charges name the same counter and key. A step that may have run must not be run
+    /// again.
+    fn apply(&self, charges: &[Charge]) -> Answer;
+
+    /// The clock that delayed requests wait on.
+    fn clock(&self) -> Clock {
+        Clock::default()
+    }
+
+    /// Says at set-up whether the store, as configured, can serve `quota` in the way it promises.
+    ///
+    /// A layer logs the error and carries on; a configuration file is refused.
+    fn supports(&self, quota: &Quota) -> Result<(), Error> {
+        let _ = quota;
+        Ok(())
+    }
+}
+
+impl<S: Store + ?Sized> Store for Arc<S> {
+    fn apply(&self, charges: &[Charge]) -> Answer {
+        (**self).apply(charges)
+    }
+
+    fn clock(&self) -> Clock {
+        (**self).clock()
+    }
+
+    fn supports(&self, quota: &Quota) -> Result<(), Error> {
+        (**self).supports(quota)
+    }
+}

@@ -1,0 +1,116 @@
+//! What a store found.
+
+use smallvec::SmallVec;
+
+use crate::{
+    Decision, Quota,
+    algorithm::{Meter, Receipt},
+    time::{Micros, NEVER},
+};
+
+/// The result of one atomic step, made by [`settle`](super::settle).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    /// One for each charge, in order.
+    pub(crate) outcomes: SmallVec<[Outcome; 4]>,
+    pub(crate) source: Source,
+}
+
+/// Who decided.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Source {
+    #[default]
+    Store,
+    /// The memory limiter that stands in for a failed store.
+    Local,
+    /// No one: the store failed, and the policy is to admit.
+    Open,
+}
+
+impl Verdict {
+    pub(crate) fn new(outcomes: impl IntoIterator<Item = Outcome>) -> Self {
+        Self {
+            outcomes: outcomes.into_iter().collect(),
+            source: Source::Store,
+        }
+    }
+
+    pub(crate) fn is_allowed(&self) -> bool {
+        self.outcomes.iter().all(Outcome::is_allowed)
+    }
+
+    /// The decision on the request as a whole.
+    pub(crate) fn decision(&self) -> Option<Decision> {
+        self.outcomes
+            .iter()
+            .map(Outcome::decision)
+            .reduce(Decision::and)
+    }
+}
+
+/// The result for one charge. Instants are on the store's clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Outcome {
+    pub(crate) now: Micros,
+    /// When the charge counts from.
+    pub(crate) at: Micros,
+    /// When this quota would accept the charge: `now` unless it refused.
+    pub(crate) retry_at: Micros,
+    pub(crate) whole_at: Micros,
+    pub(crate) limit: u32,
+    pub(crate) remaining: u32,
+    pub(crate) blocked: bool,
+}
+
+impl Outcome {
+    /// Where `meter` stands at `now`, with nothing refused or booked.
+    #[inline]
+    pub(crate) fn of(meter: &impl Meter, quota: &Quota, now: Micros) -> Self {
+        Self {
+            whole_at: meter.whole_at(quota),
+            remaining: meter.remaining(quota, now),
+            ..Self::whole(quota, now)
+        }
+    }
+
+    /// A quota of which nothing is spent.
+    #[inline]
+    pub(crate) fn whole(quota: &Quota, now: Micros) -> Self {
+        let limit = quota.capacity() as u32;
+        Self {
+            now,
+            at: now,
+            retry_at: now,
+            whole_at: now,
+            limit,
+            remaining: limit,
+            blocked: false,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_allowed(&self) -> bool {
+        self.retry_at <= self.now
+    }
+
+    pub(crate) fn receipt(&self) -> Receipt {
+        Receipt {
+            at: self.at,
+            whole_at: self.whole_at,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn decision(&self) -> Decision {
+        Decision {
+            retry_after: match self.retry_at {
+                NEVER => NEVER,
+                at => at.saturating_sub(self.now),
+            },
+            reset_after: self.whole_at.saturating_sub(self.now),
+            delay: self.at.saturating_sub(self.now),
+            limit: self.limit,
+            remaining: self.remaining,
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Every metric that the crate records. Without the `metrics` feature these calls do nothing.
+//!
+//! Labels are rule names and fixed words, never anything from a request.
+
+use std::time::Duration;
+
+use crate::Priority;
+
+pub(crate) const ENABLED: bool = cfg!(feature = "metrics");
+
+/// What a rule did with a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tally {
+    Allowed,
+    Delayed,
+    Rejected,
+    Shed,
+    Unavailable,
+    WouldRefuse,
+}
+
+/// A rule's counters. Each is registered at first use, when a recorder is likely to be installed.
+#[derive(Debug, Default)]
+pub(crate) struct RuleMetrics {
+    #[cfg(feature = "metrics")]
+    decisions: [[std::sync::OnceLock<metrics::Counter>; 4]; 6],
+}
+
+#[cfg(feature = "metrics")]
+impl RuleMetrics {
+    #[inline]
+    pub(crate) fn count(&self, rule: &str, tally: Tally, priority: Priority) {
+        const OUTCOMES: [&str; 6] = [
+            "allowed",
+            "delayed",
+            "rejected",
+            "shed",
+            "unavailable",
+            "would_refuse",
+        ];
+        let (tally, priority) = (tally as usize, priority as usize);
+        let register = || {
+            describe();
+            let (rule, outcome, priority) = (
+                rule.to_owned(),
+                OUTCOMES[tally],
+                Priority::NAMED[priority].0,
+            );
+            metrics::counter!("weir_decisions_total", "rule" => rule, "outcome" => outcome, "priority" => priority)
+        };
+        self.decisions[tally][priority]
+            .get_or_init(register)
+            .increment(1);
+    }
+}
+
+#[cfg(not(feature = "metrics"))]
+impl RuleMetrics {
+    #[inline]
+    pub(crate) fn count(&self, _: &str, _: Tally, _: Priority) {}
+}
+
+#[cfg(feature = "metrics")]
+fn describe() {
+    use metrics::{Unit::Seconds, describe_counter, describe_gauge, describe_histogram};
+    describe_counter!(
+        "weir_decisions_total",
+        "Decisions by rule, outcome and priority."
+    );
+    describe_histogram!(
+        "weir_wait_seconds",
+        Seconds,
+        "The waits that delayed requests were given."
+    );
+    describe_gauge!("weir_waiters", "Requests that are waiting for their slot.");
+    describe_gauge!("weir_in_flight_cap", "The present cap of an adaptive rule.");
+    describe_gauge!("weir_keys", "Keys held in memory.");
+    describe_counter!("weir_evictions_total", "Keys given up at the memory cap.");
+    describe_histogram!(
+        "weir_store_latency_seconds",
+        Seconds,
+        "Time spent waiting for the store."
+    );
+    describe_counter!(
+        "weir_store_errors_total",
+        "Store calls that failed or missed the deadline."
+    );
+    describe_gauge!(
+        "weir_store_failing",
+        "Layers and limiters whose failure policy applies."
+    );
+}
+
+macro_rules! record {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) $body:block)+) => {$(
+        #[inline]
+        #[cfg_attr(not(feature = "metrics"), allow(unused_variables))]
+        pub(crate) fn $name($($argument: $type),*) {
+            #[cfg(feature = "metrics")]
+            $body
+        }
+    )+};
+}
+
+record! {
+    fn waited(rule: &str, wait: Duration) {
+        metrics::histogram!("weir_wait_seconds", "rule" => rule.to_owned()).record(wait);
+    }
+    fn waiters(change: isize) {
+        metrics::gauge!("weir_waiters").increment(change as f64);
+    }
+    fn in_flight_cap(rule: &str, cap: f64) {
+        metrics::gauge!("weir_in_flight_cap", "rule" => rule.to_owned()).set(cap);
+    }
+    fn keys_held(change: isize) {
+        if change != 0 {
+            metrics::gauge!("weir_keys").increment(change as f64);
+        }
+    }
+    fn evicted(keys: usize) {
+        metrics::counter!("weir_evictions_total").increment(keys as u64);
+    }
+    fn store_latency(latency: Duration) {
+        metrics::histogram!("weir_store_latency_seconds").record(latency);
+    }
+    fn store_error() {
+        metrics::counter!("weir_store_errors_total").increment(1);
+    }
+    fn store_failing(failing: bool) {
+        metrics::gauge!("weir_store_failing").increment(if failing { 1.0 } else { -1.0 });
+    }
+}

@@ -89,6 +89,11 @@ mod service;
 
 mod layer;
 
+#[cfg(feature = "config")]
+pub mod config;
+
+#[cfg(feature = "redis")]
+pub use self::store::redis::{RedisStore, RedisStoreBuilder};
 pub use self::{
     body::ResponseBody,
     clock::{Clock, ManualClock},

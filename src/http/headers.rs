@@ -169,7 +169,8 @@ fn set(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
     drop(headers.try_insert(name, value));
 }
 
-fn read(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
+/// A header whose value is a whole number.
+pub(crate) fn read(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
     headers.get(name)?.to_str().ok()?.parse().ok()
 }
 
@@ -178,7 +179,7 @@ fn read(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
 pub(super) fn number(n: u64) -> HeaderValue {
     const SMALL: usize = 10_000;
     static DIGITS: &str = {
-        const TABLE: [u8; 4 * SMALL] = {
+        static TABLE: [u8; 4 * SMALL] = {
             let mut table = [0; 4 * SMALL];
             let mut index = 0;
             while index < table.len() {

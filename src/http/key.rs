@@ -42,14 +42,19 @@ pub fn client_ip() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'st
 pub fn header(
     name: &str,
 ) -> Result<impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<>, Error> {
-    let name = header_name(name)?;
-    Ok(move |request: &Parts| {
+    header_name(name).map(by_header)
+}
+
+pub(crate) fn by_header(
+    name: HeaderName,
+) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
+    move |request| {
         request
             .headers
             .get(&name)
             .filter(|value| !value.is_empty())
             .map(Key::from)
-    })
+    }
 }
 
 pub(crate) fn header_name(name: &str) -> Result<HeaderName, Error> {

@@ -45,16 +45,19 @@ pub(crate) struct Demand {
     pub(crate) priority: Priority,
 }
 
+pub(crate) fn check_name(name: &str) -> Result<(), Error> {
+    if !(1..=64).contains(&name.len()) || !name.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+        return Err(Error::new(
+            "a name goes in headers; use 1 to 64 printable ASCII characters",
+        ));
+    }
+    Ok(())
+}
+
 impl Options {
     /// Checks what the builder could not. `previous` is the limit of the rule this one replaces.
     pub(super) fn limit(&self, previous: Option<&Limit>) -> Result<Limit, Error> {
-        if !(1..=64).contains(&self.name.len())
-            || !self.name.bytes().all(|byte| matches!(byte, b' '..=b'~'))
-        {
-            return Err(Error::new(
-                "a name goes in headers; use 1 to 64 printable ASCII characters",
-            ));
-        }
+        check_name(&self.name)?;
         let Some(cap) = &self.in_flight else {
             return Tier::new(self.quotas.iter().copied()).map(Limit::Quotas);
         };

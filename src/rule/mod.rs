@@ -8,6 +8,8 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use http::{Method, request::Parts, response};
 
+#[cfg(feature = "config")]
+pub(crate) use self::active::check_name;
 pub use self::tier::{Tier, TierTable};
 pub(crate) use self::{
     active::{Active, Demand, Limit, Terms},

@@ -65,7 +65,7 @@ impl State {
 }
 
 impl Quota {
-    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
+    pub(super) fn encode(&self, bytes: &mut impl BufMut) {
         bytes.put_u8(self.algorithm as u8);
         bytes.put_u32_le(self.count);
         bytes.put_u32_le(self.size);

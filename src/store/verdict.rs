@@ -93,6 +93,25 @@ impl Outcome {
         self.retry_at <= self.now
     }
 
+    /// The outcome as it would read `elapsed` later, if nothing else had changed.
+    #[cfg(feature = "redis")]
+    pub(crate) fn later(self, elapsed: Micros) -> Self {
+        Self {
+            now: self.now + elapsed,
+            ..self
+        }
+    }
+
+    /// The outcome after its charge of `cost` has been refunded.
+    #[cfg(feature = "redis")]
+    pub(crate) fn undone(self, cost: u32) -> Self {
+        Self {
+            at: self.now,
+            remaining: self.remaining.saturating_add(cost).min(self.limit),
+            ..self
+        }
+    }
+
     pub(crate) fn receipt(&self) -> Receipt {
         Receipt {
             at: self.at,

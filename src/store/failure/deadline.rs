@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use crate::store::{StoreError, Verdict};
+use crate::store::StoreError;
 
 const SLICES: u32 = 10;
 
@@ -17,10 +17,10 @@ const LATE: Duration = Duration::from_millis(5);
 /// fires before any of them has run, and overload would switch the limiter to its failure policy
 /// just when it is needed. So the wait is cut into slices, and a slice that ends late is repeated.
 /// Repeats are limited, so that a runtime that is always late still gives up.
-pub(super) async fn within(
+pub(crate) async fn within<T>(
     deadline: Duration,
-    mut answer: impl Future<Output = Result<Verdict, StoreError>> + Unpin,
-) -> Result<Verdict, StoreError> {
+    mut answer: impl Future<Output = Result<T, StoreError>> + Unpin,
+) -> Result<T, StoreError> {
     let (mut slices, mut repeats) = (SLICES, SLICES);
     let mut end = Instant::now();
     while slices > 0 {

@@ -1,7 +1,7 @@
 //! What happens when a store is slow or gone.
 
 mod breaker;
-mod deadline;
+pub(super) mod deadline;
 mod policy;
 
 use std::{

@@ -169,7 +169,13 @@ impl MemoryStore {
         let over_budget = self.account(before, wide_bytes(&shards));
         drop(shards);
         if over_budget {
-            self.trim();
+            let share = |outcome: &Outcome| {
+                sweep::share(
+                    (outcome.limit - outcome.remaining).into(),
+                    outcome.limit.into(),
+                )
+            };
+            self.trim(verdict.outcomes.iter().map(share).max().unwrap_or(0));
         }
         verdict
     }
@@ -189,10 +195,10 @@ impl MemoryStore {
 
     /// Evicts wide states from shard after shard until they are a little under budget.
     ///
-    /// A shard may hold only keys worth keeping, so each round over the shards allows more than the
-    /// round before.
+    /// A shard may hold only keys worth keeping. So the first round spares those that have spent
+    /// more of their quota than the key that broke the budget, which in a flood is a new one.
     #[cold]
-    fn trim(&self) {
+    fn trim(&self, share_spent: u16) {
         let Inner {
             shards,
             wide_bytes,
@@ -201,7 +207,7 @@ impl MemoryStore {
             clock,
             ..
         } = &*self.0;
-        for ceiling in sweep::CEILINGS {
+        for ceiling in [share_spent, u16::MAX] {
             for _ in 0..shards.len() {
                 // Relaxed: a stale tally or a shared turn only changes which shard is trimmed.
                 if wide_bytes.load(Ordering::Relaxed) <= max_wide_bytes - max_wide_bytes / 256 {

@@ -5,22 +5,21 @@ use std::{cmp::Reverse, mem};
 use hashbrown::HashTable;
 
 use super::shard::{Shard, Wide};
-use crate::{algorithm::Meter, store::State, telemetry, time::Micros};
+use crate::{
+    algorithm::{AnyMeter, Meter},
+    store::State,
+    telemetry,
+    time::Micros,
+};
 
 /// The share spent of a quota that is used up.
 const FULL: u16 = 1 << 10;
 
-/// The most that may be evicted in each round of trimming, by share spent.
-pub(super) const CEILINGS: [u16; 8] = [
-    FULL / 4,
-    FULL / 2,
-    FULL - 1,
-    FULL,
-    u16::MAX,
-    u16::MAX,
-    u16::MAX,
-    u16::MAX,
-];
+#[inline]
+pub(super) fn share(spent: u64, capacity: u64) -> u16 {
+    let capacity = capacity.max(1);
+    (spent.min(capacity) * u64::from(FULL) / capacity) as u16
+}
 
 /// What forgetting a key would cost. The least goes first.
 ///
@@ -37,16 +36,18 @@ impl Worth {
     /// `None` if the key is whole again, and so worth nothing.
     #[inline]
     fn of(state: &mut State, refused: bool, now: Micros) -> Option<Self> {
-        let age = Reverse(state.meter.front());
+        let age = Reverse(match &state.meter {
+            AnyMeter::Log(log) => log.entries.back().map_or(0, |last| last.at),
+            meter => meter.front(),
+        });
         state.advance(now);
         let spent = state.meter.spent(&state.quota);
-        let capacity = state.quota.capacity().max(1);
         let share_spent = if state.blocked_until > now || state.meter.front() > now {
             FULL + 1
         } else if spent == 0 {
             return None;
         } else {
-            (spent.min(capacity) * u64::from(FULL) / capacity) as u16
+            share(spent, state.quota.capacity())
         };
         Some(Self {
             share_spent,

@@ -1,1 +1,97 @@
+//! The store in Redis.
 
+mod builder;
+mod denials;
+mod driver;
+mod lease;
+mod leased;
+mod link;
+#[cfg(test)]
+mod parity;
+mod script;
+mod strict;
+mod target;
+
+use std::{fmt, sync::Arc};
+
+pub use self::builder::RedisStoreBuilder;
+use self::{leased::Leased, strict::Strict};
+use super::{Answer, Charge, Store};
+use crate::{Error, Quota};
+
+/// Counters in Redis 6.2 or later, or Valkey: one limit across many servers.
+///
+/// It works with a single server, Sentinel and Cluster. A request's limits are decided in one
+/// atomic script call, on Redis's clock, and concurrent requests share calls. On Cluster that holds
+/// for limits on one key; across keys, a refusal refunds the others.
+///
+/// Clones share the connection, which reconnects by itself. While Redis is down, the layer's
+/// [failure policy](crate::OnFailure) applies.
+///
+/// ```no_run
+/// use tower_weir::{Quota, RateLimitLayer, RedisStore, key};
+///
+/// # async fn run() -> Result<(), tower_weir::Error> {
+/// let layer = RateLimitLayer::new(Quota::per_minute(100), key::bearer_token())
+///     .store("api", RedisStore::connect("redis://127.0.0.1").await?);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct RedisStore(Mode);
+
+#[derive(Clone)]
+enum Mode {
+    Strict(Arc<Strict>),
+    Leased(Arc<Leased>),
+}
+
+impl RedisStore {
+    /// Connects to a server, or to the Cluster that it is a node of, in strict mode.
+    ///
+    /// The URL is `redis://[user:password@]host[:port][/database]`, or `rediss://` for TLS.
+    ///
+    /// # Errors
+    ///
+    /// If the URL is bad, or Redis cannot be reached or does not let the script run.
+    pub async fn connect(url: impl AsRef<str>) -> Result<Self, Error> {
+        Self::builder(url).connect().await
+    }
+
+    /// Sets up Sentinel, TLS certificates, leases, or a start while Redis is down.
+    pub fn builder(url: impl AsRef<str>) -> RedisStoreBuilder {
+        RedisStoreBuilder::new(url.as_ref())
+    }
+}
+
+impl Store for RedisStore {
+    fn apply(&self, charges: &[Charge]) -> Answer {
+        match &self.0 {
+            Mode::Strict(strict) => strict.apply(charges),
+            Mode::Leased(leased) => leased.apply(charges),
+        }
+    }
+
+    fn supports(&self, quota: &Quota) -> Result<(), Error> {
+        match self.0 {
+            Mode::Strict(_) => Ok(()),
+            Mode::Leased(_) => can_lease(quota),
+        }
+    }
+}
+
+pub(crate) fn can_lease(quota: &Quota) -> Result<(), Error> {
+    if lease::suits(quota) {
+        return Ok(());
+    }
+    Err(Error::new(format!(
+        "{quota} cannot be leased, so each request would go to Redis; use a token bucket or a window, or a strict store"
+    )))
+}
+
+impl fmt::Debug for RedisStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisStore")
+            .field("leased", &matches!(self.0, Mode::Leased(_)))
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,139 @@
+//! What a client connection is doing, and when it has done nothing for too long.
+//!
+//! Requests only set flags. One slow timer for each connection reads them, which costs far less than
+//! a timer for each request. Relaxed throughout: the flags guard no other memory, and one that is
+//! read late moves a timeout by a tick.
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use tokio::{sync::Notify, time::Instant};
+
+use crate::{body::Watcher, settings::Tuning};
+
+pub(crate) struct Activity {
+    pub(crate) peer: SocketAddr,
+    opened: Instant,
+    tuning: Tuning,
+    /// Requests under way, from their head to the end of their response.
+    busy: AtomicU32,
+    /// Whether the client owes the rest of a request's head. True at first.
+    awaiting_head: AtomicBool,
+    /// HTTP/2 sends frames between requests, which are not the start of one.
+    multiplexed: AtomicBool,
+    /// Whether a request began, or bytes moved, since the last tick.
+    began: AtomicBool,
+    moved: AtomicBool,
+    /// Asks the connection to finish what it is doing and close.
+    pub(crate) dismissed: Notify,
+}
+
+/// Why a connection should close.
+#[derive(PartialEq)]
+pub(crate) enum Overdue {
+    Idle,
+    Stalled,
+}
+
+impl Activity {
+    pub(crate) fn new(peer: SocketAddr, tuning: Tuning) -> Arc<Self> {
+        Arc::new(Self {
+            peer,
+            opened: Instant::now(),
+            tuning,
+            busy: AtomicU32::new(0),
+            awaiting_head: AtomicBool::new(true),
+            multiplexed: AtomicBool::new(false),
+            began: AtomicBool::new(false),
+            moved: AtomicBool::new(false),
+            dismissed: Notify::new(),
+        })
+    }
+
+    pub(crate) fn begin(self: &Arc<Self>) -> Busy {
+        self.busy.fetch_add(1, Relaxed);
+        self.awaiting_head.store(false, Relaxed);
+        self.began.store(true, Relaxed);
+        Busy(self.clone())
+    }
+
+    pub(crate) fn set_multiplexed(&self) {
+        self.multiplexed.store(true, Relaxed);
+    }
+
+    pub(crate) fn on_read(&self) {
+        self.moved.store(true, Relaxed);
+        if !self.is_busy() && !self.multiplexed.load(Relaxed) {
+            self.awaiting_head.store(true, Relaxed);
+        }
+    }
+
+    pub(crate) fn on_write(&self) {
+        self.moved.store(true, Relaxed);
+    }
+
+    pub(crate) fn is_busy(&self) -> bool {
+        self.busy.load(Relaxed) > 0
+    }
+
+    pub(crate) fn is_awaiting_head(&self) -> bool {
+        self.awaiting_head.load(Relaxed)
+    }
+
+    /// Whether the connection is so new that its first request may simply be on its way.
+    pub(crate) fn is_new(&self) -> bool {
+        self.opened.elapsed() < Duration::from_millis(250)
+    }
+
+    pub(crate) async fn overdue(&self) -> Overdue {
+        let Tuning {
+            header_timeout,
+            idle_timeout,
+            stream_timeout,
+            ..
+        } = self.tuning;
+        let tick =
+            (header_timeout.min(idle_timeout).min(stream_timeout) / 4).min(Duration::from_secs(1));
+        let (mut quiet, mut heading) = (Duration::ZERO, Duration::ZERO);
+        loop {
+            tokio::time::sleep(tick).await;
+            let (began, moved, busy) = (
+                self.began.swap(false, Relaxed),
+                self.moved.swap(false, Relaxed),
+                self.is_busy(),
+            );
+            // Bytes do not restart the time for a head, or a client could trickle them for ever.
+            // Nor do HTTP/2's pings keep an idle connection open.
+            let lively = began || (moved && (busy || !self.multiplexed.load(Relaxed)));
+            quiet = if lively { Duration::ZERO } else { quiet + tick };
+            heading = if began || !self.is_awaiting_head() {
+                Duration::ZERO
+            } else {
+                heading + tick
+            };
+            if heading >= header_timeout || (busy && quiet >= stream_timeout) {
+                return Overdue::Stalled;
+            }
+            if !busy && quiet >= idle_timeout {
+                return Overdue::Idle;
+            }
+        }
+    }
+}
+
+/// A request under way.
+pub(crate) struct Busy(Arc<Activity>);
+
+impl Watcher for Busy {}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.busy.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,125 @@
+//! The headers that a proxy removes and adds.
+
+use http::{
+    HeaderMap, HeaderName, HeaderValue,
+    header::{CONNECTION, COOKIE, Entry, TE, UPGRADE},
+};
+
+pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(crate) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// What the removed headers said that the next hop must be told again.
+#[derive(Default)]
+pub(crate) struct Wishes {
+    pub(crate) upgrade: Option<HeaderValue>,
+    trailers: bool,
+}
+
+impl Wishes {
+    pub(crate) fn restate(&self, headers: &mut HeaderMap) {
+        if let Some(protocol) = &self.upgrade {
+            headers.insert(CONNECTION, const { HeaderValue::from_static("upgrade") });
+            headers.insert(UPGRADE, protocol.clone());
+        }
+        if self.trailers {
+            headers.insert(TE, const { HeaderValue::from_static("trailers") });
+        }
+    }
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
+
+fn tokens(value: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+    value
+        .as_bytes()
+        .split(|&byte| byte == b',')
+        .map(<[u8]>::trim_ascii)
+}
+
+fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
+    headers
+        .get_all(name)
+        .iter()
+        .flat_map(tokens)
+        .any(|found| found.eq_ignore_ascii_case(token.as_bytes()))
+}
+
+/// Removes the headers that describe one connection (RFC 9110, section 7.6.1).
+pub(crate) fn strip(headers: &mut HeaderMap) -> Wishes {
+    let (mut count, mut last) = (0, None);
+    for name in headers.keys().filter(|name| is_hop_by_hop(name)) {
+        (count, last) = (count + 1, Some(name));
+    }
+    if count == 0 {
+        return Wishes::default();
+    }
+    // The usual case needs no search for further names.
+    let only_keep_alive =
+        |value: &HeaderValue| value.as_bytes().eq_ignore_ascii_case(b"keep-alive");
+    if count == 1
+        && last == Some(&CONNECTION)
+        && headers.get_all(CONNECTION).iter().all(only_keep_alive)
+    {
+        headers.remove(CONNECTION);
+        return Wishes::default();
+    }
+    // After any upgrade but to WebSocket, such as to h2c, a client could send requests through the
+    // tunnel that the limiter never sees.
+    let upgrades =
+        has_token(headers, CONNECTION, "upgrade") && has_token(headers, UPGRADE, "websocket");
+    let wishes = Wishes {
+        upgrade: upgrades.then_some(const { HeaderValue::from_static("websocket") }),
+        trailers: has_token(headers, TE, "trailers"),
+    };
+    let named = headers
+        .get_all(CONNECTION)
+        .iter()
+        .flat_map(tokens)
+        .filter_map(|name| HeaderName::from_bytes(name).ok());
+    let doomed: Vec<_> = named
+        .chain(headers.keys().filter(|name| is_hop_by_hop(name)).cloned())
+        .collect();
+    for name in doomed {
+        headers.remove(name);
+    }
+    wishes
+}
+
+/// Adds `client` to the end of `X-Forwarded-For`, as one line.
+pub(crate) fn append_client(headers: &mut HeaderMap, client: HeaderValue) {
+    if headers.append(X_FORWARDED_FOR, client) {
+        join(headers, X_FORWARDED_FOR, b", ");
+    }
+}
+
+/// HTTP/2 may split cookies over several lines, which HTTP/1.1 does not allow.
+pub(crate) fn join_cookies(headers: &mut HeaderMap) {
+    join(headers, COOKIE, b"; ");
+}
+
+fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8]) {
+    if let Entry::Occupied(mut lines) = headers.entry(name)
+        && let Ok(line) = HeaderValue::try_from(
+            lines
+                .iter()
+                .map(HeaderValue::as_bytes)
+                .collect::<Vec<_>>()
+                .join(separator),
+        )
+    {
+        lines.insert(line);
+    }
+}

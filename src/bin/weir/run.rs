@@ -1,0 +1,103 @@
+//! `weir run`: start, reload, drain.
+
+use std::{num::NonZeroU32, sync::Arc};
+
+use tower_layer::Layer;
+use tower_weir::Handle;
+
+use crate::{
+    BoxError,
+    admin::Admin,
+    cli::RunArgs,
+    forward::{Forward, Proxy},
+    listener::{Connections, bind},
+    settings::{Setup, Tuning},
+    signals::{Order, Signals},
+};
+
+const ADMIN_CONNECTIONS: NonZeroU32 = NonZeroU32::new(16).unwrap();
+
+pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
+    let mut signals = Signals::listen()?;
+    let setup = Setup::load(args)?;
+    let admin = setup.admin.map(|_| Admin::install()).transpose()?;
+    let (layer, proxy) = (setup.config.layer().await?, Proxy::new(&setup)?);
+    let handle = layer.handle();
+
+    if let Some((address, admin)) = setup.admin.zip(admin.clone()) {
+        let listener = bind(address.0)?;
+        tracing::info!(address = %listener.local_addr()?, "serving /metrics and /healthz");
+        let connections = Connections::new(Tuning {
+            max_connections: ADMIN_CONNECTIONS,
+            ..Tuning::default()
+        });
+        tokio::spawn(connections.accept(listener, move |_| admin.clone()));
+    }
+    let connections = Connections::new(within_file_limit(setup.tuning));
+    let listener = bind(setup.listen.0)?;
+    tracing::info!(address = %listener.local_addr()?, upstream = %setup.upstream, "listening");
+    let accepting = tokio::spawn(connections.clone().accept(listener, {
+        let proxy = proxy.clone();
+        move |activity| layer.layer(Forward::new(proxy.clone(), activity.clone()))
+    }));
+
+    while signals.next().await == Order::Reload {
+        let result = reload(args, &setup, &handle, &proxy);
+        metrics::counter!("weir_reloads_total", "outcome" => if result.is_ok() { "ok" } else { "failed" }).increment(1);
+        match result {
+            Ok(()) => tracing::info!("reloaded"),
+            Err(error) => tracing::error!(%error, "reload failed; the old rules stay in force"),
+        }
+    }
+
+    tracing::info!(connections = connections.count(), "draining");
+    admin.inspect(Admin::set_draining);
+    accepting.abort();
+    let _ = accepting.await;
+    tokio::select! {
+        () = connections.drain() => tracing::info!("stopped"),
+        () = tokio::time::sleep(setup.tuning.grace_period) => {
+            tracing::warn!(connections = connections.count(), "the grace period is over; closing what is left");
+        }
+        () = async { while signals.next().await != Order::Stop {} } => tracing::warn!("stopped without draining"),
+    }
+    Ok(())
+}
+
+fn reload(args: &RunArgs, running: &Setup, handle: &Handle, proxy: &Proxy) -> Result<(), BoxError> {
+    let setup = Setup::load(args)?;
+    handle.replace_rules(setup.config.rules())?;
+    proxy
+        .client_ip
+        .store(Arc::new(setup.config.client_ip().clone()));
+    let settings = setup.needs_restart(running).join(", ");
+    if !settings.is_empty() {
+        tracing::warn!(
+            settings,
+            "these changes need a restart, and are not applied"
+        );
+    }
+    Ok(())
+}
+
+/// Raises the limit on open files, and lowers the cap on connections so that each client leaves a
+/// descriptor for its upstream connection.
+fn within_file_limit(tuning: Tuning) -> Tuning {
+    const OTHER_FILES: u64 = 40;
+    let files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
+    let room = u32::try_from(files.saturating_sub(OTHER_FILES) / 2).unwrap_or(u32::MAX);
+    let max_connections = tuning
+        .max_connections
+        .min(NonZeroU32::new(room).unwrap_or(NonZeroU32::MIN));
+    if max_connections < tuning.max_connections {
+        tracing::info!(
+            files,
+            max_connections,
+            "the limit on open files lowers max_connections"
+        );
+    }
+    Tuning {
+        max_connections,
+        ..tuning
+    }
+}

@@ -1,0 +1,107 @@
+//! A rule's `key`, and other values that are read from the request.
+
+use std::{net::IpAddr, sync::Arc};
+
+use http::{HeaderName, request::Parts};
+
+use super::{problem::choose, value::List};
+use crate::{
+    Key,
+    http::key::{self, ClientIp, header_name},
+};
+
+pub(super) type Extractor = Arc<dyn Fn(&Parts) -> Option<Key> + Send + Sync>;
+
+/// One or more parts, joined.
+#[derive(Clone)]
+pub(super) struct KeySpec(Vec<Part>);
+
+#[derive(Clone)]
+enum Part {
+    Ip,
+    Global,
+    Bearer,
+    Path,
+    Header(HeaderName),
+}
+
+/// The name in `header:NAME`, if `text` has that form.
+pub(super) fn header_reference(text: &str) -> Result<Option<HeaderName>, String> {
+    match text.split_once(':') {
+        Some((kind, name)) if kind.trim().eq_ignore_ascii_case("header") => {
+            header_name(name.trim())
+                .map(Some)
+                .map_err(|error| error.to_string())
+        }
+        _ => Ok(None),
+    }
+}
+
+impl KeySpec {
+    pub(super) fn ip() -> Self {
+        Self(vec![Part::Ip])
+    }
+
+    pub(super) fn parse(list: &List) -> Result<Self, String> {
+        let part = |text: &String| match header_reference(text)? {
+            Some(name) => Ok(Part::Header(name)),
+            // The last option only shows in suggestions: text with a colon was handled above.
+            None => choose(
+                text,
+                &[
+                    ("ip", Part::Ip),
+                    ("global", Part::Global),
+                    ("bearer", Part::Bearer),
+                    ("path", Part::Path),
+                    ("header:NAME", Part::Ip),
+                ],
+            ),
+        };
+        match list.0.iter().map(part).collect::<Result<Vec<_>, _>>()? {
+            parts if parts.is_empty() => {
+                Err("the list is empty; name a key, such as \"ip\"".to_owned())
+            }
+            parts => Ok(Self(parts)),
+        }
+    }
+
+    pub(super) fn extractor(&self, client_ip: &ClientIp) -> Extractor {
+        let extractor = |part: &Part| -> Extractor {
+            match part {
+                Part::Ip => Arc::new(client_ip.key()),
+                Part::Global => Arc::new(key::global()),
+                Part::Bearer => Arc::new(key::bearer_token()),
+                Part::Path => Arc::new(key::path()),
+                Part::Header(name) => Arc::new(key::by_header(name.clone())),
+            }
+        };
+        if let [part] = &self.0[..] {
+            return extractor(part);
+        }
+        let parts: Vec<_> = self.0.iter().map(extractor).collect();
+        Arc::new(move |request| parts.iter().map(|part| part(request)).collect())
+    }
+
+    /// The key of a client that a tier lists. Errors leave `text` out, as it may be a secret.
+    pub(super) fn listed(&self, text: &str, client_ip: &ClientIp) -> Result<Key, &'static str> {
+        match self.0[..] {
+            [Part::Ip] => match text.trim().parse::<IpAddr>() {
+                Ok(address) => Ok(client_ip.key_of(address)),
+                Err(_) => Err("the rule's key is \"ip\", so list addresses"),
+            },
+            [Part::Bearer | Part::Header(_) | Part::Path] => Ok(text.trim().into()),
+            _ => Err("tiers need a rule whose key is one address, token, header or path"),
+        }
+    }
+
+    pub(super) fn words(&self) -> String {
+        let part = |part: &Part| match part {
+            Part::Ip => "each client address".to_owned(),
+            Part::Global => "all clients together".to_owned(),
+            Part::Bearer => "each bearer token".to_owned(),
+            Part::Path => "each path".to_owned(),
+            Part::Header(name) => format!("each value of {name}"),
+        };
+        self.0.iter().map(part).collect::<Vec<_>>().join(" and ")
+    }
+}

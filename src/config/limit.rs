@@ -1,0 +1,150 @@
+//! A rule's `limit`, `algorithm` and tiers.
+
+use std::collections::HashMap;
+
+use serde::Deserialize;
+
+use super::{
+    key::KeySpec,
+    problem::{At, Problem, choose, forbid},
+    secret,
+    value::List,
+};
+use crate::{Quota, Tier, TierTable, key::ClientIp, quota::Algorithm};
+
+/// An algorithm, waiting for a count and a period.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    algorithm: Algorithm,
+    buckets: u32,
+}
+
+impl Shape {
+    pub(super) fn parse(algorithm: Option<&str>, buckets: Option<u32>) -> Result<Self, Problem> {
+        let names = [
+            "token-bucket",
+            "gcra",
+            "leaky-bucket",
+            "fixed-window",
+            "sliding-window",
+            "sliding-log",
+            "sliding-buckets",
+        ];
+        let options: Vec<_> = names.into_iter().zip(Algorithm::ALL).collect();
+        let algorithm = algorithm
+            .map_or(Ok(Algorithm::TokenBucket), |name| choose(name, &options))
+            .at("algorithm")?;
+        match buckets {
+            Some(_) if algorithm != Algorithm::SlidingBuckets => Err(
+                "only algorithm = \"sliding-buckets\" has sub-windows; set that, or remove this"
+                    .to_owned(),
+            ),
+            Some(buckets) if !(1..=Quota::MAX_BUCKETS).contains(&buckets) => Err(format!(
+                "{buckets} is out of range; use 1 to {}",
+                Quota::MAX_BUCKETS
+            )),
+            _ => Ok(Self {
+                algorithm,
+                buckets: buckets.unwrap_or(10),
+            }),
+        }
+        .at("buckets")
+    }
+
+    /// The quotas in `limit`. There is at least one.
+    pub(super) fn tier(self, limit: &List, burst: Option<u32>) -> Result<Tier, Problem> {
+        match burst {
+            Some(_) if !self.algorithm.is_bucket() => {
+                Err("a window or log has no burst; remove this, or use a bucket algorithm")
+            }
+            Some(_) if limit.0.len() > 1 => {
+                Err("it is unclear which limit this is for; give that limit a rule of its own")
+            }
+            Some(0) => Err(
+                "a burst of 0 admits nothing; it counts the first request too, so use 1 or more",
+            ),
+            _ => Ok(()),
+        }
+        .at("burst")?;
+        let shape = |quota: Quota| {
+            let burst = burst.unwrap_or(quota.count());
+            match self.algorithm {
+                Algorithm::TokenBucket => quota.burst(burst),
+                Algorithm::Gcra => quota.gcra(burst),
+                Algorithm::LeakyBucket => quota.leaky_bucket(burst),
+                Algorithm::FixedWindow => quota.fixed_window(),
+                Algorithm::SlidingWindow => quota.sliding_window(),
+                Algorithm::SlidingLog => quota.sliding_log(),
+                Algorithm::SlidingBuckets => quota.sliding_buckets(self.buckets),
+            }
+        };
+        let quotas: Result<Vec<Quota>, _> =
+            limit.0.iter().map(|text| text.parse().map(shape)).collect();
+        quotas.and_then(Tier::new).at("limit")
+    }
+}
+
+pub(super) fn words(tier: &Tier) -> String {
+    match &tier.quotas[..] {
+        [] => "no limit".to_owned(),
+        quotas => quotas
+            .iter()
+            .map(Quota::to_string)
+            .collect::<Vec<_>>()
+            .join(" and "),
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a tier")]
+pub(super) struct RawTier {
+    keys: List,
+    limit: List,
+    burst: Option<u32>,
+}
+
+/// The table of a rule's tiers, and a sentence on each.
+pub(super) fn table(
+    tiers: &[RawTier],
+    shape: Shape,
+    key: &KeySpec,
+    client_ip: &ClientIp,
+) -> Result<(TierTable, Vec<String>), Problem> {
+    let (mut clients, mut sentences) = (HashMap::new(), Vec::new());
+    for (index, raw) in tiers.iter().enumerate() {
+        let mut add = || {
+            let tier = match &raw.limit.0[..] {
+                [only] if only.trim().eq_ignore_ascii_case("unlimited") => {
+                    forbid(
+                        &[("burst", raw.burst.is_some())],
+                        "an unlimited tier has no burst; remove this",
+                    )?;
+                    Tier::unlimited()
+                }
+                _ => shape.tier(&raw.limit, raw.burst)?,
+            };
+            for (position, text) in raw.keys.0.iter().enumerate() {
+                let client = key
+                    .listed(&secret::expand(text).at("keys")?, client_ip)
+                    .at("keys")?;
+                if clients.insert(client, tier.clone()).is_some() {
+                    return Err(format!(
+                        "key {} of this list is already in a tier; list it once",
+                        position + 1
+                    ))
+                    .at("keys");
+                }
+            }
+            sentences.push(format!(
+                "Listed clients ({}) get {}.",
+                raw.keys.0.len(),
+                words(&tier)
+            ));
+            Ok(())
+        };
+        add().map_err(|problem| problem.in_element(index).under("tier"))?;
+    }
+    let table = TierTable::new();
+    table.replace(clients);
+    Ok((table, sentences))
+}

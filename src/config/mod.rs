@@ -1,0 +1,236 @@
+//! Rules from a file, or from an app's own settings.
+//!
+//! ```
+//! use tower_weir::config::Config;
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower_weir::Error> {
+//! let config: Config = r#"
+//!     [[rule]]
+//!     name = "login"
+//!     path = "/login"
+//!     key = "ip"
+//!     limit = "5/min"
+//! "#.parse()?;
+//! let layer = config.layer().await?;
+//!
+//! // When the file changes:
+//! layer.handle().replace_rules(config.rules())?;
+//! # Ok(()) }
+//! ```
+//!
+//! [`Config`] implements `Deserialize`, so it can be a field of settings in JSON, YAML or any other
+//! serde format. `docs/configuration.md` lists every field.
+
+mod key;
+mod limit;
+mod problem;
+mod rule;
+mod secret;
+mod source;
+mod store;
+mod value;
+
+use std::{collections::HashSet, fmt, path::Path, str::FromStr};
+
+use serde::{Deserialize, Deserializer, de, de::IgnoredAny};
+
+use self::{
+    problem::{At, Problem, choose},
+    rule::RawRule,
+    store::{RawStore, StoreSettings},
+    value::List,
+};
+pub use self::{source::Source, value::deserialize_duration};
+use crate::{
+    Error, Headers, RateLimitLayer, Rule, error::Quoted, http::rejection::Style, key::ClientIp,
+};
+
+/// A checked configuration. `Display` says what it does in plain words.
+#[derive(Clone)]
+pub struct Config {
+    rules: Vec<(Rule, String)>,
+    client_ip: ClientIp,
+    headers: Headers,
+    help_link: Option<String>,
+    max_waiters: Option<usize>,
+    store: StoreSettings,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table of settings")]
+struct RawConfig {
+    trusted_proxies: Option<List>,
+    trusted_hops: Option<usize>,
+    forwarded_header: Option<String>,
+    ipv6_prefix: Option<u8>,
+    headers: Option<String>,
+    help_link: Option<String>,
+    max_waiters: Option<usize>,
+    #[serde(default)]
+    store: RawStore,
+    #[serde(default)]
+    rule: Vec<RawRule>,
+    // The sidecar reads these from the same file.
+    #[serde(rename = "listen")]
+    _listen: Option<IgnoredAny>,
+    #[serde(rename = "upstream")]
+    _upstream: Option<IgnoredAny>,
+    #[serde(rename = "admin")]
+    _admin: Option<IgnoredAny>,
+    #[serde(rename = "sidecar")]
+    _sidecar: Option<IgnoredAny>,
+}
+
+impl Config {
+    /// Reads a TOML file, as [`Source::read`] does, and checks it.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot be read or is wrong. The message gives the line and the fix.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Source::read(path)?.config()
+    }
+
+    /// A layer with these rules and this store.
+    ///
+    /// # Errors
+    ///
+    /// If Redis is `required` and cannot be reached.
+    pub async fn layer(&self) -> Result<RateLimitLayer, Error> {
+        let mut layer = RateLimitLayer::from_rules(self.rules())?.headers(self.headers);
+        if let Some(link) = &self.help_link {
+            layer = layer.help_link(link)?;
+        }
+        if let Some(max) = self.max_waiters {
+            layer = layer.max_waiters(max);
+        }
+        self.store.attach(layer).await
+    }
+
+    /// The rules, for [`Handle::replace_rules`](crate::Handle::replace_rules) or to add your own to.
+    pub fn rules(&self) -> impl Iterator<Item = Rule> {
+        self.rules.iter().map(|(rule, _)| rule.clone())
+    }
+
+    /// How these rules find a client's address.
+    pub fn client_ip(&self) -> &ClientIp {
+        &self.client_ip
+    }
+
+    /// The settings that differ from those of `running`, and that replacing the rules does not apply.
+    pub fn needs_restart(&self, running: &Self) -> Vec<&'static str> {
+        let changes = [
+            ("headers", self.headers != running.headers),
+            ("help_link", self.help_link != running.help_link),
+            ("max_waiters", self.max_waiters != running.max_waiters),
+            ("store", self.store != running.store),
+        ];
+        changes
+            .into_iter()
+            .filter_map(|(name, changed)| changed.then_some(name))
+            .collect()
+    }
+}
+
+impl RawConfig {
+    fn check(self) -> Result<Config, Problem> {
+        let client_ip = self.client_ip()?;
+        let store = self
+            .store
+            .clone()
+            .check()
+            .map_err(|problem| problem.under("store"))?;
+        let mut names = HashSet::new();
+        let mut rules = Vec::new();
+        for (index, raw) in self.rule.iter().enumerate() {
+            let checked = match names.insert(&raw.name) {
+                true => raw.check(&client_ip, &store),
+                false => {
+                    Err("an earlier rule has this name; rename one, as counters belong to the name")
+                        .at("name")
+                }
+            };
+            let about = format!("rule {}", Quoted(&raw.name));
+            rules.push(
+                checked.map_err(|problem| problem.about(&about).in_element(index).under("rule"))?,
+            );
+        }
+        let styles = [
+            ("x-ratelimit", Headers::XRateLimit),
+            ("x-ratelimit-unix", Headers::XRateLimitUnix),
+            ("ietf-draft-11", Headers::IetfDraft11),
+            ("ietf-draft-12", Headers::IetfDraft12),
+            ("none", Headers::None),
+        ];
+        let headers = self
+            .headers
+            .map_or(Ok(Headers::default()), |name| choose(&name, &styles))
+            .at("headers")?;
+        if let Some(link) = &self.help_link {
+            Style::default().set_help(link).at("help_link")?;
+        }
+        Ok(Config {
+            rules,
+            client_ip,
+            headers,
+            help_link: self.help_link,
+            max_waiters: self.max_waiters,
+            store,
+        })
+    }
+
+    fn client_ip(&self) -> Result<ClientIp, Problem> {
+        let mut client_ip = match (&self.trusted_proxies, self.trusted_hops) {
+            (Some(_), Some(_)) => {
+                Err("`trusted_proxies` is set too; keep one").at("trusted_hops")?
+            }
+            (Some(networks), None) => ClientIp::new()
+                .trusted_proxies(&networks.0)
+                .at("trusted_proxies")?,
+            (None, hops) => ClientIp::new().trusted_hops(hops.unwrap_or(0)),
+        };
+        if let Some(name) = &self.forwarded_header {
+            client_ip = client_ip.header(name.trim()).at("forwarded_header")?;
+        }
+        self.ipv6_prefix
+            .map_or(Ok(client_ip.clone()), |bits| client_ip.ipv6_prefix(bits))
+            .at("ipv6_prefix")
+    }
+}
+
+/// Reads TOML text.
+impl FromStr for Config {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        Source::decode(None, text.as_bytes())?.config()
+    }
+}
+
+impl<'de> Deserialize<'de> for Config {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        RawConfig::deserialize(deserializer)?
+            .check()
+            .map_err(de::Error::custom)
+    }
+}
+
+impl fmt::Display for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.store)?;
+        if self.rules.is_empty() {
+            f.write_str("\nThere are no rules: every request passes.")?;
+        }
+        self.rules
+            .iter()
+            .try_for_each(|(_, words)| write!(f, "\n{words}"))
+    }
+}
+
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Config")
+            .field("rules", &self.rules().collect::<Vec<_>>())
+            .finish_non_exhaustive()
+    }
+}

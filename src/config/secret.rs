@@ -1,0 +1,41 @@
+//! Secrets from the environment, and keeping them out of messages.
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use crate::error::Quoted;
+
+/// Replaces each `${NAME}` by that environment variable.
+///
+/// Between `://` and `@`, the value is percent-encoded, so a password can hold any character.
+pub(super) fn expand(template: &str) -> Result<String, String> {
+    let credentials = template
+        .find("://")
+        .zip(template.rfind('@'))
+        .map_or(0..0, |(start, end)| start..end);
+    let (mut expanded, mut rest) = (String::new(), template);
+    while let Some((before, after)) = rest.split_once("${") {
+        let position = template.len() - after.len();
+        let (name, after) = after
+            .split_once('}')
+            .ok_or("a `${` is not closed; write `${NAME}`")?;
+        let value = std::env::var(name)
+            .map_err(|_| format!("the environment variable {} is not set", Quoted(name)))?;
+        expanded.push_str(before);
+        match credentials.contains(&position) {
+            true => expanded.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC)),
+            false => expanded.push_str(&value),
+        }
+        rest = after;
+    }
+    Ok(expanded + rest)
+}
+
+/// Hides what lies between `://` and the last `@`, in a message that may quote a URL.
+pub(super) fn redact(message: &str) -> String {
+    match message.find("://").zip(message.rfind('@')) {
+        Some((start, end)) if start < end => {
+            format!("{}://***{}", &message[..start], &message[end..])
+        }
+        _ => message.to_owned(),
+    }
+}

@@ -1,0 +1,182 @@
+//! A configuration file's text, and errors that point into it.
+
+use std::{fmt, fs::File, io::Read, path::Path};
+
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue};
+
+use super::{
+    Config, RawConfig,
+    problem::{Problem, Step, suggest},
+    secret::redact,
+};
+use crate::Error;
+
+const MAX_BYTES: usize = 1 << 20;
+
+/// The text of a TOML file, for a program that keeps settings of its own beside the rules.
+#[derive(Clone)]
+pub struct Source {
+    /// The file's name and a comma, to start a message with.
+    prefix: String,
+    text: String,
+}
+
+impl Source {
+    /// Reads a file of at most 1 MiB, in UTF-8 or UTF-16, with any line endings.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot be read, is larger, or is in another encoding.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let (path, mut bytes) = (path.as_ref(), Vec::new());
+        File::open(path)
+            .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
+            .map_err(|error| Error::new(format!("cannot read {}: {error}", path.display())))?;
+        Self::decode(Some(path), &bytes)
+    }
+
+    pub(super) fn decode(path: Option<&Path>, bytes: &[u8]) -> Result<Self, Error> {
+        let prefix = path
+            .map(|path| format!("{}, ", path.display()))
+            .unwrap_or_default();
+        if bytes.len() > MAX_BYTES {
+            return Err(Error::new(format!(
+                "{prefix}the configuration is larger than 1 MiB; check that it is the right file"
+            )));
+        }
+        // TOML starts with an ASCII character, so a zero byte shows UTF-16 that has no mark.
+        let decoded = match bytes {
+            [0xff, 0xfe, ..] | [1..=255, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
+            [0xfe, 0xff, ..] | [0, 1..=255, ..] => from_utf16(bytes, u16::from_be_bytes),
+            _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
+                String::from_utf8_lossy(&bytes[..error.valid_up_to()]).into_owned()
+            }),
+        };
+        let (Ok(text) | Err(text)) = &decoded;
+        let source = Self {
+            prefix,
+            text: text
+                .trim_start_matches('\u{feff}')
+                .replace("\r\n", "\n")
+                .replace('\r', "\n"),
+        };
+        match decoded {
+            Ok(_) => Ok(source),
+            Err(_) => Err(source.error(
+                source.text.len(),
+                "this is not UTF-8 or UTF-16 text; save the file as UTF-8",
+            )),
+        }
+    }
+
+    /// The rules and the store.
+    ///
+    /// # Errors
+    ///
+    /// If anything is unknown, ambiguous or contradictory. The message gives the line and the fix.
+    pub fn config(&self) -> Result<Config, Error> {
+        self.parse::<RawConfig>()?
+            .check()
+            .map_err(|problem| self.error(self.locate(&problem), &problem.to_string()))
+    }
+
+    /// The file as the program's own type.
+    ///
+    /// # Errors
+    ///
+    /// If it does not fit. The message gives the line, and for a misspelt field the likely one.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        toml::from_str(&self.text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            self.error(offset, &self.explain(error.message(), offset))
+        })
+    }
+
+    fn explain(&self, message: &str, offset: usize) -> String {
+        // serde writes: unknown field `x`, expected one of `a`, `b`
+        let mut quoted = message.split('`').skip(1).step_by(2);
+        if let Some((kind, _)) = message
+            .split_once(" `")
+            .filter(|(kind, _)| kind.starts_with("unknown "))
+            && let Some(name) = quoted.next()
+        {
+            let name: String = name.chars().take(80).flat_map(char::escape_debug).collect();
+            return format!(
+                "{kind} `{name}`; {}",
+                suggest(&name, &quoted.collect::<Vec<_>>())
+            );
+        }
+        let line = self
+            .text
+            .lines()
+            .nth(self.line(offset) - 1)
+            .unwrap_or_default();
+        let message: String = redact(message).chars().take(300).collect();
+        if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
+            format!("{message}; use straight quotes instead of curly ones")
+        } else if line.contains(|char: char| char.is_whitespace() && !char.is_ascii()) {
+            format!("{message}; replace the line's non-breaking space with a plain one")
+        } else if message.contains("expected a sequence") && line.trim_start().starts_with('[') {
+            format!("{message}; use double brackets, as in [[rule]]")
+        } else {
+            message
+        }
+    }
+
+    /// The offset of the problem's field or, if the field is missing, of its table.
+    fn locate(&self, problem: &Problem) -> usize {
+        let Ok(top) = DeTable::parse(&self.text) else {
+            return 0;
+        };
+        let top = DeValue::Table(top.into_inner());
+        let (mut value, mut offset) = (&top, 0);
+        for step in problem.place.iter().rev() {
+            let inner = match step {
+                Step::Field(name) => value.get(*name),
+                Step::Element(index) => value.get(*index),
+            };
+            let Some(inner) = inner else { break };
+            (value, offset) = (inner.get_ref(), inner.span().start);
+        }
+        offset
+    }
+
+    fn line(&self, offset: usize) -> usize {
+        1 + self
+            .text
+            .bytes()
+            .take(offset)
+            .filter(|&byte| byte == b'\n')
+            .count()
+    }
+
+    /// The line itself is not quoted, as it may hold a secret.
+    fn error(&self, offset: usize, message: &str) -> Error {
+        Error::new(format!(
+            "{}line {}: {}",
+            self.prefix,
+            self.line(offset),
+            redact(message)
+        ))
+    }
+}
+
+/// On failure, the text before the fault.
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
+    let (units, odd) = bytes.as_chunks();
+    let text: String = char::decode_utf16(units.iter().copied().map(unit))
+        .map_while(Result::ok)
+        .collect();
+    if odd.is_empty() && text.encode_utf16().count() == units.len() {
+        Ok(text)
+    } else {
+        Err(text)
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Source").finish_non_exhaustive()
+    }
+}

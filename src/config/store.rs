@@ -1,0 +1,212 @@
+//! The `[store]` table.
+
+use std::{fmt, path::PathBuf};
+
+use serde::Deserialize;
+
+use super::{
+    problem::{At, Problem, choose, forbid},
+    secret,
+    value::{List, Span},
+};
+use crate::{Error, MemoryStore, OnFailure, Quota, RateLimitLayer, error::Quoted};
+
+#[derive(Clone, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table of store settings")]
+pub(super) struct RawStore {
+    redis: Option<String>,
+    namespace: Option<String>,
+    cluster_nodes: Option<List>,
+    sentinels: Option<List>,
+    root_certificates: Option<PathBuf>,
+    lease: Option<Span>,
+    required: Option<bool>,
+    on_failure: Option<String>,
+    nodes: Option<u32>,
+    deadline: Option<Span>,
+    max_keys: Option<usize>,
+}
+
+/// The table, checked and with its secrets filled in.
+#[derive(Clone, PartialEq)]
+pub(super) struct StoreSettings {
+    raw: RawStore,
+    on_failure: OnFailure,
+    /// What the policy does, for the description.
+    failure_words: &'static str,
+}
+
+impl RawStore {
+    pub(super) fn check(mut self) -> Result<StoreSettings, Problem> {
+        if let Some(url) = &mut self.redis {
+            *url = secret::expand(url).at("redis")?;
+            forbid(
+                &[("max_keys", self.max_keys.is_some())],
+                "this is for the memory store; remove it or `redis`",
+            )?;
+        } else {
+            let for_redis = [
+                ("cluster_nodes", self.cluster_nodes.is_some()),
+                ("sentinels", self.sentinels.is_some()),
+                ("root_certificates", self.root_certificates.is_some()),
+                ("lease", self.lease.is_some()),
+                ("required", self.required.is_some()),
+                ("on_failure", self.on_failure.is_some()),
+                ("nodes", self.nodes.is_some()),
+                ("deadline", self.deadline.is_some()),
+            ];
+            forbid(
+                &for_redis,
+                "this is for Redis; add redis = \"redis://HOST\", or remove it",
+            )?;
+        }
+        for (field, urls) in [
+            ("cluster_nodes", &mut self.cluster_nodes),
+            ("sentinels", &mut self.sentinels),
+        ] {
+            for url in urls.iter_mut().flat_map(|urls| &mut urls.0) {
+                *url = secret::expand(url).at(field)?;
+            }
+        }
+        self.memory().at("max_keys")?;
+        self.check_redis()?;
+        let (on_failure, failure_words) = self.on_failure()?;
+        Ok(StoreSettings {
+            raw: self,
+            on_failure,
+            failure_words,
+        })
+    }
+
+    fn on_failure(&self) -> Result<(OnFailure, &'static str), Problem> {
+        let options = [
+            (
+                "local",
+                (OnFailure::local(), "each server limits in its own memory"),
+            ),
+            ("open", (OnFailure::open(), "every request passes")),
+            ("closed", (OnFailure::closed(), "requests get 503")),
+        ];
+        let (mut policy, words) =
+            choose(self.on_failure.as_deref().unwrap_or("local"), &options).at("on_failure")?;
+        if let Some(nodes) = self.nodes {
+            forbid(
+                &[("nodes", policy != OnFailure::local())],
+                "this is for on_failure = \"local\"; remove it",
+            )?;
+            policy = OnFailure::local_share(nodes).at("nodes")?;
+        }
+        if let Some(Span(deadline)) = self.deadline {
+            policy = policy.deadline(deadline).at("deadline")?;
+        }
+        Ok((policy, words))
+    }
+
+    fn memory(&self) -> Result<Option<MemoryStore>, Error> {
+        self.max_keys
+            .map(|max_keys| MemoryStore::builder().max_keys(max_keys).build())
+            .transpose()
+    }
+
+    fn namespace(&self) -> &str {
+        self.namespace.as_deref().unwrap_or("default")
+    }
+
+    #[cfg(not(feature = "redis"))]
+    fn check_redis(&self) -> Result<(), Problem> {
+        forbid(
+            &[("redis", self.redis.is_some())],
+            "this build has no Redis client; enable the `redis` feature",
+        )
+    }
+
+    #[cfg(feature = "redis")]
+    fn check_redis(&self) -> Result<(), Problem> {
+        self.builder().map(drop)
+    }
+
+    /// Each setting is checked as it is added, so that an error points at its line.
+    #[cfg(feature = "redis")]
+    fn builder(&self) -> Result<Option<crate::RedisStoreBuilder>, Problem> {
+        let Some(url) = &self.redis else {
+            return Ok(None);
+        };
+        let checked =
+            |builder: crate::RedisStoreBuilder, field| builder.check().map(|()| builder).at(field);
+        let mut builder = checked(crate::RedisStore::builder(url), "redis")?;
+        if let Some(urls) = &self.cluster_nodes {
+            builder = checked(builder.cluster_nodes(&urls.0), "cluster_nodes")?;
+        }
+        if let Some(urls) = &self.sentinels {
+            builder = checked(builder.sentinels(&urls.0), "sentinels")?;
+        }
+        if let Some(Span(term)) = self.lease {
+            builder = checked(builder.leased(term), "lease")?;
+        }
+        let needless = self.root_certificates.is_some() && !url.trim().starts_with("rediss:");
+        forbid(
+            &[("root_certificates", needless)],
+            "this is for TLS; use a rediss:// URL, or remove it",
+        )?;
+        #[cfg(feature = "redis-tls")]
+        if let Some(path) = &self.root_certificates {
+            let pem = std::fs::read(path)
+                .map_err(|error| format!("cannot read {}: {error}", path.display()));
+            builder = builder.root_certificates(pem.at("root_certificates")?);
+        }
+        Ok(Some(builder))
+    }
+}
+
+impl StoreSettings {
+    pub(super) fn supports(&self, quota: &Quota) -> Result<(), Error> {
+        #[cfg(feature = "redis")]
+        if self.raw.lease.is_some() {
+            return crate::store::redis::can_lease(quota);
+        }
+        let _ = quota;
+        Ok(())
+    }
+
+    pub(super) async fn attach(&self, layer: RateLimitLayer) -> Result<RateLimitLayer, Error> {
+        let (raw, layer) = (&self.raw, layer.on_failure(self.on_failure));
+        #[cfg(feature = "redis")]
+        if let Some(builder) = raw
+            .builder()
+            .map_err(|problem| Error::new(problem.to_string()))?
+        {
+            let store = match builder.clone().connect().await {
+                Err(error) if raw.required != Some(true) => {
+                    tracing::warn!(%error, "starting without Redis; until it is up, {}", self.failure_words);
+                    builder.connect_lazily()
+                }
+                connected => connected,
+            };
+            return Ok(layer.store(raw.namespace(), store?));
+        }
+        Ok(match raw.memory()? {
+            Some(store) => layer.store(raw.namespace(), store),
+            None => layer,
+        })
+    }
+}
+
+impl fmt::Display for StoreSettings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(url) = &self.raw.redis else {
+            return f.write_str("Counters are in this server's memory.");
+        };
+        let url = secret::redact(url.split('?').next().unwrap_or_default());
+        let mode = if self.raw.lease.is_some() {
+            "leased"
+        } else {
+            "strict"
+        };
+        let namespace = Quoted(self.raw.namespace());
+        write!(
+            f,
+            "Counters are in Redis at {url} ({mode}), under {namespace}. If it fails, {}.",
+            self.failure_words
+        )
+    }
+}

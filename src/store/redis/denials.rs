@@ -1,0 +1,165 @@
+//! Refusals that are known already, so that a client who keeps trying costs Redis next to nothing.
+
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, RandomState},
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use smallvec::SmallVec;
+use tokio::time::Instant;
+
+use crate::{
+    Quota,
+    algorithm::Take,
+    store::{Action, Charge, Outcome, Verdict},
+    sync::lock,
+    time,
+};
+
+/// Another server may refund or reset the key, so Redis is asked again this often.
+const MAX_AGE: Duration = Duration::from_secs(1);
+const MAX_KEYS: usize = 16_384;
+
+/// Different costs, priorities and tiers remembered for one key.
+const MAX_PER_KEY: usize = 8;
+
+#[derive(Default)]
+pub(super) struct Denials {
+    hasher: RandomState,
+    table: Mutex<Table>,
+    /// Keeps the lock off the path while no one is refused. Relaxed: a stale read costs one call.
+    any: AtomicBool,
+    /// Counts the steps that may have lifted a refusal. Relaxed: it is compared under the lock that
+    /// `forget` takes after changing it.
+    generation: AtomicU64,
+}
+
+#[derive(Default)]
+struct Table {
+    by_key: HashMap<u64, SmallVec<[Denial; 1]>>,
+    swept: Option<Instant>,
+}
+
+/// It answers only the very same question, so a lower cost or a higher priority still gets through,
+/// and `Retry-After` is right for a higher one.
+struct Denial {
+    question: (Quota, Take),
+    outcome: Outcome,
+    received: Instant,
+    until: Instant,
+}
+
+/// When a request was sent, by the clock and by what was known.
+#[derive(Clone, Copy)]
+pub(super) struct Sent(Instant, u64);
+
+impl Denials {
+    /// A refusal for `charges`, if one is known. Steps that may lift a refusal clear it.
+    pub(super) fn consult(&self, charges: &[Charge]) -> Option<Verdict> {
+        if charges.iter().any(|charge| question(charge).is_none()) {
+            self.forget(charges);
+            return None;
+        }
+        self.any
+            .load(Ordering::Relaxed)
+            .then(|| self.recall(charges, Instant::now()))?
+    }
+
+    pub(super) fn sending(&self) -> Sent {
+        Sent(Instant::now(), self.generation.load(Ordering::Relaxed))
+    }
+
+    fn recall(&self, charges: &[Charge], now: Instant) -> Option<Verdict> {
+        let mut table = lock(&self.table);
+        if table.swept.is_none_or(|swept| now > swept + MAX_AGE) {
+            table
+                .by_key
+                .retain(|_, denials| denials.iter().any(|denial| denial.until > now));
+            table.swept = Some(now);
+            self.any.store(!table.by_key.is_empty(), Ordering::Relaxed);
+        }
+        let known = |charge: &Charge| {
+            let denials = table.by_key.get(&self.id(charge))?;
+            let denial = denials
+                .iter()
+                .find(|denial| denial.until > now && Some(denial.question) == question(charge))?;
+            Some(denial.outcome.later(time::span(now - denial.received)))
+        };
+        let outcomes: SmallVec<[_; 4]> = charges.iter().map(known).collect();
+        let now = outcomes.iter().flatten().next()?.now;
+        let outcomes = outcomes
+            .iter()
+            .zip(charges)
+            .map(|(known, charge)| known.unwrap_or(Outcome::whole(&charge.quota, now)));
+        Some(Verdict::new(outcomes)).filter(|verdict| !verdict.is_allowed())
+    }
+
+    pub(super) fn learn(
+        &self,
+        charges: &[Charge],
+        verdict: &Verdict,
+        Sent(sent, generation): Sent,
+    ) {
+        if verdict.is_allowed() {
+            return;
+        }
+        let received = Instant::now();
+        let mut table = lock(&self.table);
+        if generation != self.generation.load(Ordering::Relaxed) {
+            return;
+        }
+        for (charge, &outcome) in charges
+            .iter()
+            .zip(&verdict.outcomes)
+            .filter(|(_, outcome)| !outcome.is_allowed())
+        {
+            let id = self.id(charge);
+            let has_room = table.by_key.len() < MAX_KEYS || table.by_key.contains_key(&id);
+            let Some(question) = question(charge).filter(|_| has_room) else {
+                continue;
+            };
+            // Counted from sending, so that it never outlasts the refusal in Redis.
+            let until = sent
+                + outcome
+                    .decision()
+                    .retry_after()
+                    .map_or(MAX_AGE, |wait| wait.min(MAX_AGE));
+            let denials = table.by_key.entry(id).or_default();
+            denials.retain(|denial| denial.until > received && denial.question != question);
+            if denials.len() < MAX_PER_KEY {
+                denials.push(Denial {
+                    question,
+                    outcome,
+                    received,
+                    until,
+                });
+            }
+            self.any.store(true, Ordering::Relaxed);
+        }
+    }
+
+    fn forget(&self, charges: &[Charge]) {
+        self.generation.fetch_add(1, Ordering::Relaxed);
+        let mut table = lock(&self.table);
+        for charge in charges {
+            table.by_key.remove(&self.id(charge));
+        }
+    }
+
+    fn id(&self, charge: &Charge) -> u64 {
+        self.hasher
+            .hash_one((charge.rule.hash, charge.index, &charge.key))
+    }
+}
+
+fn question(charge: &Charge) -> Option<(Quota, Take)> {
+    match charge.action {
+        Action::Take(take) => Some((charge.quota, take)),
+        _ => None,
+    }
+}

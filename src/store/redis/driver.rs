@@ -1,0 +1,289 @@
+//! The task that owns the connection, and turns concurrent requests into shared script calls.
+
+use std::{
+    collections::HashMap,
+    future::poll_fn,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    task::Poll,
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::Instant,
+};
+
+use super::{
+    link::Link,
+    script::{self, Step},
+    target::Target,
+};
+use crate::store::{StoreError, Verdict, failure::deadline};
+
+/// Requests that may wait for the connection. More go to the failure policy.
+const MAX_QUEUED: usize = 65_536;
+
+/// Requests in one script call. Redis serves no one else meanwhile, so this bounds that pause.
+const MAX_BATCH: usize = 64;
+
+/// While fewer calls than this are under way, a request is sent at once. Beyond it, requests wait
+/// for one to end or for a batch to fill.
+const EAGER_CALLS: usize = 2;
+const MAX_CALLS: usize = 1_024;
+
+/// A connection that takes this long to answer is given up.
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+const RECONNECT_AFTER: Duration = Duration::from_millis(100);
+
+/// A connection that has been quiet this long is checked before use.
+const QUIET: Duration = Duration::from_millis(20);
+
+struct Job {
+    steps: Vec<Step>,
+    reply: oneshot::Sender<Result<Verdict, StoreError>>,
+}
+
+/// The way in to the driver, which stops when the last of these is dropped.
+pub(super) struct Queue {
+    jobs: mpsc::Sender<Job>,
+    single: Arc<AtomicBool>,
+}
+
+impl Queue {
+    /// Starts the driver, on `link` if there is one already.
+    pub(super) fn start(target: Target, link: Option<Link>) -> Self {
+        let (jobs, receiver) = mpsc::channel(MAX_QUEUED);
+        let single = Arc::new(AtomicBool::new(
+            link.as_ref().is_some_and(|link| !link.is_cluster()),
+        ));
+        tokio::spawn(
+            Driver {
+                target,
+                jobs: receiver,
+                waiting: Vec::new(),
+                single: single.clone(),
+                warned: false,
+            }
+            .run(link),
+        );
+        Self { jobs, single }
+    }
+
+    /// Whether one call can hold different keys. Until Redis has been reached, that is not known.
+    pub(super) fn spans_keys(&self) -> bool {
+        // Relaxed: a stale value costs one request its atomicity or sends it to the failure policy.
+        self.single.load(Ordering::Relaxed)
+    }
+
+    /// Queues the steps at once, so that steps sent in order are run in order.
+    pub(super) fn send(
+        &self,
+        steps: Vec<Step>,
+    ) -> impl Future<Output = Result<Verdict, StoreError>> + use<> {
+        let (reply, answer) = oneshot::channel();
+        let queued = match steps.len() {
+            ..=script::MAX_STEPS => {
+                self.jobs
+                    .try_send(Job { steps, reply })
+                    .map_err(|error| match error {
+                        mpsc::error::TrySendError::Full(_) => {
+                            "the queue of requests for Redis is full"
+                        }
+                        mpsc::error::TrySendError::Closed(_) => {
+                            "the runtime that made the Redis store has stopped"
+                        }
+                    })
+            }
+            _ => Err("a request is under more than 4,096 quotas"),
+        };
+        async move {
+            queued.map_err(StoreError::new)?;
+            answer
+                .await
+                .unwrap_or_else(|_| Err(StoreError::new("the connection to Redis was lost")))
+        }
+    }
+}
+
+/// Connects, and runs the script on nothing to prove that it is allowed.
+pub(super) async fn connect(target: &Target) -> Result<Link, StoreError> {
+    let attempt = async {
+        let mut link = target.connect().await.map_err(StoreError::new)?;
+        link.call(&[]).await.map_err(StoreError::new)?;
+        Ok(link)
+    };
+    let link = deadline::within(CALL_TIMEOUT, pin!(attempt)).await;
+    link.map_err(|error| StoreError::new(format!("cannot use Redis at {target}: {error}")))
+}
+
+struct Driver {
+    target: Target,
+    jobs: mpsc::Receiver<Job>,
+    /// Taken from the queue, and not yet sent.
+    waiting: Vec<Job>,
+    single: Arc<AtomicBool>,
+    warned: bool,
+}
+
+/// What a finished call tells the driver.
+#[derive(Default)]
+struct Aftermath {
+    spoilt: bool,
+    foreign: bool,
+}
+
+impl Driver {
+    async fn run(mut self, mut link: Option<Link>) {
+        loop {
+            let link = match link.take() {
+                Some(link) => Ok(link),
+                None => connect(&self.target).await,
+            };
+            match link {
+                Ok(link) => self.serve(link).await,
+                Err(error) => self.refuse_for_a_while(&error).await,
+            }
+            // Connect again only when there is something to send.
+            if self.waiting.is_empty()
+                && self.jobs.recv_many(&mut self.waiting, MAX_BATCH).await == 0
+            {
+                return;
+            }
+        }
+    }
+
+    async fn refuse_for_a_while(&mut self, error: &StoreError) {
+        let until = Instant::now() + RECONNECT_AFTER;
+        loop {
+            self.waiting
+                .drain(..)
+                .for_each(|job| drop(job.reply.send(Err(error.clone()))));
+            let more =
+                tokio::time::timeout_at(until, self.jobs.recv_many(&mut self.waiting, MAX_BATCH))
+                    .await;
+            if !matches!(more, Ok(1..)) || Instant::now() >= until {
+                return;
+            }
+        }
+    }
+
+    /// Sends batches until the connection is no good, or no one is left to send any.
+    async fn serve(&mut self, mut link: Link) {
+        let Self {
+            target,
+            jobs,
+            waiting,
+            single,
+            warned,
+        } = self;
+        // Relaxed: see `spans_keys`.
+        single.store(!link.is_cluster(), Ordering::Relaxed);
+        let watched = link.clone();
+        let mut replaced = pin!(target.outlive(&watched));
+        let mut calls = FuturesUnordered::new();
+        let (mut closed, mut last_sent) = (false, Instant::now());
+
+        poll_fn(|cx| {
+            loop {
+                while let Poll::Ready(Some(Aftermath { spoilt, foreign })) =
+                    calls.poll_next_unpin(cx)
+                {
+                    if foreign && !std::mem::replace(warned, true) {
+                        tracing::warn!(
+                            "a rate limit key in Redis held a foreign value, and has started afresh"
+                        );
+                    }
+                    if spoilt {
+                        return Poll::Ready(());
+                    }
+                }
+                while let room @ 1.. = MAX_BATCH.saturating_sub(waiting.len())
+                    && !closed
+                    && let Poll::Ready(received) = jobs.poll_recv_many(cx, waiting, room)
+                {
+                    closed = received == 0;
+                }
+                // On Cluster a slow node's calls must not hold up those for the others.
+                let eager = calls.len() < EAGER_CALLS || link.is_cluster();
+                if waiting.is_empty()
+                    || calls.len() >= MAX_CALLS
+                    || !(eager || waiting.len() >= MAX_BATCH)
+                {
+                    break;
+                }
+                let now = Instant::now();
+                if now - std::mem::replace(&mut last_sent, now) > QUIET && link.is_closed() {
+                    return Poll::Ready(());
+                }
+                calls.extend(
+                    batches(waiting, link.is_cluster())
+                        .into_iter()
+                        .map(|batch| call(link.clone(), batch)),
+                );
+            }
+            if closed && calls.is_empty() {
+                Poll::Ready(())
+            } else {
+                replaced.as_mut().poll(cx)
+            }
+        })
+        .await;
+    }
+}
+
+/// Takes the next batch or, on Cluster, one for each key. Requests that gave up are left out.
+fn batches(waiting: &mut Vec<Job>, by_key: bool) -> Vec<Vec<Job>> {
+    let mut steps = 0;
+    let fitting = waiting.iter().take_while(|job| {
+        steps += job.steps.len();
+        steps <= script::MAX_STEPS
+    });
+    let count = fitting.count();
+    let jobs = waiting.drain(..count).filter(|job| !job.reply.is_closed());
+    if !by_key {
+        return Some(jobs.collect::<Vec<_>>())
+            .filter(|batch| !batch.is_empty())
+            .into_iter()
+            .collect();
+    }
+    let mut by_tag = HashMap::<_, Vec<Job>>::new();
+    for job in jobs {
+        by_tag
+            .entry(job.steps.first().map(|step| step.tag().to_vec()))
+            .or_default()
+            .push(job);
+    }
+    by_tag.into_values().collect()
+}
+
+async fn call(mut link: Link, batch: Vec<Job>) -> Aftermath {
+    let steps: Vec<&Step> = batch.iter().flat_map(|job| &job.steps).collect();
+    let mut aftermath = Aftermath::default();
+    let reply = deadline::within(CALL_TIMEOUT, pin!(async { Ok(link.call(&steps).await) })).await;
+    let replies = match reply {
+        Ok(Ok(reply)) => script::parse(&steps, &reply),
+        Ok(Err(error)) => {
+            aftermath.spoilt = link.is_spoilt_by(&error);
+            Err(StoreError::new(error))
+        }
+        // On Cluster too: a node that hangs gives its client no reason to look for the new master.
+        Err(timeout) => {
+            aftermath.spoilt = true;
+            Err(timeout)
+        }
+    };
+    aftermath.foreign = replies.as_ref().is_ok_and(|replies| replies.foreign > 0);
+    let mut outcomes = replies.map(|replies| replies.outcomes.into_iter());
+    for Job { steps, reply } in batch {
+        let verdict = outcomes
+            .as_mut()
+            .map(|outcomes| Verdict::new(outcomes.take(steps.len())));
+        drop(reply.send(verdict.map_err(|error| error.clone())));
+    }
+    aftermath
+}

@@ -1,0 +1,222 @@
+//! The tokens that this node holds for one key.
+
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, Shared};
+use tokio::time::Instant;
+
+use crate::{
+    Quota,
+    algorithm::Take,
+    quota::Algorithm,
+    store::{Action, Charge, Outcome, StoreError},
+    time,
+};
+
+/// A node holds at most this fraction of a quota's capacity.
+const SHARE: u64 = 20;
+
+/// Smaller limits are not leased, and so stay exact.
+const MIN_CAPACITY: u64 = 100;
+
+/// A key is leased once this many tokens have been asked for within two terms.
+const MIN_DEMAND: u64 = 4;
+
+/// A node that found the quota short asks again after this long, or when a full lease has accrued.
+const SHORT_PAUSE: Duration = Duration::from_millis(50);
+
+/// The same, for a node that got nothing and was told when to retry.
+const EMPTY_PAUSE: Duration = Duration::from_secs(1);
+
+pub(super) type Renewal = Shared<BoxFuture<'static, Result<(), StoreError>>>;
+
+/// A log and a leaky bucket promise when each request goes, which prepaid tokens cannot keep.
+pub(super) fn suits(quota: &Quota) -> bool {
+    !matches!(
+        quota.algorithm,
+        Algorithm::SlidingLog | Algorithm::LeakyBucket
+    )
+}
+
+/// The take in `charge`, if a lease can serve it.
+pub(super) fn leasable(charge: &Charge) -> Option<Take> {
+    let (Action::Take(take), capacity) = (charge.action, charge.quota.capacity()) else {
+        return None;
+    };
+    let fits = capacity >= MIN_CAPACITY && (1..=capacity / SHARE / 2).contains(&take.cost);
+    // The key is kept in memory for as long as the lease.
+    (fits && suits(&charge.quota) && charge.key.content().len() <= 256).then_some(take)
+}
+
+pub(super) struct Lease {
+    /// Names the counter, the key and the quota.
+    pub(super) charge: Charge,
+    pub(super) renewal: Option<Renewal>,
+    held: Option<Held>,
+    /// Tokens asked for in this term and the last.
+    demand: [u64; 2],
+    /// Until then, Redis is known to have nothing more.
+    dry: Option<(Instant, Reading)>,
+}
+
+struct Held {
+    tokens: u64,
+    expires: Instant,
+    reading: Reading,
+}
+
+/// What Redis said, and when that arrived.
+#[derive(Clone, Copy)]
+struct Reading(Outcome, Instant);
+
+impl Reading {
+    fn at(&self, now: Instant) -> Outcome {
+        self.0.later(time::span(now - self.1))
+    }
+}
+
+/// What a lease can do for a request.
+pub(super) enum Offer {
+    Serve,
+    Refuse(Outcome),
+    Renew,
+    /// Redis must decide.
+    Defer,
+}
+
+impl Lease {
+    pub(super) fn new(charge: Charge) -> Self {
+        Self {
+            charge,
+            renewal: None,
+            held: None,
+            demand: [0; 2],
+            dry: None,
+        }
+    }
+
+    pub(super) fn note_demand(&mut self, cost: u64) {
+        self.demand[0] = self.demand[0].saturating_add(cost);
+    }
+
+    fn tokens(&self, now: Instant) -> u64 {
+        self.held
+            .as_ref()
+            .filter(|held| held.expires > now)
+            .map_or(0, |held| held.tokens)
+    }
+
+    fn size(&self) -> u64 {
+        self.demand[0]
+            .saturating_add(self.demand[1])
+            .min(self.charge.quota.capacity() / SHARE)
+    }
+
+    fn dry(&self, now: Instant) -> Option<&(Instant, Reading)> {
+        self.dry.as_ref().filter(|(until, _)| *until > now)
+    }
+
+    pub(super) fn offer(&self, take: &Take, now: Instant) -> Offer {
+        match self.dry(now) {
+            _ if self.tokens(now) >= take.cost => Offer::Serve,
+            // Only Redis can book a slot or start a block.
+            Some(_) if take.max_wait > 0 || take.block > 0 => Offer::Defer,
+            Some((until, reading)) => {
+                let outcome = reading.at(now);
+                let retry_at = outcome
+                    .retry_at
+                    .max(outcome.now + time::span(*until - now).max(1));
+                Offer::Refuse(Outcome {
+                    retry_at,
+                    remaining: 0,
+                    ..outcome
+                })
+            }
+            None if self.size() >= MIN_DEMAND.max(2 * take.cost) => Offer::Renew,
+            None => Offer::Defer,
+        }
+    }
+
+    /// Spends tokens that [`offer`](Self::offer) found.
+    pub(super) fn serve(&mut self, cost: u64, now: Instant) -> Outcome {
+        let Some(held) = &mut self.held else {
+            return Outcome::whole(&self.charge.quota, 0);
+        };
+        held.tokens -= cost;
+        let outcome = held.reading.at(now);
+        Outcome {
+            remaining: (outcome.remaining.saturating_add(held.tokens as u32)).min(outcome.limit),
+            ..outcome
+        }
+    }
+
+    /// How many tokens to fetch, if the lease is below half its size and no renewal is under way.
+    pub(super) fn shortfall(&self, now: Instant) -> Option<u64> {
+        let (tokens, size) = (self.tokens(now), self.size());
+        (2 * tokens < size && self.renewal.is_none() && self.dry(now).is_none())
+            .then(|| size - tokens)
+    }
+
+    /// Takes in Redis's answer to a renewal that was sent at `sent`. `short` says that less was
+    /// there than was wanted.
+    pub(super) fn renewed(
+        &mut self,
+        tokens: u64,
+        short: bool,
+        outcome: Outcome,
+        sent: Instant,
+        term: Duration,
+    ) {
+        let (now, quota) = (Instant::now(), &self.charge.quota);
+        let reading = Reading(outcome, now);
+        let accrues = quota
+            .period()
+            .mul_f64((quota.capacity() / SHARE) as f64 / f64::from(quota.count));
+        let pause = accrues.min(SHORT_PAUSE).max(
+            outcome
+                .decision()
+                .retry_after()
+                .unwrap_or_default()
+                .min(EMPTY_PAUSE),
+        );
+        self.dry = short.then_some((sent + pause, reading));
+        if !outcome.is_allowed() {
+            return;
+        }
+        let (mut lasts, mut kept) = (term, self.tokens(now));
+        if quota.algorithm == Algorithm::FixedWindow {
+            // Tokens die with their window, so a fixed window is never overshot.
+            lasts = lasts.min(outcome.decision().reset_after());
+            if self
+                .held
+                .as_ref()
+                .is_some_and(|held| held.reading.0.whole_at != outcome.whole_at)
+            {
+                kept = 0;
+            }
+        }
+        self.held = Some(Held {
+            tokens: kept + tokens,
+            expires: sent + lasts,
+            reading,
+        });
+    }
+
+    /// The refund of tokens that expired unused, or of all that are held if `all`.
+    pub(super) fn surrender(&mut self, now: Instant, all: bool) -> Option<Charge> {
+        let held = self
+            .held
+            .take_if(|held| all || held.expires <= now)
+            .filter(|held| held.tokens > 0)?;
+        Some(
+            self.charge
+                .with(Action::Refund(held.tokens as u32, held.reading.0.receipt())),
+        )
+    }
+
+    /// Starts a term. False if the lease has fallen out of use.
+    pub(super) fn next_term(&mut self) -> bool {
+        self.demand = [0, self.demand[0]];
+        self.demand[1] > 0 || self.held.is_some() || self.renewal.is_some()
+    }
+}

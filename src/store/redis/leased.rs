@@ -1,0 +1,268 @@
+//! Leased mode: busy keys are decided from tokens paid for in advance.
+
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, Mutex, Weak},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, future::try_join_all};
+use smallvec::SmallVec;
+use tokio::{runtime, time::Instant};
+
+use super::{
+    lease::{self, Lease, Offer, Renewal},
+    script::Step,
+    strict::Strict,
+};
+use crate::{
+    algorithm::Take,
+    store::{Action, Answer, Charge, Outcome, StoreError, Verdict},
+    sync::lock,
+};
+
+/// Keys beyond this many are decided strictly.
+const MAX_LEASES: usize = 16_384;
+
+/// A request that finds a lease used up this many times is decided strictly.
+const MAX_RENEWALS: usize = 3;
+
+pub(super) struct Leased {
+    strict: Arc<Strict>,
+    term: Duration,
+    runtime: runtime::Handle,
+    hasher: RandomState,
+    leases: Mutex<HashMap<u64, Lease>>,
+}
+
+enum Attempt {
+    Decided(Verdict),
+    Await(Vec<Renewal>),
+    Defer,
+}
+
+impl Leased {
+    pub(super) fn start(strict: Arc<Strict>, term: Duration) -> Arc<Self> {
+        let runtime = runtime::Handle::current();
+        let this = Arc::new(Self {
+            strict,
+            term,
+            runtime,
+            hasher: RandomState::new(),
+            leases: Mutex::default(),
+        });
+        tokio::spawn(Self::return_unused(Arc::downgrade(&this), term));
+        this
+    }
+
+    pub(super) fn apply(self: &Arc<Self>, charges: &[Charge]) -> Answer {
+        let mut renewals = match self.attempt(charges, true) {
+            Attempt::Decided(verdict) => return Answer::ready(Ok(verdict)),
+            Attempt::Await(renewals) => renewals,
+            Attempt::Defer => {
+                self.revoke(charges);
+                return self.strict.apply(charges);
+            }
+        };
+        let (this, charges) = (self.clone(), charges.to_vec());
+        Answer::later(async move {
+            for _ in 0..MAX_RENEWALS {
+                try_join_all(renewals).await?;
+                match this.attempt(&charges, false) {
+                    Attempt::Decided(verdict) => return Ok(verdict),
+                    Attempt::Await(again) => renewals = again,
+                    Attempt::Defer => break,
+                }
+            }
+            this.strict.apply(&charges).resolve().await
+        })
+    }
+
+    /// Decides from the leases if every charge has one, all or nothing.
+    fn attempt(self: &Arc<Self>, charges: &[Charge], is_new: bool) -> Attempt {
+        // Tokens taken while leaving one reserve must not serve a priority that leaves a larger one.
+        let claim = |charge: &Charge| {
+            let take = lease::leasable(charge)?;
+            Some((
+                self.hasher.hash_one((
+                    charge.rule.hash,
+                    charge.index,
+                    &charge.key,
+                    charge.quota,
+                    take.reserve,
+                )),
+                take,
+            ))
+        };
+        let Some(claims) = charges
+            .iter()
+            .map(claim)
+            .collect::<Option<SmallVec<[_; 2]>>>()
+        else {
+            return Attempt::Defer;
+        };
+        let mut leases = lock(&self.leases);
+        if leases.len() + claims.len() > MAX_LEASES
+            && !claims.iter().all(|(id, _)| leases.contains_key(id))
+        {
+            return Attempt::Defer;
+        }
+        let now = Instant::now();
+        let mut offers = SmallVec::<[Offer; 2]>::new();
+        for (charge, (id, take)) in charges.iter().zip(&claims) {
+            let lease = leases
+                .entry(*id)
+                .or_insert_with(|| Lease::new(charge.clone()));
+            lease.note_demand(if is_new { take.cost } else { 0 });
+            offers.push(lease.offer(take, now));
+        }
+
+        let refusal = |offer: &Offer| {
+            if let Offer::Refuse(outcome) = offer {
+                Some(*outcome)
+            } else {
+                None
+            }
+        };
+        if let Some(first) = offers.iter().find_map(refusal) {
+            let outcome = |(offer, charge): (_, &Charge)| {
+                refusal(offer).unwrap_or(Outcome::whole(&charge.quota, first.now))
+            };
+            return Attempt::Decided(Verdict::new(offers.iter().zip(charges).map(outcome)));
+        }
+        if offers.iter().any(|offer| matches!(offer, Offer::Defer)) {
+            return Attempt::Defer;
+        }
+
+        let served = offers.iter().all(|offer| matches!(offer, Offer::Serve));
+        let (mut verdict, mut renewals) = (Verdict::default(), Vec::new());
+        for ((id, take), offer) in claims.iter().zip(&offers) {
+            let Some(lease) = leases.get_mut(id) else {
+                continue;
+            };
+            if served {
+                verdict.outcomes.push(lease.serve(take.cost, now));
+            }
+            // Renewing at half keeps a busy key from ever waiting for Redis.
+            if let Some(wanted) = lease.shortfall(now) {
+                lease.renewal = Some(self.renew(*id, lease, take, wanted, now));
+            }
+            if matches!(offer, Offer::Renew) {
+                renewals.extend(lease.renewal.clone());
+            }
+        }
+        if served {
+            Attempt::Decided(verdict)
+        } else {
+            Attempt::Await(renewals)
+        }
+    }
+
+    /// Takes `wanted` tokens in the background or, failing that, whatever is left.
+    fn renew(
+        self: &Arc<Self>,
+        id: u64,
+        lease: &mut Lease,
+        take: &Take,
+        wanted: u64,
+        now: Instant,
+    ) -> Renewal {
+        let (this, charge, expired) = (
+            self.clone(),
+            lease.charge.clone(),
+            lease.surrender(now, false),
+        );
+        let Take {
+            cost: least,
+            reserve,
+            ..
+        } = *take;
+        let task = self.runtime.spawn(async move {
+            this.refund(expired);
+            let fetch = async |cost| {
+                let (sent, take) = (
+                    Instant::now(),
+                    Action::Take(Take {
+                        cost,
+                        reserve,
+                        ..Take::default()
+                    }),
+                );
+                let verdict = this
+                    .strict
+                    .queue
+                    .send(Step::all(&[charge.with(take)]))
+                    .await?;
+                Ok::<_, StoreError>((cost, verdict.outcomes[0], sent))
+            };
+            let mut result = fetch(wanted).await;
+            let left = result
+                .as_ref()
+                .ok()
+                .filter(|(_, outcome, _)| !outcome.is_allowed())
+                .map(|(_, outcome, _)| outcome.remaining);
+            if let Some(left) = left {
+                result = fetch(
+                    u64::from(left)
+                        .saturating_sub(reserve)
+                        .clamp(least.min(wanted), wanted),
+                )
+                .await;
+            }
+            let mut leases = lock(&this.leases);
+            let Some(lease) = leases.get_mut(&id) else {
+                return result.map(drop);
+            };
+            lease.renewal = None;
+            result.map(|(tokens, outcome, sent)| {
+                lease.renewed(tokens, left.is_some(), outcome, sent, this.term)
+            })
+        });
+        task.map(|joined| joined.unwrap_or_else(|error| Err(StoreError::new(error.to_string()))))
+            .boxed()
+            .shared()
+    }
+
+    /// A reset or a pause on this node takes effect here at once.
+    fn revoke(&self, charges: &[Charge]) {
+        for charge in charges
+            .iter()
+            .filter(|charge| matches!(charge.action, Action::Reset | Action::Pause(_)))
+        {
+            lock(&self.leases).retain(|_, lease| {
+                lease.charge.rule.path != charge.rule.path || lease.charge.key != charge.key
+            });
+        }
+    }
+
+    fn refund(&self, refunds: impl IntoIterator<Item = Charge>) {
+        for refund in refunds {
+            self.runtime.spawn(self.strict.apply(&[refund]).resolve());
+        }
+    }
+
+    async fn return_unused(this: Weak<Self>, term: Duration) {
+        loop {
+            tokio::time::sleep(term).await;
+            let Some(this) = this.upgrade() else { return };
+            let (now, mut refunds) = (Instant::now(), Vec::new());
+            lock(&this.leases).retain(|_, lease| {
+                refunds.extend(lease.surrender(now, false));
+                lease.next_term()
+            });
+            this.refund(refunds);
+        }
+    }
+}
+
+impl Drop for Leased {
+    fn drop(&mut self) {
+        let now = Instant::now();
+        let refunds: Vec<_> = lock(&self.leases)
+            .values_mut()
+            .filter_map(|lease| lease.surrender(now, true))
+            .collect();
+        self.refund(refunds);
+    }
+}

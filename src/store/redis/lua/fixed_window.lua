@@ -1,0 +1,32 @@
+-- Mirrors algorithm/fixed_window.rs. `first` is the front, and `second` the tokens used.
+make_meter[FIXED_WINDOW] = function()
+  local function advance(s, q, now)
+    if now > s.first then
+      if window_start(now, q.period) > s.first then s.second = 0 end
+      s.first = now
+    end
+  end
+
+  return {
+    advance = advance,
+    rewind = rewind_front,
+    is_sound = function(s) return s.second <= MAX_COST and s.entries == '' end,
+    front = function(s) return s.first end,
+    spent = function(s) return s.second end,
+
+    earliest = function(s, q, room)
+      return s.second <= room and s.first or window_start(s.first, q.period) + q.period
+    end,
+
+    charge = function(s, q, at, cost)
+      advance(s, q, at)
+      s.second = min(s.second + cost, MAX_COST)
+    end,
+
+    refund = function(s, q, cost, at)
+      if window_start(at, q.period) == window_start(s.first, q.period) then
+        s.second = max(s.second - cost, 0)
+      end
+    end,
+  }
+end

@@ -1,0 +1,53 @@
+-- One batch. KEYS[i] and ARGV[i] make step i, and the steps of one request are adjacent.
+-- The reply is each step's outcome, then how many foreign values were replaced.
+local values = #KEYS > 0 and redis.call('MGET', unpack(KEYS)) or {}
+local steps, states, replies, by_bytes, by_name, foreign, from = {}, {}, {}, {}, {}, 0, 1
+
+for i = 1, #KEYS do
+  local name, bytes = KEYS[i], ARGV[i]
+  local step = by_bytes[bytes]
+  if not step then
+    local more, key, action, quota, cost, a, b, block = unpack_at('<BI2Bc17I8I8I8I8', bytes)
+    step = {
+      more = more == 1, key = key, action = action, quota = quota_of(quota), cost = cost, block = block,
+      reserve = a, max_wait = b, charged_at = a, whole_at = b,
+    }
+    by_bytes[bytes] = step
+  end
+
+  local s = by_name[name]
+  if not s then
+    -- MGET reads a key of another type as missing, and SET replaces it.
+    s = values[i] and decode(values[i])
+    if not s then
+      s = new_state(step.quota)
+      if values[i] then foreign, s.changed = foreign + 1, true end
+    end
+    by_name[name] = s
+  end
+
+  steps[i], states[i] = step, s
+  if not step.more then
+    settle(steps, states, from, i, replies)
+    from = i + 1
+  end
+end
+
+-- Nothing is written until everything is decided, and each key once. A full Redis refuses only a
+-- script's first write, so a batch is stored whole or not at all.
+for i = 1, #KEYS do
+  local s = states[i]
+  if s.changed then
+    s.changed = false
+    local lives = whole_at(s) - clock
+    if lives > 0 then
+      -- Formatted here, because Redis would print a large number with an exponent.
+      redis.call('SET', KEYS[i], encode(s), 'PX', string.format('%d', lives / 1000 + EXPIRY_MARGIN))
+    elseif values[i] then
+      redis.call('DEL', KEYS[i])
+    end
+  end
+end
+
+replies[#KEYS + 1] = pack('<I4', foreign)
+return table.concat(replies)

@@ -1,0 +1,78 @@
+-- Reading, converting and writing a key's state. Mirrors store/state.rs and store/encoding.rs.
+local VERSION, HEADER, HEADER_SIZE, WORD = 1, '<Bc17I8I8I8I4I4', 50, 2 ^ 32
+local MAX_PERIOD, MAX_BUCKETS, EXACT = 3660 * 86400 * 1000000, 1024, 2 ^ 53
+local meters, quotas = {}, {}
+
+-- One table for each distinct quota, so that quotas compare by identity. Nil if it is not sound.
+local function quota_of(bytes)
+  local q = quotas[bytes]
+  if q then return q end
+  local algorithm, count, size, period = unpack_at('<BI4I4I8', bytes)
+  if algorithm < TOKEN_BUCKET or algorithm > SLIDING_BUCKETS or period < 1 or period > MAX_PERIOD then return end
+  if algorithm == SLIDING_BUCKETS and (size < 1 or size > MAX_BUCKETS) then return end
+  local kind = algorithm <= LEAKY_BUCKET and TOKEN_BUCKET or min(algorithm, SLIDING_LOG)
+  meters[kind] = meters[kind] or make_meter[kind]()
+  q = {
+    bytes = bytes, algorithm = algorithm, count = count, size = size, period = period, meter = meters[kind],
+    capacity = kind == TOKEN_BUCKET and count > 0 and size or count,
+  }
+  quotas[bytes] = q
+  return q
+end
+
+local function new_state(q)
+  return { quota = q, seen = 0, blocked_until = 0, first = 0, second = 0, previous = 0, entries = '', changed = false }
+end
+
+-- Nil if the value is not a state.
+local function decode(value)
+  if #value < HEADER_SIZE then return end
+  local version, quota, seen, blocked_until, first, low, high = unpack_at(HEADER, value)
+  local q = version == VERSION and (quotas[quota] or quota_of(quota))
+  if not q or seen >= EXACT or blocked_until >= EXACT or first >= EXACT then return end
+  if q.algorithm ~= SLIDING_WINDOW then low, high = low + high * WORD, 0 end
+  local s = {
+    quota = q, seen = seen, blocked_until = blocked_until, first = first, second = low, previous = high,
+    entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', changed = false,
+  }
+  if q.meter.is_sound(s, q) then return s end
+end
+
+local function encode(s)
+  local low = s.second % WORD
+  local high = s.previous + (s.second - low) / WORD
+  return pack(HEADER, VERSION, s.quota.bytes, s.seen, s.blocked_until, s.first, low, high) .. s.entries
+end
+
+local function whole_at(s)
+  local q = s.quota
+  local at = q.meter.earliest(s, q, 0)
+  return at > s.blocked_until and at or s.blocked_until
+end
+
+local function advance(s, now)
+  local q, seen = s.quota, s.seen
+  if now < seen then
+    q.meter.rewind(s, q, seen, now)
+    s.seen, s.blocked_until, s.changed = now, max(s.blocked_until - (seen - now), 0), true
+  end
+  q.meter.advance(s, q, now)
+  s.seen = now
+end
+
+local function clear(s, q)
+  s.quota, s.first, s.second, s.previous, s.entries, s.changed = q, 0, 0, 0, '', true
+  advance(s, s.seen)
+end
+
+local function adopt(s, q)
+  local old = s.quota
+  if old.period ~= q.period or old.meter ~= q.meter then
+    local front = old.meter.front(s)
+    local spent = min(old.meter.spent(s, old), old.period == q.period and MAX_COST or q.capacity)
+    clear(s, q)
+    q.meter.charge(s, q, front, spent)
+  end
+  s.quota, s.changed = q, true
+  advance(s, s.seen)
+end

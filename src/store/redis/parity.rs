@@ -1,0 +1,301 @@
+//! The Lua script against the Rust algorithms, step by step, on a real Redis with an injected clock.
+
+use std::time::Duration;
+
+use redis::{Commands, Connection};
+
+use super::script::{self, Step};
+use crate::{
+    Key, ManualClock, MemoryStore, Quota,
+    algorithm::Take,
+    store::{Action, Charge, Outcome, RuleId, State, settle::settle_at},
+    time::{DAY, Micros, SECOND},
+};
+
+#[path = "../../../tests/support/process.rs"]
+#[allow(dead_code, unreachable_pub)]
+mod process;
+#[path = "../../../tests/support/redis.rs"]
+#[allow(dead_code, unreachable_pub)]
+mod server;
+
+const START: Micros = 1_800_000_000 * SECOND;
+
+struct Lua {
+    connection: Connection,
+    hash: String,
+    _server: server::Redis,
+}
+
+impl Lua {
+    fn start() -> Self {
+        let server = server::Redis::start();
+        let mut connection = redis::Client::open(server.url())
+            .unwrap()
+            .get_connection()
+            .unwrap();
+        let source = [
+            "local clock, EXPIRY_MARGIN = tonumber(ARGV[#KEYS + 1]), 3600000\n",
+            script::LOGIC,
+        ]
+        .concat();
+        let hash = redis::cmd("SCRIPT")
+            .arg("LOAD")
+            .arg(source)
+            .query(&mut connection)
+            .unwrap();
+        Self {
+            connection,
+            hash,
+            _server: server,
+        }
+    }
+
+    /// One script call for all of `requests`.
+    fn run(&mut self, requests: &[Vec<Charge>], now: Micros) -> Vec<Outcome> {
+        let steps: Vec<Step> = requests
+            .iter()
+            .flat_map(|charges| Step::all(charges))
+            .collect();
+        let steps: Vec<&Step> = steps.iter().collect();
+        let mut command = redis::cmd("EVALSHA");
+        script::add_steps(command.arg(&self.hash), &steps);
+        let reply: Vec<u8> = command.arg(now).query(&mut self.connection).unwrap();
+        let replies = script::parse(&steps, &reply).unwrap();
+        assert_eq!(replies.foreign, 0);
+        replies.outcomes
+    }
+
+    fn stored(&mut self, charge: &Charge) -> Option<Vec<u8>> {
+        self.connection
+            .get(&Step::all(std::slice::from_ref(charge))[0].name)
+            .unwrap()
+    }
+}
+
+fn algorithm(random: &mut fastrand::Rng, index: usize, quota: Quota) -> Quota {
+    let size = if random.bool() {
+        quota.count
+    } else {
+        random.u32(1..=quota.count.saturating_mul(2))
+    };
+    let buckets = quota.sliding_buckets(random.u32(1..20));
+    [
+        quota.burst(size),
+        quota.gcra(size),
+        quota.leaky_bucket(size),
+        quota.fixed_window(),
+        quota.sliding_window(),
+        quota.sliding_log(),
+        buckets,
+    ][index]
+}
+
+/// Small numbers, fractional intervals, and products far beyond the 53 bits of a Lua number.
+fn rate(random: &mut fastrand::Rng) -> Quota {
+    let count = match random.u8(..6) {
+        0 => random.u32(100_000..=1_000_000),
+        1 => random.u32(1 << 31..),
+        _ => random.u32(1..12),
+    };
+    let periods = [
+        random.u64(1..100),
+        SECOND,
+        random.u64(SECOND..DAY),
+        365 * DAY - random.u64(..2),
+    ];
+    Quota::new(count, Duration::from_micros(periods[random.usize(..4)])).unwrap()
+}
+
+fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outcome)>) -> Action {
+    let (capacity, period) = (quota.capacity(), quota.period);
+    let cost = [
+        1,
+        1,
+        random.u64(..=capacity / 3 + 1),
+        random.u64(..=capacity + 1),
+    ][random.usize(..4)];
+    match (random.u8(..40), earlier) {
+        (0..=2, Some((cost, outcome))) => Action::Refund(random.u32(..=cost), outcome.receipt()),
+        (3..=5, Some((cost, outcome))) => Action::Cancel(cost, outcome.receipt()),
+        (6, _) => Action::Spend(cost as u32),
+        (7, _) => Action::Pause(random.u64(..=period)),
+        (8, _) => Action::Reset,
+        _ => {
+            let mut sometimes = |odds, most| {
+                if random.u8(..odds) == 0 {
+                    random.u64(..=most)
+                } else {
+                    0
+                }
+            };
+            Action::Take(Take {
+                cost,
+                reserve: sometimes(4, capacity),
+                max_wait: sometimes(2, 3 * period),
+                block: sometimes(20, period),
+            })
+        }
+    }
+}
+
+#[test]
+fn random_traces_decide_alike_in_memory_and_in_lua() {
+    let mut lua = Lua::start();
+    for seed in 0..420 {
+        let random = &mut fastrand::Rng::with_seed(seed);
+        let clock = ManualClock::new();
+        clock.advance(Duration::from_micros(START));
+        let (memory, mut now) = (MemoryStore::with_clock(clock.clone().into()), START);
+        let rule = RuleId::new("parity", &seed.to_string());
+        let keys = [Key::from("a"), Key::from("a"), Key::from("b")];
+        let new_quota = |random: &mut fastrand::Rng, index| {
+            let rate = rate(random);
+            algorithm(random, index, rate)
+        };
+        let mut quotas = [seed as usize % 7, random.usize(..7), random.usize(..7)]
+            .map(|index| new_quota(random, index));
+        let mut earlier = [None; 3];
+
+        for _ in 0..40 {
+            let pause = [
+                0,
+                1,
+                random.u64(..=quotas[0].period / 8),
+                random.u64(..=quotas[0].period),
+            ][random.usize(..4)];
+            now += pause;
+            clock.advance(Duration::from_micros(pause));
+            let (changed, index) = (random.usize(..3), random.usize(..7));
+            match random.u8(..20) {
+                0 => quotas[changed] = new_quota(random, index),
+                1 => {
+                    quotas[changed] = algorithm(
+                        random,
+                        index,
+                        Quota {
+                            count: quotas[changed].count / 2 + 3,
+                            ..quotas[changed]
+                        },
+                    )
+                }
+                _ => {}
+            }
+            let mut request = |random: &mut fastrand::Rng| {
+                let count = if seed % 2 == 0 {
+                    1
+                } else {
+                    random.usize(1..=3)
+                };
+                let charge = |index: usize| Charge {
+                    rule: rule.clone(),
+                    index: index as u8,
+                    key: keys[index].clone(),
+                    quota: quotas[index],
+                    action: action(random, &quotas[index], earlier[index]),
+                };
+                let charges: Vec<_> = (0..count).map(charge).collect();
+                let outcomes = memory.decide(&charges).outcomes;
+                if outcomes.iter().all(Outcome::is_allowed) {
+                    for (index, charge) in charges
+                        .iter()
+                        .enumerate()
+                        .filter(|(_, charge)| charge.cost() > 0)
+                    {
+                        earlier[index] = Some((charge.cost(), outcomes[index]));
+                    }
+                }
+                (charges, outcomes)
+            };
+            let (requests, outcomes): (Vec<_>, Vec<_>) =
+                (0..random.usize(1..4)).map(|_| request(random)).unzip();
+            let expected: Vec<Outcome> = outcomes.into_iter().flatten().collect();
+            assert_eq!(
+                lua.run(&requests, now),
+                expected,
+                "seed {seed}: {requests:#?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
+    let mut lua = Lua::start();
+    for seed in 0..70 {
+        let random = &mut fastrand::Rng::with_seed(seed);
+        let quota = algorithm(random, seed as usize % 7, Quota::per_minute(7));
+        let action = Action::Take(Take {
+            cost: 1,
+            max_wait: DAY,
+            ..Take::default()
+        });
+        let charge = Charge {
+            rule: RuleId::new("bytes", "rule"),
+            index: 0,
+            key: seed.into(),
+            quota,
+            action,
+        };
+        let (mut states, mut now) = ([State::default()], START);
+        for _ in 0..30 {
+            now = now + random.u64(..20 * SECOND) * random.u64(..2)
+                - [0, 0, 300, 90 * SECOND][random.usize(..4)];
+            let mut settled = states.clone();
+            let expected = settle_at(std::slice::from_ref(&charge), &mut settled, now);
+            assert_eq!(
+                lua.run(&[vec![charge.clone()]], now),
+                expected.outcomes[..],
+                "seed {seed}"
+            );
+            let stored = lua.stored(&charge).unwrap();
+            // The script does not write after a plain refusal.
+            assert!(
+                !expected.is_allowed() || stored == settled[0].to_bytes(),
+                "seed {seed}"
+            );
+            states = [State::from_bytes(&stored).unwrap()];
+        }
+    }
+}
+
+#[test]
+fn damaged_values_never_fail_the_script() {
+    let mut lua = Lua::start();
+    let random = &mut fastrand::Rng::with_seed(1);
+    for round in 0..2_000usize {
+        let quota = algorithm(random, round % 7, Quota::per_minute(9));
+        let action = Action::Take(Take {
+            cost: 2,
+            ..Take::default()
+        });
+        let charge = Charge {
+            rule: RuleId::new("damage", "rule"),
+            index: 0,
+            key: round.into(),
+            quota,
+            action,
+        };
+        let mut states = [State::default()];
+        for second in 0..3 {
+            settle_at(
+                std::slice::from_ref(&charge),
+                &mut states,
+                START + second * SECOND,
+            );
+        }
+        let mut bytes = states[0].to_bytes();
+        for _ in 0..random.usize(1..4) {
+            let index = random.usize(..bytes.len());
+            bytes[index] = random.u8(..);
+        }
+        let steps = Step::all(&[charge]);
+        let () = lua.connection.set(&steps[0].name, &bytes).unwrap();
+        let mut command = redis::cmd("EVALSHA");
+        script::add_steps(command.arg(&lua.hash), &[&steps[0]]);
+        let reply = command
+            .arg(START + 9 * SECOND)
+            .query::<Vec<u8>>(&mut lua.connection);
+        assert!(reply.is_ok(), "{bytes:?} gave {reply:?}");
+    }
+}

@@ -1,0 +1,110 @@
+//! Strict mode: Redis decides every request.
+
+use std::sync::Arc;
+
+use super::{denials::Denials, driver::Queue, script::Step};
+use crate::{
+    identity::Kind,
+    store::{Answer, Charge, Outcome, StoreError, Verdict},
+};
+
+pub(super) struct Strict {
+    pub(super) queue: Queue,
+    denials: Denials,
+}
+
+impl Strict {
+    pub(super) fn new(queue: Queue) -> Arc<Self> {
+        Arc::new(Self {
+            queue,
+            denials: Denials::default(),
+        })
+    }
+
+    pub(super) fn apply(self: &Arc<Self>, charges: &[Charge]) -> Answer {
+        if let Some(refusal) = self.denials.consult(charges) {
+            return Answer::ready(Ok(refusal));
+        }
+        let sent = self.denials.sending();
+        let one_call =
+            self.queue.spans_keys() || charges.windows(2).all(|pair| pair[0].key == pair[1].key);
+        let answer = one_call.then(|| self.queue.send(Step::all(charges)));
+        let (this, charges) = (self.clone(), charges.to_vec());
+        Answer::later(async move {
+            let verdict = match answer {
+                Some(answer) => answer.await?,
+                None => Box::pin(this.key_by_key(&charges)).await?,
+            };
+            this.denials.learn(&charges, &verdict, sent);
+            Ok(verdict)
+        })
+    }
+
+    /// Different keys lie in different Cluster slots, so each takes a call, and a refusal refunds
+    /// the calls before it. The global key goes last: a request that its own limit refuses then
+    /// never touches the quota that everyone shares.
+    async fn key_by_key(self: &Arc<Self>, charges: &[Charge]) -> Result<Verdict, StoreError> {
+        let mut order: Vec<usize> = (0..charges.len()).collect();
+        order.sort_by_cached_key(|&index| {
+            let key = &charges[index].key;
+            (
+                key.kind() == Kind::Global,
+                charges.iter().position(|charge| charge.key == *key),
+            )
+        });
+        let mut outcomes: Vec<Option<Outcome>> = vec![None; charges.len()];
+        let mut charged = Charged {
+            store: self,
+            undo: Vec::new(),
+        };
+        let mut now = 0;
+
+        for group in order.chunk_by(|&a, &b| charges[a].key == charges[b].key) {
+            let part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
+            let verdict = self.queue.send(Step::all(&part)).await?;
+            if !verdict.is_allowed() {
+                for (outcome, charge) in outcomes.iter_mut().zip(charges) {
+                    *outcome = outcome.map(|outcome| outcome.undone(charge.cost()));
+                }
+            }
+            for (&index, outcome) in group.iter().zip(&verdict.outcomes) {
+                (outcomes[index], now) = (Some(*outcome), outcome.now);
+            }
+            if !verdict.is_allowed() {
+                break;
+            }
+            let takes = part
+                .iter()
+                .zip(&verdict.outcomes)
+                .filter(|(charge, _)| charge.cost() > 0);
+            charged.undo.push(
+                takes
+                    .map(|(charge, outcome)| charge.cancellation(outcome))
+                    .collect(),
+            );
+        }
+        let outcomes = outcomes
+            .iter()
+            .zip(charges)
+            .map(|(outcome, charge)| outcome.unwrap_or(Outcome::whole(&charge.quota, now)));
+        let verdict = Verdict::new(outcomes);
+        if verdict.is_allowed() {
+            charged.undo.clear();
+        }
+        Ok(verdict)
+    }
+}
+
+/// Refunds a request's earlier calls when dropped: on a refusal, an error or the deadline.
+struct Charged<'a> {
+    store: &'a Arc<Strict>,
+    undo: Vec<Vec<Charge>>,
+}
+
+impl Drop for Charged<'_> {
+    fn drop(&mut self) {
+        for charges in self.undo.iter().filter(|charges| !charges.is_empty()) {
+            self.store.apply(charges).detach();
+        }
+    }
+}

@@ -1,0 +1,295 @@
+//! The configuration file.
+
+mod support;
+
+use std::io::Write;
+
+use futures_util::future::join_all;
+use proptest::prelude::*;
+use support::{
+    http::{app, call, passes, request, send},
+    secs, seeded,
+};
+use tower_weir::config::Config;
+
+const SAMPLE: &str = include_str!("../examples/weir.toml");
+
+async fn serve(text: &str) -> axum::Router {
+    app(text.parse::<Config>().unwrap().layer().await.unwrap())
+}
+
+fn load(bytes: &[u8]) -> Result<String, String> {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(bytes).unwrap();
+    Config::load(file.path())
+        .map(|config| config.to_string())
+        .map_err(|error| error.to_string())
+}
+
+async fn from(app: &axum::Router, peer: &str, target: &str, headers: &[(&str, &str)]) -> u16 {
+    let mut request = request(target, headers);
+    request
+        .extensions_mut()
+        .insert(std::net::SocketAddr::new(peer.parse().unwrap(), 1));
+    send(app, request).await.status
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_sample_does_what_it_says() {
+    let app = serve(SAMPLE).await;
+    assert_eq!(
+        (
+            passes(&app, 9, "POST /login", &[]).await,
+            passes(&app, 9, "/login", &[]).await
+        ),
+        (5, 9)
+    );
+    let calls = join_all((0..20).map(|_| call(&app, "/api/a", &[("x-api-key", "k")]))).await;
+    assert_eq!(calls.iter().filter(|reply| reply.status == 200).count(), 15);
+
+    tokio::time::advance(secs(1)).await;
+    assert_eq!(passes(&app, 200, "/", &[]).await, 150);
+    assert_eq!(
+        from(&app, "192.0.2.1", "/", &[("x-priority", "critical")]).await,
+        503
+    );
+    assert_eq!(
+        from(&app, "127.0.0.1", "/", &[("x-priority", "Critical")]).await,
+        200
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn tiers_costs_exemptions_and_fallbacks_need_no_closure() {
+    let app = serve(
+        r#"
+        headers = "IETF_draft_12"
+        [[rule]]
+        name = "api"
+        methods = "get"
+        key = "Header:X-Key"
+        fallback_key = "IP"
+        exempt = "10.0.0.0/8"
+        limit = "4/hour"
+        algorithm = "Fixed Window"
+        cost = 2
+        block_for = "2h"
+        tier = [{ keys = ["${CARGO_PKG_NAME}"], limit = "20/hour" }, { keys = "staff", limit = "unlimited" }]
+        "#,
+    )
+    .await;
+    for (key, expected) in [("free", 2), ("tower-weir", 10), ("staff", 30)] {
+        assert_eq!(
+            passes(&app, 30, "/", &[("x-key", key)]).await,
+            expected,
+            "{key}"
+        );
+    }
+    let blocked = call(&app, "/", &[("x-key", "free")]).await;
+    assert_eq!(
+        [blocked.header("retry-after"), blocked.header("ratelimit")],
+        ["7200", r#""api";a=0;w=7200"#]
+    );
+    assert_eq!(from(&app, "10.1.1.1", "/", &[("x-key", "free")]).await, 200);
+    for (peer, status) in [
+        ("192.0.2.1", 200),
+        ("192.0.2.1", 200),
+        ("192.0.2.1", 429),
+        ("192.0.2.2", 200),
+    ] {
+        assert_eq!(from(&app, peer, "/", &[]).await, status);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn adjustments_shadows_and_caps_need_no_closure() {
+    let rule = |fields: &str| format!("[[rule]]\nname = 'a'\nkey = 'global'\n{fields}");
+    for (fields, expected) in [
+        ("limit = '2/min'\nadjust = 'count-only-failures'", 9),
+        ("limit = '6/min'\nadjust = 'header:x-used'", 2),
+        ("limit = '2/min'\nshadow = true", 9),
+        (
+            "limit = '8/min'\noverload = 'shed'\npriority = 'low'\nreserve = { low = 75 }",
+            2,
+        ),
+        ("max_in_flight = 0", 0),
+    ] {
+        let layer = rule(fields)
+            .parse::<Config>()
+            .unwrap()
+            .layer()
+            .await
+            .unwrap();
+        let app = axum::Router::new()
+            .fallback(async || [("x-used", "3")])
+            .layer(layer);
+        assert_eq!(passes(&app, 9, "/", &[]).await, expected, "{fields}");
+    }
+}
+
+#[test]
+fn it_embeds_in_json_and_yaml_settings() {
+    #[derive(serde::Deserialize)]
+    struct Settings {
+        limits: Config,
+    }
+    let toml = "[[rule]]\nname = 'a'\nlimit = ['9/min', '2/s']\ncost = 2"
+        .parse::<Config>()
+        .unwrap()
+        .to_string();
+    let json = r#"{"limits": {"rule": [{"name": "a", "limit": ["9/min", "2/s"], "cost": 2}]}}"#;
+    let yaml = "limits:\n  rule:\n    - name: a\n      limit: [9/min, 2/s]\n      cost: 2\n";
+    assert_eq!(
+        serde_json::from_str::<Settings>(json)
+            .unwrap()
+            .limits
+            .to_string(),
+        toml
+    );
+    assert_eq!(
+        serde_norway::from_str::<Settings>(yaml)
+            .unwrap()
+            .limits
+            .to_string(),
+        toml
+    );
+    let error = serde_json::from_str::<Settings>(&json.replace("9/min", "9/mn"))
+        .err()
+        .unwrap()
+        .to_string();
+    assert!(
+        error.contains("rule \"a\"") && error.contains("9/mn"),
+        "{error}"
+    );
+}
+
+#[test]
+fn marks_line_endings_and_utf16_read_the_same() {
+    let clean = load(SAMPLE.as_bytes());
+    assert!(clean.is_ok());
+    for text in [
+        SAMPLE.to_owned(),
+        SAMPLE.replace('\n', "\r\n"),
+        format!("\u{feff}{SAMPLE}"),
+    ] {
+        assert_eq!(load(text.as_bytes()), clean);
+        for order in [u16::to_le_bytes, u16::to_be_bytes] {
+            assert_eq!(
+                load(&text.encode_utf16().flat_map(order).collect::<Vec<_>>()),
+                clean
+            );
+        }
+    }
+    assert!(
+        load(b"\n\n# caf\xe9")
+            .unwrap_err()
+            .contains("line 3: this is not UTF-8")
+    );
+}
+
+#[test]
+fn a_file_past_the_size_limit_is_refused_without_reading_it_all() {
+    assert!(
+        load(&[b'#'; (1 << 20) + 1])
+            .unwrap_err()
+            .contains("larger than 1 MiB")
+    );
+    #[cfg(unix)]
+    assert!(
+        Config::load("/dev/zero")
+            .unwrap_err()
+            .to_string()
+            .contains("larger than 1 MiB")
+    );
+}
+
+#[test]
+fn what_is_wrong_is_refused_with_its_line_and_a_suggestion() {
+    let cases = [
+        ("limt = '1/s'", 4, "did you mean `limit`?"),
+        ("algorithm = 'slidng-log'", 4, "did you mean `sliding-log`?"),
+        ("algorithm = 'fixed-window'\nburst = 5", 5, "has no burst"),
+        (
+            "algorithm = 'sliding-buckets'\nbuckets = 99999",
+            5,
+            "use 1 to 1024",
+        ),
+        ("[[rule]]\nname = 'a'\nlimit = '1/s'", 5, "rename one"),
+        ("[[rule]]\nname = 'b'", 4, "add one, such as"),
+        (
+            "[[rule]]\nname = 'b'\nlimit = 100",
+            6,
+            "such as \"100/min\"",
+        ),
+        (
+            "[[rule]]\nname = 'b'\nlimit = ['1/s', '9/min']\nburst = 2",
+            7,
+            "unclear which limit",
+        ),
+        ("methods = ['PSOT']", 4, "did you mean `POST`?"),
+        ("key = 'x-api-key'", 4, "header:NAME"),
+        ("key = 'header:a b'", 4, "not a header name"),
+        ("path = '/users/:id'", 4, "{name}"),
+        ("overload = 'delay'", 4, "max_wait = \"2s\""),
+        ("max_wait = '2s'", 4, "overload = \"delay\""),
+        ("overload = 'delay'\nmax_wait = 2", 5, "add a unit"),
+        ("priority = 'low'", 4, "overload = \"shed\""),
+        ("exempt = ['10.0.0.0/33']", 4, "write a CIDR"),
+        ("max_in_flight = 3", 3, "second rule"),
+        ("path = \u{201c}/a\u{201d}", 4, "straight quotes"),
+        (
+            "[[rule.tier]]\nlimit = '2/s'\nkeys = ['${WEIR_TEST_UNSET}']",
+            6,
+            "\"WEIR_TEST_UNSET\" is not set",
+        ),
+        ("[store]\non_failure = 'open'", 5, "add redis"),
+        ("[stor]", 4, "did you mean `store`?"),
+    ];
+    for (lines, line, hint) in cases {
+        let error = format!("[[rule]]\nname = 'a'\nlimit = '1/s'\n{lines}")
+            .parse::<Config>()
+            .unwrap_err()
+            .to_string();
+        assert!(
+            error.starts_with(&format!("line {line}: ")) && error.contains(hint),
+            "{lines}\n{error}"
+        );
+    }
+}
+
+#[cfg(feature = "redis")]
+#[test]
+fn passwords_stay_out_of_errors_and_descriptions() {
+    for text in [
+        "[store]\nredis = 'redis://:s3cret@127.0.0.1'",
+        "[store]\nredis = 'redis://:s3cret@127.0.0.1:port'",
+        "[store]\nredis = redis://:s3cret@127.0.0.1",
+        "store = 'redis://:s3cret@127.0.0.1'",
+    ] {
+        let config = text.parse::<Config>();
+        let shown = format!(
+            "{config:?} {}",
+            config.as_ref().map(Config::to_string).unwrap_or_default()
+        );
+        assert!(!shown.contains("s3cret"), "{shown}");
+    }
+    let leased = "[store]\nredis = 'redis://127.0.0.1'\nlease = '1s'\n[[rule]]\nname = 'a'\nlimit = '1/s'\nalgorithm = 'sliding-log'";
+    assert!(
+        leased
+            .parse::<Config>()
+            .unwrap_err()
+            .to_string()
+            .contains("cannot be leased")
+    );
+}
+
+proptest! {
+    #![proptest_config(seeded(500))]
+
+    #[test]
+    fn a_damaged_file_is_read_or_refused_with_a_line(damage in prop::collection::vec((0..SAMPLE.len(), any::<u8>()), 1..4)) {
+        let mut bytes = SAMPLE.as_bytes().to_vec();
+        damage.into_iter().for_each(|(index, byte)| bytes[index] = byte);
+        prop_assert!(load(&bytes).err().is_none_or(|error| error.contains(", line ")));
+    }
+}

@@ -1,0 +1,232 @@
+//! Waiting for a slot, on paused tokio time.
+
+use std::time::Duration;
+
+use axum::{Router, body::Body, routing::post};
+use bytes::Bytes;
+use futures_util::{FutureExt, future::join_all};
+use http::Request;
+use tokio::time::Instant;
+use tower_weir::{Limiter, ManualClock, Overload, Quota, RateLimitLayer, Rule, key};
+
+use crate::support::{
+    algorithms,
+    http::{Reply, Server, app, call, client},
+    ms, secs,
+};
+
+fn by_user() -> impl Fn(&http::request::Parts) -> Option<tower_weir::Key> + Send + Sync {
+    key::header("user").unwrap()
+}
+
+/// Sends one request for each user at once. Returns each one's status and when it came.
+async fn burst(app: &Router, users: &[&str]) -> Vec<(u16, Duration)> {
+    let start = Instant::now();
+    join_all(users.iter().map(async |user| {
+        (
+            call(app, "/", &[("user", user)]).await.status,
+            start.elapsed(),
+        )
+    }))
+    .await
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_algorithm_delays_in_order_and_refuses_at_once_beyond_max_wait() {
+    for quota in algorithms(Quota::per_second(2)) {
+        let app = app(RateLimitLayer::new(quota, by_user()).overload(Overload::delay(ms(1_600))));
+        let results = burst(&app, &["a"; 10]).await;
+        let (served, refused) =
+            results.split_at(results.partition_point(|&(status, _)| status == 200));
+        assert!(
+            served.is_sorted() && served.len() > 2,
+            "{quota}: {results:?}"
+        );
+        assert!(
+            (ms(1_000)..=ms(1_600)).contains(&served.last().unwrap().1),
+            "{quota}: {results:?}"
+        );
+        assert!(
+            !refused.is_empty() && refused.iter().all(|&result| result == (429, ms(0))),
+            "{quota}: {results:?}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shaper_spaces_requests_holds_n_and_earns_no_burst() {
+    let app = app(
+        RateLimitLayer::new(Quota::per_second(10).leaky_bucket(3), by_user())
+            .overload(Overload::delay(secs(60))),
+    );
+    for _ in 0..2 {
+        let expected = [
+            (200, ms(0)),
+            (200, ms(100)),
+            (200, ms(200)),
+            (200, ms(300)),
+            (429, ms(0)),
+        ];
+        assert_eq!(burst(&app, &["a"; 5]).await, expected);
+        tokio::time::sleep(secs(3_600)).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn all_limits_on_a_key_hold_at_the_times_of_release() {
+    let (fast, slow) = (
+        Quota::per_second(2).sliding_log(),
+        Quota::new(6, secs(10)).unwrap().sliding_log(),
+    );
+    let rule = Rule::new("api", fast, by_user())
+        .quota(slow)
+        .overload(Overload::delay(secs(600)));
+    let results = burst(
+        &app(RateLimitLayer::from_rules([rule]).unwrap()),
+        &["a"; 20],
+    )
+    .await;
+    let times: Vec<_> = results.iter().map(|&(_, at)| at.as_secs()).collect();
+    assert_eq!(
+        times,
+        [
+            0, 0, 1, 1, 2, 2, 10, 10, 11, 11, 12, 12, 20, 20, 21, 21, 22, 22, 30, 30
+        ]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rejecting_rule_with_room_lets_a_delaying_rule_on_the_same_key_queue() {
+    for daily in algorithms(Quota::per_day(4)) {
+        let paced =
+            Rule::new("pace", Quota::per_second(1), by_user()).overload(Overload::delay(secs(60)));
+        let app =
+            app(RateLimitLayer::from_rules([paced, Rule::new("daily", daily, by_user())]).unwrap());
+        let expected = [
+            (200, secs(0)),
+            (200, secs(1)),
+            (200, secs(2)),
+            (200, secs(3)),
+            (429, secs(0)),
+        ];
+        assert_eq!(burst(&app, &["a"; 5]).await, expected, "{daily}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_keys_wait_does_not_push_a_shared_limit_into_the_future() {
+    for shared in algorithms(Quota::per_second(100)) {
+        let rules = [
+            Rule::new("user", Quota::per_minute(1), by_user()),
+            Rule::new("all", shared, key::global()),
+        ];
+        let app = app(RateLimitLayer::from_rules(rules)
+            .unwrap()
+            .overload(Overload::delay(secs(600))));
+        let results = burst(&app, &["a", "a", "a", "b"]).await;
+        assert_eq!(results[2], (200, secs(120)));
+        assert!(
+            results[3].0 == 200 && results[3].1 <= ms(30),
+            "{shared}: {results:?}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_key_cannot_use_up_the_cap_on_waiters() {
+    let layer = RateLimitLayer::new(Quota::per_second(1), by_user())
+        .overload(Overload::delay(secs(600)))
+        .max_waiters(8);
+    let app = app(layer);
+    let results = burst(&app, &[["a"; 20].as_slice(), &["b", "b"]].concat()).await;
+    assert_eq!(
+        results[..20]
+            .iter()
+            .filter(|&&(status, _)| status == 200)
+            .count(),
+        1 + 4
+    );
+    assert_eq!(results[20..], [(200, secs(0)), (200, secs(1))]);
+    assert_eq!(
+        burst(&app, &["a"]).await,
+        [(200, secs(1))],
+        "those turned away were not charged"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dropped_waiter_gives_its_slot_back() {
+    for quota in algorithms(Quota::per_second(1)) {
+        let app = app(RateLimitLayer::new(quota, by_user()).overload(Overload::delay(ms(1_500))));
+        burst(&app, &["a"]).await;
+        for _ in 0..5 {
+            assert!(
+                call(&app, "/", &[("user", "a")]).now_or_never().is_none(),
+                "{quota}"
+            );
+        }
+        assert_eq!(burst(&app, &["a"]).await[0].0, 200, "{quota}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn waiters_dropped_in_any_order_all_give_back_but_never_share_a_slot() {
+    let limiter = Limiter::new(Quota::per_second(1));
+    limiter.check("a");
+    let wait = || {
+        let mut waiter = Box::pin(limiter.acquire("a", 1, secs(60)));
+        assert!(waiter.as_mut().now_or_never().is_none());
+        waiter
+    };
+    let [first, second, third] = [wait(), wait(), wait()];
+    drop((first, second));
+    assert_eq!(
+        limiter.check("a").retry_after(),
+        Some(secs(4)),
+        "the third still holds its slot"
+    );
+    drop(third);
+    assert_eq!(limiter.check("a").retry_after(), Some(secs(1)));
+}
+
+#[tokio::test]
+async fn a_manual_clock_releases_waiters() {
+    let clock = ManualClock::new();
+    let app = app(RateLimitLayer::new(Quota::per_hour(1), key::global())
+        .overload(Overload::delay(secs(7_200)))
+        .clock(clock.clone()));
+    call(&app, "/", &[]).await;
+    let mut waiter = Box::pin(call(&app, "/", &[]));
+    assert!(waiter.as_mut().now_or_never().is_none());
+    clock.advance(secs(3_599));
+    assert!(waiter.as_mut().now_or_never().is_none());
+    clock.advance(secs(1));
+    assert_eq!(waiter.await.status, 200);
+}
+
+#[tokio::test]
+async fn a_delayed_post_arrives_whole_over_http1_and_http2() {
+    let body: Bytes = (0..1 << 20).map(|index: u32| (index % 251) as u8).collect();
+    for http2 in [false, true] {
+        let layer = RateLimitLayer::new(Quota::per_second(5).burst(1), key::global())
+            .overload(Overload::delay(secs(5)));
+        let server = Server::start(
+            Router::new()
+                .route("/", post(async |body: Bytes| body))
+                .layer(layer),
+        );
+        let client = client(http2);
+        let echo = async |_| {
+            let request = Request::post(server.url("/"))
+                .body(Body::from(body.clone()))
+                .unwrap();
+            Reply::read(client.request(request).await.unwrap()).await
+        };
+        assert!(
+            join_all((0..3).map(echo))
+                .await
+                .iter()
+                .all(|reply| reply.status == 200 && reply.body == body)
+        );
+    }
+}

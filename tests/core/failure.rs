@@ -1,0 +1,164 @@
+//! The failure policy, around a store that fails on demand.
+
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicUsize, Ordering},
+};
+
+use tokio::time::Instant;
+use tower_weir::{
+    Limiter, MemoryStore, OnFailure, Quota, RateLimitLayer, key,
+    store::{self, Answer, Charge, State, Store, StoreError, conformance},
+};
+
+use crate::support::{
+    algorithms,
+    http::{app, call, passes},
+    logs::Logs,
+    ms, secs, yearly,
+};
+
+#[derive(Clone, Copy, Default)]
+enum Health {
+    #[default]
+    Up,
+    Down,
+    Hung,
+}
+
+#[derive(Default)]
+struct Flaky {
+    inner: MemoryStore,
+    health: Mutex<Health>,
+    calls: AtomicUsize,
+}
+
+impl Store for Flaky {
+    fn apply(&self, charges: &[Charge]) -> Answer {
+        self.calls.fetch_add(1, Ordering::SeqCst);
+        match *self.health.lock().unwrap() {
+            Health::Up => Answer::later(self.inner.apply(charges).into_future()),
+            Health::Down => Answer::ready(Err(StoreError::new("down"))),
+            Health::Hung => Answer::later(std::future::pending()),
+        }
+    }
+}
+
+fn guarded(health: Health, policy: OnFailure) -> (axum::Router, Arc<Flaky>) {
+    let store = Arc::new(Flaky {
+        health: health.into(),
+        ..Flaky::default()
+    });
+    (
+        app(RateLimitLayer::new(yearly(6), key::global())
+            .store("test", store.clone())
+            .on_failure(policy)),
+        store,
+    )
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_policy_answers_for_a_store_that_is_down_or_hung() {
+    let policies = [
+        (OnFailure::local(), 6, 429),
+        (OnFailure::local_share(3).unwrap(), 2, 429),
+        (OnFailure::open(), 10, 200),
+        (OnFailure::closed(), 0, 503),
+    ];
+    for health in [Health::Down, Health::Hung] {
+        for (policy, passed, then) in policies {
+            let (app, _) = guarded(health, policy);
+            assert_eq!(
+                (
+                    passes(&app, 10, "/", &[]).await,
+                    call(&app, "/", &[]).await.status
+                ),
+                (passed, then),
+                "{policy:?}"
+            );
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_breaker_spares_the_wait_recovers_and_logs_each_change_once() {
+    let logs = Logs::capture();
+    let (app, store) = guarded(Health::Hung, OnFailure::closed());
+    let start = Instant::now();
+    assert_eq!(passes(&app, 100, "/", &[]).await, 0);
+    assert_eq!(
+        (start.elapsed(), store.calls.load(Ordering::SeqCst)),
+        (ms(300), 3)
+    );
+
+    *store.health.lock().unwrap() = Health::Up;
+    tokio::time::advance(secs(1)).await;
+    assert_eq!(passes(&app, 100, "/", &[]).await, 6);
+    assert_eq!(
+        (logs.count("is failing"), logs.count("has recovered")),
+        (1, 1)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_deadline_is_configurable() {
+    let (app, _) = guarded(Health::Hung, OnFailure::open().deadline(ms(20)).unwrap());
+    let start = Instant::now();
+    assert_eq!(
+        (call(&app, "/", &[]).await.status, start.elapsed()),
+        (200, ms(20))
+    );
+}
+
+/// One key's state, on a clock that the test sets, even backwards.
+#[derive(Default)]
+struct Rewindable(Mutex<(State, std::time::Duration)>);
+
+impl Store for Rewindable {
+    fn apply(&self, charges: &[Charge]) -> Answer {
+        let (state, now) = &mut *self.0.lock().unwrap();
+        Answer::ready(Ok(store::settle(
+            charges,
+            std::slice::from_mut(state),
+            *now,
+        )))
+    }
+}
+
+#[tokio::test]
+async fn a_clock_that_steps_back_creates_no_token_and_locks_out_for_one_period_at_most() {
+    for quota in algorithms(Quota::per_minute(5)) {
+        for step in [ms(3), secs(30), secs(86_400)] {
+            let store = Arc::new(Rewindable::default());
+            let limiter = Limiter::with_store(quota, "test", store.clone());
+            let set = |now| store.0.lock().unwrap().1 = now;
+            let start = secs(1_800_000_000) + ms(1);
+            set(start);
+            assert!(limiter.check_n_async("key", 5).await.is_allowed());
+            let undisturbed = limiter.check_async("key").await.retry_after().unwrap();
+            set(start - step);
+            let wait = limiter.check_async("key").await.retry_after().unwrap();
+            assert!(
+                wait <= undisturbed.max(secs(60)),
+                "{quota} waits {wait:?} after {step:?}"
+            );
+            set(start - step + wait + ms(3));
+            assert!(
+                limiter.check_async("key").await.is_allowed(),
+                "{quota} after {step:?}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_conformance_suite_fails_a_store_that_mixes_keys_up() {
+    let error = conformance::run(Rewindable::default())
+        .await
+        .unwrap_err()
+        .to_string();
+    assert!(
+        error.contains("different keys do not share a counter"),
+        "{error}"
+    );
+}

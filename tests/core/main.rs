@@ -1,0 +1,19 @@
+//! Everything that needs no server but the test's own.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod client_address;
+mod counting;
+mod delay;
+mod failure;
+mod grpc;
+mod in_flight;
+mod memory;
+mod model;
+mod outbound;
+mod parsers;
+mod responses;
+mod rules;
+mod shed;
+mod tower_services;

@@ -1,0 +1,82 @@
+//! What is stored.
+
+use sha2::{Digest, Sha256};
+use tower_weir::{Quota, store::State};
+
+use crate::{
+    connect, limiter,
+    support::{algorithms, redis::Redis, secs, yearly},
+};
+
+#[tokio::test]
+async fn every_key_expires_after_its_quota_is_whole_and_hides_the_clients_key() {
+    let redis = Redis::start();
+    let store = connect(&redis).await;
+    for quota in [Quota::per_minute(4), yearly(4)]
+        .into_iter()
+        .flat_map(algorithms)
+    {
+        redis.cli("FLUSHALL");
+        let limiter = limiter(quota, &store);
+        limiter.check_n_async("s3cret", 4).await;
+        let start = std::time::Instant::now();
+        let whole_in = limiter
+            .reserve_async("s3cret", 2, secs(86_400 * 999))
+            .await
+            .reset_after();
+
+        // SHA-256 of the byte 2, for text, and the key.
+        let digest: String = Sha256::digest(b"\x02s3cret")[..16]
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
+        let name = format!("weir:v1:{{{digest}}}:test:default:0");
+        assert_eq!(redis.keys(), [name.as_str()]);
+        let lives = crate::support::ms(redis.cli(&format!("PTTL {name}")).parse().unwrap());
+        assert!(
+            lives + start.elapsed() >= whole_in && lives <= whole_in + secs(2),
+            "{quota}: {lives:?} for {whole_in:?}"
+        );
+    }
+}
+
+/// The sample was written by format 1, and must never be changed: later releases must read it.
+#[tokio::test]
+async fn a_recorded_sample_of_format_1_opens_whole() {
+    let redis = Redis::start();
+    let mut connection = redis::Client::open(redis.url())
+        .unwrap()
+        .get_connection()
+        .unwrap();
+    let lines: Vec<_> = include_str!("../fixtures/redis-format-1.txt")
+        .lines()
+        .filter(|line| !line.starts_with('#'))
+        .collect();
+    assert_eq!(lines.len(), 7);
+    for line in lines {
+        let (name, hex) = line.split_once(' ').unwrap();
+        let value: Vec<u8> = (0..hex.len())
+            .step_by(2)
+            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
+            .collect();
+        assert_eq!(State::from_bytes(&value).unwrap().to_bytes(), value);
+        redis::cmd("SET")
+            .arg(name)
+            .arg(value)
+            .exec(&mut connection)
+            .unwrap();
+    }
+    // The sample's times lie in 2100, so to Redis the clock has stepped back, which keeps what is
+    // spent and makes this test independent of today's date.
+    let store = connect(&redis).await;
+    for (index, quota) in algorithms(yearly(10)).into_iter().enumerate() {
+        assert_eq!(
+            limiter(quota, &store)
+                .check_async(format!("client-{index}"))
+                .await
+                .remaining(),
+            2,
+            "{quota}"
+        );
+    }
+}

@@ -1,0 +1,43 @@
+//! The Redis store, on real servers that each test starts and stops.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod access;
+mod faults;
+mod format;
+mod leased;
+mod processes;
+mod sticky;
+mod strict;
+
+use tower_weir::{Limiter, OnFailure, Quota, RedisStore};
+
+use self::support::{redis::Redis, secs};
+
+async fn connect(redis: &Redis) -> RedisStore {
+    RedisStore::connect(redis.url()).await.unwrap()
+}
+
+/// Fails closed, and late, so that nothing but Redis can admit a request.
+fn exact() -> OnFailure {
+    OnFailure::closed().deadline(secs(10)).unwrap()
+}
+
+fn limiter(quota: Quota, store: &RedisStore) -> Limiter<RedisStore> {
+    Limiter::with_store(quota, "test", store.clone()).on_failure(exact())
+}
+
+/// How many of `count` concurrent requests on `key` are admitted.
+async fn rush(limiter: &Limiter<RedisStore>, key: &str, count: usize) -> usize {
+    let decisions =
+        futures_util::future::join_all((0..count).map(|_| limiter.check_async(key))).await;
+    assert!(
+        decisions.iter().all(|decision| decision.limit() > 0),
+        "Redis did not answer"
+    );
+    decisions
+        .iter()
+        .filter(|decision| decision.is_allowed())
+        .count()
+}

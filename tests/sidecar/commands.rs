@@ -1,0 +1,102 @@
+//! The command line.
+
+use std::process::{Command, Stdio};
+
+use crate::support::{
+    http::fetch,
+    process::{Process, free_port, output},
+};
+
+fn weir(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
+    command.args(arguments);
+    command
+}
+
+fn failure(arguments: &[&str]) -> String {
+    let output = weir(arguments).output().unwrap();
+    assert!(!output.status.success());
+    String::from_utf8(output.stderr).unwrap()
+}
+
+#[test]
+fn check_says_what_each_rule_does() {
+    let words = output(&mut weir(&["check", "examples/weir.toml"]));
+    for sentence in [
+        "Listens on 127.0.0.1:8080, and forwards to http://127.0.0.1:3000.",
+        "Rule \"login\":\n  Allows 5 per minute (sliding log) for each client address.\n  Applies to POST requests on /login.",
+        "unless a delay of up to 2 seconds lets them through",
+    ] {
+        assert!(words.contains(sentence), "{words}");
+    }
+}
+
+#[test]
+fn check_gives_the_line_and_fails() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (text, expected) in [
+        ("\nlisten = '8080'", "line 2: \"8080\" is not an address"),
+        (
+            "\nupstream = 'http://127.0.0.1/api'",
+            "line 2: the upstream has a path",
+        ),
+        (
+            "\nupstrem = 'http://127.0.0.1'",
+            "line 2: unknown field `upstrem`; did you mean `upstream`?",
+        ),
+        (
+            "[sidecar]\nidle_timout = '1s'",
+            "line 2: unknown field `idle_timout`; did you mean `idle_timeout`?",
+        ),
+        ("", "no rules and no upstream"),
+    ] {
+        std::fs::write(&file, text).unwrap();
+        let error = failure(&["check", file.path().to_str().unwrap()]);
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn the_file_in_the_help_is_valid() {
+    let help = output(&mut weir(&["--help"]));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(
+        &file,
+        help.split("weir.toml:")
+            .nth(1)
+            .unwrap()
+            .split("SIGHUP")
+            .next()
+            .unwrap(),
+    )
+    .unwrap();
+    assert!(output(weir(&["check"]).arg(file.path())).contains("Rule \"api\""));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn flags_alone_are_enough() {
+    let (upstream, port) = (crate::upstream::start(), free_port());
+    let (listen, upstream) = (format!("127.0.0.1:{port}"), upstream.url(""));
+    let run = |limit| {
+        [
+            "run",
+            "--listen",
+            &listen,
+            "--upstream",
+            &upstream,
+            "--limit",
+            limit,
+        ]
+    };
+    assert!(failure(&run("2/fortnight")).contains("is not a unit"));
+
+    let mut process = Process::spawn(weir(&run("2/day")).stderr(Stdio::null()));
+    process.wait_for_port(port);
+    for status in [200, 200, 429] {
+        assert_eq!(
+            fetch(&format!("http://{listen}/"), &[]).await.status,
+            status
+        );
+    }
+    assert!(failure(&run("2/day")).contains("cannot listen on"));
+}

@@ -1,0 +1,60 @@
+//! The real `weir` binary, between real clients and a real upstream.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod clients;
+mod commands;
+mod lifecycle;
+mod limits;
+mod proxying;
+mod upstream;
+
+use std::process::Command;
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use self::support::{http::Server, process::output, weir::Weir};
+
+fn start(config: &str) -> (Weir, Server) {
+    let upstream = upstream::start();
+    (Weir::start(&upstream.url(""), config), upstream)
+}
+
+fn rule(fields: &str) -> String {
+    format!("[[rule]]\nname = 'test'\n{fields}\n")
+}
+
+fn curl(arguments: &[&str]) -> String {
+    tokio::task::block_in_place(|| {
+        output(
+            Command::new("curl")
+                .args(["-sS", "--noproxy", "*", "--max-time", "300"])
+                .args(arguments),
+        )
+    })
+}
+
+async fn open(weir: &Weir, bytes: &str) -> TcpStream {
+    let mut stream = TcpStream::connect(("127.0.0.1", weir.port)).await.unwrap();
+    stream.write_all(bytes.as_bytes()).await.unwrap();
+    stream
+}
+
+/// What arrives until the sidecar closes the connection.
+async fn until_closed(mut stream: TcpStream) -> String {
+    let mut bytes = Vec::new();
+    // A reset is a close too.
+    let _ = tokio::time::timeout(support::secs(20), stream.read_to_end(&mut bytes))
+        .await
+        .expect("the connection stayed open");
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+/// Sends `head`, which lacks its last line, exactly as it is.
+async fn raw(weir: &Weir, head: &str) -> String {
+    until_closed(open(weir, &format!("{head}\r\nConnection: close\r\n\r\n")).await).await
+}

@@ -1,0 +1,77 @@
+//! What the test binaries share. Each uses only part of it.
+#![allow(dead_code, unreachable_pub)]
+
+pub mod http;
+pub mod logs;
+pub mod nginx;
+pub mod process;
+pub mod redis;
+#[cfg(feature = "sidecar")]
+pub mod weir;
+
+use std::time::Duration;
+
+use proptest::test_runner::{Config, RngSeed};
+use tower_weir::Quota;
+
+pub const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+pub const MICRO: Duration = Duration::from_micros(1);
+
+/// `quota` under each of the seven algorithms, with buckets that hold the count.
+pub fn algorithms(quota: Quota) -> [Quota; 7] {
+    let count = quota.count();
+    [
+        quota,
+        quota.gcra(count),
+        quota.leaky_bucket(count),
+        quota.fixed_window(),
+        quota.sliding_window(),
+        quota.sliding_log(),
+        quota.sliding_buckets(10),
+    ]
+}
+
+/// A quota of which nothing comes back while a test runs on real time.
+pub fn yearly(count: u32) -> Quota {
+    Quota::new(count, secs(365 * 86_400)).unwrap()
+}
+
+pub fn seeded(cases: u32) -> Config {
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(0x7765_6972),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}
+
+/// Polls until `condition` holds, for at most 30 seconds.
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = std::time::Instant::now() + secs(30);
+    while !condition().await {
+        assert!(
+            std::time::Instant::now() < deadline,
+            "gave up waiting until {what}"
+        );
+        tokio::time::sleep(ms(20)).await;
+    }
+}
+
+/// An example's executable. `cargo test` builds them all, unless it is told to run one test file.
+pub fn example(name: &str) -> std::path::PathBuf {
+    let this = std::env::current_exe().unwrap();
+    let path = this.parent().unwrap().with_file_name("examples").join(name);
+    assert!(
+        path.exists(),
+        "{} is missing; run `cargo build --examples --all-features`",
+        path.display()
+    );
+    path
+}

@@ -1,0 +1,64 @@
+//! The real `weir` binary.
+
+use std::{fs, path::PathBuf, process::Command};
+
+use tempfile::TempDir;
+
+use super::process::{Process, free_port};
+
+pub struct Weir {
+    pub port: u16,
+    pub process: Process,
+    header: String,
+    dir: TempDir,
+}
+
+impl Weir {
+    /// `config` is the file, less `listen` and `upstream`.
+    pub fn start(upstream: &str, config: &str) -> Self {
+        Self::launch(Command::new(env!("CARGO_BIN_EXE_weir")), upstream, config)
+    }
+
+    /// `command` runs the binary with the arguments that are added to it.
+    pub fn launch(mut command: Command, upstream: &str, config: &str) -> Self {
+        let (port, dir) = (free_port(), TempDir::new().unwrap());
+        let header = format!("listen = '127.0.0.1:{port}'\nupstream = '{upstream}'\n");
+        let file = dir.path().join("weir.toml");
+        fs::write(&file, [&header, config].concat()).unwrap();
+        let log = fs::File::create(dir.path().join("log")).unwrap();
+        let mut process = Process::spawn(
+            command
+                .args(["run", "--log-format", "json", "--config"])
+                .arg(file)
+                .stderr(log),
+        );
+        process.wait_for_port(port);
+        Self {
+            port,
+            process,
+            header,
+            dir,
+        }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("http://127.0.0.1:{}{path}", self.port)
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap()
+    }
+
+    /// Rewrites the file, sends SIGHUP, and waits for the verdict in the log.
+    pub async fn reload(&self, config: &str) {
+        let verdicts = || self.log().matches("\"reload").count();
+        let before = verdicts();
+        fs::write(self.path("weir.toml"), [&self.header, config].concat()).unwrap();
+        self.process.signal("HUP");
+        super::eventually("the reload is logged", async || verdicts() > before).await;
+    }
+}

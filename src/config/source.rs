@@ -117,7 +117,9 @@ impl Source {
             format!("{message}; use straight quotes instead of curly ones")
         } else if line.contains(|char: char| char.is_whitespace() && !char.is_ascii()) {
             format!("{message}; replace the line's non-breaking space with a plain one")
-        } else if message.contains("expected a sequence") && line.trim_start().starts_with('[') {
+        } else if let Some((found, _)) = message.split_once(", expected u") {
+format!("{found}; write a whole number of a sensible size, without quotes")
+} else if message.contains("expected a sequence") && line.trim_start().starts_with('[') {
             format!("{message}; use double brackets, as in [[rule]]")
         } else {
             message

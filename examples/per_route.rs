@@ -1,0 +1,19 @@
+//! A limit on one route, inside a wider one on the whole app.
+
+mod common;
+
+use axum::{Router, routing::get};
+use tower_weir::{Quota, RateLimitLayer, key};
+
+#[tokio::main]
+async fn main() -> Result<(), tower::BoxError> {
+    let report = RateLimitLayer::new(Quota::per_hour(2), key::client_ip());
+    let app = Router::new()
+        .route("/", get(|| async { "home" }))
+        .route("/report", get(|| async { "report" }).layer(report))
+        .layer(RateLimitLayer::new(Quota::per_minute(1).burst(6), key::client_ip()));
+
+    let server = common::serve(app).await?;
+    common::show(server, 3, "GET /report", &[]).await?;
+    common::show(server, 4, "GET /", &[]).await
+}

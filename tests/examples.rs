@@ -1,0 +1,47 @@
+//! Each example, run as a user would.
+
+mod support;
+
+use std::process::Command;
+
+use support::{example, process::output};
+
+fn run(name: &str) -> String {
+    output(&mut Command::new(example(name)))
+}
+
+macro_rules! prints {
+    ($($name:ident: $expected:expr,)+) => {$(
+        #[test]
+        fn $name() {
+            let printed = run(stringify!($name));
+            assert!(printed.contains($expected), "{printed}");
+        }
+    )+};
+}
+
+prints! {
+    per_route: "GET /report: 200 200 429\nGET /: 200 200 200 429\n",
+    tiers: "GET / (acme): 200 200 429\nGET / (acme): 200 200 200 429\n",
+    login: "(right): 200 200 200 200 200\nPOST /login (wrong): 401 401 401 429 429\n",
+    shedding: "GET /orders: 200 200 200 503 503\nPOST /orders: 200 200 200 503\n",
+    tonic: "Ok\nOk\nResourceExhausted: The limit 'default' (2 per hour) is used up.",
+    outbound: "40 of 40 calls succeeded",
+    custom_store: "the store conforms\nallowed: true\nallowed: true\nallowed: false\n",
+}
+
+#[test]
+fn the_demo_shows_all_three_responses_and_draws_them() {
+    let picture = tempfile::NamedTempFile::new().unwrap();
+    let printed = output(Command::new(example("demo")).arg("--svg").arg(picture.path()));
+    for expected in ["/reject", " 429 ", "/delay", "---o", "/shed", "503 low", "200 critical"] {
+        assert!(printed.contains(expected), "no {expected} in\n{printed}");
+    }
+    assert_eq!(std::fs::read_to_string(picture).unwrap().matches("<circle").count(), 30);
+}
+
+#[test]
+fn the_accuracy_table_in_the_docs_is_the_one_that_the_example_prints() {
+    let table = run("accuracy");
+    assert!(include_str!("../docs/algorithms.md").contains(&table), "{table}");
+}

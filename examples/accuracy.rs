@@ -14,10 +14,18 @@ fn traffic() -> [Vec<u64>; 3] {
     // 150 a minute, at random.
     let steady = (0..150 * MINUTES).map(|_| random.u64(..end)).collect();
     // One burst a minute on average, of 20 to 200 requests within two seconds.
-    let starts: Vec<_> = (0..MINUTES).map(|_| (random.u64(..end), random.usize(20..=200))).collect();
-    let bursty = starts.into_iter().flat_map(|(start, size)| vec![start; size]).map(|start| start + random.u64(..2_000)).collect();
+    let starts: Vec<_> = (0..MINUTES)
+        .map(|_| (random.u64(..end), random.usize(20..=200)))
+        .collect();
+    let bursty = starts
+        .into_iter()
+        .flat_map(|(start, size)| vec![start; size])
+        .map(|start| start + random.u64(..2_000))
+        .collect();
     // 100 requests a second before every fourth minute, and 100 a second after.
-    let edges = (1..MINUTES).step_by(4).flat_map(|minute| [minute * MINUTE - 1_000, minute * MINUTE + 1_000]);
+    let edges = (1..MINUTES)
+        .step_by(4)
+        .flat_map(|minute| [minute * MINUTE - 1_000, minute * MINUTE + 1_000]);
     [steady, bursty, edges.flat_map(|at| [at; 100]).collect()].map(|mut times: Vec<u64>| {
         times.sort_unstable();
         times
@@ -35,7 +43,10 @@ fn admitted(quota: Quota, arrivals: &[u64]) -> Vec<u64> {
 }
 
 fn busiest_minute(times: &[u64]) -> usize {
-    (0..times.len()).map(|first| times[first..].partition_point(|&at| at < times[first] + MINUTE)).max().unwrap_or(0)
+    (0..times.len())
+        .map(|first| times[first..].partition_point(|&at| at < times[first] + MINUTE))
+        .max()
+        .unwrap_or(0)
 }
 
 fn main() {
@@ -52,8 +63,15 @@ fn main() {
         ("60 sliding buckets", quota.sliding_buckets(60)),
     ] {
         let cells = traffic.each_ref().map(|arrivals| {
-            let (passed, exact) = (admitted(algorithm, arrivals), admitted(quota.sliding_log(), arrivals));
-            format!("{:+.1}%, {}", 100.0 * (passed.len() as f64 / exact.len() as f64 - 1.0), busiest_minute(&passed))
+            let (passed, exact) = (
+                admitted(algorithm, arrivals),
+                admitted(quota.sliding_log(), arrivals),
+            );
+            format!(
+                "{:+.1}%, {}",
+                100.0 * (passed.len() as f64 / exact.len() as f64 - 1.0),
+                busiest_minute(&passed)
+            )
         });
         println!("| {name} | {} |", cells.join(" | "));
     }

@@ -38,14 +38,27 @@ impl Database {
             return Err(StoreError::new("the table is full"));
         }
 
-        let names: Vec<Name> = charges.iter().map(|charge| (charge.counter(), charge.key().to_bytes())).collect();
-        let load = |name| self.rows.get(name).map_or(Ok(State::default()), |row| State::from_bytes(&row.state));
+        let names: Vec<Name> = charges
+            .iter()
+            .map(|charge| (charge.counter(), charge.key().to_bytes()))
+            .collect();
+        let load = |name| {
+            self.rows
+                .get(name)
+                .map_or(Ok(State::default()), |row| State::from_bytes(&row.state))
+        };
         let mut states = names.iter().map(load).collect::<Result<Vec<_>, _>>()?;
 
         let verdict = store::settle(charges, &mut states, now);
 
         for (name, state) in names.into_iter().zip(states) {
-            self.rows.insert(name, Row { state: state.to_bytes(), expires_at: state.expires_at() });
+            self.rows.insert(
+                name,
+                Row {
+                    state: state.to_bytes(),
+                    expires_at: state.expires_at(),
+                },
+            );
         }
         Ok(verdict)
     }
@@ -88,7 +101,10 @@ async fn main() -> Result<(), tower_weir::Error> {
 
     let limiter = Limiter::with_store(Quota::per_hour(2).sliding_log(), "example", store);
     for _ in 0..3 {
-        println!("allowed: {}", limiter.check_async("alice").await.is_allowed());
+        println!(
+            "allowed: {}",
+            limiter.check_async("alice").await.is_allowed()
+        );
     }
     Ok(())
 }

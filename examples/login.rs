@@ -9,16 +9,29 @@ use http::{HeaderMap, StatusCode};
 use tower_weir::{Quota, RateLimitLayer, Rule, key};
 
 async fn login(headers: HeaderMap) -> StatusCode {
-    let right = headers.get("x-password").is_some_and(|password| password == "right");
-    if right { StatusCode::OK } else { StatusCode::UNAUTHORIZED }
+    let right = headers
+        .get("x-password")
+        .is_some_and(|password| password == "right");
+    if right {
+        StatusCode::OK
+    } else {
+        StatusCode::UNAUTHORIZED
+    }
 }
 
 #[tokio::main]
 async fn main() -> Result<(), tower::BoxError> {
-    let rule = Rule::new("login", Quota::per_minute(3).sliding_log(), key::client_ip())
-        .count_only_failures()
-        .block_for(Duration::from_secs(15 * 60));
-    let app = Router::new().route("/login", post(login).layer(RateLimitLayer::from_rules([rule])?));
+    let rule = Rule::new(
+        "login",
+        Quota::per_minute(3).sliding_log(),
+        key::client_ip(),
+    )
+    .count_only_failures()
+    .block_for(Duration::from_secs(15 * 60));
+    let app = Router::new().route(
+        "/login",
+        post(login).layer(RateLimitLayer::from_rules([rule])?),
+    );
 
     let server = common::serve(app).await?;
     common::show(server, 5, "POST /login", &[("x-password", "right")]).await?;

@@ -11,7 +11,10 @@ async fn main() -> Result<(), tower::BoxError> {
     let app = Router::new()
         .route("/", get(|| async { "home" }))
         .route("/report", get(|| async { "report" }).layer(report))
-        .layer(RateLimitLayer::new(Quota::per_minute(1).burst(6), key::client_ip()));
+        .layer(RateLimitLayer::new(
+            Quota::per_minute(1).burst(6),
+            key::client_ip(),
+        ));
 
     let server = common::serve(app).await?;
     common::show(server, 3, "GET /report", &[]).await?;

@@ -10,7 +10,9 @@ async fn main() -> Result<(), tower::BoxError> {
     let (free, pro) = (Quota::per_hour(2), Quota::per_hour(5));
     let clients = TierTable::new();
     let rule = Rule::new("api", free, key::header("x-api-key")?).tier_table(&clients);
-    let app = Router::new().route("/", get(|| async { "data" })).layer(RateLimitLayer::from_rules([rule])?);
+    let app = Router::new()
+        .route("/", get(|| async { "data" }))
+        .layer(RateLimitLayer::from_rules([rule])?);
 
     let server = common::serve(app).await?;
     common::show(server, 3, "GET /", &[("x-api-key", "acme")]).await?;

@@ -1,6 +1,9 @@
 //! The layer on a tonic server. Refusals reach the client as gRPC statuses.
 
-use tonic::transport::{Channel, Server, server::{TcpConnectInfo, TcpIncoming}};
+use tonic::transport::{
+    Channel, Server,
+    server::{TcpConnectInfo, TcpIncoming},
+};
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use tower_weir::{Quota, RateLimitLayer, key::ClientIp};
 
@@ -15,7 +18,12 @@ async fn main() -> Result<(), tower::BoxError> {
     let incoming = TcpIncoming::bind("127.0.0.1:0".parse()?)?;
     let url = format!("http://{}", incoming.local_addr()?);
     let (_, health) = tonic_health::server::health_reporter();
-    tokio::spawn(Server::builder().layer(limit).add_service(health).serve_with_incoming(incoming));
+    tokio::spawn(
+        Server::builder()
+            .layer(limit)
+            .add_service(health)
+            .serve_with_incoming(incoming),
+    );
 
     let mut client = HealthClient::new(Channel::from_shared(url)?.connect().await?);
     for _ in 0..3 {

@@ -33,15 +33,36 @@ prints! {
 #[test]
 fn the_demo_shows_all_three_responses_and_draws_them() {
     let picture = tempfile::NamedTempFile::new().unwrap();
-    let printed = output(Command::new(example("demo")).arg("--svg").arg(picture.path()));
-    for expected in ["/reject", " 429 ", "/delay", "---o", "/shed", "503 low", "200 critical"] {
+    let printed = output(
+        Command::new(example("demo"))
+            .arg("--svg")
+            .arg(picture.path()),
+    );
+    for expected in [
+        "/reject",
+        " 429 ",
+        "/delay",
+        "---o",
+        "/shed",
+        "503 low",
+        "200 critical",
+    ] {
         assert!(printed.contains(expected), "no {expected} in\n{printed}");
     }
-    assert_eq!(std::fs::read_to_string(picture).unwrap().matches("<circle").count(), 30);
+    assert_eq!(
+        std::fs::read_to_string(picture)
+            .unwrap()
+            .matches("<circle")
+            .count(),
+        30
+    );
 }
 
 #[test]
 fn the_accuracy_table_in_the_docs_is_the_one_that_the_example_prints() {
     let table = run("accuracy");
-    assert!(include_str!("../docs/algorithms.md").contains(&table), "{table}");
+    assert!(
+        include_str!("../docs/algorithms.md").contains(&table),
+        "{table}"
+    );
 }

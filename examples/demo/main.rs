@@ -27,10 +27,19 @@ fn app() -> Router {
     // A real app would rank requests by something that the client cannot choose.
     let shed = RateLimitLayer::new(Quota::per_second(2).burst(6), key::global())
         .overload(Overload::shed())
-        .priority(|req| if req.uri.query() == Some("critical") { Priority::Critical } else { Priority::Low });
+        .priority(|req| {
+            if req.uri.query() == Some("critical") {
+                Priority::Critical
+            } else {
+                Priority::Low
+            }
+        });
 
     let hello = || get(|| async { "hello\n" });
-    Router::new().route("/reject", hello().layer(reject)).route("/delay", hello().layer(delay)).route("/shed", hello().layer(shed))
+    Router::new()
+        .route("/reject", hello().layer(reject))
+        .route("/delay", hello().layer(delay))
+        .route("/shed", hello().layer(shed))
 }
 
 /// What one request got.
@@ -54,19 +63,43 @@ async fn burst(server: SocketAddr, route: &str) -> Result<Vec<Exchange>, BoxErro
         sleep_until(start + Duration::from_millis(15) * index).await;
         let sent = start.elapsed();
         let response = common::send(server, &format!("GET /{route}?{label}"), &[]).await?;
-        let header = |name| Some(format!("{name}: {}", response.headers().get(name)?.to_str().ok()?));
-        let note = header("retry-after").or(header("x-ratelimit-remaining")).unwrap_or_default();
-        Ok(Exchange { label, sent, answered: start.elapsed(), status: response.status().as_u16(), note })
+        let header = |name| {
+            Some(format!(
+                "{name}: {}",
+                response.headers().get(name)?.to_str().ok()?
+            ))
+        };
+        let note = header("retry-after")
+            .or(header("x-ratelimit-remaining"))
+            .unwrap_or_default();
+        Ok(Exchange {
+            label,
+            sent,
+            answered: start.elapsed(),
+            status: response.status().as_u16(),
+            note,
+        })
     };
     try_join_all((0..10).map(exchange)).await
 }
 
 fn print(exchanges: &[Exchange]) {
     println!("    sent  answered  status");
-    for Exchange { label, sent, answered, status, note } in exchanges {
+    for Exchange {
+        label,
+        sent,
+        answered,
+        status,
+        note,
+    } in exchanges
+    {
         let (sent, answered) = (sent.as_millis() as usize, answered.as_millis() as usize);
         let mark = if *status == 200 { 'o' } else { 'x' };
-        let line = format!("{}{}{mark}", " ".repeat(sent / 40), "-".repeat(answered / 40 - sent / 40));
+        let line = format!(
+            "{}{}{mark}",
+            " ".repeat(sent / 40),
+            "-".repeat(answered / 40 - sent / 40)
+        );
         println!("  {sent:>3} ms  {answered:>5} ms  {status} {label:<8} |{line:<28}| {note}");
     }
 }
@@ -92,8 +125,14 @@ async fn main() -> Result<(), BoxError> {
         ["--svg", file] => std::fs::write(file, picture::draw(&runs))?,
         ["--serve"] => {
             println!("\nServing until Ctrl-C. Try:\n  curl -i http://{server}/reject");
-            for target in ["reject?[1-8]", "delay?[1-8]", "shed?{low,low,low,low,critical,critical}"] {
-                println!("  curl -s -o /dev/null -w '%{{http_code}} after %{{time_total}}s\\n' 'http://{server}/{target}'");
+            for target in [
+                "reject?[1-8]",
+                "delay?[1-8]",
+                "shed?{low,low,low,low,critical,critical}",
+            ] {
+                println!(
+                    "  curl -s -o /dev/null -w '%{{http_code}} after %{{time_total}}s\\n' 'http://{server}/{target}'"
+                );
             }
             tokio::signal::ctrl_c().await?;
         }

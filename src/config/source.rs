@@ -118,8 +118,8 @@ impl Source {
         } else if line.contains(|char: char| char.is_whitespace() && !char.is_ascii()) {
             format!("{message}; replace the line's non-breaking space with a plain one")
         } else if let Some((found, _)) = message.split_once(", expected u") {
-format!("{found}; write a whole number of a sensible size, without quotes")
-} else if message.contains("expected a sequence") && line.trim_start().starts_with('[') {
+            format!("{found}; write a whole number of a sensible size, without quotes")
+        } else if message.contains("expected a sequence") && line.trim_start().starts_with('[') {
             format!("{message}; use double brackets, as in [[rule]]")
         } else {
             message

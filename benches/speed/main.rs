@@ -1,0 +1,36 @@
+//! Time and throughput, with each peer measured in turns with us.
+
+#[path = "../../tests/support/mod.rs"]
+mod support;
+#[path = "../table/mod.rs"]
+mod table;
+
+mod check;
+mod layer;
+mod modes;
+mod redis;
+mod servers;
+mod waiters;
+
+fn main() {
+    if let [_, flag, contender, port] = &std::env::args().collect::<Vec<_>>()[..]
+        && flag == "--serve"
+    {
+        return servers::hello_world(contender, port);
+    }
+    let parts: [(&str, fn()); 9] = [
+        ("check", check::token_bucket),
+        ("algorithms", check::other_algorithms),
+        ("scale", check::scale),
+        ("layer", layer::run),
+        ("axum", servers::axum),
+        ("redis", redis::run),
+        ("sidecar", servers::sidecar),
+        ("waiters", waiters::run),
+        ("modes", modes::run),
+    ];
+    parts
+        .into_iter()
+        .filter(|(name, _)| table::wanted(name))
+        .for_each(|(_, run)| run());
+}

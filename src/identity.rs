@@ -3,13 +3,21 @@
 use std::{
     borrow::Cow,
     fmt,
+    hash::{BuildHasher, Hash, Hasher, RandomState},
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::Arc,
+    sync::{Arc, LazyLock},
 };
 
 use bytes::Bytes;
 use http::HeaderValue;
+use polymur_hash::PolymurHash;
 use smallvec::SmallVec;
+
+/// A universal hash under a random key, so that a client cannot choose keys that collide.
+static HASHER: LazyLock<PolymurHash> = LazyLock::new(|| {
+    let random = RandomState::new();
+    PolymurHash::from_u64x2_seed(random.hash_one(0u8), random.hash_one(1u8))
+});
 
 /// Whose quota a request spends.
 ///
@@ -26,14 +34,16 @@ use smallvec::SmallVec;
 /// assert_eq!(Key::from(7u8), Key::from(7i64));
 /// assert_ne!(Key::from(("ab", "c")), Key::from(("a", "bc")));
 /// ```
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Key {
+    /// Of the kind and the bytes, under [`HASHER`].
+    hash: u64,
     kind: Kind,
     bytes: SmallVec<[u8; 64]>,
 }
 
 /// The discriminants are part of the stored format.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Global = 0,
     Missing = 1,
@@ -46,12 +56,19 @@ pub(crate) enum Kind {
 }
 
 impl Key {
-    #[inline]
+    #[inline(always)]
     fn new(kind: Kind, bytes: &[u8]) -> Self {
         Self {
+            hash: HASHER.hash_with_tweak(bytes, kind as u64),
             kind,
             bytes: SmallVec::from_slice(bytes),
         }
+    }
+
+    /// Stands in for the key within this process. Each counter has a random `salt` of its own.
+    #[inline(always)]
+    pub(crate) fn fingerprint(&self, salt: u64) -> u64 {
+        self.hash.wrapping_add(salt)
     }
 
     /// The one key that [`key::global`](crate::key::global) gives every request.
@@ -83,6 +100,12 @@ impl Key {
     }
 }
 
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.hash.hash(state);
+    }
+}
+
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Key").finish_non_exhaustive()
@@ -92,15 +115,13 @@ impl fmt::Debug for Key {
 /// Joins any number of parts, as a tuple does.
 impl FromIterator<Key> for Key {
     fn from_iter<I: IntoIterator<Item = Key>>(parts: I) -> Self {
-        let mut joined = Self::new(Kind::Joined, &[]);
+        let mut joined = SmallVec::<[u8; 64]>::new();
         for part in parts {
-            joined.bytes.push(part.kind as u8);
-            joined
-                .bytes
-                .extend_from_slice(&(part.bytes.len() as u64).to_le_bytes());
-            joined.bytes.extend_from_slice(&part.bytes);
+            joined.push(part.kind as u8);
+            joined.extend_from_slice(&(part.bytes.len() as u64).to_le_bytes());
+            joined.extend_from_slice(&part.bytes);
         }
-        joined
+        Self::new(Kind::Joined, &joined)
     }
 }
 
@@ -118,7 +139,7 @@ from_tuple!((A 0, B 1), (A 0, B 1, C 2), (A 0, B 1, C 2, D 3));
 macro_rules! from_text {
     ($($method:ident: $($text:ty),+;)+) => {$($(
         impl From<$text> for Key {
-            #[inline]
+            #[inline(always)]
             fn from(text: $text) -> Self {
                 Self::new(Kind::Text, text.$method())
             }
@@ -145,7 +166,7 @@ impl<const N: usize> From<[u8; N]> for Key {
 }
 
 impl From<u128> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(n: u128) -> Self {
         match u64::try_from(n) {
             Ok(n) => Self::new(Kind::Integer, &n.to_le_bytes()),
@@ -155,7 +176,7 @@ impl From<u128> for Key {
 }
 
 impl From<i128> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(n: i128) -> Self {
         match u128::try_from(n) {
             Ok(n) => n.into(),
@@ -167,7 +188,7 @@ impl From<i128> for Key {
 macro_rules! from_integer {
     ($($wide:ty: $($narrow:ty),+;)+) => {$($(
         impl From<$narrow> for Key {
-            #[inline]
+            #[inline(always)]
             fn from(n: $narrow) -> Self {
                 (n as $wide).into()
             }

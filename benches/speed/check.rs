@@ -13,26 +13,22 @@ const CALLS: usize = 1_000_000;
 fn rate<K: Sync>(keys: &[K], threads: usize, check: impl Fn(&K) -> bool + Sync) -> f64 {
     let start = Barrier::new(threads);
     let run = |thread: usize| {
-        let keys = keys[thread * keys.len() / threads..]
-            .iter()
-            .chain(keys.iter().cycle());
+        let mut next = thread * keys.len() / threads;
         start.wait();
         let started = Instant::now();
-        assert_eq!(
-            keys.take(CALLS).filter(|key| check(black_box(key))).count(),
-            CALLS
-        );
+        for _ in 0..CALLS {
+            assert!(check(black_box(&keys[next])));
+            next = if next + 1 == keys.len() { 0 } else { next + 1 };
+        }
         started.elapsed()
     };
     let slowest = thread::scope(|scope| {
-        let threads: Vec<_> = (0..threads)
+        let others: Vec<_> = (1..threads)
             .map(|thread| scope.spawn(move || run(thread)))
             .collect();
-        threads
-            .into_iter()
-            .map(|thread| thread.join().unwrap())
-            .max()
-            .unwrap()
+        others.into_iter().fold(run(0), |slowest, thread| {
+            slowest.max(thread.join().unwrap())
+        })
     });
     (threads * CALLS) as f64 / slowest.as_secs_f64() / 1e6
 }
@@ -46,13 +42,11 @@ fn rates<K: Clone + Hash + Eq + Send + Sync>(
 ) -> [f64; 2] {
     let (ours, peer) = (Limiter::new(quota), RateLimiter::keyed(roomy_peer()));
     let measure = |contender| match contender {
-        0 => rate(keys, threads, |k| {
-            black_box(ours.check(key(k))).is_allowed()
-        }),
-        _ => rate(keys, threads, |k| black_box(peer.check_key(k)).is_ok()),
+        0 => rate(keys, threads, |k| ours.check(key(k)).is_allowed()),
+        _ => rate(keys, threads, |k| peer.check_key(k).is_ok()),
     };
     // The first pass makes the keys.
-    interleaved::<2>(1, measure);
+    interleaved(1, measure);
     interleaved(rounds, measure)
 }
 

@@ -8,7 +8,7 @@ use tower::{Layer, Service, service_fn};
 use tower_governor::GovernorLayer;
 use tower_weir::{Headers, Quota, RateLimitLayer, Rule, key};
 
-use crate::table::{Target, handler, interleaved, request, roomy, roomy_peer_layer, row, status};
+use crate::table::{Target, handler, median_round, request, roomy, roomy_peer_layer, row, status};
 
 /// Nanoseconds a call. Requests are made beforehand, in batches that stay in the cache.
 fn time<B>(
@@ -39,15 +39,15 @@ fn added<A, B>(
     const PATH: &str = "/api/r7/items/42";
     status(&mut ours, request());
     status(&mut peer, request());
-    let [ours, peer, bare] =
-        interleaved(
-            if expected == 200 { 101 } else { 11 },
-            |contender| match contender {
-                0 => time(&mut ours, PATH, expected),
-                1 => time(&mut peer, PATH, expected),
-                _ => time(&mut service_fn(handler), PATH, 200),
-            },
-        );
+    let [ours, peer, bare] = median_round(
+        if expected == 200 { 101 } else { 11 },
+        |contender| match contender {
+            0 => time(&mut ours, PATH, expected),
+            1 => time(&mut peer, PATH, expected),
+            _ => time(&mut service_fn(handler), PATH, 200),
+        },
+        |[ours, peer, bare]| (ours - bare) / (peer - bare),
+    );
     [ours - bare, peer - bare]
 }
 

@@ -83,19 +83,15 @@ pub(crate) fn axum() {
         process.wait_for_port(port);
         (process, port)
     });
-    let [ours, peer, bare] = interleaved(15, |contender| wrk(servers[contender].1, false));
-    row(
-        "axum hello-world with headers; the peer is bare axum",
-        [ours, bare],
-        "k/s",
-        Target::AtLeast(0.93),
-    );
-    row(
-        "axum hello-world with headers; the peer is tower_governor",
-        [ours, peer],
-        "k/s",
-        Target::AtLeast(1.0),
-    );
+    for (peer, name, least) in [(2, "bare axum", 0.93), (1, "tower_governor", 1.0)] {
+        let rates = interleaved(21, |contender| wrk(servers[contender * peer].1, false));
+        row(
+            &format!("axum hello-world with headers; the peer is {name}"),
+            rates,
+            "k/s",
+            Target::AtLeast(least),
+        );
+    }
 }
 
 pub(crate) fn sidecar() {

@@ -8,7 +8,7 @@ use tower_weir::{Decision, Overload, Quota, RateLimitLayer, key};
 
 use crate::{
     support::secs,
-    table::{bound, interleaved},
+    table::{bound, median_round},
 };
 
 async fn p99_error() -> f64 {
@@ -42,7 +42,7 @@ async fn p99_error() -> f64 {
 
 pub(crate) fn run() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let [error] = interleaved(5, |_| runtime.block_on(p99_error()));
+    let [error] = median_round(5, |_| runtime.block_on(p99_error()), |[error]| *error);
     bound(
         "p99 release error, 10,000 delayed at once",
         error,

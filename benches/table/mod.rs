@@ -54,19 +54,27 @@ pub(crate) fn verdict(met: bool) -> &'static str {
     if met { "yes" } else { "**no**" }
 }
 
-/// The median of each contender's figures, taken in turns that start with a different one each round.
-pub(crate) fn interleaved<const N: usize>(
+/// Measures the contenders in turns, and returns the round whose `ratio` is the median.
+///
+/// A shared machine's speed drifts, so only figures from the same round are compared.
+pub(crate) fn median_round<const N: usize>(
     rounds: usize,
     mut measure: impl FnMut(usize) -> f64,
+    ratio: impl Fn(&[f64; N]) -> f64,
 ) -> [f64; N] {
-    let mut figures = [const { Vec::new() }; N];
-    for contender in (0..rounds).flat_map(|round| (0..N).map(move |turn| (round + turn) % N)) {
-        figures[contender].push(measure(contender));
+    let mut figures = vec![[0.0; N]; rounds];
+    for (round, figures) in figures.iter_mut().enumerate() {
+        for contender in (0..N).map(|turn| (round + turn) % N) {
+            figures[contender] = measure(contender);
+        }
     }
-    figures.map(|mut figures| {
-        figures.sort_by(f64::total_cmp);
-        figures[figures.len() / 2]
-    })
+    figures.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
+    figures[rounds / 2]
+}
+
+/// [`median_round`] for us, contender 0, and one peer.
+pub(crate) fn interleaved(rounds: usize, measure: impl FnMut(usize) -> f64) -> [f64; 2] {
+    median_round(rounds, measure, |[ours, peer]| ours / peer)
 }
 
 /// Whether the command line asks for this part, by naming it or naming none.

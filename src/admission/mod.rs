@@ -13,11 +13,11 @@ use http::request::Parts;
 pub(crate) use self::pass::Pass;
 use self::{plan::Plan, ticket::Ticket};
 use crate::{
-    MemoryStore, Quota, Refusal,
+    MemoryStore, Refusal,
     http::rejection::Style,
     limiter::Engine,
     rule::{Active, Policy},
-    store::{Verdict, failure::Backend},
+    store::{Verdict, failure::Backend, memory::Counter},
     telemetry::Tally,
 };
 
@@ -43,10 +43,10 @@ impl<R> Gate<R> {
     pub(crate) fn admit(&self, request: &R, head: Option<&Parts>) -> Admission {
         let policy = self.policy.load();
         let admission = match (policy.sole(), &self.engine.backend) {
-            (Some((rule, quota)), Backend::Memory(store))
+            (Some((rule, counter)), Backend::Memory(store))
                 if !self.style.headers.needs_standings() && !self.engine.waiters.is_crowded() =>
             {
-                self.admit_sole(rule, quota, store, request, head)
+                self.admit_sole(rule, counter, store, request, head)
             }
             _ => self.admit_any(&policy, request, head),
         };
@@ -58,7 +58,7 @@ impl<R> Gate<R> {
     fn admit_sole(
         &self,
         rule: &Active<R>,
-        quota: &Quota,
+        counter: &Counter,
         store: &MemoryStore,
         request: &R,
         head: Option<&Parts>,
@@ -67,7 +67,7 @@ impl<R> Gate<R> {
             return Ok(Admission::Admitted(Pass::default()));
         };
         let terms = &rule.terms;
-        let outcome = store.take(&terms.id, &demand.key, quota, &terms.take(&demand, quota));
+        let outcome = store.take(counter, &demand.key, terms.take(&demand, &counter.quota));
         if outcome.is_allowed() && outcome.at == outcome.now {
             terms.count(Tally::Allowed, demand.priority);
             return Ok(Admission::Admitted(Pass::plain(outcome.decision())));

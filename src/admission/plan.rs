@@ -33,6 +33,7 @@ pub(super) enum Claim {
     /// A range of the plan's charges.
     Quotas(Range<usize>),
     Shadow(Vec<Charge>),
+    /// With the key's fingerprint.
     InFlight(Arc<Occupancy>, u64),
 }
 
@@ -41,7 +42,7 @@ impl Plan {
         let claim = match &terms.limit {
             _ if tier.is_some_and(|tier| tier.quotas.is_empty()) => return,
             Limit::InFlight(occupancy) => {
-                Claim::InFlight(occupancy.clone(), occupancy.slot_of(&demand.key))
+                Claim::InFlight(occupancy.clone(), demand.key.fingerprint(0))
             }
             Limit::Quotas(own) => {
                 let tier = tier.unwrap_or(own);

@@ -161,10 +161,10 @@ impl<E: Borrow<Engine>> Ticket<E> {
             .iter()
             .filter(|line| !line.terms.options.shadow)
         {
-            if let Claim::InFlight(occupancy, slot) = &line.claim {
+            if let Claim::InFlight(occupancy, key) = &line.claim {
                 let overload = &line.terms.options.overload;
                 let permit = occupancy.enter(
-                    *slot,
+                    *key,
                     line.cost,
                     overload,
                     line.priority,
@@ -217,9 +217,9 @@ impl<E: Borrow<Engine>> Ticket<E> {
             let line = &plan.lines[index];
             match &line.claim {
                 Claim::Quotas(range) => line.admit(&verdict.outcomes[range.clone()]),
-                Claim::InFlight(occupancy, slot) if line.terms.options.shadow => {
+                Claim::InFlight(occupancy, key) if line.terms.options.shadow => {
                     match occupancy.enter(
-                        *slot,
+                        *key,
                         line.cost,
                         &line.terms.options.overload,
                         line.priority,

@@ -4,26 +4,31 @@ use crate::time::Micros;
 
 /// The longest wait or debt that is tracked, about 142 years. Added to today's date, it still fits
 /// a Lua number.
-pub(super) const HORIZON: u64 = 1 << 52;
+pub(crate) const HORIZON: u64 = 1 << 52;
 
-#[inline]
+#[inline(always)]
 pub(super) fn product(a: u64, b: u64) -> u128 {
     u128::from(a) * u128::from(b)
 }
 
 /// `ceil(n / d)`, cut to [`HORIZON`]. Dividing by 0 gives the horizon.
-#[inline]
+#[inline(always)]
 pub(super) fn div_ceil(n: u128, d: u64) -> u64 {
     match u64::try_from(n) {
         _ if d == 0 => HORIZON,
         // One instruction, where the wide form is a library call.
         Ok(n) => n.div_ceil(d).min(HORIZON),
-        Err(_) => n.div_ceil(d.into()).min(HORIZON.into()) as u64,
+        Err(_) => wide_div_ceil(n, d),
     }
 }
 
+#[cold]
+fn wide_div_ceil(n: u128, d: u64) -> u64 {
+    n.div_ceil(d.into()).min(HORIZON.into()) as u64
+}
+
 /// The start of the epoch-aligned window that holds `at`.
-#[inline]
+#[inline(always)]
 pub(super) fn window_start(at: Micros, period: Micros) -> Micros {
     at - at % period
 }

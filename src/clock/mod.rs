@@ -43,6 +43,15 @@ impl Clock {
     pub(crate) fn micros(&self) -> Micros {
         match &self.0 {
             Source::System(clock) => clock.now(),
+            _ => self.any_micros(),
+        }
+    }
+
+    /// Kept out of line, so that the system's clock inlines into a few instructions.
+    #[cold]
+    fn any_micros(&self) -> Micros {
+        match &self.0 {
+            Source::System(clock) => clock.now(),
             Source::Tokio { epoch } => time::instant(epoch.elapsed()),
             Source::Manual(clock) => clock.micros(),
         }

@@ -8,13 +8,13 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use crate::time::Micros;
+use crate::time::{self, Micros};
 
-/// How long the counter is trusted before it is compared with the system again, in nanoseconds.
-const SYNC_EVERY: u64 = 100_000_000;
+/// How long the counter is trusted before it is compared with the system again.
+const SYNC_EVERY: Micros = 100_000;
 
 /// A comparison that took longer than this was interrupted, and is not kept.
-const SYNC_WITHIN: u64 = 20_000;
+const SYNC_WITHIN: Micros = 20;
 
 /// Wall time at start-up plus monotonic time since, so setting the system's date has no effect.
 ///
@@ -24,9 +24,11 @@ const SYNC_WITHIN: u64 = 20_000;
 #[derive(Debug)]
 pub(super) struct SystemClock {
     counter: quanta::Clock,
+    /// Microseconds per tick of the counter, times 2^64.
+    scale: u64,
     started: Instant,
     started_since_epoch: Duration,
-    /// The counter at the last sync, and what to add to it for Unix time, in nanoseconds.
+    /// The counter at the last sync, and what to add to it for Unix time, in microseconds.
     synced_at: AtomicU64,
     offset: AtomicU64,
 }
@@ -36,16 +38,18 @@ impl SystemClock {
         static CLOCK: OnceLock<SystemClock> = OnceLock::new();
         CLOCK.get_or_init(|| {
             let counter = quanta::Clock::new();
-            let overdue = counter
-                .delta_as_nanos(0, counter.raw())
-                .wrapping_sub(SYNC_EVERY);
-            Self {
+            // quanta's counter ticks at least once a microsecond, so this fits.
+            let scale = (u128::from(counter.delta_as_nanos(0, 1 << 40)) << 24) / 1_000;
+            let mut clock = Self {
                 counter,
+                scale: scale.try_into().unwrap_or(u64::MAX),
                 started: Instant::now(),
                 started_since_epoch: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
-                synced_at: AtomicU64::new(overdue),
+                synced_at: AtomicU64::new(0),
                 offset: AtomicU64::new(0),
-            }
+            };
+            clock.synced_at = clock.read_counter().wrapping_sub(SYNC_EVERY).into();
+            clock
         })
     }
 
@@ -58,18 +62,18 @@ impl SystemClock {
             return self.sync();
         }
         // Relaxed: ordered by the load above.
-        counter.wrapping_add(self.offset.load(Ordering::Relaxed)) / 1_000
+        counter.wrapping_add(self.offset.load(Ordering::Relaxed))
     }
 
     #[inline]
-    fn read_counter(&self) -> u64 {
-        self.counter.delta_as_nanos(0, self.counter.raw())
+    fn read_counter(&self) -> Micros {
+        ((u128::from(self.counter.raw()) * u128::from(self.scale)) >> 64) as Micros
     }
 
     #[cold]
     fn sync(&self) -> Micros {
         let before = self.read_counter();
-        let now = (self.started_since_epoch + self.started.elapsed()).as_nanos() as u64;
+        let now = time::instant(self.started_since_epoch + self.started.elapsed());
         let after = self.read_counter();
         if after.wrapping_sub(before) < SYNC_WITHIN {
             // Relaxed, then Release: the second store publishes the first. Threads that sync at
@@ -78,6 +82,6 @@ impl SystemClock {
                 .store(now.wrapping_sub(after), Ordering::Relaxed);
             self.synced_at.store(after, Ordering::Release);
         }
-        now / 1_000
+        now
     }
 }

@@ -2,12 +2,11 @@
 
 use std::{
     collections::{HashMap, hash_map::Entry},
-    hash::{BuildHasher, RandomState},
     sync::{Arc, Mutex},
 };
 
 use super::{InFlight, adaptive::Controller};
-use crate::{Clock, Key, Overload, Priority, sync::lock, telemetry, time::Micros};
+use crate::{Clock, Overload, Priority, sync::lock, telemetry, time::Micros};
 
 /// One rule's requests in flight.
 pub(crate) struct Occupancy {
@@ -17,12 +16,9 @@ pub(crate) struct Occupancy {
     controller: Option<Arc<Mutex<Controller>>>,
 }
 
-/// A key has an entry only while it has a request in flight, which bounds the map.
-#[derive(Default)]
-struct Counts {
-    hasher: RandomState,
-    by_key: Mutex<HashMap<u64, u64>>,
-}
+/// By the key's fingerprint. A key has an entry only while it has a request in flight, which bounds
+/// the map.
+type Counts = Mutex<HashMap<u64, u64>>;
 
 impl Occupancy {
     /// Requests in flight under `previous`, the rule that this one replaces, still count.
@@ -43,10 +39,6 @@ impl Occupancy {
         }
     }
 
-    pub(crate) fn slot_of(&self, key: &Key) -> u64 {
-        self.counts.hasher.hash_one(key)
-    }
-
     /// Whether `cost` could ever be admitted.
     pub(crate) fn can_fit(&self, cost: u64) -> bool {
         cost <= u64::from(*self.cap.range.end())
@@ -54,7 +46,7 @@ impl Occupancy {
 
     pub(crate) fn enter(
         self: &Arc<Self>,
-        slot: u64,
+        key: u64,
         cost: u64,
         overload: &Overload,
         priority: Priority,
@@ -71,8 +63,8 @@ impl Occupancy {
             .saturating_sub(overload.reserve_for(priority, cap))
             .max(cost);
 
-        let mut counts = lock(&self.counts.by_key);
-        let held = counts.get(&slot).copied().unwrap_or(0);
+        let mut counts = lock(&self.counts);
+        let held = counts.get(&key).copied().unwrap_or(0);
         let fits = self.can_fit(cost) && held + cost <= room;
         if let Some(controller) = &mut controller {
             controller.arrived(held, fits);
@@ -80,11 +72,11 @@ impl Occupancy {
         if !fits {
             return None;
         }
-        counts.insert(slot, held + cost);
+        counts.insert(key, held + cost);
         let timer = controller.map(|_| (clock.clone(), clock.micros()));
         Some(Permit {
             occupancy: self.clone(),
-            slot,
+            key,
             cost,
             timer,
         })
@@ -94,7 +86,7 @@ impl Occupancy {
 /// One request's place. Dropping it, for whatever reason, frees the place.
 pub(crate) struct Permit {
     occupancy: Arc<Occupancy>,
-    slot: u64,
+    key: u64,
     cost: u64,
     timer: Option<(Clock, Micros)>,
 }
@@ -128,7 +120,7 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        if let Entry::Occupied(mut held) = lock(&self.occupancy.counts.by_key).entry(self.slot) {
+        if let Entry::Occupied(mut held) = lock(&self.occupancy.counts).entry(self.key) {
             *held.get_mut() -= self.cost;
             if *held.get() == 0 {
                 held.remove();

@@ -3,7 +3,7 @@
 mod engine;
 mod waiters;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, time::Duration};
 
 pub(crate) use self::{
     engine::{Booking, Engine, Wait},
@@ -12,7 +12,7 @@ pub(crate) use self::{
 use crate::{
     Clock, Decision, Key, MemoryStore, OnFailure, Overload, Priority, Quota,
     algorithm::Take,
-    store::{Action, Charge, RuleId, Store, failure::Backend},
+    store::{Charge, RuleId, Store, failure::Backend, memory::Counter},
 };
 
 /// One quota for each key, without HTTP. Clones share the counters.
@@ -32,8 +32,7 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct Limiter<S = MemoryStore> {
-    quota: Quota,
-    rule: Arc<RuleId>,
+    counter: Counter,
     store: S,
     engine: Engine,
 }
@@ -50,15 +49,15 @@ impl Limiter {
     }
 
     /// Spends one token, if there is one now.
-    #[inline]
+    #[inline(always)]
     pub fn check(&self, key: impl Into<Key>) -> Decision {
         self.check_n(key, 1)
     }
 
     /// Spends `cost` tokens, if they are there now. A cost of 0 only looks.
-    #[inline]
+    #[inline(always)]
     pub fn check_n(&self, key: impl Into<Key>, cost: u64) -> Decision {
-        self.decide(key, cost, Overload::reject(), Priority::default())
+        self.store.take_now(&self.counter, &key.into(), cost, 0)
     }
 
     /// Books `cost` tokens, if they come within `max_wait`. Wait for [`Decision::delay`] before
@@ -77,10 +76,13 @@ impl Limiter {
         overload: Overload,
         priority: Priority,
     ) -> Decision {
-        let take = Take::new(cost, &self.quota, &overload, priority);
-        self.store
-            .take(&self.rule, &key.into(), &self.quota, &take)
-            .decision()
+        let take = Take::new(cost, &self.counter.quota, &overload, priority);
+        match take.max_wait {
+            0 => self
+                .store
+                .take_now(&self.counter, &key.into(), cost, take.reserve),
+            _ => self.store.take(&self.counter, &key.into(), take).decision(),
+        }
     }
 }
 
@@ -91,8 +93,7 @@ impl<S: Store + Clone> Limiter<S> {
         backend.review(&quota);
         let rule = RuleId::new(namespace, RuleId::DEFAULT_NAME);
         Self {
-            quota,
-            rule,
+            counter: Counter::new(rule, quota),
             store,
             engine: Engine::new(backend, Waiters::DEFAULT_MAX),
         }
@@ -104,7 +105,7 @@ impl<S: Store + Clone> Limiter<S> {
     #[must_use]
     pub fn with_quota(&self, quota: Quota) -> Self {
         Self {
-            quota,
+            counter: Counter::new(self.counter.rule.clone(), quota),
             ..self.clone()
         }
     }
@@ -188,21 +189,17 @@ impl<S: Store + Clone> Limiter<S> {
     }
 
     fn charge(&self, key: Key, cost: u64, overload: &Overload, priority: Priority) -> Charge {
-        let action = Action::Take(Take::new(cost, &self.quota, overload, priority));
-        Charge {
-            rule: self.rule.clone(),
-            index: 0,
+        self.counter.charge(
             key,
-            quota: self.quota,
-            action,
-        }
+            Take::new(cost, &self.counter.quota, overload, priority),
+        )
     }
 }
 
 impl<S> fmt::Debug for Limiter<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Limiter")
-            .field("quota", &self.quota)
+            .field("quota", &self.counter.quota)
             .finish_non_exhaustive()
     }
 }

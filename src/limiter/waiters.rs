@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    hash::{BuildHasher, RandomState},
     sync::{
         Arc, Mutex,
         atomic::{AtomicUsize, Ordering},
@@ -20,7 +19,6 @@ use crate::{
 /// of the seats, and the last seat goes only to a key that has none.
 pub(crate) struct Waiters {
     pub(crate) max: usize,
-    hasher: RandomState,
     /// Written under the lock. Relaxed: reads outside it are hints, which `seat` checks again.
     taken: AtomicUsize,
     queues: Mutex<HashMap<u64, Queue>>,
@@ -40,7 +38,6 @@ impl Waiters {
     pub(crate) fn new(max: usize) -> Self {
         Self {
             max,
-            hasher: RandomState::new(),
             taken: AtomicUsize::new(0),
             queues: Mutex::default(),
         }
@@ -59,7 +56,7 @@ impl Waiters {
         }
         let queues = lock(&self.queues);
         for charge in charges {
-            if !self.has_room(queues.get(&self.queue_of(charge)))
+            if !self.has_room(queues.get(&Self::queue_of(charge)))
                 && let Action::Take(take) = &mut charge.action
             {
                 // Not 0, which would make a shaper a policer.
@@ -69,7 +66,7 @@ impl Waiters {
     }
 
     pub(super) fn seat(self: &Arc<Self>, charge: &Charge) -> Option<Seat> {
-        let id = self.queue_of(charge);
+        let id = Self::queue_of(charge);
         let mut queues = lock(&self.queues);
         if !self.has_room(queues.get(&id)) {
             return None;
@@ -88,8 +85,8 @@ impl Waiters {
         Some(seat)
     }
 
-    fn queue_of(&self, charge: &Charge) -> u64 {
-        self.hasher.hash_one((charge.rule.hash, &charge.key))
+    fn queue_of(charge: &Charge) -> u64 {
+        charge.key.fingerprint(charge.rule.salt(0))
     }
 
     fn has_room(&self, queue: Option<&Queue>) -> bool {

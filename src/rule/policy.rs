@@ -8,6 +8,7 @@ use super::{Active, Limit, Rule};
 use crate::{
     Error, Quota,
     http::routes::{Matches, Routes},
+    store::memory::Counter,
 };
 
 pub(crate) struct Policy<R> {
@@ -17,7 +18,7 @@ pub(crate) struct Policy<R> {
     everywhere: Matches,
     routes: Routes,
     /// The only quota, if there is one rule and it needs nothing but its key, cost and priority.
-    sole: Option<Quota>,
+    sole: Option<Counter>,
 }
 
 impl<R> Policy<R> {
@@ -94,7 +95,7 @@ impl<R> Policy<R> {
                 let matches_all = options.path.is_none() && options.methods.is_empty();
                 let reads_response = options.adjust.is_some() || options.max_pause > 0;
                 (matches_all && !reads_response && !options.shadow && options.table.is_none())
-                    .then(|| options.quotas[0])
+                    .then(|| Counter::new(rules[0].terms.id.clone(), options.quotas[0]))
             }
             _ => None,
         };
@@ -124,7 +125,7 @@ impl<R> Policy<R> {
     }
 
     #[inline]
-    pub(crate) fn sole(&self) -> Option<(&Active<R>, &Quota)> {
+    pub(crate) fn sole(&self) -> Option<(&Active<R>, &Counter)> {
         self.rules.first().zip(self.sole.as_ref())
     }
 

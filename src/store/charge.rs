@@ -1,8 +1,8 @@
 //! What a store is asked to do.
 
 use std::{
-    hash::{DefaultHasher, Hash, Hasher},
-    sync::Arc,
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, LazyLock},
 };
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -54,6 +54,12 @@ impl Charge {
         &self.key
     }
 
+    /// Stands in for the counter and the key within this process.
+    #[inline]
+    pub(crate) fn fingerprint(&self) -> u64 {
+        self.key.fingerprint(self.rule.salt(self.index))
+    }
+
     /// Another step on the same counter and key.
     pub(crate) fn with(&self, action: Action) -> Self {
         Self {
@@ -82,8 +88,8 @@ pub(crate) struct RuleId {
     pub(crate) name: Box<str>,
     /// `namespace:rule`, each part percent-encoded, so neither can hold a `:` or a brace.
     pub(crate) path: Box<str>,
-    /// A hash of the path, for stores in this process.
-    pub(crate) hash: u64,
+    /// A keyed hash of the path.
+    hash: u64,
 }
 
 impl RuleId {
@@ -91,15 +97,20 @@ impl RuleId {
     pub(crate) const DEFAULT_NAME: &str = "default";
 
     pub(crate) fn new(namespace: &str, name: &str) -> Arc<Self> {
+        static RANDOM: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
         let encode = |text| utf8_percent_encode(text, ESCAPED);
         let path = format!("{}:{}", encode(namespace), encode(name));
-        let mut hasher = DefaultHasher::new();
-        path.hash(&mut hasher);
         Arc::new(Self {
             name: name.into(),
+            hash: RANDOM.hash_one(&path),
             path: path.into(),
-            hash: hasher.finish(),
         })
+    }
+
+    /// A random number for each of the rule's counters, the same throughout this process.
+    #[inline]
+    pub(crate) fn salt(&self, index: u8) -> u64 {
+        self.hash.wrapping_mul(2 * u64::from(index) + 1)
     }
 }

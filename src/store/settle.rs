@@ -6,7 +6,6 @@ use smallvec::SmallVec;
 
 use super::{Action, Charge, Outcome, State, Verdict};
 use crate::{
-    Quota,
     algorithm::{Meter, Slot, Take},
     time::{self, Micros, NEVER},
 };
@@ -104,27 +103,4 @@ fn refuse(state: &mut State, take: &Take, slot: &Slot) -> Micros {
     state.blocked_until = slot.at.max(state.seen + take.block);
     slot.opens
         .max(state.blocked_until.saturating_sub(take.max_wait))
-}
-
-/// [`settle`] for a lone take that involves no block and no change of quota.
-#[inline]
-pub(super) fn settle_one(
-    meter: &mut impl Meter,
-    quota: &Quota,
-    take: &Take,
-    now: Micros,
-) -> Outcome {
-    meter.advance(quota, now);
-    let slot = Slot::find(meter, quota, take, now, 0);
-    if slot.opens > now {
-        return Outcome {
-            retry_at: slot.opens,
-            ..Outcome::of(meter, quota, now)
-        };
-    }
-    meter.charge(quota, slot.at, take.cost as u32);
-    Outcome {
-        at: slot.at,
-        ..Outcome::of(meter, quota, now)
-    }
 }

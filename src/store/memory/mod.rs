@@ -1,24 +1,28 @@
 //! The store in this process's memory.
 
+mod lock;
 mod packed;
+mod quick;
 mod shard;
 mod sweep;
 
 use std::{
     fmt,
-    hash::{BuildHasher, RandomState},
     sync::{
-        Arc, Mutex, MutexGuard,
+        Arc,
         atomic::{AtomicUsize, Ordering},
     },
 };
 
-use polymur_hash::PolymurHash;
 use smallvec::SmallVec;
 
-use self::shard::Shard;
-use super::{Action, Answer, Charge, Outcome, RuleId, State, Store, Verdict, settle::settle_at};
-use crate::{Clock, Error, Key, Quota, algorithm::Take, sync::lock};
+pub(crate) use self::quick::Counter;
+use self::{
+    lock::{Guard, ShardLock},
+    shard::Shard,
+};
+use super::{Answer, Charge, Outcome, State, Store, Verdict, settle::settle_at};
+use crate::{Clock, Error};
 
 /// The most that a table of 4,096 slots holds. A shard never grows past that size, which bounds
 /// the time that one call can spend growing or sweeping it.
@@ -44,19 +48,14 @@ const SHARD_KEYS: usize = 3_584;
 pub struct MemoryStore(Arc<Inner>);
 
 struct Inner {
-    hasher: PolymurHash,
     clock: Clock,
-    shards: Box<[Aligned]>,
+    shards: Box<[ShardLock]>,
     max_wide_bytes: usize,
     /// The sum of the shards' `wide_bytes`.
     wide_bytes: AtomicUsize,
     /// The shard to trim next.
     cursor: AtomicUsize,
 }
-
-/// Keeps each lock on cache lines of its own.
-#[repr(align(64))]
-struct Aligned(Mutex<Shard>);
 
 impl MemoryStore {
     const DEFAULT_MAX_KEYS: usize = 1_100_000;
@@ -83,12 +82,10 @@ impl MemoryStore {
         let shards = max_keys
             .div_ceil(SHARD_KEYS)
             .max((max_keys / 1_024).min(64));
-        let random = RandomState::new();
         Self(Arc::new(Inner {
-            hasher: PolymurHash::from_u64x2_seed(random.hash_one(0u8), random.hash_one(1u8)),
             clock,
             shards: (0..shards)
-                .map(|_| Aligned(Mutex::new(Shard::new(max_keys / shards))))
+                .map(|_| ShardLock::new(Shard::new(max_keys / shards)))
                 .collect(),
             max_wide_bytes: max_keys.saturating_mul(64),
             wide_bytes: AtomicUsize::new(0),
@@ -98,43 +95,11 @@ impl MemoryStore {
 
     /// How many keys are held, counting those that are whole again but not yet reclaimed.
     pub fn keys(&self) -> usize {
-        self.0.shards.iter().map(|shard| lock(&shard.0).len()).sum()
-    }
-
-    /// [`decide`](Self::decide) for a lone take, without building a [`Charge`] where it can.
-    #[inline]
-    pub(crate) fn take(
-        &self,
-        rule: &Arc<RuleId>,
-        key: &Key,
-        quota: &Quota,
-        take: &Take,
-    ) -> Outcome {
-        let fingerprint = self.fingerprint(rule, 0, key);
-        let now = self.0.clock.micros();
-        let outcome =
-            lock(&self.0.shards[self.shard_of(fingerprint)].0).take(fingerprint, quota, take, now);
-        outcome.unwrap_or_else(|| self.take_slowly(rule, key, quota, take))
-    }
-
-    #[inline(never)]
-    fn take_slowly(&self, rule: &Arc<RuleId>, key: &Key, quota: &Quota, take: &Take) -> Outcome {
-        let action = Action::Take(*take);
-        self.decide(&[Charge {
-            rule: rule.clone(),
-            index: 0,
-            key: key.clone(),
-            quota: *quota,
-            action,
-        }])
-        .outcomes[0]
+        self.0.shards.iter().map(|shard| shard.lock().len()).sum()
     }
 
     pub(crate) fn decide(&self, charges: &[Charge]) -> Verdict {
-        let fingerprints: SmallVec<[u64; 4]> = charges
-            .iter()
-            .map(|charge| self.fingerprint(&charge.rule, charge.index, &charge.key))
-            .collect();
+        let fingerprints: SmallVec<[u64; 4]> = charges.iter().map(Charge::fingerprint).collect();
         // Locking in ascending order rules out deadlock.
         let mut order: SmallVec<[usize; 4]> = fingerprints
             .iter()
@@ -145,13 +110,12 @@ impl MemoryStore {
         let position = |print: u64| order.partition_point(|&shard| shard < self.shard_of(print));
 
         let now = self.0.clock.micros();
-        let mut shards: SmallVec<[MutexGuard<'_, Shard>; 4]> = order
+        let mut shards: SmallVec<[Guard<'_>; 4]> = order
             .iter()
-            .map(|&shard| lock(&self.0.shards[shard].0))
+            .map(|&shard| self.0.shards[shard].lock())
             .collect();
         let now = shards.iter().fold(now, |now, shard| now.max(shard.latest));
-        let wide_bytes =
-            |shards: &[MutexGuard<'_, Shard>]| shards.iter().map(|shard| shard.wide_bytes).sum();
+        let wide_bytes = |shards: &[Guard<'_>]| shards.iter().map(|shard| shard.wide_bytes).sum();
         let before = wide_bytes(&shards);
 
         let mut states: SmallVec<[State; 4]> = (charges.iter().zip(&fingerprints))
@@ -214,21 +178,13 @@ impl MemoryStore {
                     return;
                 }
                 let mut shard =
-                    lock(&shards[cursor.fetch_add(1, Ordering::Relaxed) % shards.len()].0);
+                    shards[cursor.fetch_add(1, Ordering::Relaxed) % shards.len()].lock();
                 let before = shard.wide_bytes;
                 shard.latest = shard.latest.max(clock.micros());
                 shard.trim(ceiling);
                 self.account(before, shard.wide_bytes);
             }
         }
-    }
-
-    /// A universal hash under a random key, so a client cannot choose keys that collide.
-    #[inline]
-    fn fingerprint(&self, rule: &RuleId, index: u8, key: &Key) -> u64 {
-        // The hash adds its tweak to a sum, so the top bits are left clear.
-        let tweak = (rule.hash >> 12) << 8 | u64::from(index) << 4 | key.kind() as u64;
-        self.0.hasher.hash_with_tweak(key.content(), tweak)
     }
 
     /// Uses the middle bits, as a shard's table uses the highest and the lowest.

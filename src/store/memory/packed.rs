@@ -3,6 +3,7 @@
 use crate::{
     Quota,
     algorithm::{AnyMeter, Bucket, FixedWindow, Meter, SlidingWindow},
+    quota::Algorithm,
     store::State,
     time::Micros,
 };
@@ -13,20 +14,48 @@ const TIME_SHIFT: u32 = QUOTA_BITS + 1;
 /// How many different quotas the packed states of one shard can be under.
 pub(super) const MAX_QUOTAS: usize = 1 << QUOTA_BITS;
 
-/// A meter that is a time and one word.
-pub(super) trait Pack: Meter + Default {
-    fn pack(&self) -> Option<(Micros, u64)>;
-    fn unpack(time: Micros, word: u64) -> Self;
+/// A quota in two words, which compare faster than its four fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct QuotaBits(u64, u64);
+
+impl QuotaBits {
+    #[inline]
+    pub(super) fn new(quota: &Quota) -> Self {
+        Self(
+            quota.period << 8 | quota.algorithm as u64,
+            u64::from(quota.count) << 32 | u64::from(quota.size),
+        )
+    }
+
+    #[inline]
+    pub(super) fn quota(self) -> Quota {
+        let algorithm = Algorithm::ALL[usize::from(self.0 as u8) - 1];
+        Quota {
+            period: self.0 >> 8,
+            algorithm,
+            count: (self.1 >> 32) as u32,
+            size: self.1 as u32,
+        }
+    }
+}
+
+/// A time and one word.
+pub(super) type Words = (Micros, u64);
+
+/// A meter that can be kept as [`Words`].
+pub(super) trait Pack: Meter {
+    fn pack(&self) -> Option<Words>;
+    fn unpack(words: Words) -> Self;
 }
 
 impl Pack for Bucket {
     #[inline]
-    fn pack(&self) -> Option<(Micros, u64)> {
+    fn pack(&self) -> Option<Words> {
         Some((self.at, self.level.try_into().ok()?))
     }
 
     #[inline]
-    fn unpack(at: Micros, word: u64) -> Self {
+    fn unpack((at, word): Words) -> Self {
         Self {
             at,
             level: word.into(),
@@ -36,12 +65,12 @@ impl Pack for Bucket {
 
 impl Pack for FixedWindow {
     #[inline]
-    fn pack(&self) -> Option<(Micros, u64)> {
+    fn pack(&self) -> Option<Words> {
         Some((self.front, self.used.into()))
     }
 
     #[inline]
-    fn unpack(front: Micros, word: u64) -> Self {
+    fn unpack((front, word): Words) -> Self {
         Self {
             front,
             used: word as u32,
@@ -51,7 +80,7 @@ impl Pack for FixedWindow {
 
 impl Pack for SlidingWindow {
     #[inline]
-    fn pack(&self) -> Option<(Micros, u64)> {
+    fn pack(&self) -> Option<Words> {
         Some((
             self.front,
             u64::from(self.previous) << 32 | u64::from(self.current),
@@ -59,7 +88,7 @@ impl Pack for SlidingWindow {
     }
 
     #[inline]
-    fn unpack(front: Micros, word: u64) -> Self {
+    fn unpack((front, word): Words) -> Self {
         Self {
             front,
             previous: (word >> 32) as u32,
@@ -77,36 +106,42 @@ pub(super) struct Packed {
 }
 
 impl Packed {
-    /// `None` if the meter's numbers are too large.
+    /// `None` if the time is too large.
     #[inline]
     pub(super) fn new(
         fingerprint: u64,
-        meter: &impl Pack,
+        (time, word): Words,
         quota: usize,
         refused: bool,
     ) -> Option<Self> {
-        let (time, word) = meter.pack()?;
         let head = time << TIME_SHIFT | u64::from(refused) << QUOTA_BITS | quota as u64;
-        (head >> TIME_SHIFT == time).then_some(Self {
+        (time <= u64::MAX >> TIME_SHIFT).then_some(Self {
             fingerprint,
             head,
             word,
         })
     }
 
-    /// `None` for a log, too.
-    pub(super) fn from_any(
-        fingerprint: u64,
-        meter: &AnyMeter,
-        quota: usize,
-        refused: bool,
-    ) -> Option<Self> {
-        match meter {
-            AnyMeter::Bucket(meter) => Self::new(fingerprint, meter, quota, refused),
-            AnyMeter::FixedWindow(meter) => Self::new(fingerprint, meter, quota, refused),
-            AnyMeter::SlidingWindow(meter) => Self::new(fingerprint, meter, quota, refused),
+    /// `None`, and no change, if the time is too large.
+    #[inline(always)]
+    pub(super) fn set(&mut self, words: Words, refused: bool) -> Option<()> {
+        Self {
+            head: self.head,
+            word: self.word,
+            ..
+        } = Self::new(0, words, self.quota(), refused)?;
+        Some(())
+    }
+
+    /// `None` for a log, or if the meter's numbers are too large.
+    pub(super) fn from_any(fingerprint: u64, meter: &AnyMeter, refused: bool) -> Option<Self> {
+        let words = match meter {
+            AnyMeter::Bucket(meter) => meter.pack(),
+            AnyMeter::FixedWindow(meter) => meter.pack(),
+            AnyMeter::SlidingWindow(meter) => meter.pack(),
             AnyMeter::Log(_) => None,
-        }
+        };
+        Self::new(fingerprint, words?, 0, refused)
     }
 
     #[inline]
@@ -123,18 +158,18 @@ impl Packed {
     }
 
     #[inline]
-    pub(super) fn meter<M: Pack>(&self) -> M {
-        M::unpack(self.head >> TIME_SHIFT, self.word)
+    pub(super) fn words(&self) -> Words {
+        (self.head >> TIME_SHIFT, self.word)
     }
 
     /// A shard's time never steps back, so the state needs no last clock reading.
     #[inline]
-    pub(super) fn state(&self, quota: &Quota) -> State {
-        let mut state = State::new(quota);
+    pub(super) fn state(&self, quotas: &[QuotaBits]) -> State {
+        let mut state = State::new(&quotas[self.quota()].quota());
         match &mut state.meter {
-            AnyMeter::Bucket(meter) => *meter = self.meter(),
-            AnyMeter::FixedWindow(meter) => *meter = self.meter(),
-            AnyMeter::SlidingWindow(meter) => *meter = self.meter(),
+            AnyMeter::Bucket(meter) => *meter = Pack::unpack(self.words()),
+            AnyMeter::FixedWindow(meter) => *meter = Pack::unpack(self.words()),
+            AnyMeter::SlidingWindow(meter) => *meter = Pack::unpack(self.words()),
             AnyMeter::Log(_) => {}
         }
         state

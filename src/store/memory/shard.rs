@@ -4,27 +4,30 @@ use std::mem;
 
 use hashbrown::HashTable;
 
-use super::packed::{MAX_QUOTAS, Pack, Packed};
+use super::packed::{MAX_QUOTAS, Packed, QuotaBits, Words};
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Bucket, Entry, FixedWindow, SlidingWindow, Take},
-    quota::Algorithm,
-    store::{Outcome, State, settle::settle_one},
+    algorithm::{AnyMeter, Entry},
+    store::State,
     telemetry,
     time::Micros,
 };
 
 /// A key is in one of two tables: packed if it can be, and otherwise wide.
+///
+/// The order is fixed so that `latest` shares the lock's cache line, and the packed table's address
+/// lies on the next, which is seldom written. A core can then fetch a key and the lock at once.
+#[repr(C)]
 pub(super) struct Shard {
     /// The latest clock reading. A thread that read the clock and then lost the race for the lock
     /// uses this instead, so time in a shard never steps back.
     pub(super) latest: Micros,
-    pub(super) packed: HashTable<Packed>,
-    /// The quotas that packed states refer to by index.
-    pub(super) quotas: Vec<Quota>,
     pub(super) wide: HashTable<Box<Wide>>,
     pub(super) wide_bytes: usize,
     pub(super) max_keys: usize,
+    pub(super) packed: HashTable<Packed>,
+    /// The quotas that packed states refer to by index.
+    pub(super) quotas: Vec<QuotaBits>,
 }
 
 /// A log, a blocked key, or numbers too large to pack.
@@ -61,70 +64,49 @@ impl Shard {
         self.packed.len() + self.wide.len()
     }
 
-    /// Decides a take on a packed state in place. `None` leaves it to the general path.
-    #[inline]
-    pub(super) fn take(
+    /// Applies `spend` to a packed state in place. `None` leaves the request to the general path.
+    #[inline(always)]
+    pub(super) fn update(
         &mut self,
         fingerprint: u64,
-        quota: &Quota,
-        take: &Take,
-        now: Micros,
-    ) -> Option<Outcome> {
-        self.latest = self.latest.max(now);
-        match quota.algorithm {
-            _ if take.block > 0 || take.cost == 0 => None,
-            Algorithm::TokenBucket | Algorithm::Gcra | Algorithm::LeakyBucket => {
-                self.take_packed::<Bucket>(fingerprint, quota, take)
-            }
-            Algorithm::FixedWindow => self.take_packed::<FixedWindow>(fingerprint, quota, take),
-            Algorithm::SlidingWindow => self.take_packed::<SlidingWindow>(fingerprint, quota, take),
-            Algorithm::SlidingLog | Algorithm::SlidingBuckets => None,
-        }
-    }
-
-    #[inline]
-    fn take_packed<M: Pack>(
-        &mut self,
-        fingerprint: u64,
-        quota: &Quota,
-        take: &Take,
-    ) -> Option<Outcome> {
+        quota: QuotaBits,
+        spend: impl FnOnce(Words) -> Option<(Words, bool)>,
+    ) -> Option<(Words, bool)> {
         let Some(slot) = self
             .packed
             .find_mut(fingerprint, |slot| slot.fingerprint == fingerprint)
         else {
-            return self.take_new::<M>(fingerprint, quota, take);
+            let (words, allowed) = spend((0, 0))?;
+            return self
+                .adopt(fingerprint, words, quota)
+                .then_some((words, allowed));
         };
-        if self.quotas.get(slot.quota()) != Some(quota) {
+        if self.quotas.get(slot.quota()) != Some(&quota) {
             return None;
         }
-        let mut meter: M = slot.meter();
-        let outcome = settle_one(&mut meter, quota, take, self.latest);
-        *slot = Packed::new(fingerprint, &meter, slot.quota(), !outcome.is_allowed())?;
-        Some(outcome)
+        let (words, allowed) = spend(slot.words())?;
+        slot.set(words, !allowed)?;
+        Some((words, allowed))
     }
 
-    #[inline(never)]
-    fn take_new<M: Pack>(
-        &mut self,
-        fingerprint: u64,
-        quota: &Quota,
-        take: &Take,
-    ) -> Option<Outcome> {
-        // Making room among wide states changes the store's tally, which the general path keeps.
+    /// Adds a packed state for a new key. False if the general path must.
+    #[cold]
+    fn adopt(&mut self, fingerprint: u64, words: Words, quota: QuotaBits) -> bool {
+        // The key may be among the wide states, and making room there changes the store's tally.
         if !self.wide.is_empty() {
-            return None;
+            return false;
         }
-        let mut meter = M::default();
-        let outcome = settle_one(&mut meter, quota, take, self.latest);
-        if outcome.is_allowed() {
-            self.make_room();
-            let slot = Packed::new(fingerprint, &meter, self.intern(quota)?, false)?;
-            self.packed
-                .insert_unique(fingerprint, slot, |slot| slot.fingerprint);
-            telemetry::keys_held(1);
-        }
-        Some(outcome)
+        self.make_room();
+        let Some(slot) = self
+            .intern(quota)
+            .and_then(|quota| Packed::new(fingerprint, words, quota, false))
+        else {
+            return false;
+        };
+        self.packed
+            .insert_unique(fingerprint, slot, |slot| slot.fingerprint);
+        telemetry::keys_held(1);
+        true
     }
 
     /// The key's state, which must be handed back to [`save`](Self::save).
@@ -133,7 +115,7 @@ impl Shard {
             .packed
             .find(fingerprint, |slot| slot.fingerprint == fingerprint)
         {
-            return slot.state(&self.quotas[slot.quota()]);
+            return slot.state(&self.quotas);
         }
         let Some(wide) = self
             .wide
@@ -200,19 +182,19 @@ impl Shard {
     }
 
     fn pack(&mut self, fingerprint: u64, state: &State, refused: bool) -> Option<Packed> {
-        let mut slot = Packed::from_any(fingerprint, &state.meter, 0, refused)
+        let mut slot = Packed::from_any(fingerprint, &state.meter, refused)
             .filter(|_| state.blocked_until <= self.latest)?;
-        slot.set_quota(self.intern(&state.quota)?);
+        slot.set_quota(self.intern(QuotaBits::new(&state.quota))?);
         Some(slot)
     }
 
-    pub(super) fn intern(&mut self, quota: &Quota) -> Option<usize> {
+    pub(super) fn intern(&mut self, quota: QuotaBits) -> Option<usize> {
         self.quotas
             .iter()
-            .position(|known| known == quota)
+            .position(|&known| known == quota)
             .or_else(|| {
                 (self.quotas.len() < MAX_QUOTAS).then(|| {
-                    self.quotas.push(*quota);
+                    self.quotas.push(quota);
                     self.quotas.len() - 1
                 })
             })

@@ -80,7 +80,7 @@ impl Shard {
         let mut packed: Vec<_> = (self.packed.drain())
             .map(|slot| {
                 (
-                    Worth::of(&mut slot.state(&quotas[slot.quota()]), slot.refused(), now),
+                    Worth::of(&mut slot.state(&quotas), slot.refused(), now),
                     slot,
                 )
             })
@@ -101,7 +101,7 @@ impl Shard {
         let mut renumbered = vec![None; quotas.len()];
         for (_, mut slot) in packed.into_iter().filter(|(worth, _)| worth.is_some()) {
             let old = slot.quota();
-            if let Some(new) = *renumbered[old].get_or_insert_with(|| self.intern(&quotas[old])) {
+            if let Some(new) = *renumbered[old].get_or_insert_with(|| self.intern(quotas[old])) {
                 slot.set_quota(new);
                 self.packed
                     .insert_unique(slot.fingerprint, slot, |slot| slot.fingerprint);

@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    hash::{BuildHasher, RandomState},
     sync::{
         Mutex,
         atomic::{AtomicBool, AtomicU64, Ordering},
@@ -30,7 +29,6 @@ const MAX_PER_KEY: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Denials {
-    hasher: RandomState,
     table: Mutex<Table>,
     /// Keeps the lock off the path while no one is refused. Relaxed: a stale read costs one call.
     any: AtomicBool,
@@ -84,7 +82,7 @@ impl Denials {
             self.any.store(!table.by_key.is_empty(), Ordering::Relaxed);
         }
         let known = |charge: &Charge| {
-            let denials = table.by_key.get(&self.id(charge))?;
+            let denials = table.by_key.get(&charge.fingerprint())?;
             let denial = denials
                 .iter()
                 .find(|denial| denial.until > now && Some(denial.question) == question(charge))?;
@@ -118,7 +116,7 @@ impl Denials {
             .zip(&verdict.outcomes)
             .filter(|(_, outcome)| !outcome.is_allowed())
         {
-            let id = self.id(charge);
+            let id = charge.fingerprint();
             let has_room = table.by_key.len() < MAX_KEYS || table.by_key.contains_key(&id);
             let Some(question) = question(charge).filter(|_| has_room) else {
                 continue;
@@ -147,13 +145,8 @@ impl Denials {
         self.generation.fetch_add(1, Ordering::Relaxed);
         let mut table = lock(&self.table);
         for charge in charges {
-            table.by_key.remove(&self.id(charge));
+            table.by_key.remove(&charge.fingerprint());
         }
-    }
-
-    fn id(&self, charge: &Charge) -> u64 {
-        self.hasher
-            .hash_one((charge.rule.hash, charge.index, &charge.key))
     }
 }
 

@@ -85,13 +85,8 @@ impl Leased {
         let claim = |charge: &Charge| {
             let take = lease::leasable(charge)?;
             Some((
-                self.hasher.hash_one((
-                    charge.rule.hash,
-                    charge.index,
-                    &charge.key,
-                    charge.quota,
-                    take.reserve,
-                )),
+                self.hasher
+                    .hash_one((charge.fingerprint(), charge.quota, take.reserve)),
                 take,
             ))
         };

@@ -5,7 +5,7 @@ mod plan;
 mod shadow;
 mod ticket;
 
-use std::pin::Pin;
+use std::{pin::Pin, sync::Arc};
 
 use arc_swap::ArcSwap;
 use http::request::Parts;
@@ -16,8 +16,8 @@ use crate::{
     MemoryStore, Refusal,
     http::rejection::Style,
     limiter::Engine,
-    rule::{Active, Policy},
-    store::{Verdict, failure::Backend, memory::Counter},
+    rule::{Active, Demand, Policy, Terms},
+    store::{Outcome, Verdict, failure::Backend, memory::Counter},
     telemetry::Tally,
 };
 
@@ -67,14 +67,33 @@ impl<R> Gate<R> {
             return Ok(Admission::Admitted(Pass::default()));
         };
         let terms = &rule.terms;
-        let outcome = store.take(counter, &demand.key, terms.take(&demand, &counter.quota));
+        let take = terms.take(&demand, &counter.quota);
+        let decision = match take.max_wait | take.block {
+            0 => store.take_now(counter, &demand.key, take.cost, take.reserve),
+            _ => {
+                return Ok(self.conclude_sole(
+                    terms,
+                    &demand,
+                    store.take(counter, &demand.key, take),
+                ));
+            }
+        };
+        if !decision.is_allowed() {
+            return Ok(self.conclude_sole(terms, &demand, Outcome::from_refusal(decision)));
+        }
+        terms.count(Tally::Allowed, demand.priority);
+        Ok(Admission::Admitted(Pass::plain(decision)))
+    }
+
+    #[inline(never)]
+    fn conclude_sole(&self, terms: &Arc<Terms>, demand: &Demand, outcome: Outcome) -> Admission {
         if outcome.is_allowed() && outcome.at == outcome.now {
             terms.count(Tally::Allowed, demand.priority);
-            return Ok(Admission::Admitted(Pass::plain(outcome.decision())));
+            return Admission::Admitted(Pass::plain(outcome.decision()));
         }
         let mut plan = Plan::default();
-        plan.add(terms, &demand, None);
-        Ok(self.ticket(plan).proceed(Ok(Verdict::new([outcome]))))
+        plan.add(terms, demand, None);
+        self.ticket(plan).proceed(Ok(Verdict::new([outcome])))
     }
 
     #[inline(never)]

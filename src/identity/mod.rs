@@ -1,23 +1,18 @@
 //! Whose quota a request spends.
 
+mod hash;
+
 use std::{
     borrow::Cow,
     fmt,
-    hash::{BuildHasher, Hash, Hasher, RandomState},
+    hash::{Hash, Hasher},
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::{Arc, LazyLock},
+    sync::Arc,
 };
 
 use bytes::Bytes;
 use http::HeaderValue;
-use polymur_hash::PolymurHash;
 use smallvec::SmallVec;
-
-/// A universal hash under a random key, so that a client cannot choose keys that collide.
-static HASHER: LazyLock<PolymurHash> = LazyLock::new(|| {
-    let random = RandomState::new();
-    PolymurHash::from_u64x2_seed(random.hash_one(0u8), random.hash_one(1u8))
-});
 
 /// Whose quota a request spends.
 ///
@@ -36,7 +31,6 @@ static HASHER: LazyLock<PolymurHash> = LazyLock::new(|| {
 /// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key {
-    /// Of the kind and the bytes, under [`HASHER`].
     hash: u64,
     kind: Kind,
     bytes: SmallVec<[u8; 64]>,
@@ -59,7 +53,7 @@ impl Key {
     #[inline(always)]
     fn new(kind: Kind, bytes: &[u8]) -> Self {
         Self {
-            hash: HASHER.hash_with_tweak(bytes, kind as u64),
+            hash: hash::of(kind, bytes),
             kind,
             bytes: SmallVec::from_slice(bytes),
         }

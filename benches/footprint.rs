@@ -59,7 +59,7 @@ fn per_waiter() -> f64 {
         .overload(Overload::delay(Duration::from_secs(86_400)));
     let mut service = layer.layer(service_fn(handler));
     status(&mut service, request());
-    // The requests belong to the caller, and are made beforehand.
+    // What the requests have on the heap is the caller's, so they are made beforehand.
     let mut requests: Vec<_> = (0..10_000).map(|_| request()).collect();
     let wait = |request| {
         let mut future = Box::pin(service.call(request));

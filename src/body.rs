@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use crate::in_flight::Permit;
+use crate::admission::Permits;
 
 pin_project! {
     /// The inner service's body, or that of a refusal.
@@ -26,14 +26,14 @@ pin_project! {
 pin_project! {
     #[project = KindProjection]
     enum Kind<B> {
-        Inner { #[pin] body: B, permits: Vec<Permit> },
+        Inner { #[pin] body: B, permits: Permits },
         Refusal { bytes: Bytes },
     }
 }
 
 impl<B> ResponseBody<B> {
     #[inline]
-    pub(crate) fn inner(body: B, permits: Vec<Permit>) -> Self {
+    pub(crate) fn inner(body: B, permits: Permits) -> Self {
         Self {
             kind: Kind::Inner { body, permits },
         }
@@ -65,8 +65,8 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
         Poll::Ready(match self.project().kind.project() {
             KindProjection::Inner { mut body, permits } => {
                 let frame = ready!(body.as_mut().poll_frame(cx));
-                if !permits.is_empty() && (!matches!(frame, Some(Ok(_))) || body.is_end_stream()) {
-                    permits.clear();
+                if permits.is_some() && (!matches!(frame, Some(Ok(_))) || body.is_end_stream()) {
+                    *permits = None;
                 }
                 frame
             }

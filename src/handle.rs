@@ -75,17 +75,17 @@ impl<R> Handle<R> {
     ///
     /// As for [`from_rules`](crate::RateLimitLayer::from_rules). The old rules then stay in force.
     pub fn replace_rules(&self, rules: impl IntoIterator<Item = Rule<R>>) -> Result<(), Error> {
-        let old = self.gate.policy.load_full();
+        let old = self.gate.policy.get();
         let new = Policy::new(old.namespace(), rules, Some(&old))?;
         new.quotas()
             .for_each(|quota| self.gate.engine.backend.review(quota));
-        self.gate.policy.store(Arc::new(new));
+        self.gate.policy.replace(new);
         Ok(())
     }
 
     /// Never empty.
     fn charges(&self, rule: &str, key: &Key, action: Action) -> Result<Vec<Charge>, Error> {
-        let policy = self.gate.policy.load();
+        let policy = self.gate.policy.get();
         let terms = policy.find(rule).map(|rule| &rule.terms);
         let Some((terms, Limit::Quotas(own))) = terms.map(|terms| (terms, &terms.limit)) else {
             return Err(Error::new(format!(

@@ -2,7 +2,6 @@
 
 use std::{fmt, sync::Arc};
 
-use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http::{Response, request::Parts};
 use tower_layer::Layer;
@@ -13,7 +12,7 @@ use crate::{
     admission::Gate,
     http::rejection::Style,
     limiter::{Engine, Waiters},
-    rule::Policy,
+    rule::{LivePolicy, Policy},
     store::{RuleId, Store, failure::Backend},
 };
 
@@ -139,7 +138,7 @@ impl<R> RateLimitLayer<R> {
     fn with_policy(policy: Policy<R>) -> Self {
         let engine = Engine::new(Backend::Memory(MemoryStore::new()), Waiters::DEFAULT_MAX);
         let gate = Gate {
-            policy: ArcSwap::from_pointee(policy),
+            policy: LivePolicy::new(policy),
             engine,
             style: Style::default(),
         };
@@ -174,7 +173,7 @@ impl<R> RateLimitLayer<R> {
         let backend = Backend::new(store, self.on_failure);
         self.gate
             .policy
-            .load()
+            .get()
             .quotas()
             .for_each(|quota| backend.review(quota));
         self.with_rules(Some(namespace), |rule| rule)
@@ -217,10 +216,9 @@ impl<R> RateLimitLayer<R> {
 
     fn with_rules(self, namespace: Option<&str>, change: impl Fn(Rule<R>) -> Rule<R>) -> Self {
         self.rebuild(|gate| {
-            let policy = gate.policy.load_full();
-            gate.policy.store(Arc::new(
-                policy.map(namespace.unwrap_or(policy.namespace()), change),
-            ));
+            let policy = gate.policy.get();
+            gate.policy =
+                LivePolicy::new(policy.map(namespace.unwrap_or(policy.namespace()), change));
         })
     }
 
@@ -231,7 +229,7 @@ impl<R> RateLimitLayer<R> {
             style,
         } = &*self.gate;
         let mut gate = Gate {
-            policy: ArcSwap::new(policy.load_full()),
+            policy: LivePolicy::new(policy.get()),
             engine: engine.clone(),
             style: style.clone(),
         };
@@ -262,7 +260,7 @@ impl<R> Clone for RateLimitLayer<R> {
 
 impl<R> fmt::Debug for RateLimitLayer<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let policy = self.gate.policy.load();
+        let policy = self.gate.policy.get();
         f.debug_struct("RateLimitLayer")
             .field("rules", &policy.rules().collect::<Vec<_>>())
             .finish_non_exhaustive()

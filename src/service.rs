@@ -10,7 +10,7 @@ use http::{Request, Response, request::Parts};
 use tower_service::Service;
 
 use crate::{
-    admission::{Admission, Gate, Pass},
+    admission::{Admission, Gate, Holdup, Pass},
     body::ResponseBody,
     call::{Call, Protocol, Stop},
     future::{BoxError, ResponseFuture, ServiceFuture},
@@ -32,7 +32,7 @@ impl<S, R> RateLimit<S, R> {
         Self { inner, gate }
     }
 
-    #[inline]
+    #[inline(always)]
     fn dispatch<Req, P>(&mut self, admission: Admission, mut request: Req) -> Call<S, Req, P>
     where
         S: Service<Req> + Clone,
@@ -40,11 +40,11 @@ impl<S, R> RateLimit<S, R> {
     {
         let gate = &self.gate;
         let pass = match admission {
-            Admission::Admitted(pass) => pass,
-            Admission::Refused(refusal) => {
-                return Call::stopped(Stop::Refused(P::refuse(gate, request, refusal)));
+            Ok(pass) => pass,
+            Err(Holdup::Refused(refusal)) => {
+                return Call::stopped(Stop::Refused(P::refuse(gate, request, *refusal)));
             }
-            Admission::Pending(deciding) => {
+            Err(Holdup::Pending(deciding)) => {
                 return Call::waiting(
                     self.inner.clone(),
                     request,

@@ -123,7 +123,10 @@ pub(crate) fn request() -> Request<Body> {
         .unwrap()
 }
 
-pub(crate) fn handler(_: Request<Body>) -> Ready<Result<Response<Body>, Infallible>> {
+/// Out of line, as a real handler is.
+#[inline(never)]
+pub(crate) fn handler(request: Request<Body>) -> Ready<Result<Response<Body>, Infallible>> {
+    drop(std::hint::black_box(request));
     ready(Ok(Response::new(Body::empty())))
 }
 

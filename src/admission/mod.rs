@@ -7,54 +7,67 @@ mod ticket;
 
 use std::{pin::Pin, sync::Arc};
 
-use arc_swap::ArcSwap;
 use http::request::Parts;
 
-pub(crate) use self::pass::Pass;
+pub(crate) use self::pass::{Pass, Permits};
 use self::{plan::Plan, ticket::Ticket};
 use crate::{
     MemoryStore, Refusal,
     http::rejection::Style,
     limiter::Engine,
-    rule::{Active, Demand, Policy, Terms},
+    rule::{Active, Demand, LivePolicy, Policy, Terms},
     store::{Outcome, Verdict, failure::Backend, memory::Counter},
     telemetry::Tally,
 };
 
 pub(crate) type Deciding = Pin<Box<dyn Future<Output = Result<Pass, Refusal>> + Send>>;
 
-pub(crate) enum Admission {
-    Admitted(Pass),
-    Refused(Refusal),
+/// Why a request cannot go at once. It is boxed, so that the usual result stays in registers.
+pub(crate) enum Holdup {
+    Refused(Box<Refusal>),
     /// The store has not answered yet, or the slot has not come.
     Pending(Deciding),
 }
 
+impl From<Box<Refusal>> for Holdup {
+    fn from(refusal: Box<Refusal>) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<Refusal> for Holdup {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(Box::new(refusal))
+    }
+}
+
+pub(crate) type Admission = Result<Pass, Holdup>;
+
 /// What a layer, its clones and all their services share.
 pub(crate) struct Gate<R> {
-    pub(crate) policy: ArcSwap<Policy<R>>,
+    pub(crate) policy: LivePolicy<R>,
     pub(crate) engine: Engine,
     pub(crate) style: Style,
 }
 
 impl<R> Gate<R> {
     /// `head` is the request again, if it is HTTP.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit(&self, request: &R, head: Option<&Parts>) -> Admission {
-        let policy = self.policy.load();
-        let admission = match (policy.sole(), &self.engine.backend) {
+        let mut guard = None;
+        let policy = self.policy.borrow(&mut guard);
+        match (policy.sole(), &self.engine.backend) {
             (Some((rule, counter)), Backend::Memory(store))
-                if !self.style.headers.needs_standings() && !self.engine.waiters.is_crowded() =>
+                if !self.style.headers.needs_standings() =>
             {
                 self.admit_sole(rule, counter, store, request, head)
             }
-            _ => self.admit_any(&policy, request, head),
-        };
-        admission.unwrap_or_else(Admission::Refused)
+            _ => self.admit_any(policy, request, head),
+        }
     }
 
     /// The usual layer: one quota, in memory. A request that goes at once allocates nothing.
-    #[inline]
+    #[inline(always)]
     fn admit_sole(
         &self,
         rule: &Active<R>,
@@ -62,61 +75,69 @@ impl<R> Gate<R> {
         store: &MemoryStore,
         request: &R,
         head: Option<&Parts>,
-    ) -> Result<Admission, Refusal> {
-        let Some(demand) = rule.demand(request, head)? else {
-            return Ok(Admission::Admitted(Pass::default()));
+    ) -> Admission {
+        if rule.exempts(request) {
+            return Ok(Pass::default());
+        }
+        let key = rule.key(request);
+        let Some(demand) = rule.demand(&key, request, head)? else {
+            return Ok(Pass::default());
         };
-        let terms = &rule.terms;
-        let take = terms.take(&demand, &counter.quota);
-        let decision = match take.max_wait | take.block {
-            0 => store.take_now(counter, &demand.key, take.cost, take.reserve),
-            _ => {
-                return Ok(self.conclude_sole(
-                    terms,
-                    &demand,
-                    store.take(counter, &demand.key, take),
-                ));
+        let (terms, take) = (&rule.terms, rule.terms.take(&demand, &counter.quota));
+        let decision = if take.max_wait == 0 && take.block == 0 {
+            let decision = store.take_now(counter, demand.key, take.cost, take.reserve);
+            if !decision.is_allowed() {
+                return self.proceed(terms, &demand, Some(Outcome::from_refusal(decision)));
+            }
+            decision
+        } else {
+            // When places to wait are scarce, the ticket checks for one before a slot is booked.
+            let outcome =
+                (!self.engine.waiters.is_crowded()).then(|| store.take(counter, demand.key, take));
+            match outcome {
+                Some(outcome) if outcome.is_allowed() && outcome.at == outcome.now => {
+                    outcome.decision()
+                }
+                _ => return self.proceed(terms, &demand, outcome),
             }
         };
-        if !decision.is_allowed() {
-            return Ok(self.conclude_sole(terms, &demand, Outcome::from_refusal(decision)));
-        }
         terms.count(Tally::Allowed, demand.priority);
-        Ok(Admission::Admitted(Pass::plain(decision)))
+        Ok(Pass::plain(decision))
     }
 
+    /// Carries on with the sole rule, from the store's outcome if it has been asked.
     #[inline(never)]
-    fn conclude_sole(&self, terms: &Arc<Terms>, demand: &Demand, outcome: Outcome) -> Admission {
-        if outcome.is_allowed() && outcome.at == outcome.now {
-            terms.count(Tally::Allowed, demand.priority);
-            return Admission::Admitted(Pass::plain(outcome.decision()));
-        }
+    fn proceed(
+        &self,
+        terms: &Arc<Terms>,
+        demand: &Demand<'_>,
+        outcome: Option<Outcome>,
+    ) -> Admission {
         let mut plan = Plan::default();
         plan.add(terms, demand, None);
-        self.ticket(plan).proceed(Ok(Verdict::new([outcome])))
+        match outcome {
+            Some(outcome) => self.ticket(plan).proceed(Ok(Verdict::new([outcome]))),
+            None => self.ticket(plan).start(),
+        }
     }
 
     #[inline(never)]
-    fn admit_any(
-        &self,
-        policy: &Policy<R>,
-        request: &R,
-        head: Option<&Parts>,
-    ) -> Result<Admission, Refusal> {
+    fn admit_any(&self, policy: &Policy<R>, request: &R, head: Option<&Parts>) -> Admission {
         let mut plan = Plan::default();
-        for rule in policy.matching(head) {
-            if let Some(demand) = rule.demand(request, head)? {
+        for rule in policy.matching(head).filter(|rule| !rule.exempts(request)) {
+            if let Some(demand) = rule.demand(&rule.key(request), request, head)? {
                 plan.add(
                     &rule.terms,
                     &demand,
-                    rule.tier(request, &demand.key).as_ref(),
+                    rule.tier(request, demand.key).as_ref(),
                 );
             }
         }
         if plan.lines.is_empty() {
-            return Ok(Admission::Admitted(Pass::default()));
+            Ok(Pass::default())
+        } else {
+            self.ticket(plan).start()
         }
-        self.ticket(plan).start()
     }
 
     fn ticket(&self, plan: Plan) -> Ticket<&Engine> {

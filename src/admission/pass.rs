@@ -12,6 +12,9 @@ use crate::{
     time::{self, Micros},
 };
 
+/// Places under caps on requests in flight.
+pub(crate) type Permits = Option<Box<[Permit]>>;
+
 #[derive(Default)]
 pub(crate) struct Pass {
     /// `None` if no quota was counted.
@@ -38,12 +41,12 @@ impl Pass {
         }
     }
 
-    /// Acts on the response and writes its headers. Returns the permits that its body must hold.
-    #[inline]
-    pub(crate) fn finish(self, response: &mut response::Parts, headers: Headers) -> Vec<Permit> {
+    /// Acts on the response and writes its headers. Returns what its body must hold.
+    #[inline(always)]
+    pub(crate) fn finish(self, response: &mut response::Parts, headers: Headers) -> Permits {
         let permits = self
             .sequel
-            .map_or_else(Vec::new, |sequel| sequel.finish(response, headers));
+            .and_then(|sequel| sequel.finish(response, headers));
         if let Some(decision) = &self.decision {
             headers.write_decision(&mut response.headers, decision);
         }
@@ -53,11 +56,7 @@ impl Pass {
 
 impl Sequel {
     #[inline(never)]
-    fn finish(
-        mut self: Box<Self>,
-        response: &mut response::Parts,
-        headers: Headers,
-    ) -> Vec<Permit> {
+    fn finish(mut self: Box<Self>, response: &mut response::Parts, headers: Headers) -> Permits {
         self.permits
             .iter_mut()
             .for_each(|permit| permit.stop_timer(!response.status.is_server_error()));
@@ -72,7 +71,7 @@ impl Sequel {
             });
             headers.write(&mut response.headers, &standings);
         }
-        self.permits
+        (!self.permits.is_empty()).then(|| self.permits.into())
     }
 
     fn correct_costs(&self, response: &response::Parts) {

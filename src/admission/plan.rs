@@ -38,7 +38,7 @@ pub(super) enum Claim {
 }
 
 impl Plan {
-    pub(super) fn add(&mut self, terms: &Arc<Terms>, demand: &Demand, tier: Option<&Tier>) {
+    pub(super) fn add(&mut self, terms: &Arc<Terms>, demand: &Demand<'_>, tier: Option<&Tier>) {
         let claim = match &terms.limit {
             _ if tier.is_some_and(|tier| tier.quotas.is_empty()) => return,
             Limit::InFlight(occupancy) => {
@@ -46,7 +46,7 @@ impl Plan {
             }
             Limit::Quotas(own) => {
                 let tier = tier.unwrap_or(own);
-                let charges = terms.charges(tier, &demand.key, |quota| {
+                let charges = terms.charges(tier, demand.key, |quota| {
                     Action::Take(terms.take(demand, quota))
                 });
                 if terms.options.shadow {

@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 
 use super::{
-    Admission,
+    Admission, Holdup,
     pass::{Pass, Sequel},
     plan::{Claim, Plan},
     shadow::Shadow,
@@ -12,7 +12,7 @@ use crate::{
     Decision, Refusal,
     algorithm::Take,
     in_flight::Permit,
-    limiter::{Booking, Engine, Wait},
+    limiter::{Engine, Wait},
     store::{Action, Answer, Reply, Source, StoreError, Verdict},
     time::Micros,
 };
@@ -28,7 +28,7 @@ pub(super) struct Ticket<E> {
 /// What a verdict leads to.
 enum Step {
     Go(Verdict),
-    Wait(Wait, Box<Verdict>),
+    Wait(Wait),
 }
 
 impl<'a> Ticket<&'a Engine> {
@@ -42,29 +42,25 @@ impl<'a> Ticket<&'a Engine> {
     }
 
     /// Caps come before quotas, because a permit can be given back for nothing.
-    pub(super) fn start(mut self) -> Result<Admission, Refusal> {
+    pub(super) fn start(mut self) -> Admission {
         self.enter()?;
-        Ok(match self.ask().0 {
-            Reply::Ready(result) => self.proceed(result),
-            Reply::Pending(answer) => {
-                let mut ticket = self.into_owned();
-                Admission::Pending(Box::pin(async move {
-                    match ticket.read(answer.await)? {
-                        Step::Go(verdict) => Ok(ticket.pass(verdict, 0)),
-                        Step::Wait(wait, verdict) => Box::pin(ticket.wait(wait, verdict)).await,
-                    }
-                }))
+        let answer = match self.ask().0 {
+            Reply::Ready(result) => return self.proceed(result),
+            Reply::Pending(answer) => answer,
+        };
+        let mut ticket = self.into_owned();
+        Err(Holdup::Pending(Box::pin(async move {
+            match ticket.read(answer.await)? {
+                Step::Go(verdict) => Ok(ticket.pass(verdict, 0)),
+                Step::Wait(wait) => Box::pin(ticket.wait(wait)).await,
             }
-        })
+        })))
     }
 
     pub(super) fn proceed(mut self, result: Result<Verdict, StoreError>) -> Admission {
-        match self.read(result) {
-            Ok(Step::Go(verdict)) => Admission::Admitted(self.pass(verdict, 0)),
-            Ok(Step::Wait(wait, verdict)) => {
-                Admission::Pending(Box::pin(self.into_owned().wait(wait, verdict)))
-            }
-            Err(refusal) => Admission::Refused(refusal),
+        match self.read(result)? {
+            Step::Go(verdict) => Ok(self.pass(verdict, 0)),
+            Step::Wait(wait) => Err(Holdup::Pending(Box::pin(self.into_owned().wait(wait)))),
         }
     }
 
@@ -87,32 +83,27 @@ impl<'a> Ticket<&'a Engine> {
 impl Ticket<Engine> {
     // An `async fn` would keep two copies of its arguments for as long as the request waits.
     #[expect(clippy::manual_async_fn)]
-    fn wait(
-        mut self,
-        mut wait: Wait,
-        mut verdict: Box<Verdict>,
-    ) -> impl Future<Output = Result<Pass, Refusal>> {
+    fn wait(mut self, mut wait: Wait) -> impl Future<Output = Result<Pass, Refusal>> {
         async move {
-            wait.finish().await;
-            if self
-                .plan
-                .lines
-                .iter()
-                .any(|line| line.terms.options.max_pause > 0)
-            {
-                Box::pin(self.outlast_pauses(&mut verdict)).await?;
-            }
-            if let Err(refusal) = self.enter() {
-                self.cancel(&verdict);
-                return Err(refusal);
-            }
-            let waited = delay_of(&verdict);
-            Ok(self.pass(*verdict, waited))
+            // The block keeps the verdict, which is large, out of this future's size.
+            let pauses = {
+                let verdict = wait.finish(&mut self.plan.charges).await;
+                if self
+                    .plan
+                    .lines
+                    .iter()
+                    .all(|line| line.terms.options.max_pause == 0)
+                {
+                    return self.release(verdict);
+                }
+                Box::pin(self.outlast_pauses(verdict))
+            };
+            pauses.await
         }
     }
 
     /// Books again for as long as a provider's pause covers the slot that has come.
-    async fn outlast_pauses(&mut self, verdict: &mut Verdict) -> Result<(), Refusal> {
+    async fn outlast_pauses(mut self, mut verdict: Verdict) -> Result<Pass, Refusal> {
         loop {
             let looks: Vec<_> = self
                 .plan
@@ -122,33 +113,31 @@ impl Ticket<Engine> {
                 .collect();
             let looked = self.engine.backend.decide(&looks).resolve().await;
             if !looked.is_ok_and(|looked| looked.outcomes.iter().any(|outcome| outcome.blocked)) {
-                return Ok(());
+                return self.release(verdict);
             }
-            self.cancel(verdict);
+            self.engine.cancel(&self.plan.charges, &verdict);
             for charge in &mut self.plan.charges {
                 if let Action::Take(take) = &mut charge.action {
                     take.max_wait = take
                         .max_wait
-                        .saturating_sub(delay_of(verdict))
+                        .saturating_sub(delay_of(&verdict))
                         .max(take.max_wait.min(1));
                 }
             }
             let result = self.ask().resolve().await;
             match self.read(result)? {
-                Step::Go(again) => {
-                    *verdict = again;
-                    return Ok(());
-                }
-                Step::Wait(mut wait, again) => {
-                    *verdict = *again;
-                    wait.finish().await;
-                }
+                Step::Go(verdict) => return self.release(verdict),
+                Step::Wait(mut wait) => verdict = wait.finish(&mut self.plan.charges).await,
             }
         }
     }
 
-    fn cancel(&self, verdict: &Verdict) {
-        Booking::new(&self.engine.backend, &self.plan.charges, verdict).cancel();
+    /// The wait is over, so the request needs its permits again.
+    fn release(mut self, verdict: Verdict) -> Result<Pass, Refusal> {
+        self.enter()
+            .inspect_err(|_| self.engine.cancel(&self.plan.charges, &verdict))?;
+        let waited = delay_of(&verdict);
+        Ok(self.pass(verdict, waited))
     }
 }
 
@@ -198,8 +187,8 @@ impl<E: Borrow<Engine>> Ticket<E> {
         }
         // A request that waits is not in flight.
         self.permits.clear();
-        match self.engine.borrow().book(&self.plan.charges, &verdict) {
-            Some(wait) => Ok(Step::Wait(wait, Box::new(verdict))),
+        match self.engine.borrow().book(&mut self.plan.charges, &verdict) {
+            Some(wait) => Ok(Step::Wait(wait)),
             None => Err(self.plan.refuse(&verdict, Decision::turned_away)),
         }
     }

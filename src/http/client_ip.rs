@@ -151,7 +151,16 @@ impl ClientIp {
     /// The key extractor.
     pub fn key(&self) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<> {
         let this = self.clone();
-        move |request| Some(this.key_of(this.address(request)?))
+        let is_direct = matches!(self.trust, Trust::Hops(0));
+        move |request| match socket_address(request) {
+            Some(SocketAddr::V4(peer)) if is_direct => Some((*peer.ip()).into()),
+            _ => this.any_key(request),
+        }
+    }
+
+    #[inline(never)]
+    fn any_key(&self, request: &Parts) -> Option<Key> {
+        Some(self.key_of(self.address(request)?))
     }
 
     /// A test for clients in these networks, for [`Rule::exempt`](crate::Rule::exempt).
@@ -180,6 +189,11 @@ impl Default for ClientIp {
 /// The address at the other end of the connection, if the server recorded it.
 #[inline]
 pub(crate) fn peer(request: &Parts) -> Option<IpAddr> {
+    socket_address(request).map(|address| address.ip().to_canonical())
+}
+
+#[inline(always)]
+fn socket_address(request: &Parts) -> Option<&SocketAddr> {
     let extensions = &request.extensions;
     let plain = || extensions.get::<SocketAddr>();
     #[cfg(feature = "axum")]
@@ -196,7 +210,7 @@ pub(crate) fn peer(request: &Parts) -> Option<IpAddr> {
             .or_else(plain)
             .or_else(mock)
     };
-    plain().map(|address| address.ip().to_canonical())
+    plain()
 }
 
 fn contains(networks: &[IpNet], address: Option<IpAddr>) -> bool {

@@ -1,6 +1,6 @@
 //! The response headers that tell a client where it stands.
 
-use std::{cmp::Reverse, fmt::Write};
+use std::{cell::RefCell, cmp::Reverse, fmt::Write};
 
 use http::{
     HeaderMap, HeaderName, HeaderValue,
@@ -83,7 +83,7 @@ fn write_conventional(headers: &mut HeaderMap, decision: &Decision, reset: u64) 
         }
         Err(_) => return,
     }
-    set(headers, LIMIT, number(decision.limit()));
+    set(headers, LIMIT, limit(decision.limit()));
     set(headers, RESET, number(reset));
 }
 
@@ -172,6 +172,17 @@ fn set(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
 /// A header whose value is a whole number.
 pub(crate) fn read(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
     headers.get(name)?.to_str().ok()?.parse().ok()
+}
+
+/// A limit seldom differs from the last, so a large one is formatted once for each thread.
+fn limit(n: u64) -> HeaderValue {
+    thread_local!(static LAST: RefCell<(u64, HeaderValue)> = const { RefCell::new((0, HeaderValue::from_static("0"))) });
+    LAST.with_borrow_mut(|last| {
+        if last.0 != n {
+            *last = (n, number(n));
+        }
+        last.1.clone()
+    })
 }
 
 /// Most values are small, and those are slices of a static table, with no allocation.

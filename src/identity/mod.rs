@@ -33,7 +33,16 @@ use smallvec::SmallVec;
 pub struct Key {
     hash: u64,
     kind: Kind,
-    bytes: SmallVec<[u8; 64]>,
+    bytes: Content,
+}
+
+const INLINE: usize = 64;
+
+/// Zeroed rather than left uninitialised, so that the compiler builds a short key in place.
+#[derive(Clone, PartialEq, Eq)]
+enum Content {
+    Inline([u8; INLINE], u8),
+    Heap(Box<[u8]>),
 }
 
 /// The discriminants are part of the stored format.
@@ -52,10 +61,20 @@ pub(crate) enum Kind {
 impl Key {
     #[inline(always)]
     fn new(kind: Kind, bytes: &[u8]) -> Self {
+        let hash = hash::of(kind, bytes);
+        let mut inline = [0; INLINE];
+        let Some(start) = inline.get_mut(..bytes.len()) else {
+            return Self {
+                hash,
+                kind,
+                bytes: Content::Heap(bytes.into()),
+            };
+        };
+        start.copy_from_slice(bytes);
         Self {
-            hash: hash::of(kind, bytes),
+            hash,
             kind,
-            bytes: SmallVec::from_slice(bytes),
+            bytes: Content::Inline(inline, bytes.len() as u8),
         }
     }
 
@@ -90,7 +109,10 @@ impl Key {
 
     #[inline]
     pub(crate) fn content(&self) -> &[u8] {
-        &self.bytes
+        match &self.bytes {
+            Content::Inline(bytes, len) => &bytes[..usize::from(*len)],
+            Content::Heap(bytes) => bytes,
+        }
     }
 }
 
@@ -109,11 +131,11 @@ impl fmt::Debug for Key {
 /// Joins any number of parts, as a tuple does.
 impl FromIterator<Key> for Key {
     fn from_iter<I: IntoIterator<Item = Key>>(parts: I) -> Self {
-        let mut joined = SmallVec::<[u8; 64]>::new();
+        let mut joined = SmallVec::<[u8; INLINE]>::new();
         for part in parts {
             joined.push(part.kind as u8);
-            joined.extend_from_slice(&(part.bytes.len() as u64).to_le_bytes());
-            joined.extend_from_slice(&part.bytes);
+            joined.extend_from_slice(&(part.content().len() as u64).to_le_bytes());
+            joined.extend_from_slice(part.content());
         }
         Self::new(Kind::Joined, &joined)
     }
@@ -196,7 +218,7 @@ from_integer! {
 
 /// The whole address. [`ClientIp::key_of`](crate::key::ClientIp::key_of) masks IPv6 first.
 impl From<IpAddr> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(address: IpAddr) -> Self {
         match address.to_canonical() {
             IpAddr::V4(address) => Self::new(Kind::Address, &address.octets()),
@@ -206,14 +228,14 @@ impl From<IpAddr> for Key {
 }
 
 impl From<Ipv4Addr> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(address: Ipv4Addr) -> Self {
         IpAddr::from(address).into()
     }
 }
 
 impl From<Ipv6Addr> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(address: Ipv6Addr) -> Self {
         IpAddr::from(address).into()
     }
@@ -221,7 +243,7 @@ impl From<Ipv6Addr> for Key {
 
 /// The port is dropped: a client picks a new one for each connection.
 impl From<SocketAddr> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(address: SocketAddr) -> Self {
         address.ip().into()
     }

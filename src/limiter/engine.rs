@@ -1,6 +1,6 @@
 //! A store, and the wait for a slot that it has booked.
 
-use std::sync::Arc;
+use std::{iter::zip, mem, sync::Arc};
 
 use super::waiters::{Seat, Waiters};
 use crate::{
@@ -26,88 +26,106 @@ impl Engine {
         }
     }
 
-    /// Seats a request that `verdict` admits later. With no room to wait, gives the slot back.
-    pub(crate) fn book(&self, charges: &[Charge], verdict: &Verdict) -> Option<Wait> {
+    /// Seats a request that `verdict` admits later, and takes its charges until the wait ends. With
+    /// no room to wait, gives the slot back.
+    pub(crate) fn book(&self, charges: &mut Vec<Charge>, verdict: &Verdict) -> Option<Wait> {
         let delay = |outcome: &Outcome| outcome.decision().delay;
         let (slowest, outcome) = charges
             .iter()
             .zip(&verdict.outcomes)
             .max_by_key(|(_, outcome)| delay(outcome))?;
-        let booking = Booking::new(&self.backend, charges, verdict);
         let Some(seat) = self.waiters.seat(slowest) else {
-            booking.cancel();
+            self.cancel(charges, verdict);
             return None;
+        };
+        let booking = Booking {
+            backend: self.backend.clone(),
+            source: verdict.source,
+            charges: mem::take(charges),
+            outcomes: verdict.outcomes[..].into(),
         };
         Some(Wait {
             alarm: self.clock.alarm(delay(outcome)),
-            held: Held(Some((seat, booking))),
+            held: Some((seat, booking)),
         })
+    }
+
+    /// Gives back the charges of an admitted request that will not run.
+    pub(crate) fn cancel(&self, charges: &[Charge], verdict: &Verdict) {
+        let cancellations: Vec<_> = zip(charges, &verdict.outcomes)
+            .map(|(charge, outcome)| charge.cancellation(outcome))
+            .collect();
+        self.backend.amend(verdict.source, &cancellations);
     }
 }
 
-/// The steps that undo an admitted request's charges.
-pub(crate) struct Booking {
+/// A waiting request's charges, and what the store made of them.
+pub(super) struct Booking {
     backend: Backend,
     source: Source,
-    cancellations: Vec<Charge>,
-    /// How many of them, from the start, return a bucket's slot and so must be the last booked.
-    queued: usize,
+    charges: Vec<Charge>,
+    outcomes: Box<[Outcome]>,
+}
+
+/// When a charge can be given back.
+#[derive(Clone, Copy, PartialEq)]
+enum Turn {
+    Any,
+    /// A bucket takes back only its last slot, so those booked after it must go first.
+    Last,
 }
 
 impl Booking {
-    pub(crate) fn new(backend: &Backend, charges: &[Charge], verdict: &Verdict) -> Self {
-        let mut cancellations = Vec::with_capacity(charges.len());
-        let mut queued = 0;
-        for (charge, outcome) in charges.iter().zip(&verdict.outcomes) {
-            cancellations.push(charge.cancellation(outcome));
+    fn cancellations(&self, turn: Turn) -> Vec<Charge> {
+        let turn_of = |charge: &Charge, outcome: &Outcome| {
             if charge.quota.algorithm.is_bucket() && outcome.at > outcome.now {
-                cancellations.rotate_right(1);
-                queued += 1;
+                Turn::Last
+            } else {
+                Turn::Any
             }
-        }
-        Self {
-            backend: backend.clone(),
-            source: verdict.source,
-            cancellations,
-            queued,
-        }
+        };
+        zip(&self.charges, &self.outcomes)
+            .filter(|(charge, outcome)| turn_of(charge, outcome) == turn)
+            .map(|(charge, outcome)| charge.cancellation(outcome))
+            .collect()
     }
 
-    pub(crate) fn cancel(self) {
-        self.backend.amend(self.source, &self.cancellations);
-    }
-
-    /// Gives back what can be given back whoever is waiting behind, and keeps the rest.
-    fn cancel_unqueued(&mut self) {
-        self.backend
-            .amend(self.source, &self.cancellations[self.queued..]);
-        self.cancellations.truncate(self.queued);
+    fn cancel(&self, turn: Turn) {
+        self.backend.amend(self.source, &self.cancellations(turn));
     }
 }
 
 /// A booked slot. Dropping it before it has finished gives the slot back.
 pub(crate) struct Wait {
     alarm: Alarm,
-    held: Held,
+    held: Option<(Seat, Booking)>,
 }
 
 impl Wait {
-    pub(crate) async fn finish(&mut self) {
+    /// Sleeps until the slot. Then puts the charges back in `charges`, and returns their verdict.
+    pub(crate) async fn finish(&mut self, charges: &mut Vec<Charge>) -> Verdict {
         self.alarm.wait().await;
-        if let Some((seat, _)) = self.held.0.take() {
-            seat.leave();
+        let Some((seat, booking)) = self.held.take() else {
+            return Verdict::default();
+        };
+        seat.leave();
+        *charges = booking.charges;
+        Verdict {
+            source: booking.source,
+            ..Verdict::new(booking.outcomes)
         }
     }
 }
 
-struct Held(Option<(Seat, Booking)>);
-
-impl Drop for Held {
+impl Drop for Wait {
     fn drop(&mut self) {
-        if let Some((seat, mut booking)) = self.0.take() {
-            booking.cancel_unqueued();
-            let queued = (booking.queued > 0).then_some(booking);
-            seat.abandon(queued).into_iter().for_each(Booking::cancel);
-        }
+        let Some((seat, booking)) = self.held.take() else {
+            return;
+        };
+        booking.cancel(Turn::Any);
+        let queued = !booking.cancellations(Turn::Last).is_empty();
+        seat.abandon(queued.then_some(booking))
+            .iter()
+            .for_each(|booking| booking.cancel(Turn::Last));
     }
 }

@@ -6,7 +6,7 @@ mod waiters;
 use std::{fmt, time::Duration};
 
 pub(crate) use self::{
-    engine::{Booking, Engine, Wait},
+    engine::{Engine, Wait},
     waiters::Waiters,
 };
 use crate::{
@@ -179,9 +179,9 @@ impl<S: Store + Clone> Limiter<S> {
         if decision.delay == 0 {
             return decision;
         }
-        match self.engine.book(&charges, &verdict) {
+        match self.engine.book(&mut charges, &verdict) {
             Some(mut wait) => {
-                wait.finish().await;
+                wait.finish(&mut charges).await;
                 decision.after_waiting(decision.delay)
             }
             None => decision.turned_away(),

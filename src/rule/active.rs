@@ -1,7 +1,7 @@
 //! A rule in force, and what it asks of a request.
 
 use std::sync::{
-    Arc,
+    Arc, LazyLock,
     atomic::{AtomicBool, Ordering},
 };
 
@@ -39,8 +39,8 @@ pub(crate) enum Limit {
 }
 
 /// What one request asks of one rule.
-pub(crate) struct Demand {
-    pub(crate) key: Key,
+pub(crate) struct Demand<'a> {
+    pub(crate) key: &'a Key,
     pub(crate) cost: u64,
     pub(crate) priority: Priority,
 }
@@ -112,30 +112,38 @@ impl<R> Active<R> {
         }
     }
 
+    /// The request's key. It is returned by itself, and then borrowed, because it is large to move.
+    #[inline(always)]
+    pub(crate) fn key(&self, request: &R) -> Option<Key> {
+        (self.rule.key)(request)
+    }
+
+    #[inline(always)]
+    pub(crate) fn exempts(&self, request: &R) -> bool {
+        self.rule.exempt.iter().any(|exempt| exempt(request))
+    }
+
     /// `None` if the rule does not apply. `head` is the request again, if it is HTTP.
-    #[inline]
-    pub(crate) fn demand(
+    #[inline(always)]
+    pub(crate) fn demand<'a>(
         &self,
+        key: &'a Option<Key>,
         request: &R,
         head: Option<&Parts>,
-    ) -> Result<Option<Demand>, Refusal> {
+    ) -> Result<Option<Demand<'a>>, Box<Refusal>> {
+        static MISSING: LazyLock<Key> = LazyLock::new(Key::missing);
         let Rule {
             options,
-            key,
-            exempt,
             cost,
             priority,
             ..
         } = &self.rule;
-        if exempt.iter().any(|exempt| exempt(request)) {
-            return Ok(None);
-        }
         let priority = priority
             .as_ref()
             .map_or(Priority::default(), |priority| priority(request));
-        let key = match key(request) {
+        let key = match key {
             Some(key) => key,
-            None if self.shares_missing_key(head, priority)? => Key::missing(),
+            None if self.shares_missing_key(head, priority)? => &MISSING,
             None => return Ok(None),
         };
         let cost = cost
@@ -153,7 +161,7 @@ impl<R> Active<R> {
         &self,
         head: Option<&Parts>,
         priority: Priority,
-    ) -> Result<bool, Refusal> {
+    ) -> Result<bool, Box<Refusal>> {
         let options = &self.rule.options;
         // Relaxed: it only keeps the warning from repeating.
         if options.missing_key != MissingKey::Skip && !self.warned.swap(true, Ordering::Relaxed) {
@@ -179,7 +187,7 @@ impl<R> Active<R> {
                 priority,
             );
             if !options.shadow {
-                return Err(Refusal::bare(&self.terms.id, Reason::MissingKey, false));
+                return Err(Refusal::bare(&self.terms.id, Reason::MissingKey, false).into());
             }
         }
         Ok(options.missing_key == MissingKey::Share)
@@ -201,7 +209,7 @@ impl Terms {
     }
 
     #[inline]
-    pub(crate) fn take(&self, demand: &Demand, quota: &Quota) -> Take {
+    pub(crate) fn take(&self, demand: &Demand<'_>, quota: &Quota) -> Take {
         Take {
             block: self.options.block,
             ..Take::new(demand.cost, quota, &self.options.overload, demand.priority)

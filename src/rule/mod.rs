@@ -1,6 +1,7 @@
 //! Rules: a match, a key, quotas, a cost and a response.
 
 mod active;
+mod live;
 mod policy;
 mod tier;
 
@@ -13,6 +14,7 @@ pub(crate) use self::active::check_name;
 pub use self::tier::{Tier, TierTable};
 pub(crate) use self::{
     active::{Active, Demand, Limit, Terms},
+    live::LivePolicy,
     policy::Policy,
 };
 use crate::{

@@ -59,7 +59,7 @@ fn per_waiter() -> f64 {
         .overload(Overload::delay(Duration::from_secs(86_400)));
     let mut service = layer.layer(service_fn(handler));
     status(&mut service, request());
-    // What the requests have on the heap is the caller's, so they are made beforehand.
+    // The requests are the caller's, so they are made beforehand and their size is left out.
     let mut requests: Vec<_> = (0..10_000).map(|_| request()).collect();
     let wait = |request| {
         let mut future = Box::pin(service.call(request));
@@ -72,6 +72,7 @@ fn per_waiter() -> f64 {
         future
     };
     kept(|| requests.drain(..).map(wait).collect::<Vec<_>>()) / 10_000.0
+        - size_of::<http::Request<axum::body::Body>>() as f64
 }
 
 #[tokio::main(flavor = "current_thread")]

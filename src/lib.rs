@@ -115,3 +115,30 @@ pub use self::{
         memory::{MemoryStore, MemoryStoreBuilder},
     },
 };
+
+/// Compiles and runs the Rust in the README and the manual.
+#[cfg(all(doctest, feature = "axum", feature = "config", feature = "redis"))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident: $path:literal,)+) => {$(
+            #[doc = include_str!(concat!("../", $path))]
+            struct $name;
+        )+};
+    }
+
+    pages! {
+        Readme: "README.md",
+        Algorithms: "docs/algorithms.md",
+        Architecture: "docs/architecture.md",
+        Configuration: "docs/configuration.md",
+        Keys: "docs/keys.md",
+        Metrics: "docs/metrics.md",
+        Migrating: "docs/migrating.md",
+        Modes: "docs/modes.md",
+        Overload: "docs/overload.md",
+        Performance: "docs/performance.md",
+        Redis: "docs/redis.md",
+        Rules: "docs/rules.md",
+        Sidecar: "docs/sidecar.md",
+    }
+}

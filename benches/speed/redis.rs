@@ -131,7 +131,8 @@ pub(crate) fn run() {
     );
     let calls = [&leased, &baseline].map(|contender| {
         let before = redis.script_calls();
-        let (requests, _) = contender.load(&runtime, &one, 256);
+        // Long enough for several leases to be taken and returned.
+        let requests: f64 = (0..12).map(|_| contender.load(&runtime, &one, 256).0).sum();
         (redis.script_calls() - before) as f64 * 1e6 / requests
     });
     row(

@@ -151,16 +151,13 @@ fn write_ietf<'a>(
 
 /// Printable ASCII as a string, which Structured Fields and JSON spell the same way.
 pub(super) fn quoted(text: &str) -> String {
-    let mut quoted = String::with_capacity(text.len() + 2);
-    quoted.push('"');
-    for char in text.chars() {
-        if matches!(char, '"' | '\\') {
-            quoted.push('\\');
-        }
-        quoted.push(char);
-    }
-    quoted.push('"');
-    quoted
+    let is_plain = !text.contains('"') && !text.contains('\\');
+    let escaped = if is_plain {
+        text
+    } else {
+        &text.replace('\\', r"\\").replace('"', r#"\""#)
+    };
+    ["\"", escaped, "\""].concat()
 }
 
 /// `insert` panics on a full map, and an upstream chooses how full this one is.

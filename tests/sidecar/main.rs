@@ -5,6 +5,7 @@ mod support;
 
 mod clients;
 mod commands;
+mod docs;
 mod lifecycle;
 mod limits;
 mod proxying;

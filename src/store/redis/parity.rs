@@ -142,7 +142,7 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outco
 #[test]
 fn random_traces_decide_alike_in_memory_and_in_lua() {
     let mut lua = Lua::start();
-    for seed in 0..420 {
+    for seed in 0..630 {
         let random = &mut fastrand::Rng::with_seed(seed);
         let clock = ManualClock::new();
         clock.advance(Duration::from_micros(START));
@@ -192,7 +192,15 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                     index: index as u8,
                     key: keys[index].clone(),
                     quota: quotas[index],
-                    action: action(random, &quotas[index], earlier[index]),
+                    // A third of the traces only reject or shed, which the script has a quick path for.
+                    action: match action(random, &quotas[index], earlier[index]) {
+                        Action::Take(take) if seed % 3 == 0 => Action::Take(Take {
+                            max_wait: 0,
+                            block: 0,
+                            ..take
+                        }),
+                        action => action,
+                    },
                 };
                 let charges: Vec<_> = (0..count).map(charge).collect();
                 let outcomes = memory.decide(&charges).outcomes;

@@ -14,6 +14,7 @@ use crate::{
 
 /// Everything but the clock, which tests replace.
 pub(super) const LOGIC: &str = concat!(
+    include_str!("lua/quick.lua"),
     include_str!("lua/math.lua"),
     include_str!("lua/bucket.lua"),
     include_str!("lua/fixed_window.lua"),

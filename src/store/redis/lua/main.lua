@@ -1,13 +1,11 @@
--- One batch. KEYS[i] and ARGV[i] make step i, and the steps of one request are adjacent.
--- The reply is each step's outcome, then how many foreign values were replaced.
-local values = #KEYS > 0 and redis.call('MGET', unpack(KEYS)) or {}
-local steps, states, replies, by_bytes, by_name, foreign, from = {}, {}, {}, {}, {}, 0, 1
+-- Any batch.
+local steps, states, by_bytes, by_name, foreign, from = {}, {}, {}, {}, 0, 1
 
 for i = 1, #KEYS do
   local name, bytes = KEYS[i], ARGV[i]
   local step = by_bytes[bytes]
   if not step then
-    local more, key, action, quota, cost, a, b, block = unpack_at('<BI2Bc17I8I8I8I8', bytes)
+    local more, key, action, quota, cost, a, b, block = unpack_at(STEP, bytes)
     step = {
       more = more == 1, key = key, action = action, quota = quota_of(quota), cost = cost, block = block,
       reserve = a, max_wait = b, charged_at = a, whole_at = b,
@@ -28,7 +26,7 @@ for i = 1, #KEYS do
 
   steps[i], states[i] = step, s
   if not step.more then
-    settle(steps, states, from, i, replies)
+    settle(steps, states, from, i)
     from = i + 1
   end
 end
@@ -39,10 +37,9 @@ for i = 1, #KEYS do
   local s = states[i]
   if s.changed then
     s.changed = false
-    local lives = whole_at(s) - clock
-    if lives > 0 then
-      -- Formatted here, because Redis would print a large number with an exponent.
-      redis.call('SET', KEYS[i], encode(s), 'PX', string.format('%d', lives / 1000 + EXPIRY_MARGIN))
+    local expires = whole_at(s)
+    if expires > clock then
+      save(KEYS[i], encode(s), expires)
     elseif values[i] then
       redis.call('DEL', KEYS[i])
     end

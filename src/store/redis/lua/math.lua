@@ -3,9 +3,8 @@
 -- Redis makes every function afresh on each call, so each algorithm is wrapped in a function that
 -- runs only if a key needs it.
 local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
-local pack, unpack_at = struct.pack, struct.unpack
-local HORIZON, MAX_COST = 2 ^ 52, 2 ^ 32 - 1
-local TOKEN_BUCKET, LEAKY_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, SLIDING_BUCKETS = 1, 3, 4, 5, 6, 7
+local MAX_COST = 2 ^ 32 - 1
+local TOKEN_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, SLIDING_BUCKETS = 1, 4, 5, 6, 7
 local make_meter = {}
 
 -- The quotient and remainder of a * b / c. Exact whenever the quotient is below 2^53.

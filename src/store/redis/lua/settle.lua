@@ -1,6 +1,6 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
-local TAKE, SPEND, REFUND, CANCEL, PAUSE = 1, 2, 3, 4, 5
-local OUTCOME, BLOCKED, CANNOT_FIT, NEVER = '<I8I8I8I8I4B', 1, 2, math.huge
+local SPEND, REFUND, CANCEL, PAUSE = 2, 3, 4, 5
+local BLOCKED, CANNOT_FIT, NEVER = 1, 2, math.huge
 
 -- Brings a state up to date, and returns when the step could go and from when it could be accepted.
 local function prepare(step, s, now)
@@ -77,7 +77,7 @@ local function conclude(step, s, at, opens, release, admitted)
 end
 
 -- Settles steps `from` to `to`, and puts their outcomes in `replies`.
-local function settle(steps, states, from, to, replies)
+local function settle(steps, states, from, to)
   local now = clock
   for i = from, to do
     local s = states[i]

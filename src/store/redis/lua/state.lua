@@ -1,5 +1,4 @@
 -- Reading, converting and writing a key's state. Mirrors store/state.rs and store/encoding.rs.
-local VERSION, HEADER, HEADER_SIZE, WORD = 1, '<Bc17I8I8I8I4I4', 50, 2 ^ 32
 local MAX_PERIOD, MAX_BUCKETS, EXACT = 3660 * 86400 * 1000000, 1024, 2 ^ 53
 local meters, quotas = {}, {}
 
@@ -7,7 +6,7 @@ local meters, quotas = {}, {}
 local function quota_of(bytes)
   local q = quotas[bytes]
   if q then return q end
-  local algorithm, count, size, period = unpack_at('<BI4I4I8', bytes)
+  local algorithm, count, size, period = unpack_at(QUOTA, bytes)
   if algorithm < TOKEN_BUCKET or algorithm > SLIDING_BUCKETS or period < 1 or period > MAX_PERIOD then return end
   if algorithm == SLIDING_BUCKETS and (size < 1 or size > MAX_BUCKETS) then return end
   local kind = algorithm <= LEAKY_BUCKET and TOKEN_BUCKET or min(algorithm, SLIDING_LOG)

@@ -207,7 +207,7 @@ fn a_shaper_loses_nothing_to_rounding() {
     let (limiter, _) = limiter(Quota::per_second(70_001).leaky_bucket(100_000));
     let last = (0..=70_001)
         .map(|_| limiter.reserve("key", 1, secs(5)).delay())
-        .last();
+        .max();
     assert_eq!(last, Some(secs(1)));
 }
 

@@ -138,17 +138,18 @@ async fn a_delayed_or_refused_client_holds_no_inner_capacity() {
         .concurrency_limit(1)
         .service_fn(slow);
     let other = service.clone();
-    let mut call = async || {
+    let mut call = || {
         service
             .ready()
-            .await
+            .now_or_never()
+            .unwrap()
             .unwrap()
             .call(request("/", &[("user", "a")]))
     };
-    call().await.await.unwrap();
-    let mut waiter = Box::pin(call().await);
+    call().await.unwrap();
+    let mut waiter = Box::pin(call());
     assert!(waiter.as_mut().now_or_never().is_none());
-    assert_eq!(call().await.await.unwrap().status(), 429);
+    assert_eq!(call().await.unwrap().status(), 429);
 
     let served = tokio::time::timeout(ms(11), other.oneshot(request("/", &[("user", "b")]))).await;
     assert_eq!(served.unwrap().unwrap().status(), 200);

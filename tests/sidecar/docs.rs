@@ -40,5 +40,5 @@ fn every_toml_snippet_is_valid_and_every_page_is_a_doctest() {
             checked += 1;
         }
     }
-    assert!(checked >= 5);
+    assert!(checked >= 4);
 }

@@ -1,0 +1,107 @@
+//! What a rule allows, and to whom.
+
+use std::sync::Arc;
+
+use super::{Draft, RawRule};
+use crate::{
+    InFlight, Rule,
+    config::{
+        key::{Extractor, KeySpec},
+        limit::{self, Shape},
+        problem::{At, Problem, forbid},
+        store::StoreSettings,
+    },
+    key::{self, ClientIp},
+};
+
+impl RawRule {
+    fn key(&self, client_ip: &ClientIp) -> Result<(KeySpec, Extractor, String), Problem> {
+        let spec = self
+            .key
+            .as_ref()
+            .map_or(Ok(KeySpec::ip()), KeySpec::parse)
+            .at("key")?;
+        let (first, words) = (spec.extractor(client_ip), spec.words());
+        let Some(fallback) = &self.fallback_key else {
+            return Ok((spec, first, words));
+        };
+        let fallback = KeySpec::parse(fallback).at("fallback_key")?;
+        let second = fallback.extractor(client_ip);
+        let either = key::either(
+            move |request| first(request),
+            move |request| second(request),
+        );
+        Ok((
+            spec,
+            Arc::new(either),
+            format!("{words}, or else {}", fallback.words()),
+        ))
+    }
+
+    pub(super) fn allowance(
+        &self,
+        client_ip: &ClientIp,
+        store: &StoreSettings,
+    ) -> Result<Draft, Problem> {
+        let (spec, extractor, whom) = self.key(client_ip)?;
+        let key = move |request: &_| extractor(request);
+        let Some(max) = self.max_in_flight else {
+            forbid(
+                &[("min_in_flight", self.min_in_flight.is_some())],
+                "add `max_in_flight`, or remove this",
+            )?;
+            let limit = self
+                .limit
+                .as_ref()
+                .ok_or("this is missing; add one, such as limit = \"100/min\"")
+                .at("limit")?;
+            let shape = Shape::parse(self.algorithm.as_deref(), self.buckets)?;
+            let tier = shape.tier(limit, self.burst)?;
+            store.supports(&tier.quotas[0]).at("algorithm")?;
+            let mut rule = tier.quotas[1..]
+                .iter()
+                .copied()
+                .fold(Rule::new(&self.name, tier.quotas[0], key), Rule::quota);
+            let (table, tiers) = limit::table(&self.tier, shape, &spec, client_ip)?;
+            if !tiers.is_empty() {
+                rule = rule.tier_table(&table);
+            }
+            return Ok(Draft {
+                rule,
+                words: [
+                    vec![format!("Allows {} for {whom}.", limit::words(&tier))],
+                    tiers,
+                ]
+                .concat(),
+            });
+        };
+        let for_quotas = [
+            ("limit", self.limit.is_some()),
+            ("algorithm", self.algorithm.is_some()),
+            ("burst", self.burst.is_some()),
+            ("buckets", self.buckets.is_some()),
+            ("tier", !self.tier.is_empty()),
+            ("adjust", self.adjust.is_some()),
+            ("max_wait", self.max_wait.is_some()),
+            ("block_for", self.block_for.is_some()),
+            ("obey_retry_after", self.obey_retry_after.is_some()),
+        ];
+        forbid(
+            &for_quotas,
+            "this does not go with `max_in_flight`; put it in a second rule",
+        )?;
+        let (cap, count) = match self.min_in_flight {
+            None => (InFlight::max(max), max.to_string()),
+            Some(min) if min <= max => (
+                InFlight::adaptive(min..=max),
+                format!("{min} to {max}, following latency,"),
+            ),
+            Some(min) => Err(format!("{min} is above `max_in_flight`; use at most {max}"))
+                .at("min_in_flight")?,
+        };
+        Ok(Draft {
+            rule: Rule::in_flight(&self.name, cap, key),
+            words: vec![format!("Allows {count} in flight for {whom}.")],
+        })
+    }
+}

@@ -1,0 +1,72 @@
+//! What a request costs under a rule.
+
+use super::{Draft, RawRule};
+use crate::{
+    Rule,
+    config::{
+        key::header_reference,
+        problem::{At, Problem, choose},
+        value::Text,
+    },
+    error::Quoted,
+    http::headers,
+    key::ClientIp,
+};
+
+impl RawRule {
+    pub(super) fn cost(&self, mut draft: Draft, client_ip: &ClientIp) -> Result<Draft, Problem> {
+        if let Some(Text(text)) = &self.cost {
+            draft = match header_reference(text).at("cost")? {
+                Some(name) => {
+                    let sentence =
+                        format!("A request costs what a trusted proxy says in {name}, or else 1.");
+                    let client_ip = client_ip.clone();
+                    let cost = move |request: &_| {
+                        client_ip
+                            .is_from_trusted_proxy(request)
+                            .then(|| headers::read(&request.headers, &name))
+                            .flatten()
+                            .unwrap_or(1)
+                    };
+                    draft.with(|rule| rule.cost(cost), sentence)
+                }
+                None => {
+                    let hint = |_| {
+                        format!(
+                            "{} is not a cost; write a whole number, or \"header:NAME\"",
+                            Quoted(text)
+                        )
+                    };
+                    let cost: u64 = text.trim().parse().map_err(hint).at("cost")?;
+                    draft.with(
+                        |rule| rule.cost(move |_| cost),
+                        format!("A request costs {cost}."),
+                    )
+                }
+            };
+        }
+        let Some(adjust) = &self.adjust else {
+            return Ok(draft);
+        };
+        Ok(match header_reference(adjust).at("adjust")? {
+            Some(name) => {
+                let sentence = format!("The response's {name} sets the final cost.");
+                draft.with(
+                    |rule| {
+                        rule.adjust(move |response, cost| {
+                            headers::read(&response.headers, &name).unwrap_or(cost)
+                        })
+                    },
+                    sentence,
+                )
+            }
+            None => {
+                choose(adjust, &[("count-only-failures", ()), ("header:NAME", ())]).at("adjust")?;
+                draft.with(
+                    Rule::count_only_failures,
+                    "Only responses of 400 and above count.",
+                )
+            }
+        })
+    }
+}

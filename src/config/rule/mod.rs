@@ -1,0 +1,82 @@
+//! One `[[rule]]`: from its fields to a [`Rule`] and a description.
+
+mod allowance;
+mod cost;
+mod response;
+mod scope;
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::{
+    limit::RawTier,
+    problem::{At, Problem},
+    store::StoreSettings,
+    value::{List, Span, Text},
+};
+use crate::{Rule, error::Quoted, key::ClientIp, rule::check_name};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a rule")]
+pub(super) struct RawRule {
+    pub(super) name: String,
+    path: Option<String>,
+    methods: Option<List>,
+    exempt: Option<List>,
+    key: Option<List>,
+    fallback_key: Option<List>,
+    missing_key: Option<String>,
+    limit: Option<List>,
+    algorithm: Option<String>,
+    burst: Option<u32>,
+    buckets: Option<u32>,
+    #[serde(default)]
+    tier: Vec<RawTier>,
+    max_in_flight: Option<u32>,
+    min_in_flight: Option<u32>,
+    cost: Option<Text>,
+    adjust: Option<String>,
+    overload: Option<String>,
+    max_wait: Option<Span>,
+    priority: Option<String>,
+    reserve: Option<BTreeMap<String, u8>>,
+    block_for: Option<Span>,
+    obey_retry_after: Option<Span>,
+    #[serde(default)]
+    shadow: bool,
+}
+
+/// A rule under construction, and the sentences that describe it.
+struct Draft {
+    rule: Rule,
+    words: Vec<String>,
+}
+
+impl Draft {
+    fn with(mut self, change: impl FnOnce(Rule) -> Rule, sentence: impl Into<String>) -> Self {
+        self.words.push(sentence.into());
+        Self {
+            rule: change(self.rule),
+            ..self
+        }
+    }
+}
+
+impl RawRule {
+    pub(super) fn check(
+        &self,
+        client_ip: &ClientIp,
+        store: &StoreSettings,
+    ) -> Result<(Rule, String), Problem> {
+        check_name(&self.name).at("name")?;
+        let draft = self.allowance(client_ip, store)?;
+        let draft = self.scope(draft, client_ip)?;
+        let draft = self.cost(draft, client_ip)?;
+        let Draft { rule, words } = self.response(draft, client_ip)?;
+        Ok((
+            rule,
+            format!("Rule {}:\n  {}", Quoted(&self.name), words.join("\n  ")),
+        ))
+    }
+}

@@ -1,0 +1,143 @@
+//! How a rule responds to overload.
+
+use http::{HeaderMap, HeaderName};
+
+use super::{Draft, RawRule};
+use crate::{
+    Overload, Priority, Rule,
+    config::{
+        key::header_reference,
+        problem::{At, Problem, choose, forbid},
+        value::Span,
+    },
+    key::ClientIp,
+    time::{self, InWords},
+};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Response {
+    Reject,
+    Delay,
+    Shed,
+}
+
+impl RawRule {
+    pub(super) fn response(
+        &self,
+        mut draft: Draft,
+        client_ip: &ClientIp,
+    ) -> Result<Draft, Problem> {
+        let options = [
+            ("reject", Response::Reject),
+            ("delay", Response::Delay),
+            ("shed", Response::Shed),
+        ];
+        let response = self
+            .overload
+            .as_ref()
+            .map_or(Ok(Response::Reject), |name| choose(name, &options))
+            .at("overload")?;
+        let (overload, sentence) = self.overload(response)?;
+        draft = draft.with(|rule| rule.overload(overload), sentence);
+
+        if let Some(text) = &self.priority {
+            draft = match header_reference(text).at("priority")? {
+                Some(name) => {
+                    let sentence = format!(
+                        "The priority is what a trusted proxy says in {name}, or else normal."
+                    );
+                    let client_ip = client_ip.clone();
+                    let priority = move |request: &_| {
+                        let claim = client_ip
+                            .is_from_trusted_proxy(request)
+                            .then(|| priority(&request.headers, &name));
+                        claim.flatten().unwrap_or_default()
+                    };
+                    draft.with(|rule| rule.priority(priority), sentence)
+                }
+                None => {
+                    let priority = choose(text, &Priority::NAMED).at("priority")?;
+                    draft.with(
+                        |rule| rule.priority(move |_| priority),
+                        format!("The priority is {priority:?}."),
+                    )
+                }
+            };
+        }
+        if let Some(Span(time)) = self.block_for {
+            let sentence = format!(
+                "A refusal blocks the client for {}.",
+                InWords(time::span(time))
+            );
+            draft = draft.with(|rule| rule.block_for(time), sentence);
+        }
+        if let Some(Span(time)) = self.obey_retry_after {
+            let sentence = format!(
+                "Pauses for up to {} when the upstream sends Retry-After.",
+                InWords(time::span(time))
+            );
+            draft = draft.with(|rule| rule.obey_retry_after(time), sentence);
+        }
+        if self.shadow {
+            draft = draft.with(Rule::shadow, "Shadow mode: it only counts and reports.");
+        }
+        Ok(draft)
+    }
+
+    fn overload(&self, response: Response) -> Result<(Overload, String), Problem> {
+        let (mut overload, mut sentence) = if response == Response::Shed {
+            forbid(
+                &[("block_for", self.block_for.is_some())],
+                "shedding would block higher priorities too; remove this",
+            )?;
+            (
+                Overload::shed(),
+                "Near the limit, lower priorities get 503".to_owned(),
+            )
+        } else {
+            let for_shedding = [
+                ("priority", self.priority.is_some()),
+                ("reserve", self.reserve.is_some()),
+            ];
+            forbid(
+                &for_shedding,
+                "this only matters when shedding; add overload = \"shed\", or remove it",
+            )?;
+            (
+                Overload::reject(),
+                "Over the limit, requests get 429".to_owned(),
+            )
+        };
+        match (response, self.max_wait) {
+            (Response::Reject, Some(_)) => {
+                Err("rejected requests do not wait; add overload = \"delay\"").at("max_wait")?
+            }
+            (Response::Delay, None) => {
+                Err("say how long a request may wait, such as max_wait = \"2s\"").at("overload")?
+            }
+            (_, Some(Span(wait))) => {
+                overload = overload.max_wait(wait);
+                sentence += &format!(
+                    ", unless a delay of up to {} lets them through",
+                    InWords(time::span(wait))
+                );
+            }
+            (_, None) => {}
+        }
+        for (name, &percent) in self.reserve.iter().flatten() {
+            overload = overload
+                .reserve(choose(name, &Priority::NAMED).at("reserve")?, percent)
+                .at("reserve")?;
+        }
+        Ok((overload, sentence + "."))
+    }
+}
+
+/// The last value, which is the proxy's if it appended to a client's.
+fn priority(headers: &HeaderMap, name: &HeaderName) -> Option<Priority> {
+    let value = headers.get_all(name).into_iter().next_back()?.as_bytes();
+    Priority::NAMED
+        .iter()
+        .find(|(name, _)| value.eq_ignore_ascii_case(name.as_bytes()))
+        .map(|&(_, priority)| priority)
+}

@@ -173,6 +173,9 @@ impl Line {
             .map(move |(charge, outcome)| {
                 charge.with(if actual > self.cost {
                     Action::Spend(difference)
+                } else if self.terms.options.overload.max_wait > 0 {
+                    // Others may have booked the slots behind, which must not be handed out twice.
+                    Action::Cancel(difference, outcome.receipt())
                 } else {
                     Action::Refund(difference, outcome.receipt())
                 })

@@ -84,8 +84,8 @@ impl Meter for AnyMeter {
         forward!(self, refund(quota, receipt, cost));
     }
 
-    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
-        forward!(self, cancel(quota, receipt, cost));
+    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, now: Micros) {
+        forward!(self, cancel(quota, receipt, cost, now));
     }
 
     fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {

@@ -69,7 +69,7 @@ impl Meter for Bucket {
             .saturating_sub(product(cost.into(), quota.period).min(undrained));
     }
 
-    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, _: Micros) {
         // The next slot is always handed out after the last. While any is booked, returning an
         // earlier charge would put two requests on the last.
         let is_last = self.whole_at(quota) <= receipt.whole_at;

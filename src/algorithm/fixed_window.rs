@@ -2,7 +2,7 @@
 
 use super::{
     Meter, Receipt,
-    math::{rewind_front, window_start},
+    math::{reopened_front, rewind_front, window_start},
 };
 use crate::{Quota, time::Micros};
 
@@ -52,6 +52,19 @@ impl Meter for FixedWindow {
     fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
         if window_start(receipt.at, quota.period) == window_start(self.front, quota.period) {
             self.used = self.used.saturating_sub(cost);
+        }
+    }
+
+    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, now: Micros) {
+        self.refund(quota, receipt, cost);
+        if let Some(front) =
+            reopened_front(self.front, quota.period, now).filter(|_| self.used == 0)
+        {
+            // A window whose count is no longer known is taken to be full.
+            *self = Self {
+                front,
+                used: quota.count,
+            };
         }
     }
 

@@ -33,6 +33,13 @@ pub(super) fn window_start(at: Micros, period: Micros) -> Micros {
     at - at % period
 }
 
+/// Where the front goes back to when its window has no bookings left: the window before, or the
+/// present. `None` if its window has begun.
+pub(super) fn reopened_front(front: Micros, period: Micros, now: Micros) -> Option<Micros> {
+    let start = window_start(front, period);
+    (start > now).then(|| now.max(start - period))
+}
+
 /// Where a window's front lies after the clock steps back from `from` to `to`: in the window that
 /// holds `to`, or as many windows after it as were booked.
 pub(super) fn rewind_front(front: Micros, period: Micros, from: Micros, to: Micros) -> Micros {

@@ -55,7 +55,7 @@ pub(crate) trait Meter {
     fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32);
 
     /// Takes back a booked slot that will not be used, if that cannot break the limit.
-    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
+    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, _now: Micros) {
         self.refund(quota, receipt, cost);
     }
 

@@ -2,7 +2,7 @@
 
 use super::{
     Meter, Receipt,
-    math::{div_ceil, product, rewind_front, window_start},
+    math::{div_ceil, product, reopened_front, rewind_front, window_start},
 };
 use crate::{Quota, time::Micros};
 
@@ -75,6 +75,20 @@ impl Meter for SlidingWindow {
             self.current = self.current.saturating_sub(cost);
         } else if charged + quota.period == current {
             self.previous = self.previous.saturating_sub(cost);
+        }
+    }
+
+    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, now: Micros) {
+        self.refund(quota, receipt, cost);
+        if let Some(front) =
+            reopened_front(self.front, quota.period, now).filter(|_| self.current == 0)
+        {
+            // A window whose count is no longer known is taken to be full.
+            *self = Self {
+                front,
+                previous: quota.count,
+                current: self.previous,
+            };
         }
     }
 

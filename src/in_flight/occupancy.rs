@@ -25,7 +25,12 @@ impl Occupancy {
     pub(crate) fn new(rule: &str, cap: &InFlight, previous: Option<&Self>) -> Self {
         let controller = match previous {
             _ if cap.is_fixed() => None,
-            Some(previous) if previous.cap.range == cap.range => previous.controller.clone(),
+            Some(previous)
+                if previous.cap.range == cap.range
+                    && previous.cap.signal.is_some() == cap.signal.is_some() =>
+            {
+                previous.controller.clone()
+            }
             _ => Some(Arc::new(Mutex::new(Controller::new(&cap.range)))),
         };
         let counts = previous

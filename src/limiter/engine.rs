@@ -71,14 +71,14 @@ pub(super) struct Booking {
 #[derive(Clone, Copy, PartialEq)]
 enum Turn {
     Any,
-    /// A bucket takes back only its last slot, so those booked after it must go first.
+    /// A bucket or a window knows only its last slots, so those booked after it must go first.
     Last,
 }
 
 impl Booking {
     fn cancellations(&self, turn: Turn) -> Vec<Charge> {
         let turn_of = |charge: &Charge, outcome: &Outcome| {
-            if charge.quota.algorithm.is_bucket() && outcome.at > outcome.now {
+            if !charge.quota.algorithm.keeps_entries() && outcome.at > outcome.now {
                 Turn::Last
             } else {
                 Turn::Any

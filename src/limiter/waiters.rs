@@ -58,9 +58,12 @@ impl Waiters {
         for charge in charges {
             if !self.has_room(queues.get(&Self::queue_of(charge)))
                 && let Action::Take(take) = &mut charge.action
+                && take.max_wait > 0
             {
                 // Not 0, which would make a shaper a policer.
                 take.max_wait = take.max_wait.min(1);
+                // The lack of a seat is no reason to block the client.
+                take.block = 0;
             }
         }
     }

@@ -55,6 +55,10 @@ impl Algorithm {
         Self::SlidingBuckets,
     ];
 
+    pub(crate) const fn keeps_entries(self) -> bool {
+        matches!(self, Self::SlidingLog | Self::SlidingBuckets)
+    }
+
     #[inline]
     pub(crate) const fn is_bucket(self) -> bool {
         matches!(self, Self::TokenBucket | Self::Gcra | Self::LeakyBucket)

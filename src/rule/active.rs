@@ -98,7 +98,22 @@ impl Options {
 
 impl<R> Active<R> {
     pub(super) fn new(rule: Rule<R>, namespace: &str, limit: Limit) -> Self {
-        let id = RuleId::new(namespace, &rule.options.name);
+        let Rule {
+            options,
+            exempt,
+            tier,
+            cost,
+            ..
+        } = &rule;
+        // A closure or a table can leave any request out, so such a rule has a scope of its own.
+        let is_selective =
+            !exempt.is_empty() || tier.is_some() || cost.is_some() || options.table.is_some();
+        let scope = (
+            &options.path,
+            &options.methods,
+            is_selective.then_some(&options.name),
+        );
+        let id = RuleId::scoped(namespace, &options.name, scope);
         let terms = Terms {
             id,
             options: rule.options.clone(),

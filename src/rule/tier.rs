@@ -9,8 +9,7 @@ use crate::{Error, Key, Quota};
 
 /// The quotas that a client is under, all at once. A single [`Quota`] converts into one.
 ///
-/// When a client's tier changes, what it has spent carries over from quota to quota in order of
-/// period, longest first.
+/// When a client's tier changes, what it has spent stays spent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tier {
     /// Longest period first, so that the order they were written in does not matter.

@@ -1,7 +1,7 @@
 //! What a store is asked to do.
 
 use std::{
-    hash::{BuildHasher, RandomState},
+    hash::{BuildHasher, Hash, RandomState},
     sync::{Arc, LazyLock},
 };
 
@@ -60,6 +60,12 @@ impl Charge {
         self.key.fingerprint(self.rule.salt(self.index))
     }
 
+    /// Whether every request that is charged on one of the two is charged on the other. Only then
+    /// may a wait for one book the other in the future, as no one else is held up by that.
+    pub(crate) fn travels_with(&self, other: &Self) -> bool {
+        self.rule.scope == other.rule.scope && self.key == other.key
+    }
+
     /// Another step on the same counter and key.
     pub(crate) fn with(&self, action: Action) -> Self {
         Self {
@@ -90,6 +96,8 @@ pub(crate) struct RuleId {
     pub(crate) path: Box<str>,
     /// A keyed hash of the path.
     hash: u64,
+    /// The same for rules that apply to the same requests.
+    scope: u64,
 }
 
 impl RuleId {
@@ -97,6 +105,10 @@ impl RuleId {
     pub(crate) const DEFAULT_NAME: &str = "default";
 
     pub(crate) fn new(namespace: &str, name: &str) -> Arc<Self> {
+        Self::scoped(namespace, name, ())
+    }
+
+    pub(crate) fn scoped(namespace: &str, name: &str, scope: impl Hash) -> Arc<Self> {
         static RANDOM: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
         let encode = |text| utf8_percent_encode(text, ESCAPED);
@@ -104,6 +116,7 @@ impl RuleId {
         Arc::new(Self {
             name: name.into(),
             hash: RANDOM.hash_one(&path),
+            scope: RANDOM.hash_one(scope),
             path: path.into(),
         })
     }

@@ -23,19 +23,21 @@ pub(super) fn settle_at(charges: &[Charge], states: &mut [State], now: Micros) -
         .map(|state| state.steady(now))
         .max()
         .unwrap_or(now);
+    states.iter_mut().for_each(|state| state.advance(now));
+    follow_periods(charges, states, now);
     let slots: SmallVec<[Slot; 4]> = charges
         .iter()
         .zip(&mut *states)
         .map(|(charge, state)| prepare(charge, state, now))
         .collect();
 
-    // Quotas on one key are charged for the same instant, the latest that any of them accepts, so
-    // all of them hold when requests are released. Other keys keep their own instants, so one
-    // key's wait does not push a shared quota into the future.
+    // Quotas that travel together are charged for the same instant, the latest that any of them
+    // accepts, so all of them hold when requests are released. The others keep their own instants,
+    // so one request's wait does not push a shared quota into the future.
     let release = |charge: &Charge| {
         let peers = charges.iter().zip(&slots);
         peers
-            .filter(|(peer, slot)| slot.opens <= now && peer.key == charge.key)
+            .filter(|(peer, slot)| slot.opens <= now && peer.travels_with(charge))
             .fold(now, |at, (_, slot)| at.max(slot.at))
     };
     let releases: SmallVec<[Micros; 4]> = charges.iter().map(release).collect();
@@ -67,10 +69,34 @@ pub(super) fn settle_at(charges: &[Charge], states: &mut [State], now: Micros) -
     )
 }
 
-/// Brings `state` up to date, and carries out any action that cannot be refused.
+/// A rule's counters are numbered by period, so a new quota renumbers the shorter ones. This moves
+/// each state to the quota of its own period, where there is one.
+fn follow_periods(charges: &[Charge], states: &mut [State], now: Micros) {
+    let count = charges.len().min(states.len());
+    let counts = |state: &State, charge: &Charge| {
+        state.quota.period == charge.quota.period && state.whole_at() > now
+    };
+    for (to, charge) in charges[..count]
+        .iter()
+        .enumerate()
+        .filter(|(_, charge)| count > 1 && charge.cost() > 0)
+    {
+        // A rule's charges are adjacent, and in order.
+        let first = to.saturating_sub(charge.index.into());
+        let mut siblings =
+            (first..count).take_while(|&at| usize::from(charges[at].index) == at - first);
+        if !counts(&states[to], charge)
+            && let Some(from) = siblings
+                .find(|&at| counts(&states[at], charge) && !counts(&states[at], &charges[at]))
+        {
+            states.swap(from, to);
+        }
+    }
+}
+
+/// Puts `state` under the charge's quota, and carries out any action that cannot be refused.
 fn prepare(charge: &Charge, state: &mut State, now: Micros) -> Slot {
     let quota = &charge.quota;
-    state.advance(now);
     // Only a request knows its key's quota for certain. Whatever else touches the key may be
     // working from an older tier, and leaves the quota as it is.
     if charge.cost() > 0 || state.whole_at() <= now {
@@ -81,7 +107,7 @@ fn prepare(charge: &Charge, state: &mut State, now: Micros) -> Slot {
         Action::Take(take) => return Slot::find(meter, quota, &take, now, state.blocked_until),
         Action::Spend(cost) => meter.charge(counted, meter.front(), cost),
         Action::Refund(cost, receipt) => meter.refund(counted, receipt, cost),
-        Action::Cancel(cost, receipt) => meter.cancel(counted, receipt, cost),
+        Action::Cancel(cost, receipt) => meter.cancel(counted, receipt, cost, now),
         Action::Pause(span) => state.blocked_until = state.blocked_until.max(now + span),
         Action::Reset => {
             *state = State::new(quota);

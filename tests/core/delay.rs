@@ -230,3 +230,78 @@ async fn a_delayed_post_arrives_whole_over_http1_and_http2() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_on_one_route_does_not_hold_up_the_same_key_on_others() {
+    for everywhere in algorithms(Quota::per_second(1_000)) {
+        let export = Rule::new("export", Quota::per_minute(1), key::global())
+            .path("/export")
+            .overload(Overload::delay(secs(600)));
+        let app =
+            app(
+                RateLimitLayer::from_rules([export, Rule::new("all", everywhere, key::global())])
+                    .unwrap(),
+            );
+        let replies =
+            join_all(["/export", "/export", "/home"].map(|path| call(&app, path, &[]))).await;
+        assert!(
+            replies.iter().all(|reply| reply.status == 200),
+            "{everywhere}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_queue_that_is_dropped_leaves_no_wait_behind() {
+    for quota in algorithms(Quota::per_second(2)) {
+        let limiter = Limiter::new(quota);
+        limiter.check_n("a", 2);
+        let mut waiters: Vec<_> = (0..20)
+            .map(|_| Box::pin(limiter.acquire("a", 1, secs(60))))
+            .collect();
+        waiters.retain_mut(|waiter| waiter.as_mut().now_or_never().is_none());
+        drop(waiters);
+        assert!(
+            limiter
+                .check("a")
+                .retry_after()
+                .is_some_and(|wait| wait <= ms(1_100)),
+            "{quota}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refund_does_not_hand_out_booked_slots_again() {
+    let rule = Rule::new(
+        "pace",
+        Quota::per_second(1).leaky_bucket(100),
+        key::global(),
+    )
+    .overload(Overload::delay(secs(60)))
+    .cost(|req| if req.uri == "/estimate" { 5 } else { 1 })
+    .adjust(|_, _| 1);
+    let app = Router::new()
+        .fallback(async || tokio::time::sleep(ms(10)).await)
+        .layer(RateLimitLayer::from_rules([rule]).unwrap());
+    let later = async {
+        tokio::time::sleep(ms(100)).await;
+        burst(&app, &["a"]).await
+    };
+    let (_, waiting, later) =
+        tokio::join!(call(&app, "/estimate", &[]), burst(&app, &["a"; 2]), later);
+    assert_eq!(
+        [waiting[0].1, waiting[1].1, later[0].1],
+        [ms(5_010), ms(6_010), ms(6_910)]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn finding_no_place_to_wait_starts_no_block() {
+    let rule = Rule::new("api", Quota::per_second(1), by_user())
+        .overload(Overload::delay(secs(60)))
+        .block_for(secs(900));
+    let app = app(RateLimitLayer::from_rules([rule]).unwrap().max_waiters(1));
+    assert_eq!(burst(&app, &["a", "a", "b", "b"]).await[3].0, 429);
+    assert_eq!(burst(&app, &["b"]).await[0].0, 200);
+}

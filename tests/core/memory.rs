@@ -129,3 +129,15 @@ fn an_absurd_cap_is_an_error_that_names_the_value_and_the_fix() {
         );
     }
 }
+
+#[test]
+fn a_log_larger_than_the_budget_still_limits_and_is_reported() {
+    let logs = crate::support::logs::Logs::capture();
+    let (limiter, _, clock) = capped(Quota::per_hour(5_000).sliding_log(), 1_000);
+    let admits = |_: &u32| {
+        clock.advance(ms(1));
+        limiter.check("key").is_allowed()
+    };
+    assert_eq!((0..30_000).filter(admits).count(), 5_000);
+    assert_eq!(logs.count("raise `max_keys`"), 1);
+}

@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use proptest::prelude::*;
 use tower_weir::{Limiter, ManualClock, Overload, Priority, Quota};
 
@@ -271,4 +272,43 @@ agreement! {
     sliding_window_agrees_with_its_model: Just(Kind::SlidingWindow),
     sliding_log_agrees_with_its_model: Just(Kind::SlidingLog),
     sliding_buckets_agree_with_their_model: (1..12u32).prop_map(Kind::SlidingBuckets),
+}
+
+proptest! {
+    #![proptest_config(seeded(2_000))]
+
+    #[test]
+    fn dropping_waiters_never_breaks_the_limit(
+        kind in prop::sample::select(vec![
+            Kind::TokenBucket, Kind::LeakyBucket, Kind::FixedWindow, Kind::SlidingWindow, Kind::SlidingLog, Kind::SlidingBuckets(3),
+        ]),
+        count in 1..=4i128,
+        steps in prop::collection::vec((0..10u8, 0..16usize), 1..80),
+    ) {
+        let mut model = Model { kind, count, period: 12, capacity: count, history: Vec::new() };
+        let clock = ManualClock::new();
+        let limiter = Limiter::with_clock(model.quota(), clock.clone());
+        let (mut now, mut waiters) = (0, Vec::new());
+        for (step, number) in steps.into_iter().chain([(9, 200)]) {
+            let cost = (number % 2 + 1).min(count as usize) as u64;
+            match step {
+                0..=4 => waiters.push((cost, Box::pin(limiter.acquire("key", cost, Duration::from_micros(100))))),
+                5..=7 if !waiters.is_empty() => drop(waiters.remove(number % waiters.len())),
+                _ => {}
+            }
+            for tick in 0..=if step > 7 { number } else { 0 } {
+                clock.advance(Duration::from_micros(u64::from(tick > 0)));
+                now += i128::from(tick > 0);
+                waiters.retain_mut(|(cost, waiter)| {
+                    let decision = waiter.as_mut().now_or_never();
+                    if decision.is_some_and(|decision| decision.is_allowed()) {
+                        assert!(model.fits(now, (*cost).into()), "{cost} at {now} after {model:?}");
+                        model.history.push((now, now, (*cost).into()));
+                    }
+                    decision.is_none()
+                });
+            }
+        }
+        prop_assert!(waiters.is_empty());
+    }
 }

@@ -417,3 +417,24 @@ fn bad_rules_are_refused_with_the_fix() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn adding_a_quota_refills_none_of_the_others() {
+    for quota in algorithms(Quota::per_minute(10)) {
+        let rule = || per_user("api", quota);
+        let layer = layer([rule()]);
+        let (handle, app) = (layer.handle(), app(layer));
+        assert_eq!(passes(&app, 4, "/", ALICE).await, 4);
+        handle
+            .replace_rules([rule().quota(Quota::per_hour(100))])
+            .unwrap();
+        assert_eq!(passes(&app, 4, "/", ALICE).await, 4);
+        handle
+            .replace_rules([rule()
+                .quota(Quota::per_hour(100))
+                .quota(Quota::per_day(500))
+                .quota(Quota::per_second(50))])
+            .unwrap();
+        assert_eq!(passes(&app, 9, "/", ALICE).await, 2, "{quota}");
+    }
+}

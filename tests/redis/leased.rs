@@ -135,3 +135,21 @@ async fn an_algorithm_that_cannot_be_leased_is_reported_at_set_up() {
     assert_eq!(logs.count("cannot be leased"), 2);
     assert!(logs.text().contains("sliding log") && logs.text().contains("leaky bucket"));
 }
+
+#[tokio::test]
+async fn a_refusal_gives_the_true_time_to_retry() {
+    let redis = Redis::start();
+    for quota in [yearly(1_010), yearly(1_010).sliding_buckets(10)] {
+        redis.cli("FLUSHALL");
+        let node = limiter(quota, &leased(&redis).await);
+        for _ in 0..1_500 {
+            assert!(
+                node.check_async("key")
+                    .await
+                    .retry_after()
+                    .is_none_or(|wait| wait > ms(3_600_000)),
+                "{quota}"
+            );
+        }
+    }
+}

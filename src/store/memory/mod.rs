@@ -9,7 +9,7 @@ mod sweep;
 use std::{
     fmt,
     sync::{
-        Arc,
+        Arc, Once,
         atomic::{AtomicUsize, Ordering},
     },
 };
@@ -55,6 +55,7 @@ struct Inner {
     wide_bytes: AtomicUsize,
     /// The shard to trim next.
     cursor: AtomicUsize,
+    warning: Once,
 }
 
 impl MemoryStore {
@@ -90,6 +91,7 @@ impl MemoryStore {
             max_wide_bytes: max_keys.saturating_mul(64),
             wide_bytes: AtomicUsize::new(0),
             cursor: AtomicUsize::new(0),
+            warning: Once::new(),
         }))
     }
 
@@ -139,7 +141,10 @@ impl MemoryStore {
                     outcome.limit.into(),
                 )
             };
-            self.trim(verdict.outcomes.iter().map(share).max().unwrap_or(0));
+            self.trim(
+                verdict.outcomes.iter().map(share).max().unwrap_or(0),
+                &fingerprints,
+            );
         }
         verdict
     }
@@ -161,8 +166,9 @@ impl MemoryStore {
     ///
     /// A shard may hold only keys worth keeping. So the first round spares those that have spent
     /// more of their quota than the key that broke the budget, which in a flood is a new one.
+    /// That key itself always stays, or a log larger than the budget would never limit anyone.
     #[cold]
-    fn trim(&self, share_spent: u16) {
+    fn trim(&self, share_spent: u16, in_use: &[u64]) {
         let Inner {
             shards,
             wide_bytes,
@@ -181,9 +187,12 @@ impl MemoryStore {
                     shards[cursor.fetch_add(1, Ordering::Relaxed) % shards.len()].lock();
                 let before = shard.wide_bytes;
                 shard.latest = shard.latest.max(clock.micros());
-                shard.trim(ceiling);
+                shard.trim(ceiling, in_use);
                 self.account(before, shard.wide_bytes);
             }
+            self.0.warning.call_once(|| {
+                tracing::warn!("the memory store is too small for its logs, and is forgetting busy keys; raise `max_keys`, or use sliding buckets");
+            });
         }
     }
 

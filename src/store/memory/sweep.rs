@@ -113,12 +113,14 @@ impl Shard {
 
     /// Drops the wide states that are whole again or, if there are none, up to a quarter of those
     /// that have spent at most `ceiling`.
-    pub(super) fn trim(&mut self, ceiling: u16) {
+    pub(super) fn trim(&mut self, ceiling: u16, in_use: &[u64]) {
         let held = self.wide.len();
         let mut wide = self.weigh_wide();
         if count_live(&wide) == held {
             evict(
-                wide.iter_mut().map(|(worth, _)| worth),
+                wide.iter_mut()
+                    .filter(|(_, wide)| !in_use.contains(&wide.fingerprint))
+                    .map(|(worth, _)| worth),
                 held.div_ceil(4),
                 ceiling,
             );

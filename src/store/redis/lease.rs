@@ -179,7 +179,14 @@ impl Lease {
                 .unwrap_or_default()
                 .min(EMPTY_PAUSE),
         );
-        self.dry = short.then_some((sent + pause, reading));
+        // After a part grant, the pause is also the time to retry only if tokens come back steadily.
+        // Otherwise the next renewal is let through, and its refusal gives the true time.
+        let trickles = !matches!(
+            quota.algorithm,
+            Algorithm::FixedWindow | Algorithm::SlidingBuckets
+        ) && quota.period() / quota.count <= SHORT_PAUSE;
+        self.dry =
+            (short && (trickles || !outcome.is_allowed())).then_some((sent + pause, reading));
         if !outcome.is_allowed() {
             return;
         }

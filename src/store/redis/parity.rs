@@ -179,6 +179,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                         },
                     )
                 }
+                2 => quotas.swap(0, changed),
                 _ => {}
             }
             let mut request = |random: &mut fastrand::Rng| {

@@ -33,7 +33,7 @@ pub(super) const MAX_STEPS: usize = 4_096;
 
 const PREFIX: &[u8] = b"weir:v1:{";
 const DIGEST_LEN: usize = 32;
-const STEP_LEN: usize = 53;
+const STEP_LEN: usize = 54;
 const OUTCOME_LEN: usize = 37;
 
 /// One charge, as the script takes it.
@@ -49,12 +49,12 @@ impl Step {
     /// The steps of one request.
     pub(super) fn all(charges: &[Charge]) -> Vec<Self> {
         let step = |(position, charge): (usize, &Charge)| {
-            // Charges on one key are marked alike, so that the script releases them together.
-            let key = charges
+            // Charges that travel together are marked alike, so that the script releases them together.
+            let group = charges
                 .iter()
-                .position(|other| other.key == charge.key)
+                .position(|other| other.travels_with(charge))
                 .unwrap_or(position);
-            let argument = argument(charge, position + 1 < charges.len(), key as u16);
+            let argument = argument(charge, position + 1 < charges.len(), group as u16);
             Self {
                 name: name(charge),
                 argument,
@@ -91,7 +91,7 @@ fn digest(key: &Key) -> [u8; 32] {
         .into()
 }
 
-fn argument(charge: &Charge, more: bool, key: u16) -> [u8; STEP_LEN] {
+fn argument(charge: &Charge, more: bool, group: u16) -> [u8; STEP_LEN] {
     let (action, numbers) = match charge.action {
         // Any cost above the largest capacity is refused alike, and this one fits a Lua number.
         Action::Take(take) => (
@@ -112,7 +112,8 @@ fn argument(charge: &Charge, more: bool, key: u16) -> [u8; STEP_LEN] {
     let mut argument = [0; STEP_LEN];
     let mut rest = &mut argument[..];
     rest.put_u8(more.into());
-    rest.put_u16_le(key);
+    rest.put_u16_le(group);
+    rest.put_u8(charge.index);
     rest.put_u8(action);
     charge.quota.encode(&mut rest);
     numbers

@@ -7,8 +7,15 @@ make_meter[FIXED_WINDOW] = function()
     end
   end
 
+  local function refund(s, q, cost, at)
+    if window_start(at, q.period) == window_start(s.first, q.period) then
+      s.second = max(s.second - cost, 0)
+    end
+  end
+
   return {
     advance = advance,
+    refund = refund,
     rewind = rewind_front,
     is_sound = function(s) return s.second <= MAX_COST and s.entries == '' end,
     front = function(s) return s.first end,
@@ -23,10 +30,9 @@ make_meter[FIXED_WINDOW] = function()
       s.second = min(s.second + cost, MAX_COST)
     end,
 
-    refund = function(s, q, cost, at)
-      if window_start(at, q.period) == window_start(s.first, q.period) then
-        s.second = max(s.second - cost, 0)
-      end
+    cancel = function(s, q, cost, at)
+      refund(s, q, cost, at)
+      if reopen(s, q) then s.second = q.count end
     end,
   }
 end

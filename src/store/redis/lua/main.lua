@@ -5,10 +5,10 @@ for i = 1, #KEYS do
   local name, bytes = KEYS[i], ARGV[i]
   local step = by_bytes[bytes]
   if not step then
-    local more, key, action, quota, cost, a, b, block = unpack_at(STEP, bytes)
+    local more, group, index, action, quota, cost, a, b, block = unpack_at(STEP, bytes)
     step = {
-      more = more == 1, key = key, action = action, quota = quota_of(quota), cost = cost, block = block,
-      reserve = a, max_wait = b, charged_at = a, whole_at = b,
+      more = more == 1, group = group, index = index, action = action, quota = quota_of(quota),
+      cost = cost, block = block, reserve = a, max_wait = b, charged_at = a, whole_at = b,
     }
     by_bytes[bytes] = step
   end

@@ -38,6 +38,14 @@ local function window_start(at, period)
   return at - math.fmod(at, period)
 end
 
+-- Moves the front back if its window lies ahead and has no bookings left. True if it did.
+local function reopen(s, q)
+  local start = window_start(s.first, q.period)
+  if s.second > 0 or start <= s.seen then return false end
+  s.first = max(s.seen, start - q.period)
+  return true
+end
+
 local function rewind_front(s, q, from, to)
   local booked = max(window_start(s.first, q.period) - window_start(from, q.period), 0)
   s.first = booked == 0 and to or window_start(to, q.period) + booked + math.fmod(s.first, q.period)

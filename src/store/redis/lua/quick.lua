@@ -1,7 +1,7 @@
 -- KEYS[i] and ARGV[i] make step i, and the steps of one request are adjacent.
 -- The reply is each step's outcome, then how many foreign values were replaced.
 local pack, unpack_at = struct.pack, struct.unpack
-local VERSION, HEADER, HEADER_SIZE, STEP, OUTCOME = 1, '<Bc17I8I8I8I4I4', 50, '<BI2Bc17I8I8I8I8', '<I8I8I8I8I4B'
+local VERSION, HEADER, HEADER_SIZE, STEP, OUTCOME = 1, '<Bc17I8I8I8I4I4', 50, '<BI2BBc17I8I8I8I8', '<I8I8I8I8I4B'
 local QUOTA, TAKE, LEAKY_BUCKET, HORIZON, WORD = '<BI4I4I8', 1, 3, 2 ^ 52, 2 ^ 32
 local values, replies = #KEYS > 0 and redis.call('MGET', unpack(KEYS)) or {}, {}
 
@@ -19,7 +19,7 @@ local function quickly()
     if ARGV[i] ~= last_step then
       local more, _, action, reserve, max_wait, block, algorithm
       last_step = ARGV[i]
-      more, _, action, quota, cost, reserve, max_wait, block = unpack_at(STEP, last_step)
+      more, _, _, action, quota, cost, reserve, max_wait, block = unpack_at(STEP, last_step)
       algorithm, count, capacity, period = unpack_at(QUOTA, quota)
       if more + max_wait + block > 0 or action ~= TAKE or algorithm > LEAKY_BUCKET then return end
       if count == 0 or cost == 0 or cost > capacity or capacity * period >= HORIZON then return end

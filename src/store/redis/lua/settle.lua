@@ -2,10 +2,28 @@
 local SPEND, REFUND, CANCEL, PAUSE = 2, 3, 4, 5
 local BLOCKED, CANNOT_FIT, NEVER = 1, 2, math.huge
 
--- Brings a state up to date, and returns when the step could go and from when it could be accepted.
+local function follow_periods(steps, states, from, to, now)
+  local function counts(s, step) return s.quota.period == step.quota.period and whole_at(s) > now end
+  for i = from, to do
+    local step, s = steps[i], states[i]
+    if step.action == TAKE and step.cost > 0 and not counts(s, step) then
+      local first = max(i - step.index, from)
+      for j = first, to do
+        local other = states[j]
+        if steps[j].index ~= j - first then break end
+        if counts(other, step) and not counts(other, steps[j]) then
+          for field, value in pairs(s) do s[field], other[field] = other[field], value end
+          s.changed, other.changed = true, true
+          break
+        end
+      end
+    end
+  end
+end
+
+-- Puts a state under the step's quota, and returns when the step could go and from when it could be accepted.
 local function prepare(step, s, now)
   local q, action, cost = step.quota, step.action, step.cost
-  advance(s, now)
   if s.quota ~= q and ((action == TAKE and cost > 0) or whole_at(s) <= now) then adopt(s, q) end
 
   if action == TAKE then
@@ -83,6 +101,7 @@ local function settle(steps, states, from, to)
     local s = states[i]
     if s.seen > now and s.seen - clock <= min(s.quota.period, 1000000) then now = s.seen end
   end
+  for i = from, to do advance(states[i], now) end
 
   if from == to then
     local at, opens = prepare(steps[from], states[from], now)
@@ -90,16 +109,17 @@ local function settle(steps, states, from, to)
     return
   end
 
+  follow_periods(steps, states, from, to, now)
   local ats, openings, releases, admitted = {}, {}, {}, true
   for i = from, to do
-    local key = steps[i].key
+    local group = steps[i].group
     ats[i], openings[i] = prepare(steps[i], states[i], now)
-    releases[key] = max(releases[key] or now, openings[i] <= now and ats[i] or now)
+    releases[group] = max(releases[group] or now, openings[i] <= now and ats[i] or now)
   end
   for i = from, to do
-    admitted = admitted and ats[i] <= releases[steps[i].key]
+    admitted = admitted and ats[i] <= releases[steps[i].group]
   end
   for i = from, to do
-    replies[i] = conclude(steps[i], states[i], ats[i], openings[i], releases[steps[i].key], admitted)
+    replies[i] = conclude(steps[i], states[i], ats[i], openings[i], releases[steps[i].group], admitted)
   end
 end

@@ -11,8 +11,18 @@ make_meter[SLIDING_WINDOW] = function()
     end
   end
 
+  local function refund(s, q, cost, at)
+    local charged, current = window_start(at, q.period), window_start(s.first, q.period)
+    if charged == current then
+      s.second = max(s.second - cost, 0)
+    elseif charged + q.period == current then
+      s.previous = max(s.previous - cost, 0)
+    end
+  end
+
   return {
     advance = advance,
+    refund = refund,
     rewind = rewind_front,
     is_sound = function(s) return s.entries == '' end,
     front = function(s) return s.first end,
@@ -37,13 +47,9 @@ make_meter[SLIDING_WINDOW] = function()
       s.second = min(s.second + cost, MAX_COST)
     end,
 
-    refund = function(s, q, cost, at)
-      local charged, current = window_start(at, q.period), window_start(s.first, q.period)
-      if charged == current then
-        s.second = max(s.second - cost, 0)
-      elseif charged + q.period == current then
-        s.previous = max(s.previous - cost, 0)
-      end
+    cancel = function(s, q, cost, at)
+      refund(s, q, cost, at)
+      if reopen(s, q) then s.previous, s.second = q.count, s.previous end
     end,
   }
 end

@@ -243,6 +243,10 @@ fn what_is_wrong_is_refused_with_its_line_and_a_suggestion() {
             "\"WEIR_TEST_UNSET\" is not set",
         ),
         ("[store]\non_failure = 'open'", 5, "add redis"),
+        ("cost = 10", 4, "can never fit"),
+        ("path = '/a/{id:[0-9]+}'", 4, "takes no pattern"),
+        ("upstream = 'http://127.0.0.1'", 4, "move it above"),
+        ("[store]\nnamespace = '${WEIR_TEST_UNSET}'", 5, "is not set"),
         ("[stor]", 4, "did you mean `store`?"),
     ];
     for (lines, line, hint) in cases {
@@ -264,6 +268,7 @@ fn passwords_stay_out_of_errors_and_descriptions() {
         "[store]\nredis = 'redis://:s3cret@127.0.0.1'",
         "[store]\nredis = 'redis://:s3cret@127.0.0.1:port'",
         "[store]\nredis = redis://:s3cret@127.0.0.1",
+        "[[rule]]\nname = 'a'\ntier = ['s3cret']",
         "store = 'redis://:s3cret@127.0.0.1'",
     ] {
         let config = text.parse::<Config>();

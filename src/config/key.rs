@@ -7,7 +7,10 @@ use http::{HeaderName, request::Parts};
 use super::{problem::choose, value::List};
 use crate::{
     Key,
-    http::key::{self, ClientIp, header_name},
+    http::{
+        key::{self, ClientIp, header_name},
+        path,
+    },
 };
 
 pub(super) type Extractor = Arc<dyn Fn(&Parts) -> Option<Key> + Send + Sync>;
@@ -89,7 +92,9 @@ impl KeySpec {
                 Ok(address) => Ok(client_ip.key_of(address)),
                 Err(_) => Err("the rule's key is \"ip\", so list addresses"),
             },
-            [Part::Bearer | Part::Header(_) | Part::Path] => Ok(text.trim().into()),
+            _ if text.trim().is_empty() => Err("a key is empty; remove it, or set its variable"),
+            [Part::Path] => Ok(path::normalise(text.trim(), path::Reading::Decoded).into()),
+            [Part::Bearer | Part::Header(_)] => Ok(text.trim().into()),
             _ => Err("tiers need a rule whose key is one address, token, header or path"),
         }
     }

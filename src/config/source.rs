@@ -101,6 +101,11 @@ impl Source {
             .filter(|(kind, _)| kind.starts_with("unknown "))
             && let Some(name) = quoted.next()
         {
+            if message.contains("`name`")
+                && ["listen", "upstream", "admin", "trusted_proxies", "headers"].contains(&name)
+            {
+                return format!("{kind} `{name}`; move it above the first table");
+            }
             let name: String = name.chars().take(80).flat_map(char::escape_debug).collect();
             return format!(
                 "{kind} `{name}`; {}",
@@ -112,7 +117,14 @@ impl Source {
             .lines()
             .nth(self.line(offset) - 1)
             .unwrap_or_default();
-        let message: String = redact(message).chars().take(300).collect();
+        // serde quotes a string that stands where something else should, and it may be a secret.
+        let unquoted = message
+            .strip_prefix("invalid type: string ")
+            .and_then(|rest| rest.rsplit_once(", expected "));
+        let message = unquoted.map_or(message.to_owned(), |(_, expected)| {
+            format!("invalid type: string, expected {expected}")
+        });
+        let message: String = redact(&message).chars().take(300).collect();
         if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
             format!("{message}; use straight quotes instead of curly ones")
         } else if line.contains(|char: char| char.is_whitespace() && !char.is_ascii()) {

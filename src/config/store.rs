@@ -60,6 +60,9 @@ impl RawStore {
                 "this is for Redis; add redis = \"redis://HOST\", or remove it",
             )?;
         }
+        if let Some(namespace) = &mut self.namespace {
+            *namespace = secret::expand(namespace).at("namespace")?;
+        }
         for (field, urls) in [
             ("cluster_nodes", &mut self.cluster_nodes),
             ("sentinels", &mut self.sentinels),

@@ -15,7 +15,11 @@
 //! A key that the client chooses, such as an unchecked header, gives it a new quota for each new
 //! value. Pair such a rule with one by address.
 
-use http::{HeaderName, header::AUTHORIZATION, request::Parts};
+use http::{
+    HeaderName,
+    header::{AUTHORIZATION, HOST},
+    request::Parts,
+};
 
 pub use super::client_ip::ClientIp;
 use super::path;
@@ -48,12 +52,15 @@ pub fn header(
 pub(crate) fn by_header(
     name: HeaderName,
 ) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
-    move |request| {
-        request
+    let is_host = name == HOST;
+    move |request| match request.uri.authority().filter(|_| is_host) {
+        // HTTP/2 has no `Host`, and in HTTP/1.1 a host in the target overrides it.
+        Some(authority) => authority.as_str().rsplit('@').next().map(Key::from),
+        None => request
             .headers
             .get(&name)
             .filter(|value| !value.is_empty())
-            .map(Key::from)
+            .map(Key::from),
     }
 }
 
@@ -100,7 +107,7 @@ pub fn route() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static
 
 /// The request's path, normalised so that `/a/`, `//a` and `/%61` are all `/a`.
 pub fn path() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
-    |request| Some(path::normalise(path::of(request), path::Slashes::Decode).into())
+    |request| Some(path::normalise(path::of(request), path::Reading::Decoded).into())
 }
 
 /// Two keys joined. There is no key unless both are there.

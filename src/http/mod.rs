@@ -4,7 +4,7 @@ mod client_ip;
 mod forwarded;
 pub(crate) mod headers;
 pub mod key;
-mod path;
+pub(crate) mod path;
 pub(crate) mod rejection;
 pub(crate) mod retry_after;
 pub(crate) mod routes;

@@ -17,27 +17,34 @@ pub(super) fn is_normal(path: &str) -> bool {
     let bytes = path.as_bytes();
     path == "/"
         || (!path.ends_with('/')
-            && !bytes.contains(&b'%')
+            && !bytes.iter().any(|byte| matches!(byte, b'%' | b';' | b'\\'))
             && !bytes.windows(2).any(|pair| matches!(pair, b"//" | b"/.")))
 }
 
-/// What `%2F` means. nginx reads it as a separator; axum, as part of a segment.
+/// How a server splits a path.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Slashes {
-    Decode,
-    Keep,
+pub(crate) enum Reading {
+    /// `%2F` is part of a segment, as in axum.
+    Strict,
+    /// `%2F` is a separator, as in nginx.
+    Decoded,
+    /// So is `\`, as in browsers' URL parsers, and `;` starts parameters, as in servlet containers.
+    Loose,
 }
 
 /// Decodes escapes once, drops empty and `.` segments, and resolves `..`.
-pub(super) fn normalise(path: &str, slashes: Slashes) -> Vec<u8> {
+pub(crate) fn normalise(path: &str, reading: Reading) -> Vec<u8> {
     let mut normal = Vec::with_capacity(path.len());
     for segment in path.split('/') {
         let segment: Vec<u8> = percent_decode_str(segment).collect();
-        match slashes {
-            Slashes::Decode => segment
+        match reading {
+            Reading::Strict => push(&mut normal, &segment),
+            Reading::Decoded => segment
                 .split(|&byte| byte == b'/')
                 .for_each(|part| push(&mut normal, part)),
-            Slashes::Keep => push(&mut normal, &segment),
+            Reading::Loose => (segment.split(|byte| matches!(byte, b'/' | b'\\')))
+                .flat_map(|part| part.split(|&byte| byte == b';').next())
+                .for_each(|part| push(&mut normal, part)),
         }
     }
     if normal.is_empty() {

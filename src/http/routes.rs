@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use http::request::Parts;
 use smallvec::SmallVec;
 
-use super::path::{self, Slashes};
+use super::path::{self, Reading};
 use crate::{Error, error::Quoted};
 
 const MAX_PATTERN_LEN: usize = 1_024;
@@ -74,8 +74,8 @@ impl Routes {
         let path = path::of(request);
         self.descend(path.as_bytes(), matches);
         if !path::is_normal(path) {
-            for slashes in [Slashes::Decode, Slashes::Keep] {
-                self.descend(&path::normalise(path, slashes), matches);
+            for reading in [Reading::Strict, Reading::Decoded, Reading::Loose] {
+                self.descend(&path::normalise(path, reading), matches);
             }
         }
     }
@@ -129,7 +129,7 @@ fn parse(pattern: &str) -> Result<Vec<Segment>, &'static str> {
     if pattern.contains(['?', '#']) {
         return Err("leave out the query; rules match on the path alone");
     }
-    let normal = path::normalise(pattern, Slashes::Decode);
+    let normal = path::normalise(pattern, Reading::Decoded);
     let segments: Vec<_> = normal[1..]
         .split(|&byte| byte == b'/')
         .map(segment)
@@ -162,6 +162,9 @@ fn segment(mut text: &[u8]) -> Result<Segment, &'static str> {
                     .ok_or("close the '{'")?;
                 if matches!(&rest[..end], b"" | b"*") {
                     return Err("name the capture, as in {id} or {*rest}");
+                }
+                if rest[..end].contains(&b':') {
+                    return Err("a capture takes no pattern; write just {name}");
                 }
                 capture = Some((std::mem::take(&mut literal), rest[0] == b'*'));
                 &rest[end + 1..]

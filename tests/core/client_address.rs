@@ -251,6 +251,14 @@ fn ready_made_keys_read_what_they_name() {
     let header = |name| key::header(name).unwrap();
     assert_eq!(key::bearer_token()(&request), Some("s3cret".into()));
     assert_eq!(key::extension::<u64>()(&request), Some(7.into()));
+    assert_eq!(
+        header("host")(
+            &crate::support::http::request("http://shop.test/", &[])
+                .into_parts()
+                .0
+        ),
+        Some("shop.test".into())
+    );
     assert_eq!(header("empty")(&request), None);
     assert_eq!(
         key::both(header("A"), key::extension::<u64>())(&request),

@@ -6,6 +6,7 @@ mod support;
 mod clients;
 mod commands;
 mod docs;
+mod interruptions;
 mod lifecycle;
 mod limits;
 mod proxying;

@@ -15,7 +15,7 @@ use std::{
 
 use tokio::{sync::Notify, time::Instant};
 
-use crate::{body::Watcher, settings::Tuning};
+use crate::settings::Tuning;
 
 pub(crate) struct Activity {
     pub(crate) peer: SocketAddr,
@@ -30,8 +30,12 @@ pub(crate) struct Activity {
     /// Whether a request began, or bytes moved, since the last tick.
     began: AtomicBool,
     moved: AtomicBool,
-    /// Asks the connection to finish what it is doing and close.
-    pub(crate) dismissed: Notify,
+    /// Whether the latest request has a body, which may still be on its way.
+    uploading: AtomicBool,
+    /// Asks the connection to give up its place.
+    pub(crate) evicted: Notify,
+    /// Asks the connection to finish what it has begun and close.
+    pub(crate) draining: Notify,
 }
 
 /// Why a connection should close.
@@ -52,7 +56,9 @@ impl Activity {
             multiplexed: AtomicBool::new(false),
             began: AtomicBool::new(false),
             moved: AtomicBool::new(false),
-            dismissed: Notify::new(),
+            uploading: AtomicBool::new(false),
+            evicted: Notify::new(),
+            draining: Notify::new(),
         })
     }
 
@@ -63,8 +69,13 @@ impl Activity {
         Busy(self.clone())
     }
 
-    pub(crate) fn set_multiplexed(&self) {
-        self.multiplexed.store(true, Relaxed);
+    pub(crate) fn on_request(&self, multiplexed: bool, has_body: bool) {
+        self.multiplexed.store(multiplexed, Relaxed);
+        self.uploading.store(has_body && !multiplexed, Relaxed);
+    }
+
+    pub(crate) fn may_be_uploading(&self) -> bool {
+        self.uploading.load(Relaxed)
     }
 
     pub(crate) fn on_read(&self) {
@@ -129,8 +140,6 @@ impl Activity {
 
 /// A request under way.
 pub(crate) struct Busy(Arc<Activity>);
-
-impl Watcher for Busy {}
 
 impl Drop for Busy {
     fn drop(&mut self) {

@@ -6,11 +6,13 @@ use std::{
     task::{Context, Poll},
 };
 
+use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::{Either, Empty};
 use hyper::body::Incoming;
 use tokio::time::Instant;
 
-use crate::lock;
+use crate::{activity::Busy, lock};
 
 /// Told about each frame of a [`Watched`] body. It is dropped with the body.
 pub(crate) trait Watcher: Unpin {
@@ -54,26 +56,27 @@ impl<B: Body + Unpin, W: Watcher> Body for Watched<B, W> {
 }
 
 /// A request's body.
-pub(crate) type Upload = Watched<Incoming, Progress>;
+pub(crate) type Upload = Either<Watched<Incoming, (Progress, Busy)>, Empty<Bytes>>;
 
-/// When an upload last moved. A request without a body has none, and pays nothing.
+/// When an upload last moved.
 #[derive(Clone)]
-pub(crate) struct Progress(Option<Arc<Mutex<Instant>>>);
+pub(crate) struct Progress(Arc<Mutex<Instant>>);
 
 impl Progress {
-    pub(crate) fn of(body: &Incoming) -> Self {
-        Self((!body.is_end_stream()).then(|| Arc::new(Mutex::new(Instant::now()))))
+    pub(crate) fn start() -> Self {
+        Self(Arc::new(Mutex::new(Instant::now())))
     }
 
-    pub(crate) fn last_moved(&self) -> Option<Instant> {
-        self.0.as_deref().map(|moved| *lock(moved))
+    pub(crate) fn last_moved(&self) -> Instant {
+        *lock(&self.0)
     }
 }
 
-impl Watcher for Progress {
+/// An upload keeps its connection busy, as it can go on after the response has ended.
+impl Watcher for (Progress, Busy) {
     fn on_frame(&self) {
-        if let Some(moved) = &self.0 {
-            *lock(moved) = Instant::now();
-        }
+        *lock(&self.0.0) = Instant::now();
     }
 }
+
+impl Watcher for Busy {}

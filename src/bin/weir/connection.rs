@@ -1,12 +1,6 @@
 //! Serving one client connection, in HTTP/1.1 or HTTP/2.
 
-use std::{
-    convert::Infallible,
-    io,
-    pin::{Pin, pin},
-    sync::Arc,
-    task::{Context, Poll},
-};
+use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::TryFutureExt;
@@ -17,13 +11,14 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo},
     server::conn::auto,
 };
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
-};
+use tokio::net::TcpStream;
 use tower_service::Service;
 
-use crate::{BoxError, activity::Overdue, body::Watched, listener::Place, settings::Tuning};
+use crate::{
+    BoxError, activity::Overdue, body::Watched, listener::Place, settings::Tuning, socket::Socket,
+};
+
+const LAST_CALL: Duration = Duration::from_millis(500);
 
 pub(crate) fn builder(tuning: &Tuning) -> auto::Builder<TokioExecutor> {
     let mut builder = auto::Builder::new(TokioExecutor::new());
@@ -35,7 +30,10 @@ pub(crate) fn builder(tuning: &Tuning) -> auto::Builder<TokioExecutor> {
     builder
         .http2()
         .max_header_list_size(tuning.max_header_bytes)
-        .max_concurrent_streams(256);
+        .max_concurrent_streams(256)
+        // A delayed upload fills its own window, and must leave the connection's for the others.
+        .initial_stream_window_size(256 << 10)
+        .initial_connection_window_size(16 << 20);
     builder
 }
 
@@ -60,9 +58,10 @@ pub(crate) async fn serve<S, B>(
         let activity = activity.clone();
         move |mut request: Request<Incoming>| {
             let busy = activity.begin();
-            if request.version() == Version::HTTP_2 {
-                activity.set_multiplexed();
-            }
+            activity.on_request(
+                request.version() == Version::HTTP_2,
+                !request.body().is_end_stream(),
+            );
             request.extensions_mut().insert(activity.peer);
             service
                 .borrow_mut()
@@ -71,63 +70,28 @@ pub(crate) async fn serve<S, B>(
         }
     });
     let mut connection = pin!(
-        builder.serve_connection_with_upgrades(TokioIo::new(Socket { stream, place }), service)
+        builder.serve_connection_with_upgrades(TokioIo::new(Socket::new(stream, place)), service)
     );
     tokio::select! {
         biased;
         _ = &mut connection => return,
         overdue = activity.overdue() => if overdue == Overdue::Stalled { return },
-        () = activity.dismissed.notified() => {}
+        () = activity.evicted.notified() => {}
+        // A request that is just arriving gets a moment to do so.
+        () = async {
+            activity.draining.notified().await;
+            if activity.is_awaiting_head() {
+                tokio::time::sleep(LAST_CALL).await;
+            }
+        } => {}
     }
     // hyper would wait for the rest of a head that may never come.
-    if activity.is_awaiting_head() && !activity.is_new() {
+    if activity.is_awaiting_head() {
         return;
     }
     connection.as_mut().graceful_shutdown();
     tokio::select! {
         _ = connection => {}
         _ = activity.overdue() => {}
-    }
-}
-
-/// The client's socket. It holds the connection's place, which so lasts through a WebSocket too.
-struct Socket {
-    stream: TcpStream,
-    place: Place,
-}
-
-impl AsyncRead for Socket {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let result = Pin::new(&mut self.stream).poll_read(cx, buffer);
-        if result.is_ready() {
-            self.place.activity.on_read();
-        }
-        result
-    }
-}
-
-impl AsyncWrite for Socket {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        if result.is_ready() {
-            self.place.activity.on_write();
-        }
-        result
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

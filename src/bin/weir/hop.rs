@@ -2,7 +2,7 @@
 
 use http::{
     HeaderMap, HeaderName, HeaderValue,
-    header::{CONNECTION, COOKIE, Entry, TE, UPGRADE},
+    header::{CONNECTION, COOKIE, Entry, TE, TRANSFER_ENCODING, UPGRADE},
 };
 
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -96,6 +96,14 @@ pub(crate) fn strip(headers: &mut HeaderMap) -> Wishes {
         headers.remove(name);
     }
     wishes
+}
+
+/// Whether the body has a transfer coding that hyper has not undone, and that `strip` would hide.
+pub(crate) fn has_unknown_coding(headers: &HeaderMap) -> bool {
+    headers
+        .get_all(TRANSFER_ENCODING)
+        .iter()
+        .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
 }
 
 /// Adds `client` to the end of `X-Forwarded-For`, as one line.

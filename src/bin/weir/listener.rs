@@ -140,7 +140,7 @@ impl Connections {
             let chosen = slow.or_else(|| spare.next()).map(|(&id, _)| id);
             if let Some((activity, asked)) = chosen.and_then(|id| open.get_mut(&id)) {
                 *asked = true;
-                activity.dismissed.notify_one();
+                activity.evicted.notify_one();
             }
         }
         let _ = tokio::time::timeout(PATIENCE, self.closed.notified()).await;
@@ -150,7 +150,7 @@ impl Connections {
     pub(crate) async fn drain(&self) {
         lock(&self.open)
             .values()
-            .for_each(|(activity, _)| activity.dismissed.notify_one());
+            .for_each(|(activity, _)| activity.draining.notify_one());
         while self.count() > 0 {
             self.closed.notified().await;
         }

@@ -9,9 +9,11 @@ mod forward;
 mod hop;
 mod listener;
 mod pool;
+mod rewrite;
 mod run;
 mod settings;
 mod signals;
+mod socket;
 mod upstream;
 
 use std::{

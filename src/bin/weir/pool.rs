@@ -9,9 +9,11 @@ use std::{
 };
 
 use http::{Request, Response};
+use http_body::Body;
+use http_body_util::{Either, Empty};
 use hyper::{
     body::Incoming,
-    client::conn::{http1, http2},
+    client::conn::{TrySendError, http1, http2},
 };
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
@@ -27,10 +29,13 @@ const MAX_IDLE: usize = 1_024;
 /// Shorter than the time after which firewalls forget a connection.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 
+/// The HTTP/2 connection, and how many came before it.
+type Shared = (http2::SendRequest<Upload>, u64);
+
 pub(crate) struct Pool {
     dialer: Dialer,
     idle: Mutex<Vec<(http1::SendRequest<Upload>, Instant)>>,
-    shared: tokio::sync::Mutex<Option<http2::SendRequest<Upload>>>,
+    shared: tokio::sync::Mutex<Option<Shared>>,
 }
 
 impl Pool {
@@ -43,17 +48,18 @@ impl Pool {
     }
 
     /// Sends over HTTP/1.1. The connection goes back to the pool when the [`Loan`] is dropped.
-    ///
-    /// A request is tried again only if none of it was written.
     pub(crate) async fn send(
         self: &Arc<Self>,
         mut request: Request<Upload>,
     ) -> Result<(Response<Incoming>, Loan), BoxError> {
+        let mut idle = self.take_idle();
         loop {
-            let (mut sender, is_new) = match self.take_idle() {
-                Some(sender) => (sender, false),
-                None => (Box::pin(self.open()).await?, true),
+            let is_reused = idle.is_some();
+            let mut sender = match idle.take() {
+                Some(sender) => sender,
+                None => Box::pin(self.open()).await?,
             };
+            let spare = is_reused.then(|| spare_of(&request)).flatten();
             match sender.try_send_request(request).await {
                 Ok(response) => {
                     return Ok((
@@ -64,10 +70,7 @@ impl Pool {
                         },
                     ));
                 }
-                Err(mut error) => match error.take_message() {
-                    Some(unsent) if !is_new => request = unsent,
-                    _ => return Err(error.into_error().into()),
-                },
+                Err(error) => request = second_chance(error, spare, is_reused)?,
             }
         }
     }
@@ -96,26 +99,70 @@ impl Pool {
     /// Sends over the one HTTP/2 connection.
     pub(crate) async fn send_http2(
         &self,
-        request: Request<Upload>,
+        mut request: Request<Upload>,
     ) -> Result<Response<Incoming>, BoxError> {
-        let mut shared = self.shared.lock().await;
-        let mut sender = match &*shared {
-            Some(sender) if !sender.is_closed() => sender.clone(),
-            _ => {
-                let stream = TokioIo::new(self.dialer.dial(Protocol::Http2).await?);
-                let (sender, connection) = http2::Builder::new(TokioExecutor::new())
-                    .timer(TokioTimer::new())
-                    // gRPC servers end a connection that pings more often than this.
-                    .keep_alive_interval(Duration::from_secs(300))
-                    .handshake(stream)
-                    .await?;
-                tokio::spawn(connection);
-                shared.insert(sender).clone()
+        let mut failed = None;
+        loop {
+            let (mut sender, number) = self.shared_other_than(failed).await?;
+            let spare = spare_of(&request);
+            match sender.try_send_request(request).await {
+                Ok(response) => return Ok(response),
+                Err(error) => {
+                    request = second_chance(error, spare, failed.replace(number).is_none())?
+                }
             }
-        };
-        drop(shared);
-        Ok(sender.send_request(request).await?)
+        }
     }
+
+    /// A connection that the upstream is ending does not show as closed until its streams finish,
+    /// so a request that it turned away names it.
+    async fn shared_other_than(&self, failed: Option<u64>) -> Result<Shared, BoxError> {
+        let mut shared = self.shared.lock().await;
+        let number = match &*shared {
+            Some((sender, number)) if !sender.is_closed() && failed != Some(*number) => {
+                return Ok((sender.clone(), *number));
+            }
+            Some((_, number)) => number + 1,
+            None => 0,
+        };
+        let (sender, connection) = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            // gRPC servers end a connection that pings more often than this.
+            .keep_alive_interval(Duration::from_secs(300))
+            // A client that stops reading fills its own window, and must not fill the shared one.
+            .initial_stream_window_size(256 << 10)
+            .initial_connection_window_size(i32::MAX as u32)
+            .handshake(TokioIo::new(self.dialer.dial(Protocol::Http2).await?))
+            .await?;
+        tokio::spawn(connection);
+        Ok(shared.insert((sender, number)).clone())
+    }
+}
+
+/// A copy of a request that does no harm if it is sent twice.
+fn spare_of(request: &Request<Upload>) -> Option<Request<Upload>> {
+    (request.method().is_idempotent() && request.body().is_end_stream()).then(|| {
+        let mut spare = Request::new(Either::Right(Empty::new()));
+        (*spare.method_mut(), *spare.uri_mut()) = (request.method().clone(), request.uri().clone());
+        (*spare.version_mut(), *spare.headers_mut()) =
+            (request.version(), request.headers().clone());
+        spare
+    })
+}
+
+/// An upstream may close a kept connection just as a request is sent. This is the request to send on
+/// a new one: the original if none of it was written, or else its spare.
+fn second_chance(
+    mut error: TrySendError<Request<Upload>>,
+    spare: Option<Request<Upload>>,
+    allowed: bool,
+) -> Result<Request<Upload>, BoxError> {
+    let spare = spare.filter(|_| !error.error().is_parse());
+    error
+        .take_message()
+        .or(spare)
+        .filter(|_| allowed)
+        .ok_or_else(|| error.into_error().into())
 }
 
 /// An HTTP/1.1 connection that is carrying a response.

@@ -68,8 +68,12 @@ fn reload(args: &RunArgs, running: &Setup, handle: &Handle, proxy: &Proxy) -> Re
     let setup = Setup::load(args)?;
     handle.replace_rules(setup.config.rules())?;
     proxy
+        .rewriter
         .client_ip
         .store(Arc::new(setup.config.client_ip().clone()));
+    if setup.config.rules().next().is_none() {
+        tracing::warn!("the file now has no rules, so every request passes");
+    }
     let settings = setup.needs_restart(running).join(", ");
     if !settings.is_empty() {
         tracing::warn!(

@@ -14,7 +14,7 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use crate::BoxError;
+use crate::{BoxError, socket::UpstreamSocket};
 
 /// A scheme, a host and a port.
 #[derive(Clone, PartialEq, Deserialize)]
@@ -133,6 +133,7 @@ impl Dialer {
         let connect = async {
             let stream = TcpStream::connect((self.origin.host(), port)).await?;
             stream.set_nodelay(true)?;
+            let stream = UpstreamSocket(stream);
             let Some(tls) = &self.tls else {
                 return Ok(Box::new(stream) as Box<dyn Stream>);
             };

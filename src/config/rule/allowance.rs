@@ -58,6 +58,21 @@ impl RawRule {
             let shape = Shape::parse(self.algorithm.as_deref(), self.buckets)?;
             let tier = shape.tier(limit, self.burst)?;
             store.supports(&tier.quotas[0]).at("algorithm")?;
+            let cost = self
+                .cost
+                .as_ref()
+                .and_then(|cost| cost.0.trim().parse::<u64>().ok())
+                .unwrap_or(0);
+            if let Some(quota) = tier
+                .quotas
+                .iter()
+                .find(|quota| (1..cost).contains(&quota.capacity()) && self.tier.is_empty())
+            {
+                return Err(format!(
+                    "{cost} can never fit in {quota}; lower it, or raise the limit"
+                ))
+                .at("cost");
+            }
             let mut rule = tier.quotas[1..]
                 .iter()
                 .copied()

@@ -112,6 +112,10 @@ impl RawRule {
             (Response::Reject, Some(_)) => {
                 Err("rejected requests do not wait; add overload = \"delay\"").at("max_wait")?
             }
+            (Response::Delay, _) if self.max_in_flight.is_some() => {
+                Err("a cap on requests in flight cannot delay; use \"reject\" or \"shed\"")
+                    .at("overload")?
+            }
             (Response::Delay, None) => {
                 Err("say how long a request may wait, such as max_wait = \"2s\"").at("overload")?
             }

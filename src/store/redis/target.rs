@@ -31,7 +31,7 @@ pub(super) fn parse_url(url: &str) -> Result<ConnectionInfo, Error> {
         ));
     }
     let info = url.trim().into_connection_info().map_err(|_| {
-        Error::new("bad Redis URL; write redis://[user:password@]host[:port][/database], with any special characters percent-encoded")
+        Error::new("bad Redis URL; write redis://HOST:PORT, and percent-encode any special characters in a password")
     })?;
     let settings = info.tcp_settings().clone().set_nodelay(true);
     Ok(info.set_tcp_settings(settings))

@@ -76,8 +76,8 @@ async fn metrics_show_what_happened_and_nothing_from_a_request() {
         MemoryStore::builder().max_keys(16).build().unwrap(),
     );
     assert!((0..17).all(|key| limiter.check(key).is_allowed()));
-    expect("weir_evictions_total 4");
-    expect("weir_keys 13");
+    expect("weir_evictions_total 5");
+    expect("weir_keys 12");
 
     let failing = app(RateLimitLayer::new(yearly(9), key::global())
         .store("hung", Hung)

@@ -71,7 +71,30 @@ impl MemoryStore {
         {
             return decision;
         }
-        self.take_otherwise(counter, key, cost, reserve).decision()
+        let quick = match counter.quota.algorithm {
+            _ if !(1..=counter.capacity).contains(&cost) => None,
+            Algorithm::FixedWindow => {
+                self.take_from_window::<FixedWindow>(counter, key, cost, reserve)
+            }
+            Algorithm::SlidingWindow => {
+                self.take_from_window::<SlidingWindow>(counter, key, cost, reserve)
+            }
+            _ => None,
+        };
+        match quick {
+            Some(decision) => decision,
+            None => self
+                .take(
+                    counter,
+                    key,
+                    Take {
+                        cost,
+                        reserve,
+                        ..Take::default()
+                    },
+                )
+                .decision(),
+        }
     }
 
     /// [`Bucket`](crate::algorithm::Bucket)'s arithmetic, in 64 bits.
@@ -117,31 +140,6 @@ impl MemoryStore {
         })
     }
 
-    #[inline(never)]
-    fn take_otherwise(&self, counter: &Counter, key: &Key, cost: u64, reserve: u64) -> Outcome {
-        let quick = match counter.quota.algorithm {
-            _ if !(1..=counter.capacity).contains(&cost) => None,
-            Algorithm::FixedWindow => {
-                self.take_from_window::<FixedWindow>(counter, key, cost, reserve)
-            }
-            Algorithm::SlidingWindow => {
-                self.take_from_window::<SlidingWindow>(counter, key, cost, reserve)
-            }
-            _ => None,
-        };
-        quick.unwrap_or_else(|| {
-            self.take(
-                counter,
-                key,
-                Take {
-                    cost,
-                    reserve,
-                    ..Take::default()
-                },
-            )
-        })
-    }
-
     #[inline(always)]
     fn take_from_window<M: Pack>(
         &self,
@@ -149,28 +147,43 @@ impl MemoryStore {
         key: &Key,
         cost: u64,
         reserve: u64,
-    ) -> Option<Outcome> {
+    ) -> Option<Decision> {
         let (quota, room) = (
             &counter.quota,
             (counter.capacity - cost).saturating_sub(reserve),
         );
-        let (words, allowed, now) = self.update(counter, key, |words, now| {
-            let mut meter = M::unpack(words);
+        let (words, allowed, now) = self.spend_from_window::<M>(counter, key, cost, room)?;
+        let meter = M::unpack(words);
+        Some(Decision {
+            retry_after: if allowed {
+                0
+            } else {
+                (meter.earliest(quota, room) - now).max(1)
+            },
+            reset_after: meter.whole_at(quota) - now,
+            delay: 0,
+            limit: counter.capacity as u32,
+            remaining: meter.remaining(quota, now),
+        })
+    }
+
+    /// Out of line, to keep the code at each call site small.
+    #[inline(never)]
+    fn spend_from_window<M: Pack>(
+        &self,
+        counter: &Counter,
+        key: &Key,
+        cost: u64,
+        room: u64,
+    ) -> Option<(Words, bool, Micros)> {
+        self.update(counter, key, |words, now| {
+            let (mut meter, quota) = (M::unpack(words), &counter.quota);
             meter.advance(quota, now);
             let allowed = meter.earliest(quota, room) <= now;
             if allowed {
                 meter.charge(quota, now, cost as u32);
             }
             Some((meter.pack()?, allowed))
-        })?;
-        let meter = M::unpack(words);
-        Some(Outcome {
-            retry_at: if allowed {
-                now
-            } else {
-                meter.earliest(quota, room)
-            },
-            ..Outcome::of(&meter, quota, now)
         })
     }
 

@@ -3,6 +3,7 @@
 use std::mem;
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
 use super::packed::{MAX_QUOTAS, Packed, QuotaBits, Words};
 use crate::{
@@ -27,7 +28,7 @@ pub(super) struct Shard {
     pub(super) max_keys: usize,
     pub(super) packed: HashTable<Packed>,
     /// The quotas that packed states refer to by index.
-    pub(super) quotas: Vec<QuotaBits>,
+    pub(super) quotas: SmallVec<[QuotaBits; 1]>,
 }
 
 /// A log, a blocked key, or numbers too large to pack.
@@ -53,7 +54,7 @@ impl Shard {
         Self {
             latest: 0,
             packed: HashTable::new(),
-            quotas: Vec::new(),
+            quotas: SmallVec::new(),
             wide: HashTable::new(),
             wide_bytes: 0,
             max_keys,

@@ -71,7 +71,7 @@ fn evict<'a>(worths: impl Iterator<Item = &'a mut Option<Worth>>, count: usize, 
 }
 
 impl Shard {
-    /// Drops the keys that are whole again. If that leaves the shard full, evicts a quarter, so
+    /// Drops the keys that are whole again. If that leaves the shard full, evicts a third, so
     /// that the cost is spread over many insertions.
     #[cold]
     pub(super) fn sweep(&mut self) {
@@ -93,7 +93,7 @@ impl Shard {
                 .iter_mut()
                 .map(|(worth, _)| worth)
                 .chain(wide.iter_mut().map(|(worth, _)| worth));
-            evict(worths, live / 4, u16::MAX);
+            evict(worths, live / 3, u16::MAX);
         }
 
         // Refilling a table, unlike removing from it, leaves no tombstones to make it grow.

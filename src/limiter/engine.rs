@@ -52,10 +52,11 @@ impl Engine {
 
     /// Gives back the charges of an admitted request that will not run.
     pub(crate) fn cancel(&self, charges: &[Charge], verdict: &Verdict) {
-        let cancellations: Vec<_> = zip(charges, &verdict.outcomes)
-            .map(|(charge, outcome)| charge.cancellation(outcome))
-            .collect();
-        self.backend.amend(verdict.source, &cancellations);
+        cancel(
+            &self.backend,
+            verdict.source,
+            zip(charges, &verdict.outcomes),
+        );
     }
 }
 
@@ -76,23 +77,27 @@ enum Turn {
 }
 
 impl Booking {
-    fn cancellations(&self, turn: Turn) -> Vec<Charge> {
-        let turn_of = |charge: &Charge, outcome: &Outcome| {
-            if !charge.quota.algorithm.keeps_entries() && outcome.at > outcome.now {
-                Turn::Last
-            } else {
-                Turn::Any
-            }
-        };
-        zip(&self.charges, &self.outcomes)
-            .filter(|(charge, outcome)| turn_of(charge, outcome) == turn)
-            .map(|(charge, outcome)| charge.cancellation(outcome))
-            .collect()
+    fn due_at(&self, turn: Turn) -> impl Iterator<Item = (&Charge, &Outcome)> {
+        zip(&self.charges, &self.outcomes).filter(move |(charge, outcome)| {
+            let is_queued = !charge.quota.algorithm.keeps_entries() && outcome.at > outcome.now;
+            is_queued == (turn == Turn::Last)
+        })
     }
 
     fn cancel(&self, turn: Turn) {
-        self.backend.amend(self.source, &self.cancellations(turn));
+        cancel(&self.backend, self.source, self.due_at(turn));
     }
+}
+
+fn cancel<'a>(
+    backend: &Backend,
+    source: Source,
+    admitted: impl Iterator<Item = (&'a Charge, &'a Outcome)>,
+) {
+    let cancellations: Vec<_> = admitted
+        .map(|(charge, outcome)| charge.cancellation(outcome))
+        .collect();
+    backend.amend(source, &cancellations);
 }
 
 /// A booked slot. Dropping it before it has finished gives the slot back.
@@ -123,7 +128,7 @@ impl Drop for Wait {
             return;
         };
         booking.cancel(Turn::Any);
-        let queued = !booking.cancellations(Turn::Last).is_empty();
+        let queued = booking.due_at(Turn::Last).next().is_some();
         seat.abandon(queued.then_some(booking))
             .iter()
             .for_each(|booking| booking.cancel(Turn::Last));

@@ -18,7 +18,7 @@ use crate::{
 /// A key gets another seat only while it holds fewer than are free. So one key takes at most half
 /// of the seats, and the last seat goes only to a key that has none.
 pub(crate) struct Waiters {
-    pub(crate) max: usize,
+    max: usize,
     /// Written under the lock. Relaxed: reads outside it are hints, which `seat` checks again.
     taken: AtomicUsize,
     queues: Mutex<HashMap<u64, Queue>>,

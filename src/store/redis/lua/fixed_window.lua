@@ -15,6 +15,7 @@ make_meter[FIXED_WINDOW] = function()
 
   return {
     advance = advance,
+    charge = charge_window,
     refund = refund,
     rewind = rewind_front,
     is_sound = function(s) return s.second <= MAX_COST and s.entries == '' end,
@@ -23,11 +24,6 @@ make_meter[FIXED_WINDOW] = function()
 
     earliest = function(s, q, room)
       return s.second <= room and s.first or window_start(s.first, q.period) + q.period
-    end,
-
-    charge = function(s, q, at, cost)
-      advance(s, q, at)
-      s.second = min(s.second + cost, MAX_COST)
     end,
 
     cancel = function(s, q, cost, at)

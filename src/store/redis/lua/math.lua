@@ -2,7 +2,7 @@
 --
 -- Redis makes every function afresh on each call, so each algorithm is wrapped in a function that
 -- runs only if a key needs it.
-local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
+local floor, min, max = math.floor, math.min, math.max
 local MAX_COST = 2 ^ 32 - 1
 local TOKEN_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, SLIDING_BUCKETS = 1, 4, 5, 6, 7
 local make_meter = {}
@@ -36,6 +36,12 @@ end
 
 local function window_start(at, period)
   return at - math.fmod(at, period)
+end
+
+-- Both kinds of window keep the current window's tokens in `second`.
+local function charge_window(s, q, at, cost)
+  q.meter.advance(s, q, at)
+  s.second = min(s.second + cost, MAX_COST)
 end
 
 -- Moves the front back if its window lies ahead and has no bookings left. True if it did.

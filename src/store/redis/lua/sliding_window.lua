@@ -22,6 +22,7 @@ make_meter[SLIDING_WINDOW] = function()
 
   return {
     advance = advance,
+    charge = charge_window,
     refund = refund,
     rewind = rewind_front,
     is_sound = function(s) return s.entries == '' end,
@@ -40,11 +41,6 @@ make_meter[SLIDING_WINDOW] = function()
         sliding, ends = s.second, ends + q.period
       end
       return max(s.first, ends - (muldiv_ceil(room + 1, q.period, sliding) - 1))
-    end,
-
-    charge = function(s, q, at, cost)
-      advance(s, q, at)
-      s.second = min(s.second + cost, MAX_COST)
     end,
 
     cancel = function(s, q, cost, at)

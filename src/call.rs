@@ -79,38 +79,48 @@ impl<S: Service<Req>, Req, P: Protocol<Req>> Call<S, Req, P> {
             }),
         }
     }
-}
 
-impl<S: Service<Req>, Req, P: Protocol<Req>> Future for Call<S, Req, P> {
-    type Output = Result<(S::Response, Pass), Stop<P::Refused, S::Error>>;
+    /// Drives the call, and ends with `respond` or `stopped`. These are closures and not a `Result`
+    /// to match on, because each wrapping of a response would copy it.
+    #[inline(always)]
+    pub(crate) fn poll<T>(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        respond: impl FnOnce(S::Response, &mut Pass) -> T,
+        stopped: impl FnOnce(Stop<P::Refused, S::Error>) -> T,
+    ) -> Poll<T> {
+        if matches!(*self, Self::Waiting { .. }) {
+            ready!(self.as_mut().poll_wait(cx));
+        }
+        match self.project() {
+            CallProjection::Called { future, pass } => match future.poll(cx) {
+                Poll::Ready(Ok(response)) => Poll::Ready(respond(response, pass)),
+                Poll::Ready(Err(error)) => {
+                    *pass = Pass::default();
+                    Poll::Ready(stopped(Stop::Failed(error)))
+                }
+                Poll::Pending => Poll::Pending,
+            },
+            CallProjection::Stopped { stop } => {
+                Poll::Ready(stopped(*stop.take().expect(POLLED_AGAIN)))
+            }
+            CallProjection::Waiting { .. } => Poll::Pending,
+        }
+    }
 
-    #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        loop {
-            let next = match self.as_mut().project() {
-                CallProjection::Called { future, pass } => {
-                    let result = ready!(future.poll(cx));
-                    let pass = mem::take(pass);
-                    return Poll::Ready(
-                        result
-                            .map(|response| (response, pass))
-                            .map_err(Stop::Failed),
-                    );
-                }
-                CallProjection::Waiting { waiting } => ready!(waiting.poll_call(cx)),
-                CallProjection::Stopped { stop } => {
-                    return Poll::Ready(Err(*stop.take().expect(POLLED_AGAIN)));
-                }
-            };
+    #[inline(never)]
+    fn poll_wait(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        if let CallProjection::Waiting { waiting } = self.as_mut().project() {
+            let next = ready!(waiting.poll_call(cx));
             self.set(next);
         }
+        Poll::Ready(())
     }
 }
 
 const POLLED_AGAIN: &str = "a rate-limited call was polled after it finished";
 
 impl<S: Service<Req>, Req, View> Waiting<S, Req, View> {
-    #[inline(never)]
     fn poll_call<P: Protocol<Req, View = View>>(
         &mut self,
         cx: &mut Context<'_>,

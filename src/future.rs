@@ -1,9 +1,9 @@
 //! The futures of [`RateLimit`](crate::RateLimit).
 
 use std::{
-    fmt,
+    fmt, mem,
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use bytes::Bytes;
@@ -29,11 +29,7 @@ impl<B> Protocol<Request<B>> for Http {
 
     #[inline]
     fn admit(gate: &Gate<Parts>, request: &mut Request<B>, pass: &Pass) {
-        if gate.style.expose_decision
-            && let Some(decision) = pass.decision
-        {
-            request.extensions_mut().insert(decision);
-        }
+        gate.style.expose(request.extensions_mut(), pass.decision);
     }
 
     fn refuse(gate: &Gate<Parts>, request: Request<B>, refusal: Refusal) -> Response<Bytes> {
@@ -83,19 +79,28 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        Poll::Ready(match ready!(this.call.poll(cx)) {
-            Ok((response, pass)) => {
-                let (mut head, body) = response.into_parts();
-                let permits = pass.finish(&mut head, *this.headers);
-                Ok(Response::from_parts(
-                    head,
-                    ResponseBody::inner(body, permits),
-                ))
+        let headers = *this.headers;
+        let respond = |mut response: Response<ResBody>, pass: &mut Pass| {
+            if pass.has_sequel() {
+                return Ok(follow_up(response, mem::take(pass), headers));
             }
-            Err(Stop::Refused(response)) => Ok(response.map(ResponseBody::refusal)),
-            Err(Stop::Failed(error)) => Err(error),
+            if let Some(decision) = &pass.decision {
+                headers.write_decision(response.headers_mut(), decision);
+            }
+            Ok(response.map(|body| ResponseBody::inner(body, None)))
+        };
+        this.call.poll(cx, respond, |stop| match stop {
+            Stop::Refused(response) => Ok(response.map(ResponseBody::refusal)),
+            Stop::Failed(error) => Err(error),
         })
     }
+}
+
+#[inline(never)]
+fn follow_up<B>(response: Response<B>, pass: Pass, headers: Headers) -> Response<ResponseBody<B>> {
+    let (mut head, body) = response.into_parts();
+    let permits = pass.finish(&mut head, headers);
+    Response::from_parts(head, ResponseBody::inner(body, permits))
 }
 
 impl<S: Service<Request<B>>, B> fmt::Debug for ResponseFuture<S, B> {
@@ -125,10 +130,13 @@ impl<S: Service<R, Error: Into<BoxError>>, R> Future for ServiceFuture<S, R> {
     type Output = Result<S::Response, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        Poll::Ready(match ready!(self.project().call.poll(cx)) {
-            Ok((response, _)) => Ok(response),
-            Err(Stop::Refused(refusal)) => Err(refusal.into()),
-            Err(Stop::Failed(error)) => Err(error.into()),
+        let respond = |response, pass: &mut Pass| {
+            *pass = Pass::default();
+            Ok(response)
+        };
+        self.project().call.poll(cx, respond, |stop| match stop {
+            Stop::Refused(refusal) => Err(refusal.into()),
+            Stop::Failed(error) => Err(error.into()),
         })
     }
 }

@@ -32,48 +32,59 @@ impl<S, R> RateLimit<S, R> {
         Self { inner, gate }
     }
 
+    /// The pass, if the request is admitted and the inner service can take it now.
+    ///
+    /// Most services are ready at once, and need neither a clone nor a box. One that is not is
+    /// polled again by the future, with a real waker.
     #[inline(always)]
-    fn dispatch<Req, P>(&mut self, admission: Admission, mut request: Req) -> Call<S, Req, P>
+    fn clear<Req>(&mut self, admission: Admission) -> Result<Pass, Detour<S::Error>>
+    where
+        S: Service<Req>,
+    {
+        let pass = admission.map_err(Detour::Held)?;
+        let cx = &mut Context::from_waker(Waker::noop());
+        match self.inner.poll_ready(cx) {
+            Poll::Ready(Ok(())) => Ok(pass),
+            Poll::Ready(Err(error)) => Err(Detour::Failed(error)),
+            Poll::Pending => Err(Detour::Busy(pass)),
+        }
+    }
+
+    /// Out of line, so that the usual request is not copied about for the sake of these.
+    #[inline(never)]
+    fn divert<Req, P>(&mut self, detour: Detour<S::Error>, request: Req) -> Call<S, Req, P>
     where
         S: Service<Req> + Clone,
         P: Protocol<Req, View = R>,
     {
-        let gate = &self.gate;
-        let pass = match admission {
-            Ok(pass) => pass,
-            Err(Holdup::Refused(refusal)) => {
-                return Call::stopped(Stop::Refused(P::refuse(gate, request, *refusal)));
-            }
-            Err(Holdup::Pending(deciding)) => {
-                return Call::waiting(
-                    self.inner.clone(),
-                    request,
-                    Some(deciding),
-                    Pass::default(),
-                    gate,
-                );
-            }
-        };
-        // Most services are ready at once, and need neither a clone nor a box. One that is not is
-        // polled again by the future, with a real waker.
-        let readiness = self
-            .inner
-            .poll_ready(&mut Context::from_waker(Waker::noop()));
-        if let Poll::Ready(Ok(())) = readiness {
-            P::admit(gate, &mut request, &pass);
-            return Call::Called {
-                future: self.inner.call(request),
-                pass,
-            };
-        }
+        let Self { inner, gate } = self;
         // The instance that was polled has either failed or taken a place in the inner queue.
-        let spare = self.inner.clone();
-        let polled = mem::replace(&mut self.inner, spare);
-        match readiness {
-            Poll::Ready(Err(error)) => Call::stopped(Stop::Failed(error)),
-            _ => Call::waiting(polled, request, None, pass, gate),
+        let mut take_polled = || {
+            let spare = inner.clone();
+            mem::replace(inner, spare)
+        };
+        match detour {
+            Detour::Held(Holdup::Refused(refusal)) => {
+                Call::stopped(Stop::Refused(P::refuse(gate, request, *refusal)))
+            }
+            Detour::Held(Holdup::Pending(deciding)) => {
+                let pass = Pass::default();
+                Call::waiting(inner.clone(), request, Some(deciding), pass, gate)
+            }
+            Detour::Busy(pass) => Call::waiting(take_polled(), request, None, pass, gate),
+            Detour::Failed(error) => {
+                drop(take_polled());
+                Call::stopped(Stop::Failed(error))
+            }
         }
     }
+}
+
+/// Why the inner service cannot be called at once.
+enum Detour<E> {
+    Held(Holdup),
+    Busy(Pass),
+    Failed(E),
 }
 
 impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for RateLimit<S>
@@ -91,12 +102,20 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        let headers = self.gate.style.headers;
         let admission = self.gate.admit(&head, Some(&head));
-        ResponseFuture::new(
-            self.dispatch(admission, Request::from_parts(head, body)),
-            self.gate.style.headers,
-        )
+        match self.clear(admission) {
+            Ok(pass) => {
+                self.gate.style.expose(&mut head.extensions, pass.decision);
+                let future = self.inner.call(Request::from_parts(head, body));
+                ResponseFuture::new(Call::Called { future, pass }, headers)
+            }
+            Err(detour) => {
+                let call = self.divert(detour, Request::from_parts(head, body));
+                ResponseFuture::new(call, headers)
+            }
+        }
     }
 }
 
@@ -114,7 +133,13 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let admission = self.gate.admit(&request, None);
-        ServiceFuture::new(self.dispatch(admission, request))
+        ServiceFuture::new(match self.clear(admission) {
+            Ok(pass) => Call::Called {
+                future: self.inner.call(request),
+                pass,
+            },
+            Err(detour) => self.divert(detour, request),
+        })
     }
 }
 

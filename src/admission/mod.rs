@@ -102,7 +102,12 @@ impl<R> Gate<R> {
             }
         };
         terms.count(Tally::Allowed, demand.priority);
-        Ok(Pass::plain(decision))
+        // Left unread, the figures are never worked out.
+        if self.style.reports() {
+            Ok(Pass::plain(decision))
+        } else {
+            Ok(Pass::default())
+        }
     }
 
     /// Carries on with the sole rule, from the store's outcome if it has been asked.

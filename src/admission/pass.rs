@@ -41,8 +41,13 @@ impl Pass {
         }
     }
 
+    /// Whether there is more to do with the response than write the usual headers.
+    #[inline]
+    pub(crate) fn has_sequel(&self) -> bool {
+        self.sequel.is_some()
+    }
+
     /// Acts on the response and writes its headers. Returns what its body must hold.
-    #[inline(always)]
     pub(crate) fn finish(self, response: &mut response::Parts, headers: Headers) -> Permits {
         let permits = self
             .sequel
@@ -55,7 +60,6 @@ impl Pass {
 }
 
 impl Sequel {
-    #[inline(never)]
     fn finish(mut self: Box<Self>, response: &mut response::Parts, headers: Headers) -> Permits {
         self.permits
             .iter_mut()

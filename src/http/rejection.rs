@@ -4,14 +4,14 @@ use std::{fmt::Write, sync::Arc};
 
 use bytes::Bytes;
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Response, StatusCode,
+    Extensions, HeaderMap, HeaderName, HeaderValue, Response, StatusCode,
     header::{CONTENT_TYPE, RETRY_AFTER},
     request::Parts,
 };
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::headers::{Headers, number, quoted};
-use crate::{Error, Reason, Refusal, error::Quoted};
+use crate::{Decision, Error, Reason, Refusal, error::Quoted};
 
 type Hook = dyn Fn(&Parts, &Refusal, Response<Bytes>) -> Response<Bytes> + Send + Sync;
 
@@ -38,6 +38,22 @@ impl Style {
         }
         self.help = Some(link.into());
         Ok(())
+    }
+
+    /// Lets handlers read the decision, if they asked to.
+    #[inline]
+    pub(crate) fn expose(&self, extensions: &mut Extensions, decision: Option<Decision>) {
+        if self.expose_decision
+            && let Some(decision) = decision
+        {
+            extensions.insert(decision);
+        }
+    }
+
+    /// Whether anything reads the figures of a decision that admits.
+    #[inline]
+    pub(crate) fn reports(&self) -> bool {
+        self.expose_decision || self.headers != Headers::None
     }
 
     pub(crate) fn refuse(&self, request: &Parts, refusal: &Refusal) -> Response<Bytes> {

@@ -15,7 +15,7 @@ use crate::{
     MemoryStore, Refusal,
     http::rejection::Style,
     limiter::Engine,
-    rule::{Active, Demand, LivePolicy, Policy, Terms},
+    rule::{Active, Demand, LivePolicy, Terms},
     store::{Outcome, Verdict, failure::Backend, memory::Counter},
     telemetry::Tally,
 };
@@ -56,17 +56,23 @@ impl<R> Gate<R> {
     pub(crate) fn admit(&self, request: &R, head: Option<&Parts>) -> Admission {
         let mut guard = None;
         let policy = self.policy.borrow(&mut guard);
-        match (policy.sole(), &self.engine.backend) {
-            (Some((rule, counter)), Backend::Memory(store))
-                if !self.style.headers.needs_standings() =>
-            {
+        let rule = match policy.sole() {
+            Some(rule) => rule,
+            None => match policy.matching(head)[..] {
+                [] => return Ok(Pass::default()),
+                [rule] => rule,
+                ref rules => return self.admit_any(rules, request, head),
+            },
+        };
+        match (&rule.counter, &self.engine.backend) {
+            (Some(counter), Backend::Memory(store)) if !self.style.headers.needs_standings() => {
                 self.admit_sole(rule, counter, store, request, head)
             }
-            _ => self.admit_any(policy, request, head),
+            _ => self.admit_any(&[rule], request, head),
         }
     }
 
-    /// The usual layer: one quota, in memory. A request that goes at once allocates nothing.
+    /// The usual request: one quota, in memory. If it goes at once, it allocates nothing.
     #[inline(always)]
     fn admit_sole(
         &self,
@@ -127,9 +133,9 @@ impl<R> Gate<R> {
     }
 
     #[inline(never)]
-    fn admit_any(&self, policy: &Policy<R>, request: &R, head: Option<&Parts>) -> Admission {
+    fn admit_any(&self, rules: &[&Active<R>], request: &R, head: Option<&Parts>) -> Admission {
         let mut plan = Plan::default();
-        for rule in policy.matching(head).filter(|rule| !rule.exempts(request)) {
+        for rule in rules.iter().filter(|rule| !rule.exempts(request)) {
             if let Some(demand) = rule.demand(&rule.key(request), request, head)? {
                 plan.add(
                     &rule.terms,

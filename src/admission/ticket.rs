@@ -231,9 +231,9 @@ impl<E: Borrow<Engine>> Ticket<E> {
             .decision()
             .filter(|_| verdict.source != Source::Open)
             .map(|decision| decision.after_waiting(waited));
-        let reads_response = plan.enforced().any(|(line, _)| {
-            line.terms.options.adjust.is_some() || line.terms.options.max_pause > 0
-        });
+        let reads_response = plan
+            .enforced()
+            .any(|(line, _)| line.terms.options.reads_response());
         let sequel =
             (keep_standings || reads_response || !permits.is_empty() || !shadows.is_empty()).then(
                 || {

@@ -1,6 +1,6 @@
 //! The response headers that tell a client where it stands.
 
-use std::{cell::RefCell, cmp::Reverse, fmt::Write};
+use std::{cmp::Reverse, fmt::Write, sync::OnceLock};
 
 use http::{
     HeaderMap, HeaderName, HeaderValue,
@@ -171,15 +171,15 @@ pub(crate) fn read(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
     headers.get(name)?.to_str().ok()?.parse().ok()
 }
 
-/// A limit seldom differs from the last, so a large one is formatted once for each thread.
+/// A process has few limits, so each is formatted once, unless another has taken its place.
+#[inline]
 fn limit(n: u64) -> HeaderValue {
-    thread_local!(static LAST: RefCell<(u64, HeaderValue)> = const { RefCell::new((0, HeaderValue::from_static("0"))) });
-    LAST.with_borrow_mut(|last| {
-        if last.0 != n {
-            *last = (n, number(n));
-        }
-        last.1.clone()
-    })
+    const PLACES: usize = 61;
+    static KNOWN: [OnceLock<(u64, String)>; PLACES] = [const { OnceLock::new() }; PLACES];
+    match KNOWN[n as usize % PLACES].get_or_init(|| (n, n.to_string())) {
+        (known, digits) if *known == n => HeaderValue::from_static(digits),
+        _ => number(n),
+    }
 }
 
 /// Most values are small, and those are slices of a static table, with no allocation.

@@ -32,6 +32,17 @@ struct Capture {
     takes_rest: bool,
 }
 
+impl Capture {
+    /// Whether `text` has at least `least` bytes between the prefix and the suffix.
+    fn fits(&self, text: &[u8], least: usize) -> bool {
+        let Self { prefix, suffix, .. } = self;
+        // Usually both are empty, and glibc's `memcmp` takes 100 ns over an empty vector's pointer.
+        text.len() >= prefix.len() + least + suffix.len()
+            && (prefix.is_empty() || text.starts_with(prefix))
+            && (suffix.is_empty() || text.ends_with(suffix))
+    }
+}
+
 enum Segment {
     Literal(Vec<u8>),
     Capture(Capture),
@@ -96,23 +107,14 @@ impl Routes {
         if let Some(node) = self.literals.get(segment) {
             node.descend(after, matches);
         }
-        for (
-            Capture {
-                prefix,
-                suffix,
-                takes_rest,
-            },
-            node,
-        ) in &self.captures
-        {
-            let (text, after) = if *takes_rest {
+        for (capture, node) in &self.captures {
+            let (text, after) = if capture.takes_rest {
                 (rest, &[][..])
             } else {
                 (segment, after)
             };
             // axum lets a capture be empty anywhere but at the end of the path.
-            let least = prefix.len() + suffix.len() + usize::from(after.is_empty());
-            if text.len() >= least && text.starts_with(prefix) && text.ends_with(suffix) {
+            if capture.fits(text, usize::from(after.is_empty())) {
                 node.descend(after, matches);
             }
         }

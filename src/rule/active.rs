@@ -14,13 +14,15 @@ use crate::{
     error::Quoted,
     http::peer,
     in_flight::Occupancy,
-    store::{Action, Charge, RuleId},
+    store::{Action, Charge, RuleId, memory::Counter},
     telemetry::{RuleMetrics, Tally},
 };
 
 pub(crate) struct Active<R> {
     pub(super) rule: Rule<R>,
     pub(crate) terms: Arc<Terms>,
+    /// The only quota, if the rule needs nothing but a request's key, cost and priority.
+    pub(crate) counter: Option<Counter>,
     warned: AtomicBool,
 }
 
@@ -89,6 +91,14 @@ impl Options {
         Error::new(format!("rule {}: {error}", Quoted(&self.name)))
     }
 
+    pub(crate) fn reads_response(&self) -> bool {
+        self.adjust.is_some() || self.max_pause > 0
+    }
+
+    pub(super) fn matches_all(&self) -> bool {
+        self.path.is_none() && self.methods.is_empty()
+    }
+
     pub(super) fn allows(&self, method: &Method) -> bool {
         self.methods.is_empty()
             || self.methods.contains(method)
@@ -114,6 +124,13 @@ impl<R> Active<R> {
             is_selective.then_some(&options.name),
         );
         let id = RuleId::scoped(namespace, &options.name, scope);
+        let is_tiered = tier.is_some() || options.table.is_some();
+        let counter = match options.quotas[..] {
+            [quota] if !is_tiered && !options.shadow && !options.reads_response() => {
+                Some(Counter::new(id.clone(), quota))
+            }
+            _ => None,
+        };
         let terms = Terms {
             id,
             options: rule.options.clone(),
@@ -123,6 +140,7 @@ impl<R> Active<R> {
         Self {
             rule,
             terms: Arc::new(terms),
+            counter,
             warned: AtomicBool::new(false),
         }
     }

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 
 use http::request::Parts;
+use smallvec::SmallVec;
 
 use super::{Active, Limit, Rule};
 use crate::{
     Error, Quota,
     http::routes::{Matches, Routes},
-    store::memory::Counter,
 };
 
 pub(crate) struct Policy<R> {
@@ -17,8 +17,8 @@ pub(crate) struct Policy<R> {
     /// The rules that have no path.
     everywhere: Matches,
     routes: Routes,
-    /// The only quota, if there is one rule and it needs nothing but its key, cost and priority.
-    sole: Option<Counter>,
+    /// Whether there is one rule, and it matches every request.
+    is_sole: bool,
 }
 
 impl<R> Policy<R> {
@@ -80,31 +80,13 @@ impl<R> Policy<R> {
         let everywhere = (0..rules.len())
             .filter(|&index| rules[index].rule.options.path.is_none())
             .collect();
-        let sole = match &rules[..] {
-            [
-                Active {
-                    rule:
-                        Rule {
-                            options,
-                            tier: None,
-                            ..
-                        },
-                    ..
-                },
-            ] if options.quotas.len() == 1 => {
-                let matches_all = options.path.is_none() && options.methods.is_empty();
-                let reads_response = options.adjust.is_some() || options.max_pause > 0;
-                (matches_all && !reads_response && !options.shadow && options.table.is_none())
-                    .then(|| Counter::new(rules[0].terms.id.clone(), options.quotas[0]))
-            }
-            _ => None,
-        };
+        let is_sole = matches!(&rules[..], [only] if only.rule.options.matches_all());
         Self {
             namespace: namespace.to_owned(),
             rules,
             everywhere,
             routes,
-            sole,
+            is_sole,
         }
     }
 
@@ -124,20 +106,23 @@ impl<R> Policy<R> {
         self.rules.iter().find(|rule| *rule.terms.id.name == *name)
     }
 
+    /// The rule that every request matches, if there is no other.
     #[inline]
-    pub(crate) fn sole(&self) -> Option<(&Active<R>, &Counter)> {
-        self.rules.first().zip(self.sole.as_ref())
+    pub(crate) fn sole(&self) -> Option<&Active<R>> {
+        self.rules.first().filter(|_| self.is_sole)
     }
 
     /// The rules whose path and methods match, in the order they were given.
-    pub(crate) fn matching(&self, head: Option<&Parts>) -> impl Iterator<Item = &Active<R>> {
-        let mut matches = self.everywhere.clone();
+    #[inline(never)]
+    pub(crate) fn matching(&self, head: Option<&Parts>) -> SmallVec<[&Active<R>; 4]> {
+        let mut matches = Matches::from_slice(&self.everywhere);
         if let Some(head) = head.filter(|_| !self.routes.is_empty()) {
             self.routes.find(head, &mut matches);
             matches.sort_unstable();
             matches.dedup();
         }
-        let rules = matches.into_iter().map(|index| &self.rules[index]);
-        rules.filter(move |active| head.is_none_or(|head| active.rule.options.allows(&head.method)))
+        (matches.iter().map(|&index| &self.rules[index]))
+            .filter(|active| head.is_none_or(|head| active.rule.options.allows(&head.method)))
+            .collect()
     }
 }

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use futures_util::future::join_all;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::{
     open, raw, start,
@@ -35,6 +35,26 @@ async fn an_upload_that_keeps_moving_outlasts_the_upstream_timeout() {
         stream.write_all(b"x").await.unwrap();
     }
     assert!(until_closed(stream).await.ends_with("\r\n20"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stalled_upload_is_blamed_on_the_side_that_stalled() {
+    let tuning = "[sidecar]\nupstream_timeout = '1s'";
+    let head = "POST /count HTTP/1.1\r\nHost: a\r\nContent-Length: 1000000000\r\n\r\nsome";
+    let (weir, _upstream) = start(tuning);
+    let response = until_closed(open(&weir, head).await).await;
+    assert!(response.starts_with("HTTP/1.1 408"), "{response}");
+    assert!(!weir.log().contains("the upstream failed"));
+
+    // The system accepts for it, and it never reads.
+    let deaf = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let weir = Weir::start(&format!("http://{}", deaf.local_addr().unwrap()), tuning);
+    let (mut reader, mut writer) = open(&weir, head).await.into_split();
+    let upload = tokio::spawn(async move { writer.write_all(&vec![0; 128 << 20]).await });
+    let mut status = [0; 12];
+    reader.read_exact(&mut status).await.unwrap();
+    upload.abort();
+    assert_eq!(&status, b"HTTP/1.1 504");
 }
 
 #[tokio::test(flavor = "multi_thread")]

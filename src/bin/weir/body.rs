@@ -14,9 +14,9 @@ use tokio::time::Instant;
 
 use crate::{activity::Busy, lock};
 
-/// Told about each frame of a [`Watched`] body. It is dropped with the body.
+/// Told whether each poll of a [`Watched`] body found a frame. It is dropped with the body.
 pub(crate) trait Watcher: Unpin {
-    fn on_frame(&self) {}
+    fn on_poll(&self, _found: bool) {}
 }
 
 /// A body that passes through unchanged, and keeps a watcher for as long as it lives.
@@ -40,9 +40,7 @@ impl<B: Body + Unpin, W: Watcher> Body for Watched<B, W> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
         let frame = Pin::new(&mut self.body).poll_frame(cx);
-        if frame.is_ready() {
-            self.watcher.on_frame();
-        }
+        self.watcher.on_poll(frame.is_ready());
         frame
     }
 
@@ -58,24 +56,38 @@ impl<B: Body + Unpin, W: Watcher> Body for Watched<B, W> {
 /// A request's body.
 pub(crate) type Upload = Either<Watched<Incoming, (Progress, Busy)>, Empty<Bytes>>;
 
-/// When an upload last moved.
+/// How an upload is going.
 #[derive(Clone)]
-pub(crate) struct Progress(Arc<Mutex<Instant>>);
+pub(crate) struct Progress(Arc<Mutex<Pace>>);
+
+#[derive(Clone, Copy)]
+pub(crate) struct Pace {
+    pub(crate) last_moved: Instant,
+    /// Whether the upstream would take more, and the client has not sent it.
+    pub(crate) awaits_client: bool,
+}
 
 impl Progress {
     pub(crate) fn start() -> Self {
-        Self(Arc::new(Mutex::new(Instant::now())))
+        Self(Arc::new(Mutex::new(Pace {
+            last_moved: Instant::now(),
+            awaits_client: false,
+        })))
     }
 
-    pub(crate) fn last_moved(&self) -> Instant {
+    pub(crate) fn pace(&self) -> Pace {
         *lock(&self.0)
     }
 }
 
 /// An upload keeps its connection busy, as it can go on after the response has ended.
 impl Watcher for (Progress, Busy) {
-    fn on_frame(&self) {
-        *lock(&self.0.0) = Instant::now();
+    fn on_poll(&self, found: bool) {
+        let mut pace = lock(&self.0.0);
+        pace.awaits_client = !found;
+        if found {
+            pace.last_moved = Instant::now();
+        }
     }
 }
 

@@ -153,13 +153,13 @@ impl Service<Request<Incoming>> for Forward {
             let result = loop {
                 match tokio::time::timeout_at(since + *timeout, &mut exchange).await {
                     Ok(result) => break result,
-                    Err(elapsed) => match progress
-                        .as_ref()
-                        .map(Progress::last_moved)
-                        .filter(|&moved| moved > since)
-                    {
-                        Some(moved) => since = moved,
-                        None => break Err(io::Error::from(elapsed).into()),
+                    Err(elapsed) => match progress.as_ref().map(Progress::pace) {
+                        Some(pace) if pace.last_moved > since => since = pace.last_moved,
+                        // A gRPC client may keep its stream open while it waits for the upstream.
+                        Some(pace) if pace.awaits_client && protocol == Protocol::Http1 => {
+                            return Ok(plain(StatusCode::REQUEST_TIMEOUT));
+                        }
+                        _ => break Err(io::Error::from(elapsed).into()),
                     },
                 }
             };

@@ -21,6 +21,9 @@ pub struct Verdict {
 pub(crate) enum Source {
     #[default]
     Store,
+    /// The store, from a lease or a refusal that it remembers. That says nothing of its health.
+    #[cfg(feature = "redis")]
+    Recalled,
     /// The memory limiter that stands in for a failed store.
     Local,
     /// No one: the store failed, and the policy is to admit.
@@ -32,6 +35,14 @@ impl Verdict {
         Self {
             outcomes: outcomes.into_iter().collect(),
             source: Source::Store,
+        }
+    }
+
+    #[cfg(feature = "redis")]
+    pub(crate) fn recalled(self) -> Self {
+        Self {
+            source: Source::Recalled,
+            ..self
         }
     }
 

@@ -101,6 +101,21 @@ async fn the_breaker_spares_the_wait_recovers_and_logs_each_change_once() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_refund_to_a_local_share_returns_no_more_than_was_charged() {
+    let store = Flaky {
+        health: Health::Down.into(),
+        ..Flaky::default()
+    };
+    // The share is 2 a minute, so a cost of 6 is charged as 2.
+    let limiter = Limiter::with_store(Quota::per_minute(6), "test", Arc::new(store))
+        .on_failure(OnFailure::local_share(3).unwrap());
+    assert!(limiter.check_n_async("key", 2).await.is_allowed());
+    let abandoned = tokio::time::timeout(ms(1), limiter.acquire("key", 6, secs(600))).await;
+    assert!(abandoned.is_err());
+    assert_eq!(limiter.check_n_async("key", 0).await.remaining(), 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_deadline_is_configurable() {
     let (app, _) = guarded(Health::Hung, OnFailure::open().deadline(ms(20)).unwrap());
     let start = Instant::now();

@@ -1,17 +1,17 @@
-//! Passwords, ACL users and TLS.
+//! Passwords and ACL users.
 
 use tower_weir::RedisStore;
 
 use crate::{
-    limiter, rush,
+    limiter, reaches_every_node, rush,
     support::{process::free_port, redis::Redis, yearly},
 };
 
+const USER: &str = "user weir on >s3cret ~weir:* +eval +evalsha +time +mget +set +del +ping";
+
 #[tokio::test]
 async fn passwords_and_an_acl_user_with_the_documented_rights_work() {
-    let redis = Redis::configured(
-        "requirepass p@ss\nuser weir on >s3cret ~weir:* +eval +evalsha +time +mget +set +del +ping",
-    );
+    let redis = Redis::configured(&format!("requirepass p@ss\n{USER}"));
     for (key, credentials) in ["a", "b"].into_iter().zip([":p%40ss", "weir:s3cret"]) {
         let store = RedisStore::connect(format!("redis://{credentials}@127.0.0.1:{}", redis.port))
             .await
@@ -40,21 +40,15 @@ async fn errors_never_show_the_password() {
     }
 }
 
-#[cfg(feature = "redis-tls")]
 #[tokio::test]
-async fn tls_checks_the_server_and_presents_a_client_certificate() {
-    let (dir, port) = (tempfile::TempDir::new().unwrap(), free_port());
-    crate::support::process::make_certificate(dir.path());
-    let [cert, key] =
-        ["cert.pem", "key.pem"].map(|name| dir.path().join(name).display().to_string());
-    let _redis = Redis::configured(&format!(
-        "tls-port {port}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-ca-cert-file {cert}"
-    ));
-    let [cert, key] = [cert, key].map(|path| std::fs::read(path).unwrap());
-
-    let untrusting = RedisStore::builder(format!("rediss://127.0.0.1:{port}"))
-        .client_certificate(cert.clone(), key);
-    assert!(untrusting.clone().connect().await.is_err());
-    let store = untrusting.root_certificates(cert).connect().await.unwrap();
+async fn the_documented_rights_are_enough_for_another_database_and_for_a_cluster() {
+    let redis = Redis::configured(&format!("{USER} +select"));
+    let url = format!("redis://weir:s3cret@127.0.0.1:{}/3", redis.port);
+    let store = RedisStore::connect(url).await.unwrap();
     assert_eq!(rush(&limiter(yearly(3), &store), "key", 5).await, 3);
+    assert!(redis.cli("INFO keyspace").contains("db3:keys=1"));
+
+    let cluster = Redis::configured_cluster(&format!("{USER} +cluster|slots +asking"));
+    let url = format!("redis://weir:s3cret@127.0.0.1:{}", cluster[0].port);
+    reaches_every_node(&RedisStore::connect(url).await.unwrap(), &cluster).await;
 }

@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -98,6 +98,59 @@ async fn a_stopped_server() {
     .await;
 }
 
+#[tokio::test]
+async fn answers_from_a_lease_do_not_keep_the_breaker_closed() {
+    let redis = Redis::start();
+    let store = RedisStore::builder(redis.url()).leased(secs(60));
+    let limiter = limiter(yearly(100_000), &store.connect().await.unwrap());
+    for _ in 0..3 {
+        rush(&limiter, "busy", 50).await;
+    }
+    let limiter = limiter.on_failure(OnFailure::closed().deadline(ms(5)).unwrap());
+    redis.process.signal("STOP");
+    for key in 0..3 {
+        assert!(limiter.check_async("busy").await.is_allowed());
+        assert_eq!(limiter.check_async(key).await.limit(), 0);
+    }
+    assert!(
+        limiter.check_async("next").now_or_never().is_some(),
+        "the request waits for Redis"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cluster_master_that_dies_is_followed_to_its_replica() {
+    let config = "cluster-node-timeout 1000\ncluster-replica-validity-factor 0";
+    let mut cluster = Redis::configured_cluster(config);
+    let store = connect(&cluster[0]).await;
+    assert_eq!(rush(&limiter(yearly(5), &store), "before", 3).await, 3);
+    let owner = cluster.iter().position(|node| !node.keys().is_empty());
+    let owner = owner.unwrap();
+    let replica = cluster[owner].cluster_replica(config);
+    replica.wait_until("KEYS *", "weir:");
+    for node in &cluster {
+        node.wait_until("CLUSTER NODES", "slave");
+    }
+
+    survives(&store, || {
+        cluster[owner].process.kill();
+        replica.wait_until("ROLE", "master");
+        for node in [
+            &replica,
+            &cluster[(owner + 1) % 3],
+            &cluster[(owner + 2) % 3],
+        ] {
+            node.wait_until("CLUSTER INFO", "cluster_state:ok");
+        }
+    })
+    .await;
+    let limiter = limiter(yearly(5), &store);
+    eventually("the replica decides, from the counters", async || {
+        limiter.check_n_async("before", 0).await.remaining() == 2
+    })
+    .await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_server() {
     let redis = Redis::start();
@@ -115,7 +168,7 @@ async fn a_sentinel_failover_whether_planned_or_not() {
         let mut master = Redis::start();
         let replica = Redis::configured(&format!("replicaof 127.0.0.1 {}", master.port));
         replica.wait_until("INFO replication", "master_link_status:up");
-        let sentinel = Redis::sentinel(&master);
+        let sentinel = Redis::sentinel(master.port, "");
         sentinel.wait_until("SENTINEL REPLICAS Shop", "master-link-status\nok");
         let dead = format!("redis://127.0.0.1:{}", crate::support::process::free_port());
         let store = RedisStore::builder("redis://Shop")

@@ -10,10 +10,12 @@ mod leased;
 mod processes;
 mod sticky;
 mod strict;
+#[cfg(feature = "redis-tls")]
+mod tls;
 
 use tower_weir::{Limiter, OnFailure, Quota, RedisStore};
 
-use self::support::{redis::Redis, secs};
+use self::support::{redis::Redis, secs, yearly};
 
 async fn connect(redis: &Redis) -> RedisStore {
     RedisStore::connect(redis.url()).await.unwrap()
@@ -40,4 +42,12 @@ async fn rush(limiter: &Limiter<RedisStore>, key: &str, count: usize) -> usize {
         .iter()
         .filter(|decision| decision.is_allowed())
         .count()
+}
+
+async fn reaches_every_node(store: &RedisStore, cluster: &[Redis]) {
+    for key in 0..20 {
+        let key = key.to_string();
+        assert_eq!(rush(&limiter(yearly(3), store), &key, 5).await, 3);
+    }
+    assert!(cluster.iter().all(|node| !node.keys().is_empty()));
 }

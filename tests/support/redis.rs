@@ -11,6 +11,8 @@ use super::process::{Process, free_port, output};
 
 pub struct Redis {
     pub port: u16,
+    /// The port that `FREE` stood for.
+    pub other_port: u16,
     pub process: Process,
     dir: TempDir,
     arguments: Vec<String>,
@@ -21,7 +23,7 @@ impl Redis {
         Self::configured("")
     }
 
-    /// `config` is lines of redis.conf, in which `PORT` stands for the server's port.
+    /// `config` is lines of redis.conf, in which `FREE` stands for another free port.
     pub fn configured(config: &str) -> Self {
         Self::launch(
             &format!("save \"\"\nrepl-diskless-sync-delay 0\n{config}"),
@@ -29,18 +31,19 @@ impl Redis {
         )
     }
 
-    pub fn sentinel(master: &Self) -> Self {
+    /// It watches the master on port `master`, as `Shop`.
+    pub fn sentinel(master: u16, config: &str) -> Self {
         let config = format!(
-            "sentinel monitor Shop 127.0.0.1 {} 1\nsentinel down-after-milliseconds Shop 1000\nsentinel failover-timeout Shop 3000",
-            master.port
+            "{config}\nsentinel monitor Shop 127.0.0.1 {master} 1\nsentinel down-after-milliseconds Shop 1000\nsentinel failover-timeout Shop 3000"
         );
         Self::launch(&config, &["--sentinel"])
     }
 
     fn launch(config: &str, flags: &[&str]) -> Self {
         let (port, dir) = (free_port(), TempDir::new().unwrap());
-        let config =
-            format!("bind 127.0.0.1\nport PORT\n{config}\n").replace("PORT", &port.to_string());
+        let other = free_port();
+        let config = config.replace(" FREE\n", &format!(" {other}\n"));
+        let config = format!("bind 127.0.0.1\nport {port}\n{config}\n");
         std::fs::write(dir.path().join("redis.conf"), config).unwrap();
         let arguments: Vec<_> = ["./redis.conf"]
             .iter()
@@ -49,6 +52,7 @@ impl Redis {
             .collect();
         Self {
             port,
+            other_port: other,
             process: Self::spawn(&dir, &arguments, port),
             dir,
             arguments,
@@ -74,9 +78,11 @@ impl Redis {
 
     /// Three masters that share the slots.
     pub fn cluster() -> [Self; 3] {
-        let buses = [(); 3].map(|()| free_port());
-        let nodes =
-            buses.map(|bus| Self::configured(&format!("cluster-enabled yes\ncluster-port {bus}")));
+        Self::configured_cluster("")
+    }
+
+    pub fn configured_cluster(config: &str) -> [Self; 3] {
+        let nodes = [(); 3].map(|()| Self::cluster_node(config));
         for (index, (node, slots)) in nodes
             .iter()
             .zip(["0 5460", "5461 10922", "10923 16383"])
@@ -85,13 +91,33 @@ impl Redis {
             node.cli(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
             node.cli(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
         }
-        for (node, bus) in nodes.iter().zip(buses).skip(1) {
-            nodes[0].cli(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port));
-        }
+        nodes[1..].iter().for_each(|node| node.meet(&nodes[0]));
         nodes
             .iter()
             .for_each(|node| node.wait_until("CLUSTER INFO", "cluster_state:ok"));
         nodes
+    }
+
+    /// A new Cluster node that replicates this one.
+    pub fn cluster_replica(&self, config: &str) -> Self {
+        let (replica, id) = (Self::cluster_node(config), self.cli("CLUSTER MYID"));
+        replica.meet(self);
+        replica.wait_until(&format!("CLUSTER REPLICATE {id}"), "OK");
+        replica.wait_until("INFO replication", "master_link_status:up");
+        replica
+    }
+
+    fn cluster_node(config: &str) -> Self {
+        let bus = free_port();
+        Self::configured(&format!(
+            "cluster-enabled yes\ncluster-port {bus}\n{config}"
+        ))
+    }
+
+    fn meet(&self, other: &Self) {
+        let bus = other.cli("CONFIG GET cluster-port");
+        let bus = bus.lines().last().unwrap();
+        self.cli(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", other.port));
     }
 
     pub fn url(&self) -> String {

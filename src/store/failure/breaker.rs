@@ -51,13 +51,17 @@ impl Breaker {
         Ok(())
     }
 
-    pub(super) fn succeeded(&self) {
+    /// An answer that is not `fresh` came from the store's memory, and does not break a run of
+    /// failures: a client that keeps being refused would otherwise keep the breaker closed.
+    pub(super) fn succeeded(&self, fresh: bool) {
         if !self.failing.load(Ordering::Relaxed) {
             return;
         }
         let mut guard = lock(&self.outage);
         let Some(outage) = &mut *guard else { return };
-        outage.in_a_row = 0;
+        if fresh {
+            outage.in_a_row = 0;
+        }
         if outage.last_failure.elapsed() >= CALM {
             *guard = None;
             self.failing.store(false, Ordering::Relaxed);

@@ -131,7 +131,7 @@ impl Guarded {
     ) -> Result<Verdict, StoreError> {
         let error = match result {
             Ok(verdict) if verdict.outcomes.len() == charges.len() => {
-                self.breaker.succeeded();
+                self.breaker.succeeded(verdict.source == Source::Store);
                 return Ok(verdict);
             }
             Ok(_) => {

@@ -98,12 +98,18 @@ impl OnFailure {
             quota: charge.quota.share(self.nodes),
             ..charge.clone()
         };
-        if let Action::Take(take) = &mut share.action {
-            take.reserve /= u64::from(self.nodes);
-            // A cost that fits the real quota must not be told that it never can.
-            if take.cost <= charge.quota.capacity() {
-                take.cost = take.cost.min(share.quota.capacity());
+        let most = share.quota.capacity();
+        match &mut share.action {
+            Action::Take(take) => {
+                take.reserve /= u64::from(self.nodes);
+                // A cost that fits the real quota must not be told that it never can.
+                if take.cost <= charge.quota.capacity() {
+                    take.cost = take.cost.min(most);
+                }
             }
+            // No more than that was charged, so no more comes back.
+            Action::Refund(cost, _) | Action::Cancel(cost, _) => *cost = (*cost).min(most as u32),
+            _ => {}
         }
         share
     }

@@ -58,7 +58,7 @@ impl Leased {
 
     pub(super) fn apply(self: &Arc<Self>, charges: &[Charge]) -> Answer {
         let mut renewals = match self.attempt(charges, true) {
-            Attempt::Decided(verdict) => return Answer::ready(Ok(verdict)),
+            Attempt::Decided(verdict) => return Answer::ready(Ok(verdict.recalled())),
             Attempt::Await(renewals) => renewals,
             Attempt::Defer => {
                 self.revoke(charges);

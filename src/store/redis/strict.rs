@@ -23,7 +23,7 @@ impl Strict {
 
     pub(super) fn apply(self: &Arc<Self>, charges: &[Charge]) -> Answer {
         if let Some(refusal) = self.denials.consult(charges) {
-            return Answer::ready(Ok(refusal));
+            return Answer::ready(Ok(refusal.recalled()));
         }
         let sent = self.denials.sending();
         let one_call =

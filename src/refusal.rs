@@ -1,6 +1,8 @@
 //! Why a request was not served.
 
-use std::{fmt, sync::Arc};
+use std::{borrow::Cow, fmt, sync::Arc};
+
+use smallvec::{SmallVec, smallvec};
 
 use crate::{
     Decision, Quota,
@@ -15,7 +17,7 @@ use crate::{
 pub struct Refusal {
     reason: Reason,
     /// Every limit that applied. Never empty.
-    pub(crate) standings: Vec<Standing>,
+    pub(crate) standings: Standings,
     /// The index of the one that takes longest to pass.
     worst: usize,
 }
@@ -34,6 +36,8 @@ pub enum Reason {
     MissingKey,
 }
 
+pub(crate) type Standings = SmallVec<[Standing; 1]>;
+
 /// Where a request stands with one limit.
 #[derive(Clone, Debug)]
 pub(crate) struct Standing {
@@ -49,18 +53,18 @@ pub(crate) struct Standing {
 
 impl Standing {
     /// The limit's name for clients: the rule's, followed by the period if the rule has several.
-    pub(crate) fn policy(&self) -> String {
+    pub(crate) fn policy(&self) -> Cow<'_, str> {
         match self.quota {
             Some(quota) if self.one_of_several => {
-                format!("{}-{}s", self.rule.name, quota.period().as_secs_f64())
+                format!("{}-{}s", self.rule.name, quota.period().as_secs_f64()).into()
             }
-            _ => self.rule.name.to_string(),
+            _ => Cow::Borrowed(&self.rule.name),
         }
     }
 }
 
 impl Refusal {
-    pub(crate) fn new(reason: Reason, standings: Vec<Standing>, worst: usize) -> Self {
+    pub(crate) fn new(reason: Reason, standings: Standings, worst: usize) -> Self {
         Self {
             reason,
             standings,
@@ -78,14 +82,24 @@ impl Refusal {
                 ..Decision::TRY_SOON
             }
         };
+        Self::by_one(rule, None, reason, decision)
+    }
+
+    /// A refusal by the only limit that applied. It does not know the time of day.
+    pub(crate) fn by_one(
+        rule: &Arc<RuleId>,
+        quota: Option<Quota>,
+        reason: Reason,
+        decision: Decision,
+    ) -> Self {
         let standing = Standing {
             rule: rule.clone(),
-            quota: None,
+            quota,
             one_of_several: false,
             decision,
             whole_at: 0,
         };
-        Self::new(reason, vec![standing], 0)
+        Self::new(reason, smallvec![standing], 0)
     }
 
     /// The kind of refusal.

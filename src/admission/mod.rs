@@ -12,7 +12,7 @@ use http::request::Parts;
 pub(crate) use self::pass::{Pass, Permits};
 use self::{plan::Plan, ticket::Ticket};
 use crate::{
-    MemoryStore, Refusal,
+    Decision, MemoryStore, Refusal,
     http::rejection::Style,
     limiter::Engine,
     rule::{Active, Demand, LivePolicy, Terms},
@@ -93,7 +93,7 @@ impl<R> Gate<R> {
         let decision = if take.max_wait == 0 && take.block == 0 {
             let decision = store.take_now(counter, demand.key, take.cost, take.reserve);
             if !decision.is_allowed() {
-                return self.proceed(terms, &demand, Some(Outcome::from_refusal(decision)));
+                return Err(refuse(terms, counter, &demand, decision).into());
             }
             decision
         } else {
@@ -154,4 +154,16 @@ impl<R> Gate<R> {
     fn ticket(&self, plan: Plan) -> Ticket<&Engine> {
         Ticket::new(&self.engine, plan, self.style.headers.needs_standings())
     }
+}
+
+#[inline(never)]
+fn refuse(
+    terms: &Terms,
+    counter: &Counter,
+    demand: &Demand<'_>,
+    decision: Decision,
+) -> Box<Refusal> {
+    let reason = terms.refuse(decision.retry_after().is_some(), demand.priority);
+    let quota = Some(counter.quota);
+    Box::new(Refusal::by_one(&terms.id, quota, reason, decision))
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use crate::{
     Decision, Priority, Reason, Refusal,
     in_flight::Occupancy,
-    refusal::Standing,
+    refusal::{Standing, Standings},
     rule::{Demand, Limit, Terms, Tier},
     store::{Action, Charge, Outcome, Source, Verdict},
     telemetry::{self, Tally},
@@ -81,7 +81,7 @@ impl Plan {
         &self,
         verdict: &Verdict,
         read: impl Fn(Decision) -> Decision,
-    ) -> Vec<Standing> {
+    ) -> Standings {
         let each = self.enforced().filter(|_| verdict.source != Source::Open);
         each.flat_map(|(_, range)| range.clone().map(move |index| (index, range.len() > 1)))
             .map(|(index, one_of_several)| {
@@ -128,14 +128,7 @@ impl Plan {
 impl Line {
     /// Counts a refusal by this rule, and says how it reads.
     pub(super) fn refuse(&self, can_retry: bool) -> Reason {
-        let reason = self.terms.reason(can_retry);
-        let tally = match reason {
-            _ if self.terms.options.shadow => Tally::WouldRefuse,
-            Reason::Shed => Tally::Shed,
-            _ => Tally::Rejected,
-        };
-        self.terms.count(tally, self.priority);
-        reason
+        self.terms.refuse(can_retry, self.priority)
     }
 
     /// Counts an admission with these outcomes.

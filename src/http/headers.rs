@@ -1,6 +1,10 @@
 //! The response headers that tell a client where it stands.
 
-use std::{cmp::Reverse, fmt::Write, sync::OnceLock};
+use std::{
+    cmp::Reverse,
+    fmt::{Display, Write},
+    sync::OnceLock,
+};
 
 use http::{
     HeaderMap, HeaderName, HeaderValue,
@@ -115,7 +119,7 @@ fn write_ietf<'a>(
             if n == 1 {
                 quoted(&policy)
             } else {
-                quoted(&format!("{policy}-{n}"))
+                quoted(format_args!("{policy}-{n}"))
             }
         });
         let Some(name) = names
@@ -149,15 +153,23 @@ fn write_ietf<'a>(
     }
 }
 
-/// Printable ASCII as a string, which Structured Fields and JSON spell the same way.
-pub(super) fn quoted(text: &str) -> String {
-    let is_plain = !text.contains('"') && !text.contains('\\');
-    let escaped = if is_plain {
-        text
-    } else {
-        &text.replace('\\', r"\\").replace('"', r#"\""#)
-    };
-    ["\"", escaped, "\""].concat()
+fn quoted(text: impl Display) -> String {
+    let mut out = String::new();
+    push_quoted(&mut out, text);
+    out
+}
+
+/// Adds printable ASCII as a string, which Structured Fields and JSON spell the same way.
+pub(super) fn push_quoted(out: &mut String, text: impl Display) {
+    out.push('"');
+    let start = out.len();
+    // Writing to a string cannot fail.
+    let _ = write!(out, "{text}");
+    if out[start..].contains('"') || out[start..].contains('\\') {
+        let text = out.split_off(start);
+        out.push_str(&text.replace('\\', r"\\").replace('"', r#"\""#));
+    }
+    out.push('"');
 }
 
 /// `insert` panics on a full map, and an upstream chooses how full this one is.

@@ -1,6 +1,6 @@
 //! The response to a refused request.
 
-use std::{fmt::Write, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{
@@ -10,7 +10,7 @@ use http::{
 };
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::headers::{Headers, number, quoted};
+use super::headers::{Headers, number, push_quoted};
 use crate::{Decision, Error, Reason, Refusal, error::Quoted};
 
 type Hook = dyn Fn(&Parts, &Refusal, Response<Bytes>) -> Response<Bytes> + Send + Sync;
@@ -80,49 +80,45 @@ impl Style {
 
     /// A problem document (RFC 9457).
     fn problem(&self, response: &mut Response<Bytes>, refusal: &Refusal) {
-        let (status, kind) = match refusal.reason() {
+        let (status, opening) = match refusal.reason() {
             Reason::OverLimit => (
                 StatusCode::TOO_MANY_REQUESTS,
-                "https://iana.org/assignments/http-problem-types#quota-exceeded",
+                concat!(
+                    r#"{"type":"https://iana.org/assignments/http-problem-types#quota-exceeded","#,
+                    r#""title":"Too Many Requests","status":429,"detail":"#,
+                ),
             ),
             Reason::Shed | Reason::StoreUnavailable => (
                 StatusCode::SERVICE_UNAVAILABLE,
-                "https://iana.org/assignments/http-problem-types#temporary-reduced-capacity",
+                concat!(
+                    r#"{"type":"https://iana.org/assignments/http-problem-types"#,
+                    r##"#temporary-reduced-capacity","##,
+                    r#""title":"Service Unavailable","status":503,"detail":"#,
+                ),
             ),
-            Reason::MissingKey => (StatusCode::BAD_REQUEST, "about:blank"),
+            Reason::MissingKey => (
+                StatusCode::BAD_REQUEST,
+                r#"{"type":"about:blank","title":"Bad Request","status":400,"detail":"#,
+            ),
         };
-        let mut detail = String::with_capacity(128);
-        // Writing to a string cannot fail.
-        let _ = write!(detail, "{refusal}");
-
         let mut body = String::with_capacity(384);
-        let title = status.canonical_reason().unwrap_or_default();
-        body.extend([
-            r#"{"type":""#,
-            kind,
-            r#"","title":""#,
-            title,
-            r#"","status":"#,
-            status.as_str(),
-        ]);
-        body.extend([
-            r#","detail":"#,
-            &quoted(&detail),
-            r#","violated-policies":["#,
-        ]);
+        body.push_str(opening);
+        push_quoted(&mut body, refusal);
+        body.push_str(r#","violated-policies":["#);
         let violated = refusal
             .standings
             .iter()
             .filter(|standing| !standing.decision.is_allowed());
         for (index, standing) in violated.enumerate() {
-            body.extend([
-                if index == 0 { "" } else { "," },
-                &quoted(&standing.policy()),
-            ]);
+            if index > 0 {
+                body.push(',');
+            }
+            push_quoted(&mut body, standing.policy());
         }
         body.push(']');
         if let Some(link) = &self.help {
-            body.extend([r#","help":"#, &quoted(link)]);
+            body.push_str(r#","help":"#);
+            push_quoted(&mut body, link);
         }
         body.push_str("}\n");
 

@@ -211,14 +211,7 @@ impl<R> Active<R> {
             tracing::warn!(rule = options.name, policy = ?options.missing_key, "A request has no rate limit key. {cause}");
         }
         if options.missing_key == MissingKey::Refuse {
-            self.terms.count(
-                if options.shadow {
-                    Tally::WouldRefuse
-                } else {
-                    Tally::Rejected
-                },
-                priority,
-            );
+            self.terms.refuse(false, priority);
             if !options.shadow {
                 return Err(Refusal::bare(&self.terms.id, Reason::MissingKey, false).into());
             }
@@ -265,13 +258,17 @@ impl Terms {
         })
     }
 
-    /// How this rule's refusals read. One that can never succeed is the client's fault, not load.
-    pub(crate) fn reason(&self, can_retry: bool) -> Reason {
-        if self.options.overload.sheds() && can_retry {
-            Reason::Shed
+    /// Counts a refusal, and says how it reads. One that can never succeed is the client's fault,
+    /// not load.
+    pub(crate) fn refuse(&self, can_retry: bool, priority: Priority) -> Reason {
+        let (reason, tally) = if self.options.overload.sheds() && can_retry {
+            (Reason::Shed, Tally::Shed)
         } else {
-            Reason::OverLimit
-        }
+            (Reason::OverLimit, Tally::Rejected)
+        };
+        let shadow = self.options.shadow;
+        self.count(if shadow { Tally::WouldRefuse } else { tally }, priority);
+        reason
     }
 
     #[inline]

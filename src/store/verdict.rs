@@ -84,26 +84,6 @@ impl Outcome {
         }
     }
 
-    /// The outcome that reads as `decision`, on a clock that shows 0.
-    pub(crate) fn from_refusal(decision: Decision) -> Self {
-        let Decision {
-            retry_after,
-            reset_after,
-            limit,
-            remaining,
-            ..
-        } = decision;
-        Self {
-            now: 0,
-            at: 0,
-            retry_at: retry_after,
-            whole_at: reset_after,
-            limit,
-            remaining,
-            blocked: false,
-        }
-    }
-
     /// A quota of which nothing is spent.
     #[inline]
     pub(crate) fn whole(quota: &Quota, now: Micros) -> Self {

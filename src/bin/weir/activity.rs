@@ -39,7 +39,6 @@ pub(crate) struct Activity {
 }
 
 /// Why a connection should close.
-#[derive(PartialEq)]
 pub(crate) enum Overdue {
     Idle,
     Stalled,

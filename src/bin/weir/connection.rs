@@ -15,7 +15,12 @@ use tokio::net::TcpStream;
 use tower_service::Service;
 
 use crate::{
-    BoxError, activity::Overdue, body::Watched, listener::Place, settings::Tuning, socket::Socket,
+    BoxError,
+    activity::{Activity, Overdue},
+    body::Watched,
+    listener::Place,
+    settings::Tuning,
+    socket::Socket,
 };
 
 const LAST_CALL: Duration = Duration::from_millis(500);
@@ -72,26 +77,44 @@ pub(crate) async fn serve<S, B>(
     let mut connection = pin!(
         builder.serve_connection_with_upgrades(TokioIo::new(Socket::new(stream, place)), service)
     );
-    tokio::select! {
+    // In a task of its own, so that requests do not each poll its timer and its signals.
+    let mut watch = tokio::spawn(watch(activity.clone()));
+    let ending = tokio::select! {
         biased;
-        _ = &mut connection => return,
-        overdue = activity.overdue() => if overdue == Overdue::Stalled { return },
-        () = activity.evicted.notified() => {}
-        // A request that is just arriving gets a moment to do so.
-        () = async {
-            activity.draining.notified().await;
-            if activity.is_awaiting_head() {
-                tokio::time::sleep(LAST_CALL).await;
-            }
-        } => {}
-    }
+        _ = &mut connection => return watch.abort(),
+        ending = &mut watch => ending,
+    };
     // hyper would wait for the rest of a head that may never come.
-    if activity.is_awaiting_head() {
+    if !matches!(ending, Ok(Ending::Graceful)) || activity.is_awaiting_head() {
         return;
     }
     connection.as_mut().graceful_shutdown();
     tokio::select! {
         _ = connection => {}
         _ = activity.overdue() => {}
+    }
+}
+
+enum Ending {
+    Graceful,
+    Abrupt,
+}
+
+/// Waits until the connection should close.
+async fn watch(activity: Arc<Activity>) -> Ending {
+    let drained = async {
+        activity.draining.notified().await;
+        // A request that is just arriving gets a moment to do so.
+        if activity.is_awaiting_head() {
+            tokio::time::sleep(LAST_CALL).await;
+        }
+    };
+    tokio::select! {
+        overdue = activity.overdue() => match overdue {
+            Overdue::Idle => Ending::Graceful,
+            Overdue::Stalled => Ending::Abrupt,
+        },
+        () = activity.evicted.notified() => Ending::Graceful,
+        () = drained => Ending::Graceful,
     }
 }

@@ -137,10 +137,11 @@ impl Service<Request<Incoming>> for Forward {
                 Err(status) => return Ok(plain(status)),
             };
             let Proxy { pool, timeout, .. } = &*client.proxy;
+            let started = Instant::now();
             let mut exchange = pin!(async {
                 match protocol {
                     Protocol::Http1 => pool
-                        .send(request)
+                        .send(request, started)
                         .await
                         .map(|(response, loan)| (response, Some(loan))),
                     Protocol::Http2 => Box::pin(pool.send_http2(request))
@@ -149,7 +150,7 @@ impl Service<Request<Incoming>> for Forward {
                 }
             });
             // A long upload is not a slow upstream, so the time starts again while it moves.
-            let mut since = Instant::now();
+            let mut since = started;
             let result = loop {
                 match tokio::time::timeout_at(since + *timeout, &mut exchange).await {
                     Ok(result) => break result,

@@ -5,7 +5,7 @@
 
 use std::{
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use http::{Request, Response};
@@ -16,6 +16,7 @@ use hyper::{
     client::conn::{TrySendError, http1, http2},
 };
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::time::Instant;
 
 use crate::{
     BoxError,
@@ -34,6 +35,7 @@ type Shared = (http2::SendRequest<Upload>, u64);
 
 pub(crate) struct Pool {
     dialer: Dialer,
+    /// Each with when its last request began.
     idle: Mutex<Vec<(http1::SendRequest<Upload>, Instant)>>,
     shared: tokio::sync::Mutex<Option<Shared>>,
 }
@@ -51,8 +53,9 @@ impl Pool {
     pub(crate) async fn send(
         self: &Arc<Self>,
         mut request: Request<Upload>,
+        now: Instant,
     ) -> Result<(Response<Incoming>, Loan), BoxError> {
-        let mut idle = self.take_idle();
+        let mut idle = self.take_idle(now);
         loop {
             let is_reused = idle.is_some();
             let mut sender = match idle.take() {
@@ -62,13 +65,12 @@ impl Pool {
             let spare = is_reused.then(|| spare_of(&request)).flatten();
             match sender.try_send_request(request).await {
                 Ok(response) => {
-                    return Ok((
-                        response,
-                        Loan {
-                            pool: self.clone(),
-                            sender: Some(sender),
-                        },
-                    ));
+                    let loan = Loan {
+                        pool: self.clone(),
+                        sender: Some(sender),
+                        since: now,
+                    };
+                    return Ok((response, loan));
                 }
                 Err(error) => request = second_chance(error, spare, is_reused)?,
             }
@@ -82,17 +84,17 @@ impl Pool {
         Ok(sender)
     }
 
-    fn take_idle(&self) -> Option<http1::SendRequest<Upload>> {
+    fn take_idle(&self, now: Instant) -> Option<http1::SendRequest<Upload>> {
         let mut idle = lock(&self.idle);
         std::iter::from_fn(|| idle.pop())
-            .find(|(sender, since)| sender.is_ready() && since.elapsed() < MAX_IDLE_TIME)
+            .find(|(sender, since)| sender.is_ready() && now - *since < MAX_IDLE_TIME)
             .map(|(sender, _)| sender)
     }
 
-    fn keep(&self, sender: http1::SendRequest<Upload>) {
+    fn keep(&self, sender: http1::SendRequest<Upload>, since: Instant) {
         let mut idle = lock(&self.idle);
         if idle.len() < MAX_IDLE {
-            idle.push((sender, Instant::now()));
+            idle.push((sender, since));
         }
     }
 
@@ -169,6 +171,7 @@ fn second_chance(
 pub(crate) struct Loan {
     pool: Arc<Pool>,
     sender: Option<http1::SendRequest<Upload>>,
+    since: Instant,
 }
 
 impl Drop for Loan {
@@ -177,13 +180,13 @@ impl Drop for Loan {
             return;
         };
         if sender.is_ready() {
-            self.pool.keep(sender);
+            self.pool.keep(sender, self.since);
         } else if !sender.is_closed()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             // The connection is still finishing the exchange, or is about to close.
-            let pool = self.pool.clone();
-            runtime.spawn(async move { sender.ready().await.map(|()| pool.keep(sender)) });
+            let (pool, since) = (self.pool.clone(), self.since);
+            runtime.spawn(async move { sender.ready().await.map(|()| pool.keep(sender, since)) });
         }
     }
 }

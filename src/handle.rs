@@ -2,6 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
+use arc_swap::ArcSwap;
 use http::request::Parts;
 
 use crate::{
@@ -28,12 +29,20 @@ use crate::{
 /// # Ok(()) }
 /// ```
 pub struct Handle<R = Parts> {
-    gate: Arc<Gate<R>>,
+    /// Replaced by each later setting on the layer.
+    gate: Arc<ArcSwap<Gate<R>>>,
 }
 
 impl<R> Handle<R> {
     pub(crate) fn new(gate: Arc<Gate<R>>) -> Self {
-        Self { gate }
+        Self {
+            gate: Arc::new(ArcSwap::new(gate)),
+        }
+    }
+
+    /// Moves this handle and its clones to `gate`.
+    pub(crate) fn follow(&self, gate: Arc<Gate<R>>) {
+        self.gate.store(gate);
     }
 
     /// Where `key` stands with `rule`. It spends nothing, so read [`Decision::remaining`].
@@ -75,17 +84,18 @@ impl<R> Handle<R> {
     ///
     /// As for [`from_rules`](crate::RateLimitLayer::from_rules). The old rules then stay in force.
     pub fn replace_rules(&self, rules: impl IntoIterator<Item = Rule<R>>) -> Result<(), Error> {
-        let old = self.gate.policy.get();
+        let gate = self.gate.load();
+        let old = gate.policy.get();
         let new = Policy::new(old.namespace(), rules, Some(&old))?;
         new.quotas()
-            .for_each(|quota| self.gate.engine.backend.review(quota));
-        self.gate.policy.replace(new);
+            .for_each(|quota| gate.engine.backend.review(quota));
+        gate.policy.replace(new);
         Ok(())
     }
 
     /// Never empty.
     fn charges(&self, rule: &str, key: &Key, action: Action) -> Result<Vec<Charge>, Error> {
-        let policy = self.gate.policy.get();
+        let policy = self.gate.load().policy.get();
         let terms = policy.find(rule).map(|rule| &rule.terms);
         let Some((terms, Limit::Quotas(own))) = terms.map(|terms| (terms, &terms.limit)) else {
             return Err(Error::new(format!(
@@ -102,7 +112,8 @@ impl<R> Handle<R> {
     }
 
     async fn apply(&self, charges: &[Charge]) -> Result<Decision, Error> {
-        match self.gate.engine.backend.administer(charges).resolve().await {
+        let answer = self.gate.load().engine.backend.administer(charges);
+        match answer.resolve().await {
             Ok(verdict) => Ok(verdict.decision().unwrap_or(Decision::TRY_SOON)),
             Err(error) => Err(Error::new(format!("the store failed: {error}"))),
         }
@@ -111,7 +122,9 @@ impl<R> Handle<R> {
 
 impl<R> Clone for Handle<R> {
     fn clone(&self) -> Self {
-        Self::new(self.gate.clone())
+        Self {
+            gate: self.gate.clone(),
+        }
     }
 }
 

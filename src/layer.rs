@@ -41,6 +41,7 @@ use crate::{
 #[must_use]
 pub struct RateLimitLayer<R = Parts> {
     gate: Arc<Gate<R>>,
+    handle: Handle<R>,
     on_failure: OnFailure,
 }
 
@@ -137,13 +138,14 @@ impl<R> RateLimitLayer<R> {
 
     fn with_policy(policy: Policy<R>) -> Self {
         let engine = Engine::new(Backend::Memory(MemoryStore::new()), Waiters::DEFAULT_MAX);
-        let gate = Gate {
+        let gate = Arc::new(Gate {
             policy: LivePolicy::new(policy),
             engine,
             style: Style::default(),
-        };
+        });
         Self {
-            gate: Arc::new(gate),
+            handle: Handle::new(gate.clone()),
+            gate,
             on_failure: OnFailure::default(),
         }
     }
@@ -205,9 +207,10 @@ impl<R> RateLimitLayer<R> {
 
     /// A handle on this layer, its clones and their services.
     ///
-    /// Take it last: each setting makes a new layer, which an earlier handle does not reach.
+    /// It follows later settings on this layer. A setting on a layer that has clones or services
+    /// leaves those as they are, and the handle stays with them.
     pub fn handle(&self) -> Handle<R> {
-        Handle::new(self.gate.clone())
+        self.handle.clone()
     }
 
     fn with_backend(self, backend: Backend) -> Self {
@@ -234,8 +237,17 @@ impl<R> RateLimitLayer<R> {
             style: style.clone(),
         };
         change(&mut gate);
+        let gate = Arc::new(gate);
+        // One count is this layer's and one its handles'. Any other is a clone or a service.
+        let handle = if Arc::strong_count(&self.gate) > 2 {
+            Handle::new(gate.clone())
+        } else {
+            self.handle.follow(gate.clone());
+            self.handle
+        };
         Self {
-            gate: Arc::new(gate),
+            gate,
+            handle,
             ..self
         }
     }
@@ -253,6 +265,7 @@ impl<R> Clone for RateLimitLayer<R> {
     fn clone(&self) -> Self {
         Self {
             gate: self.gate.clone(),
+            handle: self.handle.clone(),
             on_failure: self.on_failure,
         }
     }

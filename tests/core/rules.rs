@@ -3,7 +3,9 @@
 use axum::{Router, extract::Path, routing::get};
 use futures_util::future::join_all;
 use http::StatusCode;
-use tower_weir::{InFlight, Overload, Quota, RateLimitLayer, Rule, Tier, TierTable, key};
+use tower_weir::{
+    InFlight, Key, ManualClock, Overload, Quota, RateLimitLayer, Rule, Tier, TierTable, key,
+};
 
 use crate::support::{
     algorithms,
@@ -440,4 +442,16 @@ async fn adding_a_quota_refills_none_of_the_others() {
             .unwrap();
         assert_eq!(passes(&app, 9, "/", ALICE).await, 2, "{quota}");
     }
+}
+
+#[tokio::test]
+async fn a_handle_follows_later_settings_but_not_those_on_a_clone() {
+    let layer = RateLimitLayer::new(Quota::per_day(3), key::global());
+    let handle = layer.handle();
+    let layer = layer.clock(ManualClock::new());
+    let apart = layer.clone().clock(ManualClock::new());
+    assert_eq!(passes(&app(layer), 1, "/", &[]).await, 1);
+    assert_eq!(passes(&app(apart), 3, "/", &[]).await, 3);
+    let standing = handle.peek("default", Key::global()).await.unwrap();
+    assert_eq!(standing.remaining(), 2);
 }

@@ -155,8 +155,9 @@ async fn a_cluster_master_that_dies_is_followed_to_its_replica() {
 async fn a_full_server() {
     let redis = Redis::start();
     survives(&connect(&redis).await, || {
+        redis.cli("CONFIG RESETSTAT");
         redis.cli("CONFIG SET maxmemory 1");
-        redis.wait_until("INFO errorstats", "OOM");
+        redis.wait_until("INFO errorstats", "errorstat_");
         redis.cli("CONFIG SET maxmemory 0");
     })
     .await;

@@ -1,5 +1,7 @@
 //! A meter whose algorithm is chosen at run time, and the move from one quota to another.
 
+use std::mem;
+
 use super::{Bucket, FixedWindow, Log, Meter, Receipt, SlidingWindow};
 use crate::{Quota, quota::Algorithm, time::Micros};
 
@@ -27,7 +29,10 @@ impl AnyMeter {
     pub(crate) fn convert(&mut self, old: &Quota, new: &Quota, now: Micros) {
         let mut fresh = Self::new(new);
         let same_period = old.period == new.period;
-        if !same_period || std::mem::discriminant(self) != std::mem::discriminant(&fresh) {
+        // A log knows when each token was spent, so it reads right under any period.
+        let reads_right = mem::discriminant(self) == mem::discriminant(&fresh)
+            && (same_period || new.algorithm.keeps_entries());
+        if !reads_right {
             // A day's spending would take far longer than a minute to pay off at a minute's quota,
             // so across periods at most the new capacity carries over.
             let most = if same_period {

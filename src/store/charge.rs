@@ -82,6 +82,11 @@ impl Charge {
         }
     }
 
+    /// A count of 0 refuses even a look.
+    pub(crate) fn only_looks(&self) -> bool {
+        matches!(self.action, Action::Take(Take { cost: 0, .. })) && self.quota.capacity() > 0
+    }
+
     /// The step that gives back this charge, which was admitted with `outcome` but will not run.
     pub(crate) fn cancellation(&self, outcome: &Outcome) -> Self {
         self.with(Action::Cancel(self.cost(), outcome.receipt()))

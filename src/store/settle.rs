@@ -1,6 +1,6 @@
 //! All of a request's charges, decided together.
 
-use std::time::Duration;
+use std::{borrow::Borrow, iter::zip, time::Duration};
 
 use smallvec::SmallVec;
 
@@ -24,7 +24,14 @@ pub(super) fn settle_at(charges: &[Charge], states: &mut [State], now: Micros) -
         .max()
         .unwrap_or(now);
     states.iter_mut().for_each(|state| state.advance(now));
-    follow_periods(charges, states, now);
+    // A look may be working from an older tier, so it leaves each state where it is.
+    if charges.iter().all(Charge::only_looks) {
+        let mut states: SmallVec<[&State; 4]> = states.iter().collect();
+        follow_periods(charges, &mut states, now, |_| true);
+        let outcomes = zip(charges, states).map(|(charge, state)| state.outcome(&charge.quota));
+        return Verdict::new(outcomes);
+    }
+    follow_periods(charges, states, now, |charge| charge.cost() > 0);
     let slots: SmallVec<[Slot; 4]> = charges
         .iter()
         .zip(&mut *states)
@@ -70,16 +77,22 @@ pub(super) fn settle_at(charges: &[Charge], states: &mut [State], now: Micros) -
 }
 
 /// A rule's counters are numbered by period, so a new quota renumbers the shorter ones. This moves
-/// each state to the quota of its own period, where there is one.
-fn follow_periods(charges: &[Charge], states: &mut [State], now: Micros) {
+/// each state to the quota of its own period, where there is one that `claims` it.
+fn follow_periods<S: Borrow<State>>(
+    charges: &[Charge],
+    states: &mut [S],
+    now: Micros,
+    claims: impl Fn(&Charge) -> bool,
+) {
     let count = charges.len().min(states.len());
-    let counts = |state: &State, charge: &Charge| {
+    let counts = |state: &S, charge: &Charge| {
+        let state = state.borrow();
         state.quota.period == charge.quota.period && state.whole_at() > now
     };
     for (to, charge) in charges[..count]
         .iter()
         .enumerate()
-        .filter(|(_, charge)| count > 1 && charge.cost() > 0)
+        .filter(|(_, charge)| count > 1 && claims(charge))
     {
         // A rule's charges are adjacent, and in order.
         let first = to.saturating_sub(charge.index.into());

@@ -433,6 +433,8 @@ async fn adding_a_quota_refills_none_of_the_others() {
         handle
             .replace_rules([rule().quota(Quota::per_hour(100))])
             .unwrap();
+        let standing = handle.peek("api", "alice").await.unwrap();
+        assert_eq!((standing.limit(), standing.remaining()), (10, 6), "{quota}");
         assert_eq!(passes(&app, 4, "/", ALICE).await, 4);
         handle
             .replace_rules([rule()
@@ -454,4 +456,17 @@ async fn a_handle_follows_later_settings_but_not_those_on_a_clone() {
     assert_eq!(passes(&app(apart), 3, "/", &[]).await, 3);
     let standing = handle.peek("default", Key::global()).await.unwrap();
     assert_eq!(standing.remaining(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_under_a_shorter_period_counts_only_what_falls_within_it() {
+    let rule = || per_user("api", Quota::per_hour(5).sliding_log());
+    let layer = layer([rule().quota(Quota::per_day(100).sliding_log())]);
+    let (handle, app) = (layer.handle(), app(layer));
+    for count in [5, 5, 2] {
+        tokio::time::advance(secs(3_600)).await;
+        assert_eq!(passes(&app, count, "/", ALICE).await, count);
+    }
+    handle.replace_rules([rule()]).unwrap();
+    assert_eq!(passes(&app, 9, "/", ALICE).await, 3);
 }

@@ -2,18 +2,23 @@
 local SPEND, REFUND, CANCEL, PAUSE = 2, 3, 4, 5
 local BLOCKED, CANNOT_FIT, NEVER = 1, 2, math.huge
 
-local function follow_periods(steps, states, from, to, now)
+-- A look moves the states only within `states`. A request moves them to other keys.
+local function follow_periods(steps, states, from, to, now, looking)
   local function counts(s, step) return s.quota.period == step.quota.period and whole_at(s) > now end
   for i = from, to do
     local step, s = steps[i], states[i]
-    if step.action == TAKE and step.cost > 0 and not counts(s, step) then
+    if (looking or step.action == TAKE and step.cost > 0) and not counts(s, step) then
       local first = max(i - step.index, from)
       for j = first, to do
         local other = states[j]
         if steps[j].index ~= j - first then break end
         if counts(other, step) and not counts(other, steps[j]) then
-          for field, value in pairs(s) do s[field], other[field] = other[field], value end
-          s.changed, other.changed = true, true
+          if looking then
+            states[i], states[j] = other, s
+          else
+            for field, value in pairs(s) do s[field], other[field] = other[field], value end
+            s.changed, other.changed = true, true
+          end
           break
         end
       end
@@ -101,7 +106,20 @@ local function settle(steps, states, from, to)
     local s = states[i]
     if s.seen > now and s.seen - clock <= min(s.quota.period, 1000000) then now = s.seen end
   end
-  for i = from, to do advance(states[i], now) end
+  local looking = true
+  for i = from, to do
+    local step = steps[i]
+    advance(states[i], now)
+    looking = looking and step.action == TAKE and step.cost == 0 and step.quota.capacity > 0
+  end
+
+  if looking then
+    local view = {}
+    for i = from, to do view[i] = states[i] end
+    follow_periods(steps, view, from, to, now, true)
+    for i = from, to do replies[i] = outcome(view[i], steps[i].quota, now, now) end
+    return
+  end
 
   if from == to then
     local at, opens = prepare(steps[from], states[from], now)

@@ -66,7 +66,7 @@ end
 
 local function adopt(s, q)
   local old = s.quota
-  if old.period ~= q.period or old.meter ~= q.meter then
+  if old.meter ~= q.meter or (old.period ~= q.period and q.algorithm < SLIDING_LOG) then
     local front = old.meter.front(s)
     local spent = min(old.meter.spent(s, old), old.period == q.period and MAX_COST or q.capacity)
     clear(s, q)

@@ -16,6 +16,9 @@ use crate::{
 
 /// Looks at or resets a key, and replaces the rules, while a layer runs.
 ///
+/// Name a key as the rule's extractor makes it. For a client's address, that is
+/// [`ClientIp::key_of`](crate::key::ClientIp::key_of): an address written as text is another key.
+///
 /// ```
 /// use tower_weir::{Quota, RateLimitLayer, Rule, key};
 ///
@@ -78,7 +81,8 @@ impl<R> Handle<R> {
     }
 
     /// Replaces all the rules in one step. A rule whose name stays keeps its counters, and its new
-    /// quota applies at once. Requests under way finish by the old rules.
+    /// quota applies at once. Requests under way finish by the old rules. What was set on the layer
+    /// applies to the new rules too.
     ///
     /// # Errors
     ///
@@ -86,7 +90,7 @@ impl<R> Handle<R> {
     pub fn replace_rules(&self, rules: impl IntoIterator<Item = Rule<R>>) -> Result<(), Error> {
         let gate = self.gate.load();
         let old = gate.policy.get();
-        let new = Policy::new(old.namespace(), rules, Some(&old))?;
+        let new = Policy::new(rules, Some(&old))?;
         new.quotas()
             .for_each(|quota| gate.engine.backend.review(quota));
         gate.policy.replace(new);

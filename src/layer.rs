@@ -12,7 +12,7 @@ use crate::{
     admission::Gate,
     http::rejection::Style,
     limiter::{Engine, Waiters},
-    rule::{LivePolicy, Policy},
+    rule::{Common, LivePolicy, Policy},
     store::{RuleId, Store, failure::Backend},
 };
 
@@ -133,7 +133,7 @@ impl<R> RateLimitLayer<R> {
     ///
     /// If two rules share a name, or one has a bad name or path or contradicts itself.
     pub fn from_rules(rules: impl IntoIterator<Item = Rule<R>>) -> Result<Self, Error> {
-        Policy::new("", rules, None).map(Self::with_policy)
+        Policy::new(rules, None).map(Self::with_policy)
     }
 
     fn with_policy(policy: Policy<R>) -> Self {
@@ -150,21 +150,20 @@ impl<R> RateLimitLayer<R> {
         }
     }
 
-    /// Sets [`Rule::overload`] on each of the layer's rules. A cap on requests in flight ignores
-    /// the wait.
+    /// Sets [`Rule::overload`] for the rules that do not set their own. A cap on requests in flight
+    /// ignores the wait, and a rule that blocks does not shed.
     pub fn overload(self, overload: Overload) -> Self {
-        self.with_rules(None, |rule| rule.overload(overload))
+        self.with_common(|common| common.choices.overload = Some(overload))
     }
 
-    /// Sets [`Rule::priority`] on each of the layer's rules.
+    /// Sets [`Rule::priority`] for the rules that do not set their own.
     pub fn priority(self, priority: impl Fn(&R) -> Priority + Send + Sync + 'static) -> Self {
-        let priority: Arc<dyn Fn(&R) -> Priority + Send + Sync> = Arc::new(priority);
-        self.with_rules(None, |rule| rule.with_priority(priority.clone()))
+        self.with_common(|common| common.choices.priority = Some(Arc::new(priority)))
     }
 
-    /// Sets [`Rule::missing_key`] on each of the layer's rules.
+    /// Sets [`Rule::missing_key`] for the rules that do not set their own.
     pub fn missing_key(self, missing_key: MissingKey) -> Self {
-        self.with_rules(None, |rule| rule.missing_key(missing_key))
+        self.with_common(|common| common.choices.missing_key = Some(missing_key))
     }
 
     /// Keeps the counters in `store`, under `namespace`.
@@ -178,12 +177,13 @@ impl<R> RateLimitLayer<R> {
             .get()
             .quotas()
             .for_each(|quota| backend.review(quota));
-        self.with_rules(Some(namespace), |rule| rule)
+        self.with_common(|common| common.namespace = namespace.to_owned())
             .with_backend(backend)
     }
 
-    /// Counts and waits on `clock`, in a new memory store. This is for tests; it replaces any
-    /// [`store`](Self::store).
+    /// Counts and waits on `clock`, in a new memory store. This is for tests. It and
+    /// [`store`](Self::store) replace each other; a store of your own takes its clock from
+    /// [`MemoryStore::builder`].
     pub fn clock(self, clock: impl Into<Clock>) -> Self {
         self.with_backend(Backend::Memory(MemoryStore::with_clock(clock.into())))
     }
@@ -217,12 +217,8 @@ impl<R> RateLimitLayer<R> {
         self.rebuild(|gate| (gate.engine.clock, gate.engine.backend) = (backend.clock(), backend))
     }
 
-    fn with_rules(self, namespace: Option<&str>, change: impl Fn(Rule<R>) -> Rule<R>) -> Self {
-        self.rebuild(|gate| {
-            let policy = gate.policy.get();
-            gate.policy =
-                LivePolicy::new(policy.map(namespace.unwrap_or(policy.namespace()), change));
-        })
+    fn with_common(self, change: impl FnOnce(&mut Common<R>)) -> Self {
+        self.rebuild(|gate| gate.policy = LivePolicy::new(gate.policy.get().with(change)))
     }
 
     fn rebuild(self, change: impl FnOnce(&mut Gate<R>)) -> Self {

@@ -127,6 +127,22 @@ async fn adjustments_shadows_and_caps_need_no_closure() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_list_of_paths_shares_one_quota() {
+    let app = serve("[[rule]]\nname = 'a'\nlimit = '3/day'\npath = ['/login', '/signup']").await;
+    for (path, passed) in [("/login", 2), ("/signup", 1), ("/other", 2)] {
+        assert_eq!(passes(&app, 2, path, &[]).await, passed);
+    }
+}
+
+#[test]
+fn headers_that_no_proxy_is_trusted_to_set_are_pointed_out() {
+    let error = load(b"forwarded_header = 'cf-connecting-ip'").unwrap_err();
+    assert!(error.contains("add `trusted_proxies`"), "{error}");
+    let words = load(b"[[rule]]\nname = 'a'\nlimit = '9/s'\ncost = 'header:x-cost'").unwrap();
+    assert!(words.contains("as no proxy is trusted"), "{words}");
+}
+
 #[test]
 fn it_embeds_in_json_and_yaml_settings() {
     #[derive(serde::Deserialize)]
@@ -247,6 +263,12 @@ fn what_is_wrong_is_refused_with_its_line_and_a_suggestion() {
         ("path = '/a/{id:[0-9]+}'", 4, "takes no pattern"),
         ("upstream = 'http://127.0.0.1'", 4, "move it above"),
         ("[store]\nnamespace = '${WEIR_TEST_UNSET}'", 5, "is not set"),
+        ("path = []", 4, "remove it"),
+        (
+            "key = 'bearer'\nfallback_key = 'ip'\n[[rule.tier]]\nlimit = '2/s'\nkeys = '192.0.2.1'",
+            8,
+            "not of `fallback_key`",
+        ),
         ("[stor]", 4, "did you mean `store`?"),
     ];
     for (lines, line, hint) in cases {

@@ -166,7 +166,7 @@ impl Line {
             .map(move |(charge, outcome)| {
                 charge.with(if actual > self.cost {
                     Action::Spend(difference)
-                } else if self.terms.options.overload.max_wait > 0 {
+                } else if self.terms.overload.max_wait > 0 {
                     // Others may have booked the slots behind, which must not be handed out twice.
                     Action::Cancel(difference, outcome.receipt())
                 } else {

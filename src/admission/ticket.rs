@@ -151,7 +151,7 @@ impl<E: Borrow<Engine>> Ticket<E> {
             .filter(|line| !line.terms.options.shadow)
         {
             if let Claim::InFlight(occupancy, key) = &line.claim {
-                let overload = &line.terms.options.overload;
+                let overload = &line.terms.overload;
                 let permit = occupancy.enter(
                     *key,
                     line.cost,
@@ -210,7 +210,7 @@ impl<E: Borrow<Engine>> Ticket<E> {
                     match occupancy.enter(
                         *key,
                         line.cost,
-                        &line.terms.options.overload,
+                        &line.terms.overload,
                         line.priority,
                         &engine.clock,
                     ) {

@@ -40,6 +40,15 @@ pub(super) fn header_reference(text: &str) -> Result<Option<HeaderName>, String>
     }
 }
 
+/// Describes a header that is believed only from a trusted proxy, up to the value without it.
+pub(super) fn claim_in_words(name: &HeaderName, client_ip: &ClientIp) -> String {
+    if client_ip.trusts_no_one() {
+        format!("not read from {name}, as no proxy is trusted, and is always")
+    } else {
+        format!("what a trusted proxy says in {name}, or else")
+    }
+}
+
 impl KeySpec {
     pub(super) fn ip() -> Self {
         Self(vec![Part::Ip])
@@ -86,7 +95,12 @@ impl KeySpec {
     }
 
     /// The key of a client that a tier lists. Errors leave `text` out, as it may be a secret.
-    pub(super) fn listed(&self, text: &str, client_ip: &ClientIp) -> Result<Key, &'static str> {
+    pub(super) fn listed(
+        &self,
+        text: &str,
+        has_fallback: bool,
+        client_ip: &ClientIp,
+    ) -> Result<Key, &'static str> {
         match self.0[..] {
             [Part::Ip] => match text.trim().parse::<IpAddr>() {
                 Ok(address) => Ok(client_ip.key_of(address)),
@@ -94,6 +108,13 @@ impl KeySpec {
             },
             _ if text.trim().is_empty() => Err("a key is empty; remove it, or set its variable"),
             [Part::Path] => Ok(path::normalise(text.trim(), path::Reading::Decoded).into()),
+            [Part::Bearer | Part::Header(_)]
+                if has_fallback && text.trim().parse::<IpAddr>().is_ok() =>
+            {
+                Err(
+                    "a tier lists values of `key`, not of `fallback_key`, so anyone could send this address as theirs; use `exempt`, or a rule by \"ip\"",
+                )
+            }
             [Part::Bearer | Part::Header(_)] => Ok(text.trim().into()),
             _ => Err("tiers need a rule whose key is one address, token, header or path"),
         }

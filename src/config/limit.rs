@@ -5,12 +5,11 @@ use std::collections::HashMap;
 use serde::Deserialize;
 
 use super::{
-    key::KeySpec,
     problem::{At, Problem, choose, forbid},
     secret,
     value::List,
 };
-use crate::{Quota, Tier, TierTable, key::ClientIp, quota::Algorithm};
+use crate::{Key, Quota, Tier, TierTable, quota::Algorithm};
 
 /// An algorithm, waiting for a count and a period.
 #[derive(Clone, Copy)]
@@ -107,8 +106,7 @@ pub(super) struct RawTier {
 pub(super) fn table(
     tiers: &[RawTier],
     shape: Shape,
-    key: &KeySpec,
-    client_ip: &ClientIp,
+    listed: impl Fn(&str) -> Result<Key, &'static str>,
 ) -> Result<(TierTable, Vec<String>), Problem> {
     let (mut clients, mut sentences) = (HashMap::new(), Vec::new());
     for (index, raw) in tiers.iter().enumerate() {
@@ -124,9 +122,7 @@ pub(super) fn table(
                 _ => shape.tier(&raw.limit, raw.burst)?,
             };
             for (position, text) in raw.keys.0.iter().enumerate() {
-                let client = key
-                    .listed(&secret::expand(text).at("keys")?, client_ip)
-                    .at("keys")?;
+                let client = listed(&secret::expand(text).at("keys")?).at("keys")?;
                 if clients.insert(client, tier.clone()).is_some() {
                     return Err(format!(
                         "key {} of this list is already in a tier; list it once",

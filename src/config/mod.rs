@@ -190,6 +190,10 @@ impl RawConfig {
             (None, hops) => ClientIp::new().trusted_hops(hops.unwrap_or(0)),
         };
         if let Some(name) = &self.forwarded_header {
+            if client_ip.trusts_no_one() {
+                return Err("no proxy is trusted to set it; add `trusted_proxies`")
+                    .at("forwarded_header");
+            }
             client_ip = client_ip.header(name.trim()).at("forwarded_header")?;
         }
         self.ipv6_prefix

@@ -131,6 +131,13 @@ impl ClientIp {
         self.trusts(peer(request), 0)
     }
 
+    pub(crate) fn trusts_no_one(&self) -> bool {
+        match &self.trust {
+            Trust::Hops(hops) => *hops == 0,
+            Trust::Networks(networks) => networks.is_empty(),
+        }
+    }
+
     #[inline]
     fn trusts(&self, address: Option<IpAddr>, hop: usize) -> bool {
         match &self.trust {
@@ -151,7 +158,7 @@ impl ClientIp {
     /// The key extractor.
     pub fn key(&self) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<> {
         let this = self.clone();
-        let is_direct = matches!(self.trust, Trust::Hops(0));
+        let is_direct = self.trusts_no_one();
         move |request| match socket_address(request) {
             Some(SocketAddr::V4(peer)) if is_direct => Some((*peer.ip()).into()),
             _ => this.any_key(request),

@@ -12,6 +12,7 @@ use crate::{
 /// A count per period, and the algorithm that enforces it.
 ///
 /// The default algorithm is a token bucket that holds the count. A count of 0 refuses everything.
+/// [`burst`](Self::burst) and the methods after it each choose an algorithm, so call only one.
 ///
 /// ```
 /// use std::time::Duration;

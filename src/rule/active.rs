@@ -5,13 +5,12 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 
-use http::{Method, request::Parts};
+use http::request::Parts;
 
-use super::{MissingKey, Options, Rule, Tier};
+use super::{Choices, MissingKey, Options, Rule, Select, Tier};
 use crate::{
-    Error, Key, Priority, Quota, Reason, Refusal,
+    Key, Overload, Priority, Quota, Reason, Refusal,
     algorithm::Take,
-    error::Quoted,
     http::peer,
     in_flight::Occupancy,
     store::{Action, Charge, RuleId, memory::Counter},
@@ -23,6 +22,8 @@ pub(crate) struct Active<R> {
     pub(crate) terms: Arc<Terms>,
     /// The only quota, if the rule needs nothing but a request's key, cost and priority.
     pub(crate) counter: Option<Counter>,
+    priority: Option<Select<R, Priority>>,
+    missing_key: MissingKey,
     warned: AtomicBool,
 }
 
@@ -30,6 +31,7 @@ pub(crate) struct Active<R> {
 pub(crate) struct Terms {
     pub(crate) id: Arc<RuleId>,
     pub(crate) options: Options,
+    pub(crate) overload: Overload,
     pub(crate) limit: Limit,
     metrics: RuleMetrics,
 }
@@ -47,93 +49,31 @@ pub(crate) struct Demand<'a> {
     pub(crate) priority: Priority,
 }
 
-pub(crate) fn check_name(name: &str) -> Result<(), Error> {
-    if !(1..=64).contains(&name.len()) || !name.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
-        return Err(Error::new(
-            "a name goes in headers; use 1 to 64 printable ASCII characters",
-        ));
-    }
-    Ok(())
-}
-
-impl Options {
-    /// Checks what the builder could not. `previous` is the limit of the rule this one replaces.
-    pub(super) fn limit(&self, previous: Option<&Limit>) -> Result<Limit, Error> {
-        check_name(&self.name)?;
-        let Some(cap) = &self.in_flight else {
-            return Tier::new(self.quotas.iter().copied()).map(Limit::Quotas);
-        };
-        if cap.range.is_empty() {
-            return Err(Error::new(format!(
-                "the range {:?} is empty; put the lower bound first",
-                cap.range
-            )));
-        }
-        let needs_quota = !self.quotas.is_empty()
-            || self.table.is_some()
-            || self.adjust.is_some()
-            || self.overload.max_wait.max(self.block).max(self.max_pause) > 0;
-        if needs_quota {
-            return Err(Error::new(
-                "a cap on requests in flight has no quotas, tiers, waits, blocks or adjustments; put those in a second rule",
-            ));
-        }
-        let previous = match previous {
-            Some(Limit::InFlight(occupancy)) => Some(&**occupancy),
-            _ => None,
-        };
-        Ok(Limit::InFlight(Arc::new(Occupancy::new(
-            &self.name, cap, previous,
-        ))))
-    }
-
-    pub(super) fn in_rule(&self, error: &Error) -> Error {
-        Error::new(format!("rule {}: {error}", Quoted(&self.name)))
-    }
-
-    pub(crate) fn reads_response(&self) -> bool {
-        self.adjust.is_some() || self.max_pause > 0
-    }
-
-    pub(super) fn matches_all(&self) -> bool {
-        self.path.is_none() && self.methods.is_empty()
-    }
-
-    pub(super) fn allows(&self, method: &Method) -> bool {
-        self.methods.is_empty()
-            || self.methods.contains(method)
-            || (method == Method::HEAD && self.methods.contains(&Method::GET))
-    }
-}
-
 impl<R> Active<R> {
-    pub(super) fn new(rule: Rule<R>, namespace: &str, limit: Limit) -> Self {
-        let Rule {
-            options,
-            exempt,
-            tier,
-            cost,
-            ..
-        } = &rule;
+    /// `layer` holds the choices that the rule leaves open.
+    pub(super) fn new(rule: Rule<R>, limit: Limit, namespace: &str, layer: &Choices<R>) -> Self {
+        let (options, choices) = (&rule.options, rule.choices.or(layer));
         // A closure or a table can leave any request out, so such a rule has a scope of its own.
-        let is_selective =
-            !exempt.is_empty() || tier.is_some() || cost.is_some() || options.table.is_some();
+        let is_selective = !rule.exempt.is_empty() || rule.cost.is_some() || rule.is_tiered();
         let scope = (
-            &options.path,
+            &options.paths,
             &options.methods,
             is_selective.then_some(&options.name),
         );
         let id = RuleId::scoped(namespace, &options.name, scope);
-        let is_tiered = tier.is_some() || options.table.is_some();
         let counter = match options.quotas[..] {
-            [quota] if !is_tiered && !options.shadow && !options.reads_response() => {
+            [quota] if !rule.is_tiered() && !options.shadow && !options.reads_response() => {
                 Some(Counter::new(id.clone(), quota))
             }
             _ => None,
         };
+        let mut overload = choices.overload.unwrap_or_default();
+        // The layer's shedding does not reach a rule that blocks.
+        overload.reserves = overload.reserves.filter(|_| options.block == 0);
         let terms = Terms {
             id,
-            options: rule.options.clone(),
+            options: options.clone(),
+            overload,
             limit,
             metrics: RuleMetrics::default(),
         };
@@ -141,6 +81,8 @@ impl<R> Active<R> {
             rule,
             terms: Arc::new(terms),
             counter,
+            priority: choices.priority,
+            missing_key: choices.missing_key.unwrap_or_default(),
             warned: AtomicBool::new(false),
         }
     }
@@ -165,13 +107,9 @@ impl<R> Active<R> {
         head: Option<&Parts>,
     ) -> Result<Option<Demand<'a>>, Box<Refusal>> {
         static MISSING: LazyLock<Key> = LazyLock::new(Key::missing);
-        let Rule {
-            options,
-            cost,
-            priority,
-            ..
-        } = &self.rule;
-        let priority = priority
+        let Rule { options, cost, .. } = &self.rule;
+        let priority = self
+            .priority
             .as_ref()
             .map_or(Priority::default(), |priority| priority(request));
         let key = match key {
@@ -197,7 +135,7 @@ impl<R> Active<R> {
     ) -> Result<bool, Box<Refusal>> {
         let options = &self.rule.options;
         // Relaxed: it only keeps the warning from repeating.
-        if options.missing_key != MissingKey::Skip && !self.warned.swap(true, Ordering::Relaxed) {
+        if self.missing_key != MissingKey::Skip && !self.warned.swap(true, Ordering::Relaxed) {
             let cause = match head.map(peer) {
                 Some(None) => {
                     "The server recorded no peer address. For a key by address, serve the app with \
@@ -208,15 +146,15 @@ impl<R> Active<R> {
                 }
                 None => "The key closure returned `None`.",
             };
-            tracing::warn!(rule = options.name, policy = ?options.missing_key, "A request has no rate limit key. {cause}");
+            tracing::warn!(rule = options.name, policy = ?self.missing_key, "A request has no rate limit key. {cause}");
         }
-        if options.missing_key == MissingKey::Refuse {
+        if self.missing_key == MissingKey::Refuse {
             self.terms.refuse(false, priority);
             if !options.shadow {
                 return Err(Refusal::bare(&self.terms.id, Reason::MissingKey, false).into());
             }
         }
-        Ok(options.missing_key == MissingKey::Share)
+        Ok(self.missing_key == MissingKey::Share)
     }
 
     /// The tier that replaces the rule's own quotas for this request, if any.
@@ -238,7 +176,7 @@ impl Terms {
     pub(crate) fn take(&self, demand: &Demand<'_>, quota: &Quota) -> Take {
         Take {
             block: self.options.block,
-            ..Take::new(demand.cost, quota, &self.options.overload, demand.priority)
+            ..Take::new(demand.cost, quota, &self.overload, demand.priority)
         }
     }
 
@@ -261,7 +199,7 @@ impl Terms {
     /// Counts a refusal, and says how it reads. One that can never succeed is the client's fault,
     /// not load.
     pub(crate) fn refuse(&self, can_retry: bool, priority: Priority) -> Reason {
-        let (reason, tally) = if self.options.overload.sheds() && can_retry {
+        let (reason, tally) = if self.overload.sheds() && can_retry {
             (Reason::Shed, Tally::Shed)
         } else {
             (Reason::OverLimit, Tally::Rejected)

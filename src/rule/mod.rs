@@ -1,6 +1,8 @@
 //! Rules: a match, a key, quotas, a cost and a response.
 
 mod active;
+mod check;
+mod choices;
 mod live;
 mod policy;
 mod tier;
@@ -10,12 +12,16 @@ use std::{fmt, sync::Arc, time::Duration};
 use http::{Method, request::Parts, response};
 
 #[cfg(feature = "config")]
-pub(crate) use self::active::check_name;
-pub use self::tier::{Tier, TierTable};
+pub(crate) use self::check::check_name;
+use self::choices::Choices;
 pub(crate) use self::{
     active::{Active, Demand, Limit, Terms},
     live::LivePolicy,
-    policy::Policy,
+    policy::{Common, Policy},
+};
+pub use self::{
+    choices::MissingKey,
+    tier::{Tier, TierTable},
 };
 use crate::{
     InFlight, Key, Overload, Priority, Quota,
@@ -56,38 +62,39 @@ pub struct Rule<R = Parts> {
     exempt: Vec<Select<R, bool>>,
     tier: Option<Select<R, Option<Tier>>>,
     cost: Option<Select<R, u64>>,
-    priority: Option<Select<R, Priority>>,
+    choices: Choices<R>,
 }
 
 /// The part of a rule that does not depend on the type of request.
 #[derive(Clone, Default)]
 pub(crate) struct Options {
     pub(crate) name: String,
-    path: Option<String>,
+    paths: Vec<String>,
     methods: Vec<Method>,
     quotas: Vec<Quota>,
     in_flight: Option<InFlight>,
     table: Option<TierTable>,
-    missing_key: MissingKey,
     block: Micros,
-    pub(crate) overload: Overload,
     pub(crate) shadow: bool,
     pub(crate) adjust: Option<Adjust>,
     /// The longest pause that a provider can ask for. 0 ignores it.
     pub(crate) max_pause: Micros,
 }
 
-/// What a rule does with a request that has no key.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum MissingKey {
-    /// All such requests share one quota. The first is logged, with the likely cause.
-    #[default]
-    Share,
-    /// The rule does not apply.
-    Skip,
-    /// Answer 400.
-    Refuse,
+impl Options {
+    pub(crate) fn reads_response(&self) -> bool {
+        self.adjust.is_some() || self.max_pause > 0
+    }
+
+    fn matches_all(&self) -> bool {
+        self.paths.is_empty() && self.methods.is_empty()
+    }
+
+    fn allows(&self, method: &Method) -> bool {
+        self.methods.is_empty()
+            || self.methods.contains(method)
+            || (method == Method::HEAD && self.methods.contains(&Method::GET))
+    }
 }
 
 impl Rule {
@@ -119,25 +126,27 @@ impl Rule {
         )
     }
 
-    /// Matches only this path, in axum's syntax: `/users/{id}`, `/api/{*rest}`.
+    /// Matches only this path, in axum's syntax: `/users/{id}`, `/api/{*rest}`. Call it again for
+    /// more paths, which share the counters.
     ///
     /// Write the whole path, even under a nested router. Other spellings of it match too, such as
     /// `/login/`, `//login`, `/%6cogin` and `/a/../login`.
     pub fn path(mut self, pattern: impl Into<String>) -> Self {
-        self.options.path = Some(pattern.into());
+        self.options.paths.push(pattern.into());
         self
     }
 
     /// Matches only these methods. `GET` covers `HEAD`.
     pub fn methods(mut self, methods: impl IntoIterator<Item = Method>) -> Self {
-        self.options.methods = methods.into_iter().collect();
+        self.options.methods.extend(methods);
         self
     }
 
     /// Sets the true cost once the response is known, given its head and what was charged.
     ///
     /// The difference is refunded, or charged even if it overdraws the quota. At least 1 is charged
-    /// up front, so that a client that is out of quota is refused.
+    /// up front, so that a client that is out of quota is refused. A rule has one adjustment, so this
+    /// and [`count_only_failures`](Self::count_only_failures) replace each other.
     pub fn adjust(
         mut self,
         cost: impl Fn(&response::Parts, u64) -> u64 + Send + Sync + 'static,
@@ -146,16 +155,16 @@ impl Rule {
         self
     }
 
-    /// Refunds every request whose status is below 400.
+    /// Refunds every request whose status is below 400, unless it is a gRPC error.
     ///
-    /// Requests are charged first, so parallel guesses at a password cannot outrun the limit.
+    /// Requests are charged first, so parallel guesses at a password cannot outrun the limit. Only
+    /// the response's head is read, so a gRPC call that fails after sending it is refunded.
     pub fn count_only_failures(self) -> Self {
         self.adjust(|response, cost| {
-            if response.status.as_u16() < 400 {
-                0
-            } else {
-                cost
-            }
+            let grpc_status = response.headers.get("grpc-status");
+            let failed =
+                response.status.as_u16() >= 400 || grpc_status.is_some_and(|code| code != "0");
+            if failed { cost } else { 0 }
         })
     }
 
@@ -197,7 +206,7 @@ impl<R> Rule<R> {
             exempt: Vec::new(),
             tier: None,
             cost: None,
-            priority: None,
+            choices: Choices::default(),
         }
     }
 
@@ -208,6 +217,9 @@ impl<R> Rule<R> {
     }
 
     /// Chooses the quotas for each request. `None` means the table's, or else the rule's own.
+    ///
+    /// A key has one count, which moves from tier to tier. So choose by who the client is, and give
+    /// different kinds of request different rules.
     pub fn tier(self, tier: impl Fn(&R) -> Option<Tier> + Send + Sync + 'static) -> Self {
         Self {
             tier: Some(Arc::new(tier)),
@@ -237,21 +249,22 @@ impl<R> Rule<R> {
         self
     }
 
-    /// Sets the response to overload. The default is to reject.
+    /// Sets the response to overload. The default is the layer's, or else to reject.
     pub fn overload(mut self, overload: Overload) -> Self {
-        self.options.overload = overload;
+        self.choices.overload = Some(overload);
         self
     }
 
-    /// Ranks requests for [`Overload::shed`]. The default is [`Priority::Normal`].
-    pub fn priority(self, priority: impl Fn(&R) -> Priority + Send + Sync + 'static) -> Self {
-        Self {
-            priority: Some(Arc::new(priority)),
-            ..self
-        }
+    /// Ranks requests for [`Overload::shed`]. The default is the layer's, or else
+    /// [`Priority::Normal`].
+    pub fn priority(mut self, priority: impl Fn(&R) -> Priority + Send + Sync + 'static) -> Self {
+        self.choices.priority = Some(Arc::new(priority));
+        self
     }
 
     /// Shuts a key out for at least this long after a refusal. Retries do not extend it.
+    ///
+    /// A rule that blocks cannot shed, as a low priority would shut out the higher ones.
     pub fn block_for(mut self, time: Duration) -> Self {
         self.options.block = time::span(time);
         self
@@ -268,15 +281,12 @@ impl<R> Rule<R> {
 
     /// Sets what happens to a request that has no key.
     pub fn missing_key(mut self, missing_key: MissingKey) -> Self {
-        self.options.missing_key = missing_key;
+        self.choices.missing_key = Some(missing_key);
         self
     }
 
-    pub(crate) fn with_priority(self, priority: Select<R, Priority>) -> Self {
-        Self {
-            priority: Some(priority),
-            ..self
-        }
+    fn is_tiered(&self) -> bool {
+        self.tier.is_some() || self.options.table.is_some()
     }
 }
 
@@ -288,7 +298,7 @@ impl<R> Clone for Rule<R> {
             exempt: self.exempt.clone(),
             tier: self.tier.clone(),
             cost: self.cost.clone(),
-            priority: self.priority.clone(),
+            choices: self.choices.clone(),
         }
     }
 }
@@ -297,20 +307,19 @@ impl<R> fmt::Debug for Rule<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Options {
             name,
-            path,
+            paths,
             methods,
             quotas,
             in_flight,
-            overload,
             ..
         } = &self.options;
         f.debug_struct("Rule")
             .field("name", name)
-            .field("path", path)
+            .field("paths", paths)
             .field("methods", methods)
             .field("quotas", quotas)
             .field("in_flight", in_flight)
-            .field("overload", overload)
+            .field("overload", &self.choices.overload)
             .finish_non_exhaustive()
     }
 }

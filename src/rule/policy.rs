@@ -5,14 +5,30 @@ use std::collections::HashMap;
 use http::request::Parts;
 use smallvec::SmallVec;
 
-use super::{Active, Limit, Rule};
+use super::{Active, Choices, Limit, Rule};
 use crate::{
     Error, Quota,
     http::routes::{Matches, Routes},
 };
 
+/// What a layer gives to its rules, and to any that replace them.
+pub(crate) struct Common<R> {
+    pub(crate) namespace: String,
+    pub(crate) choices: Choices<R>,
+}
+
+impl<R> Common<R> {
+    fn of(policy: Option<&Policy<R>>) -> Self {
+        let common = policy.map(|policy| &policy.common);
+        Self {
+            namespace: common.map(|it| it.namespace.clone()).unwrap_or_default(),
+            choices: common.map(|it| it.choices.clone()).unwrap_or_default(),
+        }
+    }
+}
+
 pub(crate) struct Policy<R> {
-    namespace: String,
+    common: Common<R>,
     rules: Vec<Active<R>>,
     /// The rules that have no path.
     everywhere: Matches,
@@ -24,7 +40,6 @@ pub(crate) struct Policy<R> {
 impl<R> Policy<R> {
     /// `previous` is the policy that this one replaces.
     pub(crate) fn new(
-        namespace: &str,
         rules: impl IntoIterator<Item = Rule<R>>,
         previous: Option<&Self>,
     ) -> Result<Self, Error> {
@@ -43,55 +58,54 @@ impl<R> Policy<R> {
                         "another rule has this name; rename one, as counters belong to the name",
                     ));
                 }
-                if let Some(path) = &options.path {
+                for path in &options.paths {
                     routes.insert(path, index)?;
                 }
-                options.limit(before.get(&*options.name).copied())
+                rule.check(before.get(&*options.name).copied())
             };
-            let limit = check().map_err(|error| options.in_rule(&error))?;
+            let limit = check().map_err(|error| rule.blame(&error))?;
             checked.push((rule, limit));
         }
-        Ok(Self::assemble(namespace, checked, routes))
+        Ok(Self::assemble(Common::of(previous), checked, routes))
     }
 
     /// A policy of one rule that has one quota, no path and a valid name.
     pub(crate) fn single(rule: Rule<R>, quota: Quota) -> Self {
-        Self::assemble("", [(rule, Limit::Quotas(quota.into()))], Routes::default())
+        let rules = [(rule, Limit::Quotas(quota.into()))];
+        Self::assemble(Common::of(None), rules, Routes::default())
     }
 
-    /// This policy with each rule changed in a way that cannot make it invalid.
-    pub(crate) fn map(&self, namespace: &str, change: impl Fn(Rule<R>) -> Rule<R>) -> Self {
+    /// The same rules, with a change to what they have in common.
+    pub(crate) fn with(&self, change: impl FnOnce(&mut Common<R>)) -> Self {
+        let mut common = Common::of(Some(self));
+        change(&mut common);
         let rules = self
             .rules
             .iter()
-            .map(|active| (change(active.rule.clone()), active.terms.limit.clone()));
-        Self::assemble(namespace, rules, self.routes.clone())
+            .map(|active| (active.rule.clone(), active.terms.limit.clone()));
+        Self::assemble(common, rules, self.routes.clone())
     }
 
     fn assemble(
-        namespace: &str,
+        common: Common<R>,
         rules: impl IntoIterator<Item = (Rule<R>, Limit)>,
         routes: Routes,
     ) -> Self {
         let rules: Vec<_> = rules
             .into_iter()
-            .map(|(rule, limit)| Active::new(rule, namespace, limit))
+            .map(|(rule, limit)| Active::new(rule, limit, &common.namespace, &common.choices))
             .collect();
         let everywhere = (0..rules.len())
-            .filter(|&index| rules[index].rule.options.path.is_none())
+            .filter(|&index| rules[index].rule.options.paths.is_empty())
             .collect();
         let is_sole = matches!(&rules[..], [only] if only.rule.options.matches_all());
         Self {
-            namespace: namespace.to_owned(),
+            common,
             rules,
             everywhere,
             routes,
             is_sole,
         }
-    }
-
-    pub(crate) fn namespace(&self) -> &str {
-        &self.namespace
     }
 
     pub(crate) fn rules(&self) -> impl Iterator<Item = &Rule<R>> {

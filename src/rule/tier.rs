@@ -65,6 +65,8 @@ impl From<Quota> for Tier {
 
 /// Tiers by key, which the app can replace while it runs. Clones share the table.
 ///
+/// For a rule by address, make the keys with [`ClientIp::key_of`](crate::key::ClientIp::key_of).
+///
 /// ```
 /// use tower_weir::{Quota, Rule, TierTable, key};
 ///

@@ -4,7 +4,8 @@ use axum::{Router, extract::Path, routing::get};
 use futures_util::future::join_all;
 use http::StatusCode;
 use tower_weir::{
-    InFlight, Key, ManualClock, Overload, Quota, RateLimitLayer, Rule, Tier, TierTable, key,
+    InFlight, Key, ManualClock, MissingKey, Overload, Quota, RateLimitLayer, Rule, Tier, TierTable,
+    key,
 };
 
 use crate::support::{
@@ -407,6 +408,14 @@ fn bad_rules_are_refused_with_the_fix() {
         (vec![rule("a").path("/{*rest}/x")], "at the end"),
         (vec![rule("a").quota(yearly(2))], "same period"),
         (
+            vec![rule("a").overload(Overload::shed()).block_for(secs(1))],
+            "block higher priorities",
+        ),
+        (
+            vec![Rule::in_flight("a", InFlight::max(1), key::global()).tier(|_| None)],
+            "second rule",
+        ),
+        (
             vec![
                 Rule::in_flight("a", InFlight::max(1), key::global())
                     .overload(Overload::delay(secs(1))),
@@ -469,4 +478,39 @@ async fn a_log_under_a_shorter_period_counts_only_what_falls_within_it() {
     }
     handle.replace_rules([rule()]).unwrap();
     assert_eq!(passes(&app, 9, "/", ALICE).await, 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_layers_choices_reach_new_rules_that_do_not_make_their_own() {
+    let rule = |name: &str| per_user(name, Quota::per_minute(1)).path(format!("/{name}"));
+    let layer = layer([rule("old")])
+        .overload(Overload::delay(secs(120)))
+        .missing_key(MissingKey::Refuse);
+    let own = rule("own")
+        .overload(Overload::reject())
+        .missing_key(MissingKey::Skip);
+    layer.handle().replace_rules([rule("new"), own]).unwrap();
+    let app = app(layer);
+    for (path, passed, keyless) in [("/new", 2, 400), ("/own", 1, 200)] {
+        assert_eq!(passes(&app, 2, path, ALICE).await, passed);
+        assert_eq!(call(&app, path, &[]).await.status, keyless);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rule_that_blocks_does_not_take_up_the_layers_shedding() {
+    let rule = per_user("login", yearly(4)).block_for(secs(600));
+    let app = app(layer([rule]).overload(Overload::shed()));
+    assert_eq!(passes(&app, 9, "/", ALICE).await, 4);
+    assert_eq!(call(&app, "/", ALICE).await.status, 429);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_grpc_error_counts_as_a_failure() {
+    let handler = async |Path(code): Path<String>| [("grpc-status", code)];
+    let app = Router::new()
+        .route("/{code}", get(handler))
+        .layer(layer([per_user("login", yearly(2)).count_only_failures()]));
+    assert_eq!(passes(&app, 5, "/0", ALICE).await, 5);
+    assert_eq!(passes(&app, 5, "/16", ALICE).await, 2);
 }

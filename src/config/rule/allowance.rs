@@ -77,7 +77,8 @@ impl RawRule {
                 .iter()
                 .copied()
                 .fold(Rule::new(&self.name, tier.quotas[0], key), Rule::quota);
-            let (table, tiers) = limit::table(&self.tier, shape, &spec, client_ip)?;
+            let listed = |text: &str| spec.listed(text, self.fallback_key.is_some(), client_ip);
+            let (table, tiers) = limit::table(&self.tier, shape, listed)?;
             if !tiers.is_empty() {
                 rule = rule.tier_table(&table);
             }

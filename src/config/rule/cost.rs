@@ -4,7 +4,7 @@ use super::{Draft, RawRule};
 use crate::{
     Rule,
     config::{
-        key::header_reference,
+        key::{claim_in_words, header_reference},
         problem::{At, Problem, choose},
         value::Text,
     },
@@ -18,8 +18,8 @@ impl RawRule {
         if let Some(Text(text)) = &self.cost {
             draft = match header_reference(text).at("cost")? {
                 Some(name) => {
-                    let sentence =
-                        format!("A request costs what a trusted proxy says in {name}, or else 1.");
+                    let claim = claim_in_words(&name, client_ip);
+                    let sentence = format!("The cost is {claim} 1.");
                     let client_ip = client_ip.clone();
                     let cost = move |request: &_| {
                         client_ip
@@ -64,7 +64,7 @@ impl RawRule {
                 choose(adjust, &[("count-only-failures", ()), ("header:NAME", ())]).at("adjust")?;
                 draft.with(
                     Rule::count_only_failures,
-                    "Only responses of 400 and above count.",
+                    "Only responses of 400 and above, and gRPC errors, count.",
                 )
             }
         })

@@ -21,7 +21,7 @@ use crate::{Rule, error::Quoted, key::ClientIp, rule::check_name};
 #[serde(deny_unknown_fields, expecting = "a rule")]
 pub(super) struct RawRule {
     pub(super) name: String,
-    path: Option<String>,
+    path: Option<List>,
     methods: Option<List>,
     exempt: Option<List>,
     key: Option<List>,

@@ -6,7 +6,7 @@ use super::{Draft, RawRule};
 use crate::{
     Overload, Priority, Rule,
     config::{
-        key::header_reference,
+        key::{claim_in_words, header_reference},
         problem::{At, Problem, choose, forbid},
         value::Span,
     },
@@ -43,9 +43,8 @@ impl RawRule {
         if let Some(text) = &self.priority {
             draft = match header_reference(text).at("priority")? {
                 Some(name) => {
-                    let sentence = format!(
-                        "The priority is what a trusted proxy says in {name}, or else normal."
-                    );
+                    let claim = claim_in_words(&name, client_ip);
+                    let sentence = format!("The priority is {claim} normal.");
                     let client_ip = client_ip.clone();
                     let priority = move |request: &_| {
                         let claim = client_ip

@@ -28,12 +28,19 @@ impl RawRule {
         } else {
             names.join(", ")
         };
-        let sentence = format!(
-            "Applies to {names} requests on {}.",
-            self.path.as_deref().unwrap_or("every path").trim()
-        );
+        let paths: Vec<_> = (self.path.iter().flat_map(|list| &list.0))
+            .map(|path| path.trim())
+            .collect();
+        let places = match &self.path {
+            None => "every path".to_owned(),
+            Some(_) if paths.is_empty() => {
+                Err("the list is empty; remove it to match every path").at("path")?
+            }
+            Some(_) => paths.join(" and "),
+        };
+        let sentence = format!("Applies to {names} requests on {places}.");
         draft = draft.with(|rule| rule.methods(methods), sentence);
-        if let Some(path) = self.path.as_deref().map(str::trim) {
+        for path in paths {
             Routes::default().insert(path, 0).at("path")?;
             draft.rule = draft.rule.path(path);
         }

@@ -1,0 +1,56 @@
+//! What makes a rule wrong, beyond what its builder can tell.
+
+use std::sync::Arc;
+
+use super::{Limit, Rule, Tier};
+use crate::{Error, error::Quoted, in_flight::Occupancy};
+
+pub(crate) fn check_name(name: &str) -> Result<(), Error> {
+    if !(1..=64).contains(&name.len()) || !name.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+        return Err(Error::new(
+            "a name goes in headers; use 1 to 64 printable ASCII characters",
+        ));
+    }
+    Ok(())
+}
+
+impl<R> Rule<R> {
+    /// The rule's limit, if the rule is sound. `previous` is that of the rule it replaces.
+    pub(super) fn check(&self, previous: Option<&Limit>) -> Result<Limit, Error> {
+        let (options, overload) = (&self.options, self.choices.overload.unwrap_or_default());
+        check_name(&options.name)?;
+        if overload.sheds() && options.block > 0 {
+            return Err(Error::new(
+                "shedding would block higher priorities too; put the block in a second rule",
+            ));
+        }
+        let Some(cap) = &options.in_flight else {
+            return Tier::new(options.quotas.iter().copied()).map(Limit::Quotas);
+        };
+        if cap.range.is_empty() {
+            return Err(Error::new(format!(
+                "the range {:?} is empty; put the lower bound first",
+                cap.range
+            )));
+        }
+        let needs_quota = !options.quotas.is_empty()
+            || self.is_tiered()
+            || options.reads_response()
+            || overload.max_wait.max(options.block) > 0;
+        if needs_quota {
+            return Err(Error::new(
+                "a cap on requests in flight has no quotas, tiers, waits, blocks or adjustments; put those in a second rule",
+            ));
+        }
+        let previous = match previous {
+            Some(Limit::InFlight(occupancy)) => Some(&**occupancy),
+            _ => None,
+        };
+        let occupancy = Occupancy::new(&options.name, cap, previous);
+        Ok(Limit::InFlight(Arc::new(occupancy)))
+    }
+
+    pub(super) fn blame(&self, error: &Error) -> Error {
+        Error::new(format!("rule {}: {error}", Quoted(&self.options.name)))
+    }
+}

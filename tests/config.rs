@@ -135,6 +135,21 @@ async fn a_list_of_paths_shares_one_quota() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn another_spelling_of_a_key_gets_no_new_quota() {
+    let rule =
+        |key| format!("[[rule]]\nname = 'a'\nlimit = '2/day'\nmissing_key = 'skip'\nkey = '{key}'");
+    for key in ["bearer", "header:authorization", "path"] {
+        let (app, mut passed) = (serve(&rule(key)).await, 0);
+        for index in 0..5 {
+            let decoy = format!("Bearer {index}");
+            let lines = [("authorization", &*decoy), ("authorization", "Bearer real")];
+            passed += passes(&app, 1, &format!("/login;{index}"), &lines).await;
+        }
+        assert_eq!(passed, 2, "{key}");
+    }
+}
+
 #[test]
 fn headers_that_no_proxy_is_trusted_to_set_are_pointed_out() {
     let error = load(b"forwarded_header = 'cf-connecting-ip'").unwrap_err();

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use http::{HeaderName, request::Parts};
+use http::{HeaderName, header::AUTHORIZATION, request::Parts};
 
 use super::{problem::choose, value::List};
 use crate::{
@@ -82,9 +82,9 @@ impl KeySpec {
             match part {
                 Part::Ip => Arc::new(client_ip.key()),
                 Part::Global => Arc::new(key::global()),
-                Part::Bearer => Arc::new(key::bearer_token()),
+                Part::Bearer => unambiguous(AUTHORIZATION, key::bearer_token()),
                 Part::Path => Arc::new(key::path()),
-                Part::Header(name) => Arc::new(key::by_header(name.clone())),
+                Part::Header(name) => unambiguous(name.clone(), key::by_header(name.clone())),
             }
         };
         if let [part] = &self.0[..] {
@@ -107,7 +107,7 @@ impl KeySpec {
                 Err(_) => Err("the rule's key is \"ip\", so list addresses"),
             },
             _ if text.trim().is_empty() => Err("a key is empty; remove it, or set its variable"),
-            [Part::Path] => Ok(path::normalise(text.trim(), path::Reading::Decoded).into()),
+            [Part::Path] => Ok(path::normalise(text.trim(), path::Reading::Loose).into()),
             [Part::Bearer | Part::Header(_)]
                 if has_fallback && text.trim().parse::<IpAddr>().is_ok() =>
             {
@@ -130,4 +130,20 @@ impl KeySpec {
         };
         self.0.iter().map(part).collect::<Vec<_>>().join(" and ")
     }
+}
+
+/// An upstream may read any line of a repeated header, so a client could put a new key on the first
+/// and its real one on the last. All requests whose lines differ share one key.
+fn unambiguous(
+    name: HeaderName,
+    key: impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
+) -> Extractor {
+    Arc::new(move |request| {
+        let mut lines = request.headers.get_all(&name).into_iter();
+        let first = lines.next();
+        if lines.any(|line| Some(line) != first) {
+            return Some(Key::missing());
+        }
+        key(request)
+    })
 }

@@ -105,9 +105,9 @@ pub fn route() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static
     }
 }
 
-/// The request's path, normalised so that `/a/`, `//a` and `/%61` are all `/a`.
+/// The request's path, normalised so that `/a/`, `//a`, `/%61` and `/a;b` are all `/a`.
 pub fn path() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
-    |request| Some(path::normalise(path::of(request), path::Reading::Decoded).into())
+    |request| Some(path::normalise(path::of(request), path::Reading::Loose).into())
 }
 
 /// Two keys joined. There is no key unless both are there.

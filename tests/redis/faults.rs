@@ -14,7 +14,7 @@ use tokio::{
 use tower_weir::{Limiter, OnFailure, RedisStore};
 
 use crate::{
-    connect, limiter, rush,
+    connect, limiter, reaches_every_node, rush,
     support::{eventually, http::Server, logs::Logs, ms, redis::Redis, secs, yearly},
 };
 
@@ -100,7 +100,7 @@ async fn a_stopped_server() {
 
 #[tokio::test]
 async fn answers_from_a_lease_do_not_keep_the_breaker_closed() {
-    let redis = Redis::start();
+    let (logs, redis) = (Logs::capture(), Redis::start());
     let store = RedisStore::builder(redis.url()).leased(secs(60));
     let limiter = limiter(yearly(100_000), &store.connect().await.unwrap());
     for _ in 0..3 {
@@ -116,6 +116,9 @@ async fn answers_from_a_lease_do_not_keep_the_breaker_closed() {
         limiter.check_async("next").now_or_never().is_some(),
         "the request waits for Redis"
     );
+    tokio::time::sleep(ms(1_100)).await;
+    assert!(limiter.check_async("busy").await.is_allowed());
+    assert_eq!(logs.count("has recovered"), 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -263,6 +266,17 @@ async fn a_restart_while_idle_fails_no_request() {
     redis.restart();
     tokio::time::sleep(ms(50)).await;
     assert_eq!(rush(&limiter, "key", 9).await, 5);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn cluster_connections_that_close_or_would_time_out_while_idle_fail_no_request() {
+    let cluster = Redis::configured_cluster("timeout 1");
+    let store = connect(&cluster[0]).await;
+    for node in &cluster {
+        node.cli("CLIENT KILL TYPE normal");
+    }
+    tokio::time::sleep(secs(4)).await;
+    reaches_every_node(&store, &cluster).await;
 }
 
 #[tokio::test]

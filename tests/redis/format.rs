@@ -1,7 +1,9 @@
 //! What is stored.
 
+use std::net::IpAddr;
+
 use sha2::{Digest, Sha256};
-use tower_weir::{Quota, store::State};
+use tower_weir::{Key, Quota, store::State};
 
 use crate::{
     connect, limiter,
@@ -78,5 +80,32 @@ async fn a_recorded_sample_of_format_1_opens_whole() {
             2,
             "{quota}"
         );
+    }
+}
+
+#[test]
+fn keys_of_every_kind_keep_their_encoding() {
+    let address = |text: &str| Key::from(text.parse::<IpAddr>().unwrap());
+    let cases: [(Key, &[u8]); 8] = [
+        (Key::global(), b"\0"),
+        ("ab".into(), b"\x02ab"),
+        (258.into(), b"\x03\x02\x01\0\0\0\0\0\0"),
+        (
+            (1u128 << 64).into(),
+            b"\x04\0\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0",
+        ),
+        ((-1).into(), &[[5].as_slice(), &[0xff; 16]].concat()),
+        (address("192.0.2.1"), b"\x06\xc0\0\x02\x01"),
+        (
+            address("2001:db8::1"),
+            b"\x06\x20\x01\x0d\xb8\0\0\0\0\0\0\0\0\0\0\0\x01",
+        ),
+        (
+            ("a", Key::global()).into(),
+            b"\x07\x02\x01\0\0\0\0\0\0\0a\0\0\0\0\0\0\0\0\0",
+        ),
+    ];
+    for (key, bytes) in cases {
+        assert_eq!(key.to_bytes(), bytes);
     }
 }

@@ -2,11 +2,19 @@
 
 use std::time::Instant;
 
-use tower_weir::{Limiter, Quota, RateLimitLayer, RedisStore, key, store::conformance};
+use axum::{Router, http::StatusCode, routing::get};
+use tower_weir::{Key, Limiter, Quota, RateLimitLayer, RedisStore, Rule, key, store::conformance};
 
 use crate::{
-    connect, limiter, rush,
-    support::{algorithms, eventually, logs::Logs, ms, redis::Redis, yearly},
+    connect, exact, limiter, rush,
+    support::{
+        algorithms, eventually,
+        http::{call, passes},
+        logs::Logs,
+        ms,
+        redis::Redis,
+        secs, yearly,
+    },
 };
 
 const EVEN: [usize; 3] = [10, 10, 10];
@@ -152,4 +160,28 @@ async fn a_refusal_gives_the_true_time_to_retry() {
             );
         }
     }
+}
+
+#[tokio::test]
+async fn a_pause_gives_the_leased_tokens_back() {
+    let redis = Redis::start();
+    let rule =
+        Rule::new("default", yearly(1_000).fixed_window(), key::global()).obey_retry_after(ms(1));
+    let store = RedisStore::builder(redis.url()).leased(secs(60));
+    let layer = RateLimitLayer::from_rules([rule])
+        .unwrap()
+        .store("test", store.connect().await.unwrap())
+        .on_failure(exact());
+    let handle = layer.handle();
+    let app = Router::new()
+        .route("/", get(async || {}))
+        .fallback(async || (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "1")]))
+        .layer(layer);
+    assert_eq!(passes(&app, 99, "/", &[]).await, 99);
+    assert_eq!(call(&app, "/busy", &[]).await.status, 503);
+    eventually("only what was used is spent", async || {
+        let standing = handle.peek("default", Key::global()).await;
+        standing.unwrap().remaining() == 900
+    })
+    .await;
 }

@@ -124,6 +124,30 @@ async fn a_refused_client_costs_redis_next_to_nothing() {
 }
 
 #[tokio::test]
+async fn a_remembered_refusal_does_not_hide_a_longer_wait_under_another_rule() {
+    let redis = Redis::start();
+    let rules = [
+        Rule::new("all", Quota::per_hour(2), key::global()),
+        Rule::new("user", yearly(1), key::header("user").unwrap()),
+    ];
+    let app = app(RateLimitLayer::from_rules(rules)
+        .unwrap()
+        .store("test", connect(&redis).await)
+        .on_failure(exact()));
+    for (user, passed) in [("a", 1), ("b", 1), ("c", 0)] {
+        assert_eq!(passes(&app, 1, "/", &[("user", user)]).await, passed);
+    }
+    let (before, start) = (redis.script_calls(), std::time::Instant::now());
+    for _ in 0..100 {
+        let wait = call(&app, "/", &[("user", "a")])
+            .await
+            .header("retry-after");
+        assert!(wait.parse::<u64>().unwrap() > 86_400);
+    }
+    assert!(redis.script_calls() - before <= 2 + start.elapsed().as_secs());
+}
+
+#[tokio::test]
 async fn a_remembered_refusal_minds_cost_priority_and_tier() {
     let redis = Redis::start();
     let limiter = limiter(yearly(10), &connect(&redis).await);

@@ -132,3 +132,22 @@ async fn two_sidecars_on_one_redis_hold_one_limit() {
     statuses.sort_unstable();
     assert_eq!(statuses, [[200; 50].as_slice(), &[429; 150]].concat());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn leased_tokens_go_back_at_sigterm() {
+    let (redis, upstream) = (Redis::start(), crate::upstream::start());
+    let config = format!(
+        "[store]\nredis = '{}'\nlease = '1min'\ndeadline = '5s'\n{}",
+        redis.url(),
+        rule("limit = '1000/3000d'")
+    );
+    let mut weir = Weir::start(&upstream.url(""), &config);
+    for _ in 0..60 {
+        assert_eq!(fetch(&weir.url("/"), &[]).await.status, 200);
+    }
+    weir.process.signal("TERM");
+    tokio::task::block_in_place(|| weir.process.0.wait()).unwrap();
+    let next = Weir::start(&upstream.url(""), &config);
+    let reply = fetch(&next.url("/"), &[]).await;
+    assert_eq!(reply.header("x-ratelimit-remaining"), "939");
+}

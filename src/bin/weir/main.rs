@@ -24,7 +24,7 @@ use std::{
 
 use clap::Parser;
 use tokio::runtime;
-use tracing_subscriber::{EnvFilter, filter::LevelFilter};
+use tracing_subscriber::EnvFilter;
 
 use self::{
     cli::{Cli, Command, LogFormat},
@@ -68,9 +68,11 @@ fn execute(command: Command) -> Result<(), BoxError> {
 }
 
 fn start_logging(format: LogFormat) {
-    let filter = EnvFilter::builder()
-        .with_default_directive(LevelFilter::INFO.into())
-        .from_env_lossy();
+    // The Redis client logs each attempt to reach a Cluster node. The store logs an outage once.
+    let filter = EnvFilter::builder().parse_lossy(format!(
+        "info,redis=off,{}",
+        std::env::var(EnvFilter::DEFAULT_ENV).unwrap_or_default()
+    ));
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(io::stderr)

@@ -1,6 +1,6 @@
 //! `weir run`: start, reload, drain.
 
-use std::{num::NonZeroU32, sync::Arc};
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use tower_layer::Layer;
 use tower_weir::Handle;
@@ -16,6 +16,9 @@ use crate::{
 };
 
 const ADMIN_CONNECTIONS: NonZeroU32 = NonZeroU32::new(16).unwrap();
+
+/// Time for the last refunds to reach the store.
+const LAST_WORDS: Duration = Duration::from_millis(100);
 
 pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     let mut signals = Signals::listen()?;
@@ -61,6 +64,9 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
         }
         () = async { while signals.next().await != Order::Stop {} } => tracing::warn!("stopped without draining"),
     }
+    // Dropping the last of the layer sends leased tokens back to Redis.
+    drop(handle);
+    tokio::time::sleep(LAST_WORDS).await;
     Ok(())
 }
 

@@ -62,7 +62,7 @@ impl Breaker {
         if fresh {
             outage.in_a_row = 0;
         }
-        if outage.last_failure.elapsed() >= CALM {
+        if outage.in_a_row == 0 && outage.last_failure.elapsed() >= CALM {
             *guard = None;
             self.failing.store(false, Ordering::Relaxed);
             drop(guard);

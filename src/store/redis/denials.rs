@@ -43,13 +43,33 @@ struct Table {
     swept: Option<Instant>,
 }
 
+/// What one quota said to a request that was refused, by it or by another.
+///
 /// It answers only the very same question, so a lower cost or a higher priority still gets through,
 /// and `Retry-After` is right for a higher one.
 struct Denial {
     question: (Quota, Take),
     outcome: Outcome,
+    sent: Instant,
     received: Instant,
-    until: Instant,
+}
+
+impl Denial {
+    fn is_fresh(&self, now: Instant) -> bool {
+        now < self.sent + MAX_AGE
+    }
+
+    fn outcome(&self, now: Instant) -> Outcome {
+        let outcome = self.outcome.later(time::span(now - self.received));
+        // Counted from sending, so that a refusal here never outlasts the one in Redis.
+        if self.outcome.later(time::span(now - self.sent)).is_allowed() {
+            return Outcome {
+                retry_at: outcome.now,
+                ..outcome
+            };
+        }
+        outcome
+    }
 }
 
 /// When a request was sent, by the clock and by what was known.
@@ -77,7 +97,7 @@ impl Denials {
         if table.swept.is_none_or(|swept| now > swept + MAX_AGE) {
             table
                 .by_key
-                .retain(|_, denials| denials.iter().any(|denial| denial.until > now));
+                .retain(|_, denials| denials.iter().any(|denial| denial.is_fresh(now)));
             table.swept = Some(now);
             self.any.store(!table.by_key.is_empty(), Ordering::Relaxed);
         }
@@ -85,16 +105,12 @@ impl Denials {
             let denials = table.by_key.get(&charge.fingerprint())?;
             let denial = denials
                 .iter()
-                .find(|denial| denial.until > now && Some(denial.question) == question(charge))?;
-            Some(denial.outcome.later(time::span(now - denial.received)))
+                .find(|denial| denial.is_fresh(now) && Some(denial.question) == question(charge))?;
+            Some(denial.outcome(now))
         };
-        let outcomes: SmallVec<[_; 4]> = charges.iter().map(known).collect();
-        let now = outcomes.iter().flatten().next()?.now;
-        let outcomes = outcomes
-            .iter()
-            .zip(charges)
-            .map(|(known, charge)| known.unwrap_or(Outcome::whole(&charge.quota, now)));
-        Some(Verdict::new(outcomes)).filter(|verdict| !verdict.is_allowed())
+        // Every quota must be known, as one that is not may need a longer wait.
+        let outcomes: Option<SmallVec<[_; 4]>> = charges.iter().map(known).collect();
+        Some(Verdict::new(outcomes?)).filter(|verdict| !verdict.is_allowed())
     }
 
     pub(super) fn learn(
@@ -111,30 +127,20 @@ impl Denials {
         if generation != self.generation.load(Ordering::Relaxed) {
             return;
         }
-        for (charge, &outcome) in charges
-            .iter()
-            .zip(&verdict.outcomes)
-            .filter(|(_, outcome)| !outcome.is_allowed())
-        {
+        for (charge, &outcome) in charges.iter().zip(&verdict.outcomes) {
             let id = charge.fingerprint();
             let has_room = table.by_key.len() < MAX_KEYS || table.by_key.contains_key(&id);
             let Some(question) = question(charge).filter(|_| has_room) else {
                 continue;
             };
-            // Counted from sending, so that it never outlasts the refusal in Redis.
-            let until = sent
-                + outcome
-                    .decision()
-                    .retry_after()
-                    .map_or(MAX_AGE, |wait| wait.min(MAX_AGE));
             let denials = table.by_key.entry(id).or_default();
-            denials.retain(|denial| denial.until > received && denial.question != question);
+            denials.retain(|denial| denial.is_fresh(received) && denial.question != question);
             if denials.len() < MAX_PER_KEY {
                 denials.push(Denial {
                     question,
                     outcome,
+                    sent,
                     received,
-                    until,
                 });
             }
             self.any.store(true, Ordering::Relaxed);

@@ -207,7 +207,11 @@ impl Leased {
             }
             let mut leases = lock(&this.leases);
             let Some(lease) = leases.get_mut(&id) else {
-                return result.map(drop);
+                // The lease was revoked meanwhile.
+                let (tokens, outcome, _) = result?;
+                let refund = charge.with(Action::Refund(tokens as u32, outcome.receipt()));
+                this.refund(outcome.is_allowed().then_some(refund));
+                return Ok(());
             };
             lease.renewal = None;
             result.map(|(tokens, outcome, sent)| {
@@ -219,15 +223,18 @@ impl Leased {
             .shared()
     }
 
-    /// A reset or a pause on this node takes effect here at once.
+    /// A reset or a pause on this node takes effect here at once, so the key's leases go back.
     fn revoke(&self, charges: &[Charge]) {
         for charge in charges
             .iter()
             .filter(|charge| matches!(charge.action, Action::Reset | Action::Pause(_)))
         {
-            lock(&self.leases).retain(|_, lease| {
-                lease.charge.rule.path != charge.rule.path || lease.charge.key != charge.key
-            });
+            let same_counter = |_: &u64, lease: &mut Lease| {
+                lease.charge.rule.path == charge.rule.path && lease.charge.key == charge.key
+            };
+            let (now, mut leases) = (Instant::now(), lock(&self.leases));
+            let revoked = leases.extract_if(same_counter);
+            self.refund(revoked.filter_map(|(_, mut lease)| lease.surrender(now, true)));
         }
     }
 

@@ -5,6 +5,7 @@ use std::{fmt, time::Duration};
 use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, IntoConnectionInfo,
     RedisResult, aio::MultiplexedConnection, cluster::ClusterClientBuilder,
+    cluster_async::ClusterConnection,
 };
 
 use super::link::Link;
@@ -12,6 +13,9 @@ use crate::Error;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const ASK_SENTINELS_EVERY: Duration = Duration::from_secs(1);
+
+/// Under a second, the shortest `timeout` that Redis takes.
+const PING_EVERY: Duration = Duration::from_millis(500);
 
 /// A server, a Cluster, or a master known to Sentinels.
 pub(super) struct Target {
@@ -140,11 +144,13 @@ impl Target {
         Err(last_error)
     }
 
-    /// Ends when the Sentinels name another master. After a planned failover the old one goes on
-    /// accepting writes for several seconds, so no error would tell.
+    /// Looks after `link`, and ends when the Sentinels name another master. After a planned failover
+    /// the old one goes on accepting writes for several seconds, so no error would tell.
     pub(super) async fn outlive(&self, link: &Link) {
-        let (Link::Single(_, master), false) = (link, self.sentinels.is_empty()) else {
-            return std::future::pending().await;
+        let master = match link {
+            Link::Cluster(cluster) => return keep_alive(cluster.clone()).await,
+            Link::Single(..) if self.sentinels.is_empty() => return std::future::pending().await,
+            Link::Single(_, master) => master,
         };
         loop {
             tokio::time::sleep(ASK_SENTINELS_EVERY).await;
@@ -156,6 +162,17 @@ impl Target {
                 return;
             }
         }
+    }
+}
+
+/// The Cluster client finds that a node has closed its connection only by failing a command. This
+/// keeps connections from timing out, and makes that command a PING instead of a request.
+async fn keep_alive(mut cluster: ClusterConnection) {
+    loop {
+        tokio::time::sleep(PING_EVERY).await;
+        // The client sends a PING to every master.
+        let ping = redis::cmd("PING");
+        let _ = tokio::time::timeout(PING_EVERY, ping.exec_async(&mut cluster)).await;
     }
 }
 

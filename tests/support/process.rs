@@ -1,7 +1,7 @@
 //! Child processes that end with the test.
 
 use std::{
-    net::{TcpListener, TcpStream},
+    net::{Ipv4Addr, TcpStream},
     path::Path,
     process::{Child, Command, Stdio},
     sync::atomic::{AtomicU32, Ordering},
@@ -63,9 +63,16 @@ pub fn free_port() -> u16 {
         (10_000 + (std::process::id() % 100 * 200 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000)
             as u16
     };
+    // The probe must not listen: a child that another test is starting holds a copy of it for a
+    // moment, and that would pass for the server being up.
+    let is_free = |&port: &u16| {
+        let probe = tokio::net::TcpSocket::new_v4().unwrap();
+        probe.set_reuseaddr(true).unwrap();
+        probe.bind((Ipv4Addr::LOCALHOST, port).into()).is_ok()
+    };
     std::iter::repeat_with(candidate)
         .take(20_000)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .find(is_free)
         .unwrap()
 }
 

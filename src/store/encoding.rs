@@ -14,6 +14,8 @@ use crate::{
 };
 
 const VERSION: u8 = 1;
+/// Starts a value that holds a shelved state, and then the present one.
+const WITH_SHELVED: u8 = VERSION | 0x80;
 const HEADER_LEN: usize = 50;
 const ENTRY_LEN: usize = 12;
 
@@ -21,6 +23,12 @@ impl State {
     /// The state in a versioned format that every later release reads.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(HEADER_LEN);
+        if let Some(shelved) = &self.shelved {
+            let shelved = shelved.to_bytes();
+            bytes.put_u8(WITH_SHELVED);
+            bytes.put_u32_le(shelved.len() as u32);
+            bytes.put_slice(&shelved);
+        }
         bytes.put_u8(VERSION);
         self.quota.encode(&mut bytes);
         bytes.put_u64_le(self.seen);
@@ -74,6 +82,19 @@ impl Quota {
 }
 
 fn decode(bytes: &[u8]) -> Option<State> {
+    let [WITH_SHELVED, rest @ ..] = bytes else {
+        return decode_one(bytes);
+    };
+    let (len, both) = rest.split_first_chunk()?;
+    let (shelved, present) = both.split_at_checked(u32::from_le_bytes(*len).try_into().ok()?)?;
+    let (shelved, present) = (decode_one(shelved)?, decode_one(present)?);
+    (shelved.quota.period > present.quota.period).then(|| State {
+        shelved: Some(Box::new(shelved)),
+        ..present
+    })
+}
+
+fn decode_one(bytes: &[u8]) -> Option<State> {
     let (mut header, entries) = bytes.split_at_checked(HEADER_LEN)?;
     let (version, algorithm) = (header.get_u8(), header.get_u8());
     let quota = Quota {
@@ -116,6 +137,7 @@ fn decode(bytes: &[u8]) -> Option<State> {
         meter,
         seen,
         blocked_until,
+        shelved: None,
     })
 }
 

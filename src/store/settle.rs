@@ -27,11 +27,11 @@ pub(super) fn settle_at(charges: &[Charge], states: &mut [State], now: Micros) -
     // A look may be working from an older tier, so it leaves each state where it is.
     if charges.iter().all(Charge::only_looks) {
         let mut states: SmallVec<[&State; 4]> = states.iter().collect();
-        follow_periods(charges, &mut states, now, |_| true);
+        follow_periods(charges, &mut states, |_| true);
         let outcomes = zip(charges, states).map(|(charge, state)| state.outcome(&charge.quota));
         return Verdict::new(outcomes);
     }
-    follow_periods(charges, states, now, |charge| charge.cost() > 0);
+    follow_periods(charges, states, |charge| charge.cost() > 0);
     let slots: SmallVec<[Slot; 4]> = charges
         .iter()
         .zip(&mut *states)
@@ -81,14 +81,10 @@ pub(super) fn settle_at(charges: &[Charge], states: &mut [State], now: Micros) -
 fn follow_periods<S: Borrow<State>>(
     charges: &[Charge],
     states: &mut [S],
-    now: Micros,
     claims: impl Fn(&Charge) -> bool,
 ) {
     let count = charges.len().min(states.len());
-    let counts = |state: &S, charge: &Charge| {
-        let state = state.borrow();
-        state.quota.period == charge.quota.period && state.whole_at() > now
-    };
+    let counts = |state: &S, charge: &Charge| state.borrow().counts_under(charge.quota.period);
     for (to, charge) in charges[..count]
         .iter()
         .enumerate()
@@ -112,7 +108,7 @@ fn prepare(charge: &Charge, state: &mut State, now: Micros) -> Slot {
     let quota = &charge.quota;
     // Only a request knows its key's quota for certain. Whatever else touches the key may be
     // working from an older tier, and leaves the quota as it is.
-    if charge.cost() > 0 || state.whole_at() <= now {
+    if charge.cost() > 0 || state.needed_until() <= now {
         state.adopt(quota);
     }
     let (meter, counted) = (&mut state.meter, &state.quota);

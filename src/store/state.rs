@@ -19,6 +19,9 @@ pub struct State {
     /// The latest clock reading.
     pub(crate) seen: Micros,
     pub(crate) blocked_until: Micros,
+    /// What was spent under a longer period than the present one, for as long as it would count.
+    /// Without it, a moment under a quota per second would refill a quota per day.
+    pub(crate) shelved: Option<Box<Self>>,
 }
 
 impl Default for State {
@@ -34,16 +37,28 @@ impl State {
             meter: AnyMeter::new(quota),
             seen: 0,
             blocked_until: 0,
+            shelved: None,
         }
     }
 
     /// The time since the Unix epoch from which this state equals the default, and can be deleted.
     pub fn expires_at(&self) -> Duration {
-        Duration::from_micros(self.whole_at())
+        Duration::from_micros(self.needed_until())
     }
 
-    pub(crate) fn whole_at(&self) -> Micros {
+    pub(crate) fn needed_until(&self) -> Micros {
+        let shelved = self.shelved.as_ref().map_or(0, |state| state.whole_at());
+        self.whole_at().max(shelved)
+    }
+
+    fn whole_at(&self) -> Micros {
         self.meter.whole_at(&self.quota).max(self.blocked_until)
+    }
+
+    /// Whether an advanced state holds anything that was counted under `period`.
+    pub(crate) fn counts_under(&self, period: Micros) -> bool {
+        let counts = |state: &Self| state.quota.period == period && state.whole_at() > state.seen;
+        counts(self) || self.shelved.as_deref().is_some_and(counts)
     }
 
     /// The time to use when the clock shows `now`.
@@ -66,13 +81,32 @@ impl State {
         }
         self.seen = now;
         self.meter.advance(&self.quota, now);
+        self.shelved.take_if(|shelved| {
+            shelved.advance(now);
+            shelved.whole_at() <= now
+        });
     }
 
     /// Puts an advanced state under `quota`.
     pub(crate) fn adopt(&mut self, quota: &Quota) {
-        if self.quota != *quota {
-            self.meter.convert(&self.quota, quota, self.seen);
-            self.quota = *quota;
+        if self.quota == *quota {
+            return;
+        }
+        let shortens = quota.period < self.quota.period;
+        if shortens && self.shelved.is_none() && self.meter.whole_at(&self.quota) > self.seen {
+            self.shelved = Some(Box::new(Self {
+                blocked_until: 0,
+                ..self.clone()
+            }));
+        }
+        self.meter.convert(&self.quota, quota, self.seen);
+        self.quota = *quota;
+        if let Some(mut shelved) = (self.shelved).take_if(|it| it.quota.period <= quota.period) {
+            // The present count began as a part of the shelved one, so the two must not be added.
+            shelved.adopt(quota);
+            if shelved.meter.spent(quota) > self.meter.spent(quota) {
+                self.meter = shelved.meter;
+            }
         }
     }
 

@@ -150,14 +150,19 @@ proptest! {
     #[test]
     fn a_damaged_state_is_refused_or_usable(
         algorithm in 0..7usize,
-        damage in prop::collection::vec((0..90usize, any::<u8>()), 0..6),
-        cut in prop::option::weighted(0.2, 0..90usize),
+        changes_period in any::<bool>(),
+        damage in prop::collection::vec((0..200usize, any::<u8>()), 0..6),
+        cut in prop::option::weighted(0.2, 0..150usize),
         noise in any::<Vec<u8>>(),
     ) {
         let store = Arc::new(Blob::default());
         let limiter = Limiter::with_store(algorithms(Quota::per_minute(10))[algorithm], "test", store.clone());
         let check = || limiter.reserve_async("key", 1, secs(60)).now_or_never().unwrap();
         prop_assert!((0..3).all(|_| check().is_allowed()));
+        if changes_period {
+            let shorter = Limiter::with_store(algorithms(Quota::per_second(10))[algorithm], "test", store.clone());
+            prop_assert!(shorter.check_async("key").now_or_never().unwrap().is_allowed());
+        }
         {
             let bytes = &mut store.0.lock().unwrap().0;
             let len = bytes.len();

@@ -237,6 +237,48 @@ async fn a_closure_chooses_the_tier_and_the_cost() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_spell_under_a_shorter_period_does_not_refill_the_longer_quota() {
+    const PRO: &[(&str, &str)] = &[("user", "alice"), ("pro", "1")];
+    for long in algorithms(yearly(20)) {
+        for short in algorithms(Quota::per_second(5)) {
+            let rule = per_user("api", long)
+                .tier(move |req| req.headers.contains_key("pro").then(|| short.into()));
+            let layer = layer([rule]);
+            let (handle, app) = (layer.handle(), app(layer));
+            assert_eq!(passes(&app, 17, "/", ALICE).await, 17);
+            for _ in 0..2 {
+                passes(&app, 1, "/", PRO).await;
+                tokio::time::sleep(secs(3)).await;
+                assert_eq!(passes(&app, 9, "/", PRO).await, 5, "{long} to {short}");
+                tokio::time::sleep(secs(3)).await;
+            }
+            assert_eq!(handle.peek("api", "alice").await.unwrap().remaining(), 3);
+            assert_eq!(passes(&app, 9, "/", ALICE).await, 3, "{short} to {long}");
+
+            passes(&app, 1, "/", PRO).await;
+            handle.reset("api", "alice").await.unwrap();
+            assert_eq!(passes(&app, 30, "/", ALICE).await, 20, "{long}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_quota_that_is_removed_and_put_back_keeps_its_count() {
+    for quota in algorithms(yearly(20)) {
+        let short = || per_user("api", Quota::per_second(50));
+        let layer = layer([short().quota(quota)]);
+        let (handle, app) = (layer.handle(), app(layer));
+        assert_eq!(passes(&app, 17, "/", ALICE).await, 17);
+        handle.replace_rules([short()]).unwrap();
+        assert_eq!(passes(&app, 1, "/", ALICE).await, 1);
+        tokio::time::sleep(secs(3)).await;
+        assert_eq!(passes(&app, 2, "/", ALICE).await, 2);
+        handle.replace_rules([short().quota(quota)]).unwrap();
+        assert_eq!(passes(&app, 9, "/", ALICE).await, 3, "{quota}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_cost_is_adjusted_once_the_response_is_known() {
     for quota in algorithms(Quota::per_minute(1_000)) {
         let layer = layer([per_user("tokens", quota)

@@ -54,7 +54,7 @@ async fn a_recorded_sample_of_format_1_opens_whole() {
         .lines()
         .filter(|line| !line.starts_with('#'))
         .collect();
-    assert_eq!(lines.len(), 7);
+    assert_eq!(lines.len(), 8);
     for line in lines {
         let (name, hex) = line.split_once(' ').unwrap();
         let value: Vec<u8> = (0..hex.len())
@@ -71,7 +71,8 @@ async fn a_recorded_sample_of_format_1_opens_whole() {
     // The sample's times lie in 2100, so to Redis the clock has stepped back, which keeps what is
     // spent and makes this test independent of today's date.
     let store = connect(&redis).await;
-    for (index, quota) in algorithms(yearly(10)).into_iter().enumerate() {
+    let quotas = algorithms(yearly(10)).into_iter().chain([yearly(10)]);
+    for (index, quota) in quotas.enumerate() {
         assert_eq!(
             limiter(quota, &store)
                 .check_async(format!("client-{index}"))

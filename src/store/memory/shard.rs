@@ -31,7 +31,7 @@ pub(super) struct Shard {
     pub(super) quotas: SmallVec<[QuotaBits; 1]>,
 }
 
-/// A log, a blocked key, or numbers too large to pack.
+/// A log, a blocked key, one with a shelved count, or numbers too large to pack.
 pub(super) struct Wide {
     pub(super) fingerprint: u64,
     pub(super) refused: bool,
@@ -41,11 +41,13 @@ pub(super) struct Wide {
 impl Wide {
     pub(super) fn bytes(&self) -> usize {
         const TABLE_AND_ALLOCATOR: usize = 48;
-        let entries = match &self.state.meter {
-            AnyMeter::Log(log) => log.entries.capacity(),
+        let entries = |state: &State| match &state.meter {
+            AnyMeter::Log(log) => log.entries.capacity() * size_of::<Entry>(),
             _ => 0,
         };
-        size_of::<Self>() + TABLE_AND_ALLOCATOR + entries * size_of::<Entry>()
+        let shelved = self.state.shelved.as_deref();
+        let shelved = shelved.map_or(0, |state| size_of::<State>() + entries(state));
+        size_of::<Self>() + TABLE_AND_ALLOCATOR + entries(&self.state) + shelved
     }
 }
 
@@ -131,7 +133,7 @@ impl Shard {
     }
 
     pub(super) fn save(&mut self, fingerprint: u64, state: State, refused: bool) {
-        let live = state.whole_at() > self.latest;
+        let live = state.needed_until() > self.latest;
         // Overwrite in place where the state stays in its table.
         let packed = self.pack(fingerprint, &state, refused).filter(|_| live);
         if let Ok(mut entry) = self
@@ -184,7 +186,7 @@ impl Shard {
 
     fn pack(&mut self, fingerprint: u64, state: &State, refused: bool) -> Option<Packed> {
         let mut slot = Packed::from_any(fingerprint, &state.meter, refused)
-            .filter(|_| state.blocked_until <= self.latest)?;
+            .filter(|_| state.blocked_until <= self.latest && state.shelved.is_none())?;
         slot.set_quota(self.intern(QuotaBits::new(&state.quota))?);
         Some(slot)
     }

@@ -44,7 +44,7 @@ impl Worth {
         let spent = state.meter.spent(&state.quota);
         let share_spent = if state.blocked_until > now || state.meter.front() > now {
             FULL + 1
-        } else if spent == 0 {
+        } else if spent == 0 && state.shelved.is_none() {
             return None;
         } else {
             share(spent, state.quota.capacity())

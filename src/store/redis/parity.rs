@@ -231,7 +231,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
 #[test]
 fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
     let mut lua = Lua::start();
-    for seed in 0..70 {
+    for seed in 0..140 {
         let random = &mut fastrand::Rng::with_seed(seed);
         let quota = algorithm(random, seed as usize % 7, Quota::per_minute(7));
         let action = Action::Take(Take {
@@ -239,7 +239,7 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
             max_wait: DAY,
             ..Take::default()
         });
-        let charge = Charge {
+        let mut charge = Charge {
             rule: RuleId::new("bytes", "rule"),
             index: 0,
             key: seed.into(),
@@ -250,6 +250,11 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
         for _ in 0..30 {
             now = now + random.u64(..20 * SECOND) * random.u64(..2)
                 - [0, 0, 300, 90 * SECOND][random.usize(..4)];
+            if seed >= 70 && random.u8(..4) == 0 {
+                let rates = [Quota::per_second, Quota::per_minute, Quota::per_hour];
+                let (rate, index) = (rates[random.usize(..3)](7), random.usize(..7));
+                charge.quota = algorithm(random, index, rate);
+            }
             let mut settled = states.clone();
             let expected = settle_at(std::slice::from_ref(&charge), &mut settled, now);
             assert_eq!(
@@ -292,6 +297,9 @@ fn damaged_values_never_fail_the_script() {
                 &mut states,
                 START + second * SECOND,
             );
+        }
+        if round % 2 == 0 {
+            states[0].adopt(&algorithm(random, round / 2 % 7, Quota::per_second(3)));
         }
         let mut bytes = states[0].to_bytes();
         for _ in 0..random.usize(1..4) {

@@ -37,7 +37,7 @@ for i = 1, #KEYS do
   local s = states[i]
   if s.changed then
     s.changed = false
-    local expires = whole_at(s)
+    local expires = needed_until(s)
     if expires > clock then
       save(KEYS[i], encode(s), expires)
     elseif values[i] then

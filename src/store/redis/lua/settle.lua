@@ -3,8 +3,8 @@ local SPEND, REFUND, CANCEL, PAUSE = 2, 3, 4, 5
 local BLOCKED, CANNOT_FIT, NEVER = 1, 2, math.huge
 
 -- A look moves the states only within `states`. A request moves them to other keys.
-local function follow_periods(steps, states, from, to, now, looking)
-  local function counts(s, step) return s.quota.period == step.quota.period and whole_at(s) > now end
+local function follow_periods(steps, states, from, to, looking)
+  local function counts(s, step) return counts_under(s, step.quota.period) end
   for i = from, to do
     local step, s = steps[i], states[i]
     if (looking or step.action == TAKE and step.cost > 0) and not counts(s, step) then
@@ -29,7 +29,7 @@ end
 -- Puts a state under the step's quota, and returns when the step could go and from when it could be accepted.
 local function prepare(step, s, now)
   local q, action, cost = step.quota, step.action, step.cost
-  if s.quota ~= q and ((action == TAKE and cost > 0) or whole_at(s) <= now) then adopt(s, q) end
+  if s.quota ~= q and ((action == TAKE and cost > 0) or needed_until(s) <= now) then adopt(s, q) end
 
   if action == TAKE then
     local capacity, meter = q.capacity, q.meter
@@ -57,7 +57,7 @@ local function prepare(step, s, now)
   elseif action == PAUSE then
     s.blocked_until = max(s.blocked_until, now + step.block)
   else
-    s.blocked_until = 0
+    s.blocked_until, s.shelved = 0, false
     clear(s, q)
   end
   s.changed = true
@@ -66,10 +66,8 @@ end
 
 local function outcome(s, q, at, retry_at)
   if s.quota ~= q then
-    local copy = {}
-    for field, value in pairs(s) do copy[field] = value end
-    adopt(copy, q)
-    s = copy
+    s = copy_of(s)
+    adopt(s, q)
   end
   local now, meter, remaining, flags = s.seen, q.meter, 0, 0
   if s.blocked_until > now then
@@ -116,7 +114,7 @@ local function settle(steps, states, from, to)
   if looking then
     local view = {}
     for i = from, to do view[i] = states[i] end
-    follow_periods(steps, view, from, to, now, true)
+    follow_periods(steps, view, from, to, true)
     for i = from, to do replies[i] = outcome(view[i], steps[i].quota, now, now) end
     return
   end
@@ -127,7 +125,7 @@ local function settle(steps, states, from, to)
     return
   end
 
-  follow_periods(steps, states, from, to, now)
+  follow_periods(steps, states, from, to)
   local ats, openings, releases, admitted = {}, {}, {}, true
   for i = from, to do
     local group = steps[i].group

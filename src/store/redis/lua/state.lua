@@ -1,5 +1,6 @@
 -- Reading, converting and writing a key's state. Mirrors store/state.rs and store/encoding.rs.
 local MAX_PERIOD, MAX_BUCKETS, EXACT = 3660 * 86400 * 1000000, 1024, 2 ^ 53
+local WITH_SHELVED, PREFIX, PREFIX_SIZE = VERSION + 128, '<BI4', 5
 local meters, quotas = {}, {}
 
 -- One table for each distinct quota, so that quotas compare by identity. Nil if it is not sound.
@@ -20,11 +21,19 @@ local function quota_of(bytes)
 end
 
 local function new_state(q)
-  return { quota = q, seen = 0, blocked_until = 0, first = 0, second = 0, previous = 0, entries = '', changed = false }
+  return {
+    quota = q, seen = 0, blocked_until = 0, first = 0, second = 0, previous = 0, entries = '',
+    shelved = false, changed = false,
+  }
 end
 
--- Nil if the value is not a state.
-local function decode(value)
+local function copy_of(s)
+  local copy = {}
+  for field, value in pairs(s) do copy[field] = value end
+  return copy
+end
+
+local function decode_one(value)
   if #value < HEADER_SIZE then return end
   local version, quota, seen, blocked_until, first, low, high = unpack_at(HEADER, value)
   local q = version == VERSION and (quotas[quota] or quota_of(quota))
@@ -32,21 +41,44 @@ local function decode(value)
   if q.algorithm ~= SLIDING_WINDOW then low, high = low + high * WORD, 0 end
   local s = {
     quota = q, seen = seen, blocked_until = blocked_until, first = first, second = low, previous = high,
-    entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', changed = false,
+    entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', shelved = false, changed = false,
   }
   if q.meter.is_sound(s, q) then return s end
+end
+
+-- Nil if the value is not a state.
+local function decode(value)
+  if #value < PREFIX_SIZE or value:byte() ~= WITH_SHELVED then return decode_one(value) end
+  local _, size = unpack_at(PREFIX, value)
+  if size > #value then return end
+  local shelved = decode_one(value:sub(PREFIX_SIZE + 1, PREFIX_SIZE + size))
+  local s = decode_one(value:sub(PREFIX_SIZE + size + 1))
+  if not (shelved and s and shelved.quota.period > s.quota.period) then return end
+  s.shelved = shelved
+  return s
 end
 
 local function encode(s)
   local low = s.second % WORD
   local high = s.previous + (s.second - low) / WORD
-  return pack(HEADER, VERSION, s.quota.bytes, s.seen, s.blocked_until, s.first, low, high) .. s.entries
+  local value = pack(HEADER, VERSION, s.quota.bytes, s.seen, s.blocked_until, s.first, low, high) .. s.entries
+  if not s.shelved then return value end
+  local shelved = encode(s.shelved)
+  return pack(PREFIX, WITH_SHELVED, #shelved) .. shelved .. value
 end
 
 local function whole_at(s)
   local q = s.quota
   local at = q.meter.earliest(s, q, 0)
   return at > s.blocked_until and at or s.blocked_until
+end
+
+local function needed_until(s)
+  return s.shelved and max(whole_at(s), whole_at(s.shelved)) or whole_at(s)
+end
+
+local function counts_under(s, period)
+  return s.quota.period == period and whole_at(s) > s.seen or s.shelved and counts_under(s.shelved, period)
 end
 
 local function advance(s, now)
@@ -57,6 +89,10 @@ local function advance(s, now)
   end
   q.meter.advance(s, q, now)
   s.seen = now
+  if s.shelved then
+    advance(s.shelved, now)
+    if whole_at(s.shelved) <= now then s.shelved = false end
+  end
 end
 
 local function clear(s, q)
@@ -66,6 +102,10 @@ end
 
 local function adopt(s, q)
   local old = s.quota
+  if q.period < old.period and not s.shelved and old.meter.earliest(s, old, 0) > s.seen then
+    s.shelved = copy_of(s)
+    s.shelved.blocked_until = 0
+  end
   if old.meter ~= q.meter or (old.period ~= q.period and q.algorithm < SLIDING_LOG) then
     local front = old.meter.front(s)
     local spent = min(old.meter.spent(s, old), old.period == q.period and MAX_COST or q.capacity)
@@ -74,4 +114,13 @@ local function adopt(s, q)
   end
   s.quota, s.changed = q, true
   advance(s, s.seen)
+  if s.shelved and s.shelved.quota.period <= q.period then
+    -- A copy, because `s` may be one itself, made for a look.
+    local shelved = copy_of(s.shelved)
+    s.shelved = false
+    adopt(shelved, q)
+    if q.meter.spent(shelved, q) > q.meter.spent(s, q) then
+      s.first, s.second, s.previous, s.entries = shelved.first, shelved.second, shelved.previous, shelved.entries
+    end
+  end
 end

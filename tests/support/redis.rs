@@ -104,6 +104,8 @@ impl Redis {
         replica.meet(self);
         replica.wait_until(&format!("CLUSTER REPLICATE {id}"), "OK");
         replica.wait_until("INFO replication", "master_link_status:up");
+        // Until it knows the other masters, it has no one to ask for votes.
+        replica.wait_until("CLUSTER INFO", "cluster_state:ok");
         replica
     }
 

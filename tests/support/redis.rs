@@ -131,18 +131,20 @@ impl Redis {
     }
 
     pub fn cli_with(&self, arguments: &[&str]) -> String {
-        output(
-            Command::new("redis-cli")
-                .args(["-p", &self.port.to_string()])
-                .args(arguments),
-        )
-        .trim()
-        .to_owned()
+        output(self.client().args(arguments)).trim().to_owned()
+    }
+
+    fn client(&self) -> Command {
+        let mut client = Command::new("redis-cli");
+        client.args(["-p", &self.port.to_string()]);
+        client
     }
 
     pub fn wait_until(&self, command: &str, expected: &str) {
         let deadline = Instant::now() + Duration::from_secs(60);
-        while !self.cli(command).contains(expected) {
+        // A call that fails is tried again, as a failover cuts off every client.
+        let reply = || self.client().args(command.split(' ')).output().unwrap();
+        while !String::from_utf8_lossy(&reply().stdout).contains(expected) {
             assert!(
                 Instant::now() < deadline,
                 "{command} never showed {expected}"

@@ -38,10 +38,10 @@ pub(crate) struct Activity {
     pub(crate) draining: Notify,
 }
 
-/// Why a connection should close.
-pub(crate) enum Overdue {
-    Idle,
-    Stalled,
+/// How a connection should close.
+pub(crate) enum Ending {
+    Graceful,
+    Abrupt,
 }
 
 impl Activity {
@@ -101,7 +101,8 @@ impl Activity {
         self.opened.elapsed() < Duration::from_millis(250)
     }
 
-    pub(crate) async fn overdue(&self) -> Overdue {
+    /// Waits until the connection is idle, which ends it gracefully, or has stalled.
+    pub(crate) async fn overdue(&self) -> Ending {
         let Tuning {
             header_timeout,
             idle_timeout,
@@ -128,10 +129,10 @@ impl Activity {
                 heading + tick
             };
             if heading >= header_timeout || (busy && quiet >= stream_timeout) {
-                return Overdue::Stalled;
+                return Ending::Abrupt;
             }
             if !busy && quiet >= idle_timeout {
-                return Overdue::Idle;
+                return Ending::Graceful;
             }
         }
     }

@@ -16,7 +16,7 @@ use tower_service::Service;
 
 use crate::{
     BoxError,
-    activity::{Activity, Overdue},
+    activity::{Activity, Ending},
     body::Watched,
     listener::Place,
     settings::Tuning,
@@ -95,11 +95,6 @@ pub(crate) async fn serve<S, B>(
     }
 }
 
-enum Ending {
-    Graceful,
-    Abrupt,
-}
-
 /// Waits until the connection should close.
 async fn watch(activity: Arc<Activity>) -> Ending {
     let drained = async {
@@ -110,10 +105,7 @@ async fn watch(activity: Arc<Activity>) -> Ending {
         }
     };
     tokio::select! {
-        overdue = activity.overdue() => match overdue {
-            Overdue::Idle => Ending::Graceful,
-            Overdue::Stalled => Ending::Abrupt,
-        },
+        ending = activity.overdue() => ending,
         () = activity.evicted.notified() => Ending::Graceful,
         () = drained => Ending::Graceful,
     }

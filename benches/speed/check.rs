@@ -20,17 +20,18 @@ fn rate<K: Sync>(keys: &[K], threads: usize, check: impl Fn(&K) -> bool + Sync) 
             assert!(check(black_box(&keys[next])));
             next = if next + 1 == keys.len() { 0 } else { next + 1 };
         }
-        started.elapsed()
+        (started, Instant::now())
     };
-    let slowest = thread::scope(|scope| {
+    let (first, last) = thread::scope(|scope| {
         let others: Vec<_> = (1..threads)
             .map(|thread| scope.spawn(move || run(thread)))
             .collect();
-        others.into_iter().fold(run(0), |slowest, thread| {
-            slowest.max(thread.join().unwrap())
+        others.into_iter().fold(run(0), |(first, last), thread| {
+            let (started, ended) = thread.join().unwrap();
+            (first.min(started), last.max(ended))
         })
     });
-    (threads * CALLS) as f64 / slowest.as_secs_f64() / 1e6
+    (threads * CALLS) as f64 / (last - first).as_secs_f64() / 1e6
 }
 
 fn rates<K: Clone + Hash + Eq + Send + Sync>(
@@ -94,6 +95,19 @@ pub(crate) fn token_bucket() {
         "| `check`: geometric mean | | | {mean:.2} | ≥ 1.7 | {} |",
         verdict(mean >= 1.7)
     );
+}
+
+/// More threads than cores, so that threads are preempted while they hold a lock.
+pub(crate) fn crowd() {
+    for (count, name) in [(10_000, "10,000"), (1_000_000, "1,000,000")] {
+        let numbers: Vec<u64> = (0..count).collect();
+        row(
+            &format!("`check`: {name} keys, u64, 16 threads"),
+            rates(roomy(), &numbers, 16, 5, |&key| key.into()),
+            "M/s",
+            Target::AtLeast(1.2),
+        );
+    }
 }
 
 pub(crate) fn other_algorithms() {

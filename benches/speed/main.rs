@@ -9,6 +9,7 @@ mod check;
 mod layer;
 mod modes;
 mod redis;
+mod router;
 mod servers;
 mod waiters;
 
@@ -18,8 +19,11 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 9] = [
+    let parts: [(&str, fn()); 12] = [
+        ("router", router::policies),
+        ("threads", router::threads),
         ("check", check::token_bucket),
+        ("crowd", check::crowd),
         ("algorithms", check::other_algorithms),
         ("scale", check::scale),
         ("layer", layer::run),

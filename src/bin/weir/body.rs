@@ -1,18 +1,14 @@
-//! Bodies on their way through.
+//! Bodies that pass through, and those that the sidecar makes itself.
 
 use std::{
     pin::Pin,
-    sync::{Arc, Mutex},
     task::{Context, Poll},
 };
 
 use bytes::Bytes;
+use http::{HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
 use http_body::{Body, Frame, SizeHint};
-use http_body_util::{Either, Empty};
-use hyper::body::Incoming;
-use tokio::time::Instant;
-
-use crate::{activity::Busy, lock};
+use http_body_util::Full;
 
 /// Told whether each poll of a [`Watched`] body found a frame. It is dropped with the body.
 pub(crate) trait Watcher: Unpin {
@@ -53,42 +49,12 @@ impl<B: Body + Unpin, W: Watcher> Body for Watched<B, W> {
     }
 }
 
-/// A request's body.
-pub(crate) type Upload = Either<Watched<Incoming, (Progress, Busy)>, Empty<Bytes>>;
-
-/// How an upload is going.
-#[derive(Clone)]
-pub(crate) struct Progress(Arc<Mutex<Pace>>);
-
-#[derive(Clone, Copy)]
-pub(crate) struct Pace {
-    pub(crate) last_moved: Instant,
-    /// Whether the upstream would take more, and the client has not sent it.
-    pub(crate) awaits_client: bool,
+pub(crate) fn text(status: StatusCode, body: impl Into<Bytes>) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    response.headers_mut().insert(
+        CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; charset=utf-8"),
+    );
+    response
 }
-
-impl Progress {
-    pub(crate) fn start() -> Self {
-        Self(Arc::new(Mutex::new(Pace {
-            last_moved: Instant::now(),
-            awaits_client: false,
-        })))
-    }
-
-    pub(crate) fn pace(&self) -> Pace {
-        *lock(&self.0)
-    }
-}
-
-/// An upload keeps its connection busy, as it can go on after the response has ended.
-impl Watcher for (Progress, Busy) {
-    fn on_poll(&self, found: bool) {
-        let mut pace = lock(&self.0.0);
-        pace.awaits_client = !found;
-        if found {
-            pace.last_moved = Instant::now();
-        }
-    }
-}
-
-impl Watcher for Busy {}

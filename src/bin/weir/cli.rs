@@ -3,8 +3,13 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use serde::Deserialize;
+use tower_weir::config::Config;
 
-use crate::{settings::Address, upstream::Origin};
+use crate::{
+    error::BoxError,
+    settings::{self, Address, File, Origin, Setup},
+};
 
 const EXAMPLES: &str = r#"Examples:
   weir run --listen 127.0.0.1:8080 --upstream http://127.0.0.1:3000 --limit 100/min
@@ -83,4 +88,38 @@ pub(crate) struct RunArgs {
 pub(crate) enum LogFormat {
     Text,
     Json,
+}
+
+impl RunArgs {
+    /// Reads the file, if there is one, and lays the flags over it.
+    pub(crate) fn setup(&self) -> Result<Setup, BoxError> {
+        let (file, config) = match &self.config {
+            Some(path) => settings::read(path)?,
+            None => (File::default(), self.rule()?),
+        };
+        Ok(Setup {
+            listen: self
+                .listen
+                .or(file.listen)
+                .ok_or("say where to listen, such as listen = \"127.0.0.1:8080\"")?,
+            upstream: (self.upstream.clone().or(file.upstream)).ok_or(
+                "say where to send requests, such as upstream = \"http://127.0.0.1:3000\"",
+            )?,
+            admin: self.admin.or(file.admin),
+            tuning: file.sidecar,
+            config,
+        })
+    }
+
+    fn rule(&self) -> Result<Config, BoxError> {
+        let overload = if self.max_wait.is_some() {
+            "delay"
+        } else {
+            "reject"
+        };
+        let rule = serde_json::json!({
+            "name": "default", "key": self.key, "limit": self.limit, "overload": overload, "max_wait": self.max_wait,
+        });
+        Ok(Config::deserialize(serde_json::json!({ "rule": [rule] }))?)
+    }
 }

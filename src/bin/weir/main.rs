@@ -1,25 +1,24 @@
 //! `weir`: tower-weir's rate limiter as a reverse proxy in front of any HTTP service.
 
-mod activity;
-mod admin;
+// Each module builds on those above it.
 mod body;
-mod cli;
-mod connection;
-mod forward;
-mod hop;
-mod listener;
-mod pool;
-mod rewrite;
-mod run;
+mod error;
+mod sync;
+
 mod settings;
-mod signals;
-mod socket;
+
+mod server;
 mod upstream;
 
+mod admin;
+mod proxy;
+
+mod cli;
+mod command;
+
 use std::{
-    io::{self, IsTerminal, Write},
+    io::{self, IsTerminal},
     process::ExitCode,
-    sync::{Mutex, MutexGuard, PoisonError},
 };
 
 use clap::Parser;
@@ -28,15 +27,8 @@ use tracing_subscriber::EnvFilter;
 
 use self::{
     cli::{Cli, Command, LogFormat},
-    settings::Setup,
+    error::BoxError,
 };
-
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
-
-/// One connection's panic must not take the others with it.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 fn main() -> ExitCode {
     match execute(Cli::parse().command) {
@@ -50,7 +42,7 @@ fn main() -> ExitCode {
 
 fn execute(command: Command) -> Result<(), BoxError> {
     match command {
-        Command::Check { file } => Ok(writeln!(io::stdout(), "{}", Setup::check(&file)?)?),
+        Command::Check { file } => command::check(&file),
         Command::Run(args) => {
             start_logging(args.log_format);
             // On one core, a scheduler that never hands tasks between threads is faster.
@@ -59,7 +51,7 @@ fn execute(command: Command) -> Result<(), BoxError> {
                 _ => runtime::Builder::new_multi_thread(),
             };
             let runtime = builder.enable_all().build()?;
-            let result = runtime.block_on(run::run(&args));
+            let result = runtime.block_on(command::run(&args));
             // Dropping the runtime would wait for any name lookup that is stuck.
             runtime.shutdown_background();
             result

@@ -18,12 +18,11 @@ use hyper::{
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::time::Instant;
 
-use crate::{
-    BoxError,
-    body::Upload,
-    lock,
-    upstream::{Dialer, Protocol},
+use super::{
+    dial::{Dialer, Protocol},
+    upload::Upload,
 };
+use crate::{error::BoxError, sync::lock};
 
 const MAX_IDLE: usize = 1_024;
 
@@ -49,12 +48,12 @@ impl Pool {
         })
     }
 
-    /// Sends over HTTP/1.1. The connection goes back to the pool when the [`Loan`] is dropped.
+    /// Sends over HTTP/1.1. The connection goes back to the pool when the [`Pooled`] is dropped.
     pub(crate) async fn send(
         self: &Arc<Self>,
         mut request: Request<Upload>,
         now: Instant,
-    ) -> Result<(Response<Incoming>, Loan), BoxError> {
+    ) -> Result<(Response<Incoming>, Pooled), BoxError> {
         let mut idle = self.take_idle(now);
         loop {
             let is_reused = idle.is_some();
@@ -65,12 +64,12 @@ impl Pool {
             let spare = is_reused.then(|| spare_of(&request)).flatten();
             match sender.try_send_request(request).await {
                 Ok(response) => {
-                    let loan = Loan {
+                    let connection = Pooled {
                         pool: self.clone(),
                         sender: Some(sender),
                         since: now,
                     };
-                    return Ok((response, loan));
+                    return Ok((response, connection));
                 }
                 Err(error) => request = second_chance(error, spare, is_reused)?,
             }
@@ -168,13 +167,13 @@ fn second_chance(
 }
 
 /// An HTTP/1.1 connection that is carrying a response.
-pub(crate) struct Loan {
+pub(crate) struct Pooled {
     pool: Arc<Pool>,
     sender: Option<http1::SendRequest<Upload>>,
     since: Instant,
 }
 
-impl Drop for Loan {
+impl Drop for Pooled {
     fn drop(&mut self) {
         let Some(mut sender) = self.sender.take() else {
             return;

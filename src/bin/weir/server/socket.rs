@@ -1,4 +1,4 @@
-//! Sockets that do not lose a response which comes before the request's body has been sent.
+//! A socket that lets a client read a response which comes before it has sent its whole request.
 
 use std::{
     io,
@@ -13,25 +13,25 @@ use tokio::{
     time::{Instant, Sleep},
 };
 
-use crate::listener::Place;
+use super::registry::Registration;
 
 /// How long to go on reading from a client after the last response, in all and between reads.
 const LINGER: Duration = Duration::from_secs(10);
 const LINGER_GAP: Duration = Duration::from_millis(500);
 
-/// A client's socket. It holds the connection's place, which so lasts through a WebSocket too.
-pub(crate) struct Socket {
+/// A client's socket. It holds the connection's registration, which so lasts through a WebSocket too.
+pub(super) struct Socket {
     stream: TcpStream,
-    place: Place,
+    registration: Registration,
     /// When to stop, and the wait for the next bytes.
     lingering: Option<(Instant, Pin<Box<Sleep>>)>,
 }
 
 impl Socket {
-    pub(crate) fn new(stream: TcpStream, place: Place) -> Self {
+    pub(super) fn new(stream: TcpStream, registration: Registration) -> Self {
         Self {
             stream,
-            place,
+            registration,
             lingering: None,
         }
     }
@@ -44,7 +44,7 @@ impl AsyncRead for Socket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let result = ready!(Pin::new(&mut self.stream).poll_read(cx, buffer));
-        self.place.activity.on_read();
+        self.registration.activity.on_read();
         Poll::Ready(result)
     }
 }
@@ -56,7 +56,7 @@ impl AsyncWrite for Socket {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let result = ready!(Pin::new(&mut self.stream).poll_write(cx, bytes));
-        self.place.activity.on_write();
+        self.registration.activity.on_write();
         Poll::Ready(result)
     }
 
@@ -69,12 +69,12 @@ impl AsyncWrite for Socket {
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Self {
             stream,
-            place,
+            registration,
             lingering,
         } = self.get_mut();
         if lingering.is_none() {
             ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
-            if !place.activity.may_be_uploading() {
+            if !registration.activity.may_be_uploading() {
                 return Poll::Ready(Ok(()));
             }
         }
@@ -95,47 +95,5 @@ impl AsyncWrite for Socket {
                 Poll::Ready(_) => return Poll::Ready(Ok(())),
             }
         }
-    }
-}
-
-/// A socket to the upstream, which may answer and close in the middle of an upload.
-pub(crate) struct UpstreamSocket(pub(crate) TcpStream);
-
-impl AsyncRead for UpstreamSocket {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, buffer)
-    }
-}
-
-impl AsyncWrite for UpstreamSocket {
-    /// hyper gives up at a failed write. Hiding it lets the next read find the answer, or the end.
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Poll::Ready(match ready!(Pin::new(&mut self.0).poll_write(cx, bytes)) {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
-                ) =>
-            {
-                Ok(bytes.len())
-            }
-            result => result,
-        })
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }

@@ -11,11 +11,11 @@ use http_body::Body;
 use hyper::{body::Incoming, upgrade::OnUpgrade};
 use tower_weir::key::ClientIp;
 
+use super::hop::{self, X_FORWARDED_HOST, X_FORWARDED_PROTO};
 use crate::{
-    BoxError,
-    hop::{self, X_FORWARDED_HOST, X_FORWARDED_PROTO},
-    settings::Setup,
-    upstream::{Origin, Protocol},
+    error::BoxError,
+    settings::{Origin, Setup},
+    upstream::Protocol,
 };
 
 pub(crate) struct Rewriter {
@@ -70,13 +70,13 @@ impl Rewriter {
             head.headers.remove(X_FORWARDED_HOST);
             head.headers.remove(X_FORWARDED_PROTO);
         }
-        let mut wishes = hop::strip(&mut head.headers);
-        let upgrade = wishes
+        let mut stripped = hop::strip(&mut head.headers);
+        let upgrade = stripped
             .upgrade
             .as_ref()
             .and_then(|_| head.extensions.remove::<OnUpgrade>());
-        wishes.upgrade = wishes.upgrade.filter(|_| upgrade.is_some());
-        wishes.restate(&mut head.headers);
+        stripped.upgrade = stripped.upgrade.filter(|_| upgrade.is_some());
+        stripped.restate(&mut head.headers);
         let protocol = if upgrade.is_some() {
             Protocol::Http1
         } else {

@@ -19,20 +19,19 @@ use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 use tower_service::Service;
 
+use super::{hop, rewrite::Rewriter};
 use crate::{
-    BoxError,
-    activity::Activity,
-    body::{Progress, Watched, Watcher},
-    hop, lock,
-    pool::{Loan, Pool},
-    rewrite::Rewriter,
+    body::{Watched, Watcher, text},
+    error::BoxError,
+    server::Activity,
     settings::Setup,
-    upstream::{Dialer, Protocol},
+    sync::lock,
+    upstream::{Dialer, Pool, Pooled, Progress, Protocol},
 };
 
-pub(crate) type Download = Either<Watched<Incoming, Option<Loan>>, Full<Bytes>>;
+pub(crate) type Download = Either<Watched<Incoming, Option<Pooled>>, Full<Bytes>>;
 
-impl Watcher for Option<Loan> {}
+impl Watcher for Option<Pooled> {}
 
 /// What all connections share.
 pub(crate) struct Proxy {
@@ -143,7 +142,7 @@ impl Service<Request<Incoming>> for Forward {
                     Protocol::Http1 => pool
                         .send(request, started)
                         .await
-                        .map(|(response, loan)| (response, Some(loan))),
+                        .map(|(response, connection)| (response, Some(connection))),
                     Protocol::Http2 => Box::pin(pool.send_http2(request))
                         .await
                         .map(|response| (response, None)),
@@ -165,7 +164,7 @@ impl Service<Request<Incoming>> for Forward {
                 }
             };
             Ok(match result {
-                Ok((response, loan)) => client.respond(response, loan, upgrade),
+                Ok((response, connection)) => client.respond(response, connection, upgrade),
                 Err(error) => client.proxy.fail(&*error),
             })
         })
@@ -176,7 +175,7 @@ impl Client {
     fn respond(
         &self,
         mut response: Response<Incoming>,
-        loan: Option<Loan>,
+        connection: Option<Pooled>,
         upgrade: Option<OnUpgrade>,
     ) -> Response<Download> {
         if hop::has_unknown_coding(response.headers()) {
@@ -184,14 +183,14 @@ impl Client {
                 "it used a transfer coding other than chunked",
             ));
         }
-        let wishes = hop::strip(response.headers_mut());
+        let stripped = hop::strip(response.headers_mut());
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            let (Some(client), Some(_)) = (upgrade, &wishes.upgrade) else {
+            let (Some(client), Some(_)) = (upgrade, &stripped.upgrade) else {
                 return self.proxy.fail(&io::Error::other(
                     "it switched to a protocol that was not asked for",
                 ));
             };
-            wishes.restate(response.headers_mut());
+            stripped.restate(response.headers_mut());
             tokio::spawn(tunnel(
                 self.activity.clone(),
                 client,
@@ -199,7 +198,7 @@ impl Client {
             ));
         }
         *response.version_mut() = Version::HTTP_11;
-        response.map(|body| Either::Left(Watched::new(body, loan)))
+        response.map(|body| Either::Left(Watched::new(body, connection)))
     }
 }
 
@@ -218,5 +217,5 @@ async fn tunnel(
 }
 
 fn plain(status: StatusCode) -> Response<Download> {
-    crate::admin::text(status, format!("{status}\n")).map(Either::Right)
+    text(status, format!("{status}\n")).map(Either::Right)
 }

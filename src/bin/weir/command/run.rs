@@ -5,24 +5,24 @@ use std::{num::NonZeroU32, sync::Arc, time::Duration};
 use tower_layer::Layer;
 use tower_weir::Handle;
 
+use super::signals::{Order, Signals};
 use crate::{
-    BoxError,
     admin::Admin,
     cli::RunArgs,
-    forward::{Forward, Proxy},
-    listener::{Connections, bind},
+    error::BoxError,
+    proxy::{Forward, Proxy},
+    server::{Connections, accept, bind},
     settings::{Setup, Tuning},
-    signals::{Order, Signals},
 };
 
 const ADMIN_CONNECTIONS: NonZeroU32 = NonZeroU32::new(16).unwrap();
 
 /// Time for the last refunds to reach the store.
-const LAST_WORDS: Duration = Duration::from_millis(100);
+const REFUND_TIME: Duration = Duration::from_millis(100);
 
 pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     let mut signals = Signals::listen()?;
-    let setup = Setup::load(args)?;
+    let setup = args.setup()?;
     let admin = setup.admin.map(|_| Admin::install()).transpose()?;
     let (layer, proxy) = (setup.config.layer().await?, Proxy::new(&setup)?);
     let handle = layer.handle();
@@ -34,12 +34,12 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
             max_connections: ADMIN_CONNECTIONS,
             ..Tuning::default()
         });
-        tokio::spawn(connections.accept(listener, move |_| admin.clone()));
+        tokio::spawn(accept(listener, connections, move |_| admin.clone()));
     }
     let connections = Connections::new(within_file_limit(setup.tuning));
     let listener = bind(setup.listen.0)?;
     tracing::info!(address = %listener.local_addr()?, upstream = %setup.upstream, "listening");
-    let accepting = tokio::spawn(connections.clone().accept(listener, {
+    let accepting = tokio::spawn(accept(listener, connections.clone(), {
         let proxy = proxy.clone();
         move |activity| layer.layer(Forward::new(proxy.clone(), activity.clone()))
     }));
@@ -66,12 +66,12 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     }
     // Dropping the last of the layer sends leased tokens back to Redis.
     drop(handle);
-    tokio::time::sleep(LAST_WORDS).await;
+    tokio::time::sleep(REFUND_TIME).await;
     Ok(())
 }
 
 fn reload(args: &RunArgs, running: &Setup, handle: &Handle, proxy: &Proxy) -> Result<(), BoxError> {
-    let setup = Setup::load(args)?;
+    let setup = args.setup()?;
     handle.replace_rules(setup.config.rules())?;
     proxy
         .rewriter

@@ -11,12 +11,12 @@ pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forw
 
 /// What the removed headers said that the next hop must be told again.
 #[derive(Default)]
-pub(crate) struct Wishes {
+pub(crate) struct HopHeaders {
     pub(crate) upgrade: Option<HeaderValue>,
     trailers: bool,
 }
 
-impl Wishes {
+impl HopHeaders {
     pub(crate) fn restate(&self, headers: &mut HeaderMap) {
         if let Some(protocol) = &self.upgrade {
             headers.insert(CONNECTION, const { HeaderValue::from_static("upgrade") });
@@ -58,13 +58,13 @@ fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
 }
 
 /// Removes the headers that describe one connection (RFC 9110, section 7.6.1).
-pub(crate) fn strip(headers: &mut HeaderMap) -> Wishes {
+pub(crate) fn strip(headers: &mut HeaderMap) -> HopHeaders {
     let (mut count, mut last) = (0, None);
     for name in headers.keys().filter(|name| is_hop_by_hop(name)) {
         (count, last) = (count + 1, Some(name));
     }
     if count == 0 {
-        return Wishes::default();
+        return HopHeaders::default();
     }
     // The usual case needs no search for further names.
     let only_keep_alive =
@@ -74,13 +74,13 @@ pub(crate) fn strip(headers: &mut HeaderMap) -> Wishes {
         && headers.get_all(CONNECTION).iter().all(only_keep_alive)
     {
         headers.remove(CONNECTION);
-        return Wishes::default();
+        return HopHeaders::default();
     }
     // After any upgrade but to WebSocket, such as to h2c, a client could send requests through the
     // tunnel that the limiter never sees.
     let upgrades =
         has_token(headers, CONNECTION, "upgrade") && has_token(headers, UPGRADE, "websocket");
-    let wishes = Wishes {
+    let stripped = HopHeaders {
         upgrade: upgrades.then_some(const { HeaderValue::from_static("websocket") }),
         trailers: has_token(headers, TE, "trailers"),
     };
@@ -95,7 +95,7 @@ pub(crate) fn strip(headers: &mut HeaderMap) -> Wishes {
     for name in doomed {
         headers.remove(name);
     }
-    wishes
+    stripped
 }
 
 /// Whether the body has a transfer coding that hyper has not undone, and that `strip` would hide.

@@ -14,18 +14,17 @@ use hyper_util::{
 use tokio::net::TcpStream;
 use tower_service::Service;
 
-use crate::{
-    BoxError,
+use super::{
     activity::{Activity, Ending},
-    body::Watched,
-    listener::Place,
-    settings::Tuning,
+    registry::Registration,
     socket::Socket,
 };
+use crate::{body::Watched, error::BoxError, settings::Tuning};
 
-const LAST_CALL: Duration = Duration::from_millis(500);
+/// How long draining waits for a request whose head has begun to arrive.
+const HEAD_GRACE: Duration = Duration::from_millis(500);
 
-pub(crate) fn builder(tuning: &Tuning) -> auto::Builder<TokioExecutor> {
+pub(super) fn builder(tuning: &Tuning) -> auto::Builder<TokioExecutor> {
     let mut builder = auto::Builder::new(TokioExecutor::new());
     // `Activity` keeps the time instead.
     builder
@@ -43,10 +42,10 @@ pub(crate) fn builder(tuning: &Tuning) -> auto::Builder<TokioExecutor> {
 }
 
 /// `service` must always be ready, as the limiter and the admin pages are.
-pub(crate) async fn serve<S, B>(
+pub(super) async fn serve<S, B>(
     builder: Arc<auto::Builder<TokioExecutor>>,
     stream: TcpStream,
-    place: Place,
+    registration: Registration,
     service: S,
 ) where
     S: Service<
@@ -57,7 +56,7 @@ pub(crate) async fn serve<S, B>(
         > + Send,
     B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
-    let activity = place.activity.clone();
+    let activity = registration.activity.clone();
     let service = std::cell::RefCell::new(service);
     let service = service_fn({
         let activity = activity.clone();
@@ -74,9 +73,11 @@ pub(crate) async fn serve<S, B>(
                 .map_ok(|response| response.map(|body| Watched::new(body, busy)))
         }
     });
-    let mut connection = pin!(
-        builder.serve_connection_with_upgrades(TokioIo::new(Socket::new(stream, place)), service)
-    );
+    let mut connection =
+        pin!(builder.serve_connection_with_upgrades(
+            TokioIo::new(Socket::new(stream, registration)),
+            service
+        ));
     // In a task of its own, so that requests do not each poll its timer and its signals.
     let mut watch = tokio::spawn(watch(activity.clone()));
     let ending = tokio::select! {
@@ -99,9 +100,8 @@ pub(crate) async fn serve<S, B>(
 async fn watch(activity: Arc<Activity>) -> Ending {
     let drained = async {
         activity.draining.notified().await;
-        // A request that is just arriving gets a moment to do so.
         if activity.is_awaiting_head() {
-            tokio::time::sleep(LAST_CALL).await;
+            tokio::time::sleep(HEAD_GRACE).await;
         }
     };
     tokio::select! {

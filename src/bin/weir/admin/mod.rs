@@ -12,12 +12,12 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode, header::CONTENT_TYPE};
+use http::{Request, Response, StatusCode};
 use http_body_util::Full;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tower_service::Service;
 
-use crate::BoxError;
+use crate::{body::text, error::BoxError};
 
 #[derive(Clone)]
 pub(crate) struct Admin {
@@ -79,14 +79,4 @@ impl<B> Service<Request<B>> for Admin {
             _ => text(StatusCode::NOT_FOUND, "try /metrics or /healthz\n"),
         }))
     }
-}
-
-pub(crate) fn text(status: StatusCode, body: impl Into<Bytes>) -> Response<Full<Bytes>> {
-    let mut response = Response::new(Full::new(body.into()));
-    *response.status_mut() = status;
-    response.headers_mut().insert(
-        CONTENT_TYPE,
-        HeaderValue::from_static("text/plain; charset=utf-8"),
-    );
-    response
 }

@@ -15,7 +15,7 @@ use std::{
 
 use tokio::{sync::Notify, time::Instant};
 
-use crate::settings::Tuning;
+use crate::{body::Watcher, settings::Tuning};
 
 pub(crate) struct Activity {
     pub(crate) peer: SocketAddr,
@@ -146,3 +146,5 @@ impl Drop for Busy {
         self.0.busy.fetch_sub(1, Relaxed);
     }
 }
+
+impl Watcher for Busy {}

@@ -1,0 +1,24 @@
+//! `weir check`: say what a file does.
+
+use std::{
+    io::{self, Write},
+    path::Path,
+};
+
+use crate::{error::BoxError, settings};
+
+/// Describes a file. One written for the library alone is valid too.
+pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
+    let (file, config) = settings::read(path)?;
+    let route = match (file.listen, file.upstream) {
+        (Some(listen), Some(upstream)) => {
+            format!("Listens on {listen}, and forwards to {upstream}.")
+        }
+        _ => "`weir run` will also need `listen` and `upstream`, here or as flags.".to_owned(),
+    };
+    let admin = file
+        .admin
+        .map(|admin| format!("Serves /metrics and /healthz on {admin}.\n"));
+    let admin = admin.unwrap_or_default();
+    Ok(writeln!(io::stdout(), "{route}\n{admin}{config}")?)
+}

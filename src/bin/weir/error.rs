@@ -1,0 +1,3 @@
+//! The error that commands end with.
+
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;

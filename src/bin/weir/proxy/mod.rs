@@ -1,0 +1,7 @@
+//! The service behind the limiter, which passes requests on.
+
+mod forward;
+mod hop;
+mod rewrite;
+
+pub(crate) use self::forward::{Forward, Proxy};

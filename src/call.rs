@@ -4,32 +4,53 @@ use std::{
     mem,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll, Waker, ready},
 };
 
+use bytes::Bytes;
+use http::{Request, Response};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use crate::{
     Refusal,
-    admission::{Deciding, Gate, Pass},
+    admission::{Admitted, Deciding, NotAdmitted},
+    http::rejection::Style,
 };
 
 /// What differs between HTTP and other requests.
-pub(crate) trait Protocol<Req> {
-    /// What the layer's closures are given.
-    type View;
+pub(crate) trait Protocol<Req>: Clone {
     /// What a refusal becomes.
     type Refused;
 
-    fn admit(gate: &Gate<Self::View>, request: &mut Req, pass: &Pass);
-    fn refuse(gate: &Gate<Self::View>, request: Req, refusal: Refusal) -> Self::Refused;
+    /// Gets an admitted request ready for the inner service.
+    fn prepare(&self, request: &mut Req, admitted: &Admitted);
+    fn refuse(&self, request: Req, refusal: Box<Refusal>) -> Self::Refused;
 }
 
-/// How a call ends if the inner service gives no response.
-pub(crate) enum Stop<Refused, E> {
-    Refused(Refused),
-    Failed(E),
+/// Over HTTP, a refusal is a response.
+impl<B> Protocol<Request<B>> for Arc<Style> {
+    type Refused = Response<Bytes>;
+
+    #[inline]
+    fn prepare(&self, request: &mut Request<B>, admitted: &Admitted) {
+        self.expose(request.extensions_mut(), admitted.decision);
+    }
+
+    fn refuse(&self, request: Request<B>, refusal: Box<Refusal>) -> Response<Bytes> {
+        self.respond(&request.into_parts().0, &refusal)
+    }
+}
+
+/// Otherwise it is an error.
+impl<Req> Protocol<Req> for () {
+    type Refused = Box<Refusal>;
+
+    fn prepare(&self, _: &mut Req, _: &Admitted) {}
+
+    fn refuse(&self, _: Req, refusal: Box<Refusal>) -> Box<Refusal> {
+        refusal
+    }
 }
 
 pin_project! {
@@ -39,76 +60,143 @@ pin_project! {
         S: Service<Req>,
         P: Protocol<Req>,
     {
-        Called { #[pin] future: S::Future, pass: Pass },
-        // Boxed, so that a request that goes at once does not pay for the size of these.
-        Waiting { waiting: Box<Waiting<S, Req, P::View>> },
-        Stopped { stop: Option<Box<Stop<P::Refused, S::Error>>> },
+        Called { #[pin] future: S::Future, admitted: Admitted },
+        // The rest are boxed, so that a request that goes at once does not pay for their size.
+        Waiting { waiting: Box<Waiting<S, Req, P>> },
+        Refused { refused: Option<Box<P::Refused>> },
+        Failed { error: Option<Box<S::Error>> },
     }
 }
 
-pub(crate) struct Waiting<S, Req, View> {
+pub(crate) struct Waiting<S, Req, P> {
     service: S,
     request: Option<Req>,
+    protocol: P,
+    /// Until this ends, `admitted` is empty.
     deciding: Option<Deciding>,
-    pass: Pass,
-    gate: Arc<Gate<View>>,
+    admitted: Admitted,
 }
 
-impl<S: Service<Req>, Req, P: Protocol<Req>> Call<S, Req, P> {
-    pub(crate) fn stopped(stop: Stop<P::Refused, S::Error>) -> Self {
-        Self::Stopped {
-            stop: Some(Box::new(stop)),
+const POLLED_AGAIN: &str = "a rate-limited call was polled after it finished";
+
+impl<S: Service<Req> + Clone, Req, P: Protocol<Req>> Call<S, Req, P> {
+    /// Calls `inner` if the request is admitted and `inner` can take it now.
+    ///
+    /// Most services are ready at once, and need neither a clone nor a box. One that is not is
+    /// polled again by the future, with a real waker.
+    #[inline(always)]
+    pub(crate) fn start(
+        inner: &mut S,
+        mut request: Req,
+        protocol: &P,
+        admission: Result<Admitted, NotAdmitted>,
+    ) -> Self {
+        let admitted = match admission {
+            Ok(admitted) => admitted,
+            Err(why) => return Self::not_admitted(inner, request, protocol, why),
+        };
+        match inner.poll_ready(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(())) => {
+                protocol.prepare(&mut request, &admitted);
+                let future = inner.call(request);
+                Self::Called { future, admitted }
+            }
+            readiness => Self::not_ready(inner, request, protocol, admitted, readiness),
         }
     }
 
-    /// Waits for `deciding` if there is one, or else holds `pass`, until `service` is ready.
-    pub(crate) fn waiting(
-        service: S,
-        request: Req,
-        deciding: Option<Deciding>,
-        pass: Pass,
-        gate: &Arc<Gate<P::View>>,
-    ) -> Self {
-        Self::Waiting {
-            waiting: Box::new(Waiting {
-                service,
+    #[cold]
+    fn not_admitted(inner: &S, request: Req, protocol: &P, why: NotAdmitted) -> Self {
+        match why {
+            NotAdmitted::Refused(refusal) => Self::refused(protocol.refuse(request, refusal)),
+            NotAdmitted::Waiting(deciding) => Self::waiting(Waiting {
+                service: inner.clone(),
                 request: Some(request),
-                deciding,
-                pass,
-                gate: gate.clone(),
+                protocol: protocol.clone(),
+                deciding: Some(deciding),
+                admitted: Admitted::default(),
             }),
         }
     }
 
-    /// Drives the call, and ends with `respond` or `stopped`. These are closures and not a `Result`
-    /// to match on, because each wrapping of a response would copy it.
+    #[cold]
+    fn not_ready(
+        inner: &mut S,
+        request: Req,
+        protocol: &P,
+        admitted: Admitted,
+        readiness: Poll<Result<(), S::Error>>,
+    ) -> Self {
+        // The instance that was polled has either failed or taken a place in the inner queue.
+        let spare = inner.clone();
+        let service = mem::replace(inner, spare);
+        match readiness {
+            Poll::Ready(Err(error)) => Self::failed(error),
+            _ => Self::waiting(Waiting {
+                service,
+                request: Some(request),
+                protocol: protocol.clone(),
+                deciding: None,
+                admitted,
+            }),
+        }
+    }
+}
+
+impl<S: Service<Req>, Req, P: Protocol<Req>> Call<S, Req, P> {
+    fn waiting(waiting: Waiting<S, Req, P>) -> Self {
+        Self::Waiting {
+            waiting: Box::new(waiting),
+        }
+    }
+
+    fn refused(refused: P::Refused) -> Self {
+        Self::Refused {
+            refused: Some(Box::new(refused)),
+        }
+    }
+
+    fn failed(error: S::Error) -> Self {
+        Self::Failed {
+            error: Some(Box::new(error)),
+        }
+    }
+
+    /// Drives the call, and ends with `respond` or `refuse`. These are closures and not an enum to
+    /// match on, because each wrapping of a response would copy it.
     #[inline(always)]
-    pub(crate) fn poll<T>(
+    pub(crate) fn poll<T, E>(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        respond: impl FnOnce(S::Response, &mut Pass) -> T,
-        stopped: impl FnOnce(Stop<P::Refused, S::Error>) -> T,
-    ) -> Poll<T> {
+        respond: impl FnOnce(S::Response, &mut Admitted) -> T,
+        refuse: impl FnOnce(P::Refused) -> Result<T, E>,
+    ) -> Poll<Result<T, E>>
+    where
+        S::Error: Into<E>,
+    {
         if matches!(*self, Self::Waiting { .. }) {
             ready!(self.as_mut().poll_wait(cx));
         }
         match self.project() {
-            CallProjection::Called { future, pass } => match future.poll(cx) {
-                Poll::Ready(Ok(response)) => Poll::Ready(respond(response, pass)),
+            CallProjection::Called { future, admitted } => match future.poll(cx) {
+                Poll::Ready(Ok(response)) => Poll::Ready(Ok(respond(response, admitted))),
                 Poll::Ready(Err(error)) => {
-                    *pass = Pass::default();
-                    Poll::Ready(stopped(Stop::Failed(error)))
+                    *admitted = Admitted::default();
+                    Poll::Ready(Err(error.into()))
                 }
                 Poll::Pending => Poll::Pending,
             },
-            CallProjection::Stopped { stop } => {
-                Poll::Ready(stopped(*stop.take().expect(POLLED_AGAIN)))
+            CallProjection::Refused { refused } => {
+                Poll::Ready(refuse(*refused.take().expect(POLLED_AGAIN)))
+            }
+            CallProjection::Failed { error } => {
+                Poll::Ready(Err((*error.take().expect(POLLED_AGAIN)).into()))
             }
             CallProjection::Waiting { .. } => Poll::Pending,
         }
     }
 
-    #[inline(never)]
+    #[cold]
     fn poll_wait(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if let CallProjection::Waiting { waiting } = self.as_mut().project() {
             let next = ready!(waiting.poll_call(cx));
@@ -118,32 +206,25 @@ impl<S: Service<Req>, Req, P: Protocol<Req>> Call<S, Req, P> {
     }
 }
 
-const POLLED_AGAIN: &str = "a rate-limited call was polled after it finished";
-
-impl<S: Service<Req>, Req, View> Waiting<S, Req, View> {
-    fn poll_call<P: Protocol<Req, View = View>>(
-        &mut self,
-        cx: &mut Context<'_>,
-    ) -> Poll<Call<S, Req, P>> {
+impl<S: Service<Req>, Req, P: Protocol<Req>> Waiting<S, Req, P> {
+    fn poll_call(&mut self, cx: &mut Context<'_>) -> Poll<Call<S, Req, P>> {
         if let Some(deciding) = &mut self.deciding {
             match ready!(deciding.as_mut().poll(cx)) {
-                Ok(pass) => (self.pass, self.deciding) = (pass, None),
+                Ok(admitted) => (self.admitted, self.deciding) = (admitted, None),
                 Err(refusal) => {
                     let request = self.request.take().expect(POLLED_AGAIN);
-                    return Poll::Ready(Call::stopped(Stop::Refused(P::refuse(
-                        &self.gate, request, refusal,
-                    ))));
+                    return Poll::Ready(Call::refused(self.protocol.refuse(request, refusal)));
                 }
             }
         }
         if let Err(error) = ready!(self.service.poll_ready(cx)) {
-            return Poll::Ready(Call::stopped(Stop::Failed(error)));
+            return Poll::Ready(Call::failed(error));
         }
         let mut request = self.request.take().expect(POLLED_AGAIN);
-        P::admit(&self.gate, &mut request, &self.pass);
+        self.protocol.prepare(&mut request, &self.admitted);
         Poll::Ready(Call::Called {
             future: self.service.call(request),
-            pass: mem::take(&mut self.pass),
+            admitted: mem::take(&mut self.admitted),
         })
     }
 }

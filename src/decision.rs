@@ -66,6 +66,7 @@ impl Decision {
     };
 
     /// The decision as it stands once `waited` has passed.
+    #[inline]
     pub(crate) fn after_waiting(self, waited: Micros) -> Self {
         Self {
             reset_after: self.reset_after.saturating_sub(waited),
@@ -83,22 +84,8 @@ impl Decision {
     }
 
     /// Greater means nearer to refusal; among refusals, the longer wait.
+    #[inline]
     pub(crate) fn tightness(&self) -> impl Ord + use<> {
         (self.retry_after, Reverse(self.remaining), self.reset_after)
-    }
-
-    /// The decision on a request that both `self` and `other` apply to.
-    pub(crate) fn and(self, other: Self) -> Self {
-        let tighter = if other.tightness() > self.tightness() {
-            other
-        } else {
-            self
-        };
-        let delay = if tighter.is_allowed() {
-            self.delay.max(other.delay)
-        } else {
-            0
-        };
-        Self { delay, ..tighter }
     }
 }

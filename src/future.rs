@@ -3,53 +3,17 @@
 use std::{
     fmt, mem,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
 };
 
-use bytes::Bytes;
-use http::{Request, Response, request::Parts};
+use http::{Request, Response};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use crate::{
-    Headers, Refusal,
-    admission::{Gate, Pass},
-    body::ResponseBody,
-    call::{Call, Protocol, Stop},
-};
+use crate::{Headers, admission::Admitted, body::ResponseBody, call::Call, http::rejection::Style};
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
-
-/// A refusal is a response.
-pub(crate) enum Http {}
-
-impl<B> Protocol<Request<B>> for Http {
-    type View = Parts;
-    type Refused = Response<Bytes>;
-
-    #[inline]
-    fn admit(gate: &Gate<Parts>, request: &mut Request<B>, pass: &Pass) {
-        gate.style.expose(request.extensions_mut(), pass.decision);
-    }
-
-    fn refuse(gate: &Gate<Parts>, request: Request<B>, refusal: Refusal) -> Response<Bytes> {
-        gate.style.refuse(&request.into_parts().0, &refusal)
-    }
-}
-
-/// A refusal is an error.
-pub(crate) enum Plain {}
-
-impl<R> Protocol<R> for Plain {
-    type View = R;
-    type Refused = Refusal;
-
-    fn admit(_: &Gate<R>, _: &mut R, _: &Pass) {}
-
-    fn refuse(_: &Gate<R>, _: R, refusal: Refusal) -> Refusal {
-        refusal
-    }
-}
 
 pin_project! {
     /// The response of a rate-limited HTTP service.
@@ -58,14 +22,14 @@ pin_project! {
         S: Service<Request<B>>,
     {
         #[pin]
-        call: Call<S, Request<B>, Http>,
+        call: Call<S, Request<B>, Arc<Style>>,
         headers: Headers,
     }
 }
 
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
     #[inline]
-    pub(crate) fn new(call: Call<S, Request<B>, Http>, headers: Headers) -> Self {
+    pub(crate) fn new(call: Call<S, Request<B>, Arc<Style>>, headers: Headers) -> Self {
         Self { call, headers }
     }
 }
@@ -80,26 +44,30 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let headers = *this.headers;
-        let respond = |mut response: Response<ResBody>, pass: &mut Pass| {
-            if pass.has_sequel() {
-                return Ok(follow_up(response, mem::take(pass), headers));
+        let respond = |mut response: Response<ResBody>, admitted: &mut Admitted| {
+            if admitted.reads_response() {
+                return finish(response, mem::take(admitted), headers);
             }
-            if let Some(decision) = &pass.decision {
-                headers.write_decision(response.headers_mut(), decision);
-            }
-            Ok(response.map(|body| ResponseBody::inner(body, None)))
+            admitted.write(response.headers_mut(), headers);
+            response.map(|body| ResponseBody::inner(body, None))
         };
-        this.call.poll(cx, respond, |stop| match stop {
-            Stop::Refused(response) => Ok(response.map(ResponseBody::refusal)),
-            Stop::Failed(error) => Err(error),
-        })
+        (this.call).poll(
+            cx,
+            respond,
+            |refusal| Ok(refusal.map(ResponseBody::refusal)),
+        )
     }
 }
 
-#[inline(never)]
-fn follow_up<B>(response: Response<B>, pass: Pass, headers: Headers) -> Response<ResponseBody<B>> {
+/// Apart from the usual response, because taking a response apart copies it.
+#[cold]
+fn finish<B>(
+    response: Response<B>,
+    admitted: Admitted,
+    headers: Headers,
+) -> Response<ResponseBody<B>> {
     let (mut head, body) = response.into_parts();
-    let permits = pass.finish(&mut head, headers);
+    let permits = admitted.finish(&mut head, headers);
     Response::from_parts(head, ResponseBody::inner(body, permits))
 }
 
@@ -116,12 +84,12 @@ pin_project! {
         S: Service<R>,
     {
         #[pin]
-        call: Call<S, R, Plain>,
+        call: Call<S, R, ()>,
     }
 }
 
 impl<S: Service<R>, R> ServiceFuture<S, R> {
-    pub(crate) fn new(call: Call<S, R, Plain>) -> Self {
+    pub(crate) fn new(call: Call<S, R, ()>) -> Self {
         Self { call }
     }
 }
@@ -130,14 +98,11 @@ impl<S: Service<R, Error: Into<BoxError>>, R> Future for ServiceFuture<S, R> {
     type Output = Result<S::Response, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let respond = |response, pass: &mut Pass| {
-            *pass = Pass::default();
-            Ok(response)
+        let respond = |response, admitted: &mut Admitted| {
+            *admitted = Admitted::default();
+            response
         };
-        self.project().call.poll(cx, respond, |stop| match stop {
-            Stop::Refused(refusal) => Err(refusal.into()),
-            Stop::Failed(error) => Err(error.into()),
-        })
+        (self.project().call).poll(cx, respond, |refusal| Err(refusal as BoxError))
     }
 }
 

@@ -7,10 +7,10 @@ use http::request::Parts;
 
 use crate::{
     Decision, Error, Key, Rule,
-    admission::Gate,
     algorithm::Take,
     error::Quoted,
-    rule::{Limit, Policy, Tier},
+    rule::{Policy, Tier},
+    shared::Shared,
     store::{Action, Charge},
 };
 
@@ -33,19 +33,19 @@ use crate::{
 /// ```
 pub struct Handle<R = Parts> {
     /// Replaced by each later setting on the layer.
-    gate: Arc<ArcSwap<Gate<R>>>,
+    shared: Arc<ArcSwap<Shared<R>>>,
 }
 
 impl<R> Handle<R> {
-    pub(crate) fn new(gate: Arc<Gate<R>>) -> Self {
+    pub(crate) fn new(shared: Arc<Shared<R>>) -> Self {
         Self {
-            gate: Arc::new(ArcSwap::new(gate)),
+            shared: Arc::new(ArcSwap::new(shared)),
         }
     }
 
-    /// Moves this handle and its clones to `gate`.
-    pub(crate) fn follow(&self, gate: Arc<Gate<R>>) {
-        self.gate.store(gate);
+    /// Moves this handle and its clones to `shared`.
+    pub(crate) fn follow(&self, shared: Arc<Shared<R>>) {
+        self.shared.store(shared);
     }
 
     /// Where `key` stands with `rule`. It spends nothing, so read [`Decision::remaining`].
@@ -72,9 +72,14 @@ impl<R> Handle<R> {
             .swap_remove(0);
         // A tier closure may have put the key under more quotas than are known here.
         let charges: Vec<_> = (0..Tier::MAX_QUOTAS as u8)
-            .map(|index| Charge {
-                index,
-                ..first.clone()
+            .map(|index| {
+                Charge::new(
+                    &first.rule,
+                    first.key.clone(),
+                    index,
+                    first.step.quota,
+                    Action::Reset,
+                )
             })
             .collect();
         self.apply(&charges).await.map(drop)
@@ -88,35 +93,34 @@ impl<R> Handle<R> {
     ///
     /// As for [`from_rules`](crate::RateLimitLayer::from_rules). The old rules then stay in force.
     pub fn replace_rules(&self, rules: impl IntoIterator<Item = Rule<R>>) -> Result<(), Error> {
-        let gate = self.gate.load();
-        let old = gate.policy.get();
+        let shared = self.shared.load();
+        let old = shared.policy.load_full();
         let new = Policy::new(rules, Some(&old))?;
-        new.quotas()
-            .for_each(|quota| gate.engine.backend.review(quota));
-        gate.policy.replace(new);
+        new.quotas().for_each(|quota| shared.backend.review(quota));
+        shared.policy.store(Arc::new(new));
         Ok(())
     }
 
     /// Never empty.
     fn charges(&self, rule: &str, key: &Key, action: Action) -> Result<Vec<Charge>, Error> {
-        let policy = self.gate.load().policy.get();
-        let terms = policy.find(rule).map(|rule| &rule.terms);
-        let Some((terms, Limit::Quotas(own))) = terms.map(|terms| (terms, &terms.limit)) else {
+        let policy = self.shared.load().policy.load_full();
+        let limit = policy.find(rule).map(|rule| &rule.limit);
+        let Some(limit) = limit.filter(|limit| limit.cap.is_none()) else {
             return Err(Error::new(format!(
                 "no rule with quotas is named {}; the rule of `RateLimitLayer::new` is \"default\"",
                 Quoted(rule)
             )));
         };
-        let listed = terms
+        let listed = limit
             .listed_tier(key)
             .filter(|tier| !tier.quotas.is_empty());
-        Ok(terms
-            .charges(listed.as_ref().unwrap_or(own), key, |_| action)
-            .collect())
+        let quotas = (0..).zip(&listed.as_ref().unwrap_or(&limit.tier).quotas);
+        let charge = |(index, &quota)| Charge::new(&limit.id, key.clone(), index, quota, action);
+        Ok(quotas.map(charge).collect())
     }
 
     async fn apply(&self, charges: &[Charge]) -> Result<Decision, Error> {
-        let answer = self.gate.load().engine.backend.administer(charges);
+        let answer = self.shared.load().backend.administer(charges);
         match answer.resolve().await {
             Ok(verdict) => Ok(verdict.decision().unwrap_or(Decision::TRY_SOON)),
             Err(error) => Err(Error::new(format!("the store failed: {error}"))),
@@ -127,7 +131,7 @@ impl<R> Handle<R> {
 impl<R> Clone for Handle<R> {
     fn clone(&self) -> Self {
         Self {
-            gate: self.gate.clone(),
+            shared: self.shared.clone(),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http::{Response, request::Parts};
 use tower_layer::Layer;
@@ -9,11 +10,11 @@ use tower_layer::Layer;
 use crate::{
     Clock, Error, Handle, Headers, Key, MemoryStore, MissingKey, OnFailure, Overload, Priority,
     Quota, RateLimit, Refusal, Rule,
-    admission::Gate,
     http::rejection::Style,
-    limiter::{Engine, Waiters},
-    rule::{Common, LivePolicy, Policy},
-    store::{RuleId, Store, failure::Backend},
+    limiter::Backend,
+    rule::{Common, Policy},
+    shared::Shared,
+    store::{RuleId, Store},
 };
 
 /// Rate-limits the service that it wraps.
@@ -40,9 +41,8 @@ use crate::{
 /// ```
 #[must_use]
 pub struct RateLimitLayer<R = Parts> {
-    gate: Arc<Gate<R>>,
+    shared: Arc<Shared<R>>,
     handle: Handle<R>,
-    on_failure: OnFailure,
 }
 
 impl RateLimitLayer {
@@ -64,7 +64,7 @@ impl RateLimitLayer {
     ///
     /// If the link is empty, over 2,048 bytes, or has characters that a URL must escape.
     pub fn help_link(self, link: &str) -> Result<Self, Error> {
-        let mut style = self.gate.style.clone();
+        let mut style = Style::clone(&self.shared.style);
         style.set_help(link)?;
         Ok(self.with_style(|old| *old = style))
     }
@@ -94,7 +94,7 @@ impl RateLimitLayer {
     }
 
     fn with_style(self, change: impl FnOnce(&mut Style)) -> Self {
-        self.rebuild(|gate| change(&mut gate.style))
+        self.rebuild(|shared| change(Arc::make_mut(&mut shared.style)))
     }
 }
 
@@ -121,10 +121,8 @@ impl<R> RateLimitLayer<R> {
         quota: Quota,
         key: impl Fn(&R) -> Option<Key> + Send + Sync + 'static,
     ) -> Self {
-        Self::with_policy(Policy::single(
-            Rule::for_service(RuleId::DEFAULT_NAME, quota, key),
-            quota,
-        ))
+        let rule = Rule::for_service(RuleId::DEFAULT_NAME, quota, key);
+        Self::with_policy(Policy::single(rule))
     }
 
     /// A layer with any number of rules. Every rule that matches a request applies to it.
@@ -137,16 +135,14 @@ impl<R> RateLimitLayer<R> {
     }
 
     fn with_policy(policy: Policy<R>) -> Self {
-        let engine = Engine::new(Backend::Memory(MemoryStore::new()), Waiters::DEFAULT_MAX);
-        let gate = Arc::new(Gate {
-            policy: LivePolicy::new(policy),
-            engine,
-            style: Style::default(),
+        let shared = Arc::new(Shared {
+            policy: ArcSwap::from_pointee(policy),
+            backend: Backend::new(MemoryStore::new()),
+            style: Arc::default(),
         });
         Self {
-            handle: Handle::new(gate.clone()),
-            gate,
-            on_failure: OnFailure::default(),
+            handle: Handle::new(shared.clone()),
+            shared,
         }
     }
 
@@ -171,30 +167,27 @@ impl<R> RateLimitLayer<R> {
     /// Rules of the same name in the same namespace share their counters, across layers and
     /// servers. Give each layer its own namespace, and its replicas the same one.
     pub fn store(self, namespace: &str, store: impl Store) -> Self {
-        let backend = Backend::new(store, self.on_failure);
-        self.gate
+        let backend = self.shared.backend.with_store(store);
+        self.shared
             .policy
-            .get()
+            .load()
             .quotas()
             .for_each(|quota| backend.review(quota));
         self.with_common(|common| common.namespace = namespace.to_owned())
-            .with_backend(backend)
+            .rebuild(|shared| shared.backend = backend)
     }
 
     /// Counts and waits on `clock`, in a new memory store. This is for tests. It and
     /// [`store`](Self::store) replace each other; a store of your own takes its clock from
     /// [`MemoryStore::builder`].
     pub fn clock(self, clock: impl Into<Clock>) -> Self {
-        self.with_backend(Backend::Memory(MemoryStore::with_clock(clock.into())))
+        let store = MemoryStore::with_clock(clock.into());
+        self.rebuild(|shared| shared.backend = shared.backend.with_store(store))
     }
 
     /// Sets what happens when the store fails. The default is [`OnFailure::local`].
     pub fn on_failure(self, on_failure: OnFailure) -> Self {
-        let backend = self.gate.engine.backend.with_policy(on_failure);
-        Self {
-            on_failure,
-            ..self.with_backend(backend)
-        }
+        self.rebuild(|shared| shared.backend = shared.backend.with_on_failure(on_failure))
     }
 
     /// Caps the requests that wait at once. The default is 32,768.
@@ -202,7 +195,7 @@ impl<R> RateLimitLayer<R> {
     /// A key gets another place only while it holds fewer than are free, so one key takes at most
     /// half. A request that finds no place is refused.
     pub fn max_waiters(self, max: usize) -> Self {
-        self.rebuild(|gate| gate.engine.waiters = Arc::new(Waiters::new(max)))
+        self.rebuild(|shared| shared.backend = shared.backend.with_max_waiters(max))
     }
 
     /// A handle on this layer, its clones and their services.
@@ -213,39 +206,28 @@ impl<R> RateLimitLayer<R> {
         self.handle.clone()
     }
 
-    fn with_backend(self, backend: Backend) -> Self {
-        self.rebuild(|gate| (gate.engine.clock, gate.engine.backend) = (backend.clock(), backend))
-    }
-
     fn with_common(self, change: impl FnOnce(&mut Common<R>)) -> Self {
-        self.rebuild(|gate| gate.policy = LivePolicy::new(gate.policy.get().with(change)))
+        self.rebuild(|shared| {
+            shared.policy = ArcSwap::from_pointee(shared.policy.load().with(change))
+        })
     }
 
-    fn rebuild(self, change: impl FnOnce(&mut Gate<R>)) -> Self {
-        let Gate {
-            policy,
-            engine,
-            style,
-        } = &*self.gate;
-        let mut gate = Gate {
-            policy: LivePolicy::new(policy.get()),
-            engine: engine.clone(),
-            style: style.clone(),
+    fn rebuild(self, change: impl FnOnce(&mut Shared<R>)) -> Self {
+        let mut shared = Shared {
+            policy: ArcSwap::new(self.shared.policy.load_full()),
+            backend: self.shared.backend.clone(),
+            style: self.shared.style.clone(),
         };
-        change(&mut gate);
-        let gate = Arc::new(gate);
+        change(&mut shared);
+        let shared = Arc::new(shared);
         // One count is this layer's and one its handles'. Any other is a clone or a service.
-        let handle = if Arc::strong_count(&self.gate) > 2 {
-            Handle::new(gate.clone())
+        let handle = if Arc::strong_count(&self.shared) > 2 {
+            Handle::new(shared.clone())
         } else {
-            self.handle.follow(gate.clone());
+            self.handle.follow(shared.clone());
             self.handle
         };
-        Self {
-            gate,
-            handle,
-            ..self
-        }
+        Self { shared, handle }
     }
 }
 
@@ -253,23 +235,22 @@ impl<S, R> Layer<S> for RateLimitLayer<R> {
     type Service = RateLimit<S, R>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        RateLimit::new(inner, self.gate.clone())
+        RateLimit::new(inner, self.shared.clone())
     }
 }
 
 impl<R> Clone for RateLimitLayer<R> {
     fn clone(&self) -> Self {
         Self {
-            gate: self.gate.clone(),
+            shared: self.shared.clone(),
             handle: self.handle.clone(),
-            on_failure: self.on_failure,
         }
     }
 }
 
 impl<R> fmt::Debug for RateLimitLayer<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let policy = self.gate.policy.get();
+        let policy = self.shared.policy.load();
         f.debug_struct("RateLimitLayer")
             .field("rules", &policy.rules().collect::<Vec<_>>())
             .finish_non_exhaustive()

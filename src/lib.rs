@@ -86,6 +86,7 @@ mod call;
 pub mod future;
 mod handle;
 mod service;
+mod shared;
 
 mod layer;
 

@@ -17,7 +17,7 @@ use crate::{
 pub struct Refusal {
     reason: Reason,
     /// Every limit that applied. Never empty.
-    pub(crate) standings: Standings,
+    pub(crate) statuses: Statuses,
     /// The index of the one that takes longest to pass.
     worst: usize,
 }
@@ -36,11 +36,11 @@ pub enum Reason {
     MissingKey,
 }
 
-pub(crate) type Standings = SmallVec<[Standing; 1]>;
+pub(crate) type Statuses = SmallVec<[QuotaStatus; 1]>;
 
 /// Where a request stands with one limit.
 #[derive(Clone, Debug)]
-pub(crate) struct Standing {
+pub(crate) struct QuotaStatus {
     pub(crate) rule: Arc<RuleId>,
     /// `None` where no quota was counted.
     pub(crate) quota: Option<Quota>,
@@ -51,7 +51,7 @@ pub(crate) struct Standing {
     pub(crate) whole_at: Micros,
 }
 
-impl Standing {
+impl QuotaStatus {
     /// The limit's name for clients: the rule's, followed by the period if the rule has several.
     pub(crate) fn policy(&self) -> Cow<'_, str> {
         match self.quota {
@@ -64,10 +64,10 @@ impl Standing {
 }
 
 impl Refusal {
-    pub(crate) fn new(reason: Reason, standings: Standings, worst: usize) -> Self {
+    pub(crate) fn new(reason: Reason, statuses: Statuses, worst: usize) -> Self {
         Self {
             reason,
-            standings,
+            statuses,
             worst,
         }
     }
@@ -82,24 +82,14 @@ impl Refusal {
                 ..Decision::TRY_SOON
             }
         };
-        Self::by_one(rule, None, reason, decision)
-    }
-
-    /// A refusal by the only limit that applied. It does not know the time of day.
-    pub(crate) fn by_one(
-        rule: &Arc<RuleId>,
-        quota: Option<Quota>,
-        reason: Reason,
-        decision: Decision,
-    ) -> Self {
-        let standing = Standing {
+        let status = QuotaStatus {
             rule: rule.clone(),
-            quota,
+            quota: None,
             one_of_several: false,
             decision,
             whole_at: 0,
         };
-        Self::new(reason, smallvec![standing], 0)
+        Self::new(reason, smallvec![status], 0)
     }
 
     /// The kind of refusal.
@@ -109,12 +99,12 @@ impl Refusal {
 
     /// The name of the rule that refused. If several did, the one with the longest wait.
     pub fn rule(&self) -> &str {
-        &self.standings[self.worst].rule.name
+        &self.statuses[self.worst].rule.name
     }
 
     /// When to retry, and where the key stands with that rule.
     pub fn decision(&self) -> Decision {
-        self.standings[self.worst].decision
+        self.statuses[self.worst].decision
     }
 
     /// The wait in whole seconds, rounded up.
@@ -128,7 +118,7 @@ impl Refusal {
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (rule, retry) = (self.rule(), self.retry_seconds());
-        match (self.reason, self.standings[self.worst].quota) {
+        match (self.reason, self.statuses[self.worst].quota) {
             (Reason::MissingKey, _) => {
                 return write!(
                     f,

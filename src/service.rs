@@ -1,19 +1,19 @@
 //! The service that the layer makes.
 
 use std::{
-    fmt, mem,
+    fmt,
     sync::Arc,
-    task::{Context, Poll, Waker},
+    task::{Context, Poll},
 };
 
 use http::{Request, Response, request::Parts};
 use tower_service::Service;
 
 use crate::{
-    admission::{Admission, Gate, Holdup, Pass},
     body::ResponseBody,
-    call::{Call, Protocol, Stop},
+    call::Call,
     future::{BoxError, ResponseFuture, ServiceFuture},
+    shared::Shared,
 };
 
 /// A service behind a [`RateLimitLayer`](crate::RateLimitLayer).
@@ -24,67 +24,13 @@ use crate::{
 /// `tower::buffer::Buffer`.
 pub struct RateLimit<S, R = Parts> {
     inner: S,
-    gate: Arc<Gate<R>>,
+    shared: Arc<Shared<R>>,
 }
 
 impl<S, R> RateLimit<S, R> {
-    pub(crate) fn new(inner: S, gate: Arc<Gate<R>>) -> Self {
-        Self { inner, gate }
+    pub(crate) fn new(inner: S, shared: Arc<Shared<R>>) -> Self {
+        Self { inner, shared }
     }
-
-    /// The pass, if the request is admitted and the inner service can take it now.
-    ///
-    /// Most services are ready at once, and need neither a clone nor a box. One that is not is
-    /// polled again by the future, with a real waker.
-    #[inline(always)]
-    fn clear<Req>(&mut self, admission: Admission) -> Result<Pass, Detour<S::Error>>
-    where
-        S: Service<Req>,
-    {
-        let pass = admission.map_err(Detour::Held)?;
-        let cx = &mut Context::from_waker(Waker::noop());
-        match self.inner.poll_ready(cx) {
-            Poll::Ready(Ok(())) => Ok(pass),
-            Poll::Ready(Err(error)) => Err(Detour::Failed(error)),
-            Poll::Pending => Err(Detour::Busy(pass)),
-        }
-    }
-
-    /// Out of line, so that the usual request is not copied about for the sake of these.
-    #[inline(never)]
-    fn divert<Req, P>(&mut self, detour: Detour<S::Error>, request: Req) -> Call<S, Req, P>
-    where
-        S: Service<Req> + Clone,
-        P: Protocol<Req, View = R>,
-    {
-        let Self { inner, gate } = self;
-        // The instance that was polled has either failed or taken a place in the inner queue.
-        let mut take_polled = || {
-            let spare = inner.clone();
-            mem::replace(inner, spare)
-        };
-        match detour {
-            Detour::Held(Holdup::Refused(refusal)) => {
-                Call::stopped(Stop::Refused(P::refuse(gate, request, *refusal)))
-            }
-            Detour::Held(Holdup::Pending(deciding)) => {
-                let pass = Pass::default();
-                Call::waiting(inner.clone(), request, Some(deciding), pass, gate)
-            }
-            Detour::Busy(pass) => Call::waiting(take_polled(), request, None, pass, gate),
-            Detour::Failed(error) => {
-                drop(take_polled());
-                Call::stopped(Stop::Failed(error))
-            }
-        }
-    }
-}
-
-/// Why the inner service cannot be called at once.
-enum Detour<E> {
-    Held(Holdup),
-    Busy(Pass),
-    Failed(E),
 }
 
 impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for RateLimit<S>
@@ -102,20 +48,11 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let (mut head, body) = request.into_parts();
-        let headers = self.gate.style.headers;
-        let admission = self.gate.admit(&head, Some(&head));
-        match self.clear(admission) {
-            Ok(pass) => {
-                self.gate.style.expose(&mut head.extensions, pass.decision);
-                let future = self.inner.call(Request::from_parts(head, body));
-                ResponseFuture::new(Call::Called { future, pass }, headers)
-            }
-            Err(detour) => {
-                let call = self.divert(detour, Request::from_parts(head, body));
-                ResponseFuture::new(call, headers)
-            }
-        }
+        let (head, body) = request.into_parts();
+        let (admission, style) = (self.shared.admit(&head, Some(&head)), &self.shared.style);
+        let request = Request::from_parts(head, body);
+        let call = Call::start(&mut self.inner, request, style, admission);
+        ResponseFuture::new(call, style.headers)
     }
 }
 
@@ -132,20 +69,14 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let admission = self.gate.admit(&request, None);
-        ServiceFuture::new(match self.clear(admission) {
-            Ok(pass) => Call::Called {
-                future: self.inner.call(request),
-                pass,
-            },
-            Err(detour) => self.divert(detour, request),
-        })
+        let admission = self.shared.admit(&request, None);
+        ServiceFuture::new(Call::start(&mut self.inner, request, &(), admission))
     }
 }
 
 impl<S: Clone, R> Clone for RateLimit<S, R> {
     fn clone(&self) -> Self {
-        Self::new(self.inner.clone(), self.gate.clone())
+        Self::new(self.inner.clone(), self.shared.clone())
     }
 }
 

@@ -1,169 +1,109 @@
-//! From a request to a pass or a refusal, for HTTP and other services alike.
+//! From a request to a decision, for any number of rules, and for HTTP and other services alike.
+//!
+//! An [`Admission`] goes through four stages, a file for each:
+//!
+//! 1. `claim`: each rule that matches reads the request.
+//! 2. `decide`: the caps and then the store accept all the claims, or none.
+//! 3. `wait`: only if the store is remote, or the slot is later.
+//! 4. `admitted` or `refused`: the rules count what happened.
+//!
+//! It starts on the stack and borrows the rules. It moves to the heap only if it has to outlast
+//! `Service::call`.
 
-mod pass;
-mod plan;
+mod admitted;
+mod claim;
+mod decide;
+mod refused;
 mod shadow;
-mod ticket;
+mod wait;
 
-use std::{pin::Pin, sync::Arc};
+use std::{borrow::Cow, pin::Pin, sync::Arc};
 
 use http::request::Parts;
+use smallvec::SmallVec;
 
-pub(crate) use self::pass::{Pass, Permits};
-use self::{plan::Plan, ticket::Ticket};
+pub(crate) use self::admitted::{Admitted, Permits};
+use self::{claim::Claim, shadow::Shadow};
 use crate::{
-    Decision, MemoryStore, Refusal,
-    http::rejection::Style,
-    limiter::Engine,
-    rule::{Active, Demand, LivePolicy, Terms},
-    store::{Outcome, Verdict, failure::Backend, memory::Counter},
-    telemetry::Tally,
+    Headers, Refusal,
+    http::routes::Matches,
+    in_flight::Permit,
+    limiter::Backend,
+    rule::Policy,
+    store::{Outcome, Source, Step},
 };
 
-pub(crate) type Deciding = Pin<Box<dyn Future<Output = Result<Pass, Refusal>> + Send>>;
+/// How many rules, and how many quotas, a request can be under without allocating.
+const ON_STACK: usize = 4;
 
-/// Why a request cannot go at once. It is boxed, so that the usual result stays in registers.
-pub(crate) enum Holdup {
-    Refused(Box<Refusal>),
-    /// The store has not answered yet, or the slot has not come.
-    Pending(Deciding),
+/// One request's way through its rules. `INLINE` claims and steps are held without allocating.
+struct Admission<'a, const INLINE: usize = 0> {
+    backend: Cow<'a, Arc<Backend>>,
+    claims: SmallVec<[Claim<'a>; INLINE]>,
+    /// One for each quota of each claim. Those of shadow rules come last.
+    steps: SmallVec<[Step; INLINE]>,
+    /// One for each step that is enforced, which the store decides together.
+    outcomes: SmallVec<[Outcome; INLINE]>,
+    source: Source,
+    permits: Vec<Permit>,
+    shadows: Vec<Shadow>,
 }
 
-impl From<Box<Refusal>> for Holdup {
+pub(crate) type Deciding = Pin<Box<dyn Future<Output = Result<Admitted, Box<Refusal>>> + Send>>;
+
+/// Why a request cannot go at once.
+pub(crate) enum NotAdmitted {
+    Refused(Box<Refusal>),
+    /// The store has not answered yet, or the slot has not come.
+    Waiting(Deciding),
+}
+
+impl From<Box<Refusal>> for NotAdmitted {
     fn from(refusal: Box<Refusal>) -> Self {
         Self::Refused(refusal)
     }
 }
 
-impl From<Refusal> for Holdup {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(Box::new(refusal))
+/// Decides on `request`. `head` is the request again, if it is HTTP.
+#[inline]
+pub(crate) fn admit<R>(
+    policy: &Policy<R>,
+    backend: &Arc<Backend>,
+    headers: Headers,
+    request: &R,
+    head: Option<&Parts>,
+) -> Result<Admitted, NotAdmitted> {
+    let mut admission = Admission::<ON_STACK> {
+        backend: Cow::Borrowed(backend),
+        claims: SmallVec::new(),
+        steps: SmallVec::new(),
+        outcomes: SmallVec::new(),
+        source: Source::Store,
+        permits: Vec::new(),
+        shadows: Vec::new(),
+    };
+    for rule in policy.matching(head, &mut Matches::new()) {
+        admission.claim(rule, request, head)?;
+    }
+    match admission.decide()? {
+        None => Ok(admission.admit(headers)),
+        Some(wait) => Err(NotAdmitted::Waiting(admission.wait(wait, headers))),
     }
 }
 
-pub(crate) type Admission = Result<Pass, Holdup>;
-
-/// What a layer, its clones and all their services share.
-pub(crate) struct Gate<R> {
-    pub(crate) policy: LivePolicy<R>,
-    pub(crate) engine: Engine,
-    pub(crate) style: Style,
-}
-
-impl<R> Gate<R> {
-    /// `head` is the request again, if it is HTTP.
-    #[inline(always)]
-    pub(crate) fn admit(&self, request: &R, head: Option<&Parts>) -> Admission {
-        let mut guard = None;
-        let policy = self.policy.borrow(&mut guard);
-        let rule = match policy.sole() {
-            Some(rule) => rule,
-            None => match policy.matching(head)[..] {
-                [] => return Ok(Pass::default()),
-                [rule] => rule,
-                ref rules => return self.admit_any(rules, request, head),
-            },
-        };
-        match (&rule.counter, &self.engine.backend) {
-            (Some(counter), Backend::Memory(store)) if !self.style.headers.needs_standings() => {
-                self.admit_sole(rule, counter, store, request, head)
-            }
-            _ => self.admit_any(&[rule], request, head),
+impl<const INLINE: usize> Admission<'_, INLINE> {
+    /// Moves everything to the heap, with no room to spare, as thousands may be waiting.
+    #[cold]
+    fn take_owned(&mut self) -> Admission<'static> {
+        let claims: Vec<_> = self.claims.drain(..).map(Claim::into_owned).collect();
+        Admission {
+            backend: Cow::Owned(Arc::clone(&self.backend)),
+            claims: claims.into_boxed_slice().into_vec().into(),
+            steps: self.steps.to_vec().into(),
+            outcomes: self.outcomes.to_vec().into(),
+            source: self.source,
+            permits: std::mem::take(&mut self.permits),
+            shadows: std::mem::take(&mut self.shadows),
         }
     }
-
-    /// The usual request: one quota, in memory. If it goes at once, it allocates nothing.
-    #[inline(always)]
-    fn admit_sole(
-        &self,
-        rule: &Active<R>,
-        counter: &Counter,
-        store: &MemoryStore,
-        request: &R,
-        head: Option<&Parts>,
-    ) -> Admission {
-        if rule.exempts(request) {
-            return Ok(Pass::default());
-        }
-        let key = rule.key(request);
-        let Some(demand) = rule.demand(&key, request, head)? else {
-            return Ok(Pass::default());
-        };
-        let (terms, take) = (&rule.terms, rule.terms.take(&demand, &counter.quota));
-        let decision = if take.max_wait == 0 && take.block == 0 {
-            let decision = store.take_now(counter, demand.key, take.cost, take.reserve);
-            if !decision.is_allowed() {
-                return Err(refuse(terms, counter, &demand, decision).into());
-            }
-            decision
-        } else {
-            // When places to wait are scarce, the ticket checks for one before a slot is booked.
-            let outcome =
-                (!self.engine.waiters.is_crowded()).then(|| store.take(counter, demand.key, take));
-            match outcome {
-                Some(outcome) if outcome.is_allowed() && outcome.at == outcome.now => {
-                    outcome.decision()
-                }
-                _ => return self.proceed(terms, &demand, outcome),
-            }
-        };
-        terms.count(Tally::Allowed, demand.priority);
-        // Left unread, the figures are never worked out.
-        if self.style.reports() {
-            Ok(Pass::plain(decision))
-        } else {
-            Ok(Pass::default())
-        }
-    }
-
-    /// Carries on with the sole rule, from the store's outcome if it has been asked.
-    #[inline(never)]
-    fn proceed(
-        &self,
-        terms: &Arc<Terms>,
-        demand: &Demand<'_>,
-        outcome: Option<Outcome>,
-    ) -> Admission {
-        let mut plan = Plan::default();
-        plan.add(terms, demand, None);
-        match outcome {
-            Some(outcome) => self.ticket(plan).proceed(Ok(Verdict::new([outcome]))),
-            None => self.ticket(plan).start(),
-        }
-    }
-
-    #[inline(never)]
-    fn admit_any(&self, rules: &[&Active<R>], request: &R, head: Option<&Parts>) -> Admission {
-        let mut plan = Plan::default();
-        for rule in rules.iter().filter(|rule| !rule.exempts(request)) {
-            if let Some(demand) = rule.demand(&rule.key(request), request, head)? {
-                plan.add(
-                    &rule.terms,
-                    &demand,
-                    rule.tier(request, demand.key).as_ref(),
-                );
-            }
-        }
-        if plan.lines.is_empty() {
-            Ok(Pass::default())
-        } else {
-            self.ticket(plan).start()
-        }
-    }
-
-    fn ticket(&self, plan: Plan) -> Ticket<&Engine> {
-        Ticket::new(&self.engine, plan, self.style.headers.needs_standings())
-    }
-}
-
-#[inline(never)]
-fn refuse(
-    terms: &Terms,
-    counter: &Counter,
-    demand: &Demand<'_>,
-    decision: Decision,
-) -> Box<Refusal> {
-    let reason = terms.refuse(decision.retry_after().is_some(), demand.priority);
-    let quota = Some(counter.quota);
-    Box::new(Refusal::by_one(&terms.id, quota, reason, decision))
 }

@@ -1,9 +1,57 @@
 //! Rules that count and report, but decide nothing.
 
+use std::sync::Arc;
+
 use http::response;
 
-use super::plan::{Claim, Line};
-use crate::store::{Answer, Reply, StoreError, Verdict, failure::Backend};
+use super::Admission;
+use crate::{
+    Priority,
+    limiter::Backend,
+    rule::Limit,
+    store::{Answer, Charge, Outcome, Reply, StoreError, Verdict},
+};
+
+impl<const INLINE: usize> Admission<'_, INLINE> {
+    /// Tries the claim at `index` by itself, for a request that the other rules have admitted.
+    pub(super) fn run_in_shadow(&mut self, index: usize) {
+        let claim = &self.claims[index];
+        let (limit, priority) = (&claim.limit, claim.priority);
+        if let Some(cap) = &limit.cap {
+            if let Ok(permit) = claim.enter(cap, &self.backend.clock) {
+                self.permits.push(permit);
+                limit.admit(&[], priority);
+            }
+        } else if let (Some(store), None) = (self.backend.memory(), &limit.options.adjust) {
+            let mut verdict = Verdict::blank(claim.steps.len());
+            store.decide(&self.steps[claim.steps.clone()], &mut verdict.outcomes);
+            count(limit, &verdict.outcomes, priority);
+        } else {
+            let charges: Vec<_> = claim.charges(&self.steps).collect();
+            let answer = self.backend.decide(&charges);
+            let report = Report {
+                backend: Arc::clone(&self.backend),
+                limit: Arc::clone(limit),
+                charges,
+                priority,
+                cost: claim.cost,
+                actual_cost: claim.cost,
+            };
+            self.shadows.push(Shadow(Some((report, answer))));
+        }
+    }
+}
+
+/// Counts what a rule would have done. True if it would have admitted the request.
+fn count(limit: &Limit, outcomes: &[Outcome], priority: Priority) -> bool {
+    let is_allowed = outcomes.iter().all(Outcome::is_allowed);
+    if is_allowed {
+        limit.admit(outcomes, priority);
+    } else {
+        limit.refuse(true, priority);
+    }
+    is_allowed
+}
 
 /// A shadow rule's own step in the store, which no request waits for.
 ///
@@ -11,32 +59,20 @@ use crate::store::{Answer, Reply, StoreError, Verdict, failure::Backend};
 pub(super) struct Shadow(Option<(Report, Answer)>);
 
 struct Report {
-    backend: Backend,
-    line: Line,
+    backend: Arc<Backend>,
+    limit: Arc<Limit>,
+    charges: Vec<Charge>,
+    priority: Priority,
+    cost: u64,
     actual_cost: u64,
 }
 
 impl Shadow {
-    pub(super) fn start(backend: &Backend, line: Line) -> Self {
-        let Claim::Shadow(charges) = &line.claim else {
-            return Self(None);
-        };
-        let answer = backend.decide(charges);
-        Self(Some((
-            Report {
-                backend: backend.clone(),
-                actual_cost: line.cost,
-                line,
-            },
-            answer,
-        )))
-    }
-
     pub(super) fn adjust(&mut self, response: &response::Parts) {
         if let Some((report, _)) = &mut self.0
-            && let Some(adjust) = &report.line.terms.options.adjust
+            && let Some(adjust) = &report.limit.options.adjust
         {
-            report.actual_cost = adjust(response, report.line.cost);
+            report.actual_cost = adjust(response, report.cost);
         }
     }
 }
@@ -59,19 +95,15 @@ impl Drop for Shadow {
 }
 
 impl Report {
-    fn file(&self, result: &Result<Verdict, StoreError>) {
-        let (Ok(verdict), Claim::Shadow(charges)) = (result, &self.line.claim) else {
-            return;
-        };
-        if !verdict.is_allowed() {
-            self.line.refuse(true);
-            return;
+    fn file(self, result: &Result<Verdict, StoreError>) {
+        if let Ok(Verdict { outcomes, source }) = result
+            && count(&self.limit, outcomes, self.priority)
+        {
+            let charges = self.charges.into_iter();
+            let corrections =
+                (self.limit).corrections(charges, outcomes, self.cost, self.actual_cost);
+            self.backend
+                .amend(*source, &corrections.collect::<Vec<_>>());
         }
-        self.line.admit(&verdict.outcomes);
-        let corrections: Vec<_> = self
-            .line
-            .corrections(charges, &verdict.outcomes, self.actual_cost)
-            .collect();
-        self.backend.amend(verdict.source, &corrections);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{
     Meter, Receipt,
-    math::{HORIZON, div_ceil, product},
+    math::{HORIZON, Product},
 };
 use crate::{Quota, quota::Algorithm, time::Micros};
 
@@ -11,19 +11,19 @@ use crate::{Quota, quota::Algorithm, time::Micros};
 /// The level counts in units of `1 / period` token, so a token is `period` units and each
 /// microsecond drains `count` of them, with nothing to round. GCRA's arrival time is
 /// `at + level / count`. Booked slots raise the level above capacity; `at` stays at the present.
+///
+/// The memory store runs this on a level of 64 bits, and starts again on 128 if that fills up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Bucket {
+pub(crate) struct Bucket<Level = u128> {
     pub(crate) at: Micros,
-    pub(crate) level: u128,
+    pub(crate) level: Level,
 }
 
-impl Meter for Bucket {
+impl<Level: Product> Meter for Bucket<Level> {
     #[inline]
     fn advance(&mut self, quota: &Quota, now: Micros) {
         let elapsed = now.saturating_sub(self.at);
-        self.level = self
-            .level
-            .saturating_sub(product(elapsed, quota.count.into()));
+        self.level = self.level.minus(Level::of(elapsed, quota.count.into()));
         self.at += elapsed;
     }
 
@@ -34,16 +34,16 @@ impl Meter for Bucket {
 
     #[inline]
     fn spent(&self, quota: &Quota) -> u64 {
-        div_ceil(self.level, quota.period)
+        self.level.over(quota.period)
     }
 
     #[inline]
     fn earliest(&self, quota: &Quota, room: u64) -> Micros {
-        match self.level.saturating_sub(product(room, quota.period)) {
-            0 => self.at,
+        match self.level.minus(Level::of(room, quota.period)) {
+            excess if excess == 0.into() => self.at,
             // A count of 0 drains nothing. What was spent before it is kept for one period.
             _ if quota.count == 0 => self.at + quota.period,
-            excess => self.at + div_ceil(excess, quota.count.into()),
+            excess => self.at + excess.over(quota.count.into()),
         }
     }
 
@@ -52,21 +52,21 @@ impl Meter for Bucket {
         if at > self.at {
             // A bucket that is whole before `at` gains nothing more. Less than a microsecond of
             // that is only the slot being rounded up, and charging for it would slow the rate.
-            let drained = product(at - self.at, quota.count.into());
-            if self.level + u128::from(quota.count) <= drained {
+            let drained = Level::of(at - self.at, quota.count.into());
+            if self.level.plus(u64::from(quota.count).into()) <= drained {
                 self.level = drained;
             }
         }
-        self.level =
-            (self.level + product(cost.into(), quota.period)).min(product(HORIZON, quota.period));
+        self.level = (self.level.plus(Level::of(cost.into(), quota.period)))
+            .min(Level::of(HORIZON, quota.period));
     }
 
     fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
         // What has drained since has been returned once already.
-        let undrained = product(receipt.whole_at.saturating_sub(self.at), quota.count.into());
+        let undrained = Level::of(receipt.whole_at.saturating_sub(self.at), quota.count.into());
         self.level = self
             .level
-            .saturating_sub(product(cost.into(), quota.period).min(undrained));
+            .minus(Level::of(cost.into(), quota.period).min(undrained));
     }
 
     fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, _: Micros) {

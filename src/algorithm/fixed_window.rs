@@ -14,7 +14,7 @@ pub(crate) struct FixedWindow {
 }
 
 impl Meter for FixedWindow {
-    #[inline(always)]
+    #[inline]
     fn advance(&mut self, quota: &Quota, now: Micros) {
         if now > self.front {
             if window_start(now, quota.period) > self.front {
@@ -24,17 +24,17 @@ impl Meter for FixedWindow {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn front(&self) -> Micros {
         self.front
     }
 
-    #[inline(always)]
+    #[inline]
     fn spent(&self, _: &Quota) -> u64 {
         self.used.into()
     }
 
-    #[inline(always)]
+    #[inline]
     fn earliest(&self, quota: &Quota, room: u64) -> Micros {
         if u64::from(self.used) <= room {
             self.front
@@ -43,7 +43,7 @@ impl Meter for FixedWindow {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
         self.advance(quota, at);
         self.used = self.used.saturating_add(cost);

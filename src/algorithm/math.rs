@@ -4,31 +4,69 @@ use crate::time::Micros;
 
 /// The longest wait or debt that is tracked, about 142 years. Added to today's date, it still fits
 /// a Lua number.
-pub(crate) const HORIZON: u64 = 1 << 52;
+pub(super) const HORIZON: u64 = 1 << 52;
 
-#[inline(always)]
+#[inline]
 pub(super) fn product(a: u64, b: u64) -> u128 {
     u128::from(a) * u128::from(b)
 }
 
 /// `ceil(n / d)`, cut to [`HORIZON`]. Dividing by 0 gives the horizon.
-#[inline(always)]
+#[inline]
 pub(super) fn div_ceil(n: u128, d: u64) -> u64 {
     match u64::try_from(n) {
-        _ if d == 0 => HORIZON,
         // One instruction, where the wide form is a library call.
-        Ok(n) => n.div_ceil(d).min(HORIZON),
-        Err(_) => wide_div_ceil(n, d),
+        Ok(n) => n.over(d),
+        Err(_) if d == 0 => HORIZON,
+        Err(_) => n.div_ceil(d.into()).min(HORIZON.into()) as u64,
     }
 }
 
-#[cold]
-fn wide_div_ceil(n: u128, d: u64) -> u64 {
-    n.div_ceil(d.into()).min(HORIZON.into()) as u64
+/// A product of two numbers, which stops at its greatest value. In 128 bits nothing reaches that.
+/// In 64, a result is exact unless it is that value.
+pub(crate) trait Product: Copy + Ord + From<u64> {
+    fn of(a: u64, b: u64) -> Self;
+    fn plus(self, other: Self) -> Self;
+    /// Stops at 0.
+    fn minus(self, other: Self) -> Self;
+    /// As [`div_ceil`].
+    fn over(self, d: u64) -> u64;
+}
+
+macro_rules! products {
+    ($($type:ty: |$n:ident, $d:ident| $over:expr;)+) => {$(
+        impl Product for $type {
+            #[inline]
+            fn of(a: u64, b: u64) -> Self {
+                Self::from(a).saturating_mul(b.into())
+            }
+
+            #[inline]
+            fn plus(self, other: Self) -> Self {
+                self.saturating_add(other)
+            }
+
+            #[inline]
+            fn minus(self, other: Self) -> Self {
+                self.saturating_sub(other)
+            }
+
+            #[inline]
+            fn over(self, $d: u64) -> u64 {
+                let $n = self;
+                $over
+            }
+        }
+    )+};
+}
+
+products! {
+    u64: |n, d| if d == 0 { HORIZON } else { n.div_ceil(d).min(HORIZON) };
+    u128: |n, d| div_ceil(n, d);
 }
 
 /// The start of the epoch-aligned window that holds `at`.
-#[inline(always)]
+#[inline]
 pub(super) fn window_start(at: Micros, period: Micros) -> Micros {
     at - at % period
 }

@@ -19,7 +19,6 @@ pub(crate) use self::{
     bucket::Bucket,
     fixed_window::FixedWindow,
     log::{Entry, Log},
-    math::HORIZON,
     sliding_window::SlidingWindow,
     slot::{Slot, Take},
 };

@@ -15,7 +15,7 @@ pub(crate) struct SlidingWindow {
 }
 
 impl Meter for SlidingWindow {
-    #[inline(always)]
+    #[inline]
     fn advance(&mut self, quota: &Quota, now: Micros) {
         if now > self.front {
             let start = window_start(now, quota.period);
@@ -31,12 +31,12 @@ impl Meter for SlidingWindow {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn front(&self) -> Micros {
         self.front
     }
 
-    #[inline(always)]
+    #[inline]
     fn spent(&self, quota: &Quota) -> u64 {
         if self.previous == 0 {
             return self.current.into();
@@ -46,7 +46,7 @@ impl Meter for SlidingWindow {
         u64::from(self.previous) - div_ceil(slid_out, quota.period) + u64::from(self.current)
     }
 
-    #[inline(always)]
+    #[inline]
     fn earliest(&self, quota: &Quota, room: u64) -> Micros {
         let (previous, current) = (u64::from(self.previous), u64::from(self.current));
         if previous + current <= room {
@@ -62,7 +62,7 @@ impl Meter for SlidingWindow {
         self.front.max(end - left)
     }
 
-    #[inline(always)]
+    #[inline]
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
         self.advance(quota, at);
         self.current = self.current.saturating_add(cost);

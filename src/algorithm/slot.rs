@@ -42,7 +42,13 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
+    /// A slot that cannot be waited for.
     #[inline]
+    pub(crate) fn at(at: Micros) -> Self {
+        Self { at, opens: at }
+    }
+
+    #[inline(always)]
     pub(crate) fn find(
         meter: &impl Meter,
         quota: &Quota,
@@ -52,16 +58,10 @@ impl Slot {
     ) -> Self {
         let capacity = quota.capacity();
         if capacity == 0 || take.cost > capacity {
-            return Self {
-                at: NEVER,
-                opens: NEVER,
-            };
+            return Self::at(NEVER);
         }
         if take.cost == 0 {
-            return Self {
-                at: now,
-                opens: now,
-            };
+            return Self::at(now);
         }
         // Saturating shrinks the reserve, so that any priority passes an idle limiter.
         let room = (capacity - take.cost).saturating_sub(take.reserve);

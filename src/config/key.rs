@@ -8,7 +8,8 @@ use super::{problem::choose, value::List};
 use crate::{
     Key,
     http::{
-        key::{self, ClientIp, header_name},
+        field::header_name,
+        key::{self, ClientIp},
         path,
     },
 };

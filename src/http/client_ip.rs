@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use http::{HeaderName, header::FORWARDED, request::Parts};
 use ipnet::{IpNet, Ipv4Net};
 
-use super::{forwarded, key::header_name};
+use super::{field::header_name, forwarded};
 use crate::{Error, Key, error::Quoted};
 
 /// How to find a client's address.

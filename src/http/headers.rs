@@ -11,7 +11,12 @@ use http::{
     header::{Entry, RETRY_AFTER},
 };
 
-use crate::{Decision, refusal::Standing, time::SECOND};
+use super::field::whole_number;
+use crate::{
+    Decision,
+    refusal::QuotaStatus,
+    time::{Micros, SECOND},
+};
 
 const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
 const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
@@ -38,34 +43,37 @@ pub enum Headers {
 }
 
 impl Headers {
-    /// Whether the style needs more than the overall decision.
+    /// Whether the style needs more than the quota that is nearest to refusal.
     #[inline]
-    pub(crate) fn needs_standings(self) -> bool {
-        !matches!(self, Self::XRateLimit | Self::None)
+    pub(crate) fn lists_every_quota(self) -> bool {
+        matches!(self, Self::IetfDraft11 | Self::IetfDraft12)
     }
 
-    /// Writes a style that does not [need standings](Self::needs_standings).
+    /// Writes a style that describes one quota, which is whole at `whole_at`.
     #[inline]
-    pub(crate) fn write_decision(self, headers: &mut HeaderMap, decision: &Decision) {
-        if self == Self::XRateLimit {
-            write_conventional(headers, decision, decision.reset_after.div_ceil(SECOND));
-        }
+    pub(crate) fn write_nearest(
+        self,
+        headers: &mut HeaderMap,
+        decision: &Decision,
+        whole_at: Micros,
+    ) {
+        let reset = match self {
+            Self::XRateLimit => decision.reset_after,
+            Self::XRateLimitUnix => whole_at,
+            _ => return,
+        };
+        write_conventional(headers, decision, reset.div_ceil(SECOND));
     }
 
-    pub(crate) fn write(self, headers: &mut HeaderMap, standings: &[Standing]) {
-        let counted = || standings.iter().filter(|standing| standing.quota.is_some());
-        let Some(nearest) = counted().max_by_key(|standing| standing.decision.tightness()) else {
+    pub(crate) fn write(self, headers: &mut HeaderMap, statuses: &[QuotaStatus]) {
+        let counted = || statuses.iter().filter(|status| status.quota.is_some());
+        let Some(nearest) = counted().max_by_key(|status| status.decision.tightness()) else {
             return;
         };
         match self {
-            Self::XRateLimit | Self::None => self.write_decision(headers, &nearest.decision),
-            Self::XRateLimitUnix => write_conventional(
-                headers,
-                &nearest.decision,
-                nearest.whole_at.div_ceil(SECOND),
-            ),
             Self::IetfDraft11 => write_ietf(headers, counted(), ['r', 't']),
             Self::IetfDraft12 => write_ietf(headers, counted(), ['a', 'w']),
+            _ => self.write_nearest(headers, &nearest.decision, nearest.whole_at),
         }
     }
 }
@@ -76,8 +84,8 @@ fn write_conventional(headers: &mut HeaderMap, decision: &Decision, reset: u64) 
         Ok(Entry::Vacant(entry)) => drop(entry.try_insert(number(decision.remaining()))),
         Ok(Entry::Occupied(_)) => {
             let theirs = (
-                read(headers, &REMAINING).unwrap_or(u64::MAX),
-                Reverse(read(headers, &RESET).unwrap_or(0)),
+                whole_number(headers, &REMAINING).unwrap_or(u64::MAX),
+                Reverse(whole_number(headers, &RESET).unwrap_or(0)),
             );
             if headers.contains_key(RETRY_AFTER) || theirs <= (decision.remaining(), Reverse(reset))
             {
@@ -93,12 +101,12 @@ fn write_conventional(headers: &mut HeaderMap, decision: &Decision, reset: u64) 
 
 fn write_ietf<'a>(
     headers: &mut HeaderMap,
-    standings: impl Iterator<Item = &'a Standing>,
+    counted: impl Iterator<Item = &'a QuotaStatus>,
     [left, until]: [char; 2],
 ) {
     const MAX_INTEGER: u64 = 999_999_999_999_999;
     // `Retry-After` must not be earlier than the times sent with it.
-    let latest = read(headers, &RETRY_AFTER).unwrap_or(MAX_INTEGER);
+    let latest = whole_number(headers, &RETRY_AFTER).unwrap_or(MAX_INTEGER);
     let inner = |name| {
         headers
             .get_all(name)
@@ -109,12 +117,12 @@ fn write_ietf<'a>(
     };
     let (mut policies, mut statuses) = (inner(IETF_POLICY), inner(IETF_STATUS));
 
-    for standing in standings {
-        let Some(quota) = standing.quota else {
+    for status in counted {
+        let Some(quota) = status.quota else {
             continue;
         };
         // Names must be unique, and stacked layers may each have a rule called "default".
-        let policy = standing.policy();
+        let policy = status.policy();
         let names = (1..).map(|n| {
             if n == 1 {
                 quoted(&policy)
@@ -134,8 +142,8 @@ fn write_ietf<'a>(
             / u128::from(quota.period))
         .min(MAX_INTEGER.into());
         let (remaining, reset) = (
-            standing.decision.remaining,
-            standing.decision.reset_after.div_ceil(SECOND).min(latest),
+            status.decision.remaining,
+            status.decision.reset_after.div_ceil(SECOND).min(latest),
         );
         let comma = |field: &str| if field.is_empty() { "" } else { ", " };
         // Writing to a string cannot fail.
@@ -178,18 +186,16 @@ fn set(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
     drop(headers.try_insert(name, value));
 }
 
-/// A header whose value is a whole number.
-pub(crate) fn read(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
-    headers.get(name)?.to_str().ok()?.parse().ok()
-}
-
-/// A process has few limits, so each is formatted once, unless another has taken its place.
+/// A process has few limits, so each is formatted once, unless another has taken its place. A
+/// value that is static is cloned with no reference count for threads to share.
 #[inline]
 fn limit(n: u64) -> HeaderValue {
     const PLACES: usize = 61;
-    static KNOWN: [OnceLock<(u64, String)>; PLACES] = [const { OnceLock::new() }; PLACES];
-    match KNOWN[n as usize % PLACES].get_or_init(|| (n, n.to_string())) {
-        (known, digits) if *known == n => HeaderValue::from_static(digits),
+    static KNOWN: [OnceLock<(u64, HeaderValue)>; PLACES] = [const { OnceLock::new() }; PLACES];
+    match KNOWN[n as usize % PLACES]
+        .get_or_init(|| (n, HeaderValue::from_static(n.to_string().leak())))
+    {
+        (known, value) if *known == n => value.clone(),
         _ => number(n),
     }
 }

@@ -22,8 +22,8 @@ use http::{
 };
 
 pub use super::client_ip::ClientIp;
-use super::path;
-use crate::{Error, Key, error::Quoted, identity::Kind};
+use super::{field::header_name, path};
+use crate::{Error, Key, identity::Kind};
 
 /// One key for every request.
 pub fn global() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
@@ -62,15 +62,6 @@ pub(crate) fn by_header(
             .filter(|value| !value.is_empty())
             .map(Key::from),
     }
-}
-
-pub(crate) fn header_name(name: &str) -> Result<HeaderName, Error> {
-    name.parse().map_err(|_| {
-        Error::new(format!(
-            "{} is not a header name; use letters, digits and '-', as in \"x-api-key\"",
-            Quoted(name)
-        ))
-    })
 }
 
 /// The token in `Authorization: Bearer <token>`.

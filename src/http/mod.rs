@@ -1,6 +1,7 @@
 //! Reading requests and writing responses. Nothing here keeps state or waits.
 
 mod client_ip;
+pub(crate) mod field;
 mod forwarded;
 pub(crate) mod headers;
 pub mod key;

@@ -14,11 +14,20 @@ pub(super) fn of(request: &Parts) -> &str {
 
 /// Whether [`normalise`] would leave `path` as it is. It may say no when unsure.
 pub(super) fn is_normal(path: &str) -> bool {
-    let bytes = path.as_bytes();
-    path == "/"
-        || (!path.ends_with('/')
-            && !bytes.iter().any(|byte| matches!(byte, b'%' | b';' | b'\\'))
-            && !bytes.windows(2).any(|pair| matches!(pair, b"//" | b"/.")))
+    // A byte is odd anywhere (1), or after a slash (2). The bits above say what is odd after it.
+    static ODD: [u8; 256] = {
+        let mut odd = [0; 256];
+        (odd[b'%' as usize], odd[b';' as usize], odd[b'\\' as usize]) = (1, 1, 1);
+        (odd[b'.' as usize], odd[b'/' as usize]) = (2, 2 | 2 << 2);
+        odd
+    };
+    let (mut found, mut after) = (0, 0);
+    for byte in path.bytes() {
+        let odd = ODD[usize::from(byte)];
+        found |= odd & (after | 1);
+        after = odd >> 2;
+    }
+    found | after == 0 || path == "/"
 }
 
 /// How a server splits a path.

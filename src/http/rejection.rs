@@ -50,20 +50,14 @@ impl Style {
         }
     }
 
-    /// Whether anything reads the figures of a decision that admits.
-    #[inline]
-    pub(crate) fn reports(&self) -> bool {
-        self.expose_decision || self.headers != Headers::None
-    }
-
-    pub(crate) fn refuse(&self, request: &Parts, refusal: &Refusal) -> Response<Bytes> {
+    pub(crate) fn respond(&self, request: &Parts, refusal: &Refusal) -> Response<Bytes> {
         let mut response = Response::new(Bytes::new());
         *response.headers_mut() = HeaderMap::with_capacity(6);
         if let Some(seconds) = refusal.retry_seconds() {
             response.headers_mut().insert(RETRY_AFTER, number(seconds));
         }
         self.headers
-            .write(response.headers_mut(), &refusal.standings);
+            .write(response.headers_mut(), &refusal.statuses);
         match request
             .headers
             .get(CONTENT_TYPE)
@@ -106,14 +100,14 @@ impl Style {
         push_quoted(&mut body, refusal);
         body.push_str(r#","violated-policies":["#);
         let violated = refusal
-            .standings
+            .statuses
             .iter()
-            .filter(|standing| !standing.decision.is_allowed());
-        for (index, standing) in violated.enumerate() {
+            .filter(|status| !status.decision.is_allowed());
+        for (index, status) in violated.enumerate() {
             if index > 0 {
                 body.push(',');
             }
-            push_quoted(&mut body, standing.policy());
+            push_quoted(&mut body, status.policy());
         }
         body.push(']');
         if let Some(link) = &self.help {

@@ -3,8 +3,7 @@
 //! A router such as `matchit` finds the one best route, and refuses routes that overlap. Here every
 //! rule that matches applies, so this is a tree of segments that is searched down all its branches.
 
-use std::collections::HashMap;
-
+use hashbrown::HashTable;
 use http::request::Parts;
 use smallvec::SmallVec;
 
@@ -20,7 +19,7 @@ pub(crate) type Matches = SmallVec<[usize; 8]>;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Routes {
     rules: Vec<usize>,
-    literals: HashMap<Vec<u8>, Routes>,
+    literals: HashTable<(Vec<u8>, Routes)>,
     captures: Vec<(Capture, Routes)>,
 }
 
@@ -49,6 +48,7 @@ enum Segment {
 }
 
 impl Routes {
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.literals.is_empty() && self.captures.is_empty()
     }
@@ -60,7 +60,13 @@ impl Routes {
         let mut node = self;
         for segment in segments {
             node = match segment {
-                Segment::Literal(text) => node.literals.entry(text).or_default(),
+                Segment::Literal(text) => {
+                    let is_known = |(known, _): &(Vec<u8>, Self)| *known == text;
+                    let entry = node
+                        .literals
+                        .entry(hash(&text), is_known, |(known, _)| hash(known));
+                    &mut entry.or_insert((text, Self::default())).into_mut().1
+                }
                 Segment::Capture(capture) => {
                     let index = node
                         .captures
@@ -95,23 +101,31 @@ impl Routes {
     fn descend(&self, path: &[u8], matches: &mut Matches) {
         let Some(rest) = path.strip_prefix(b"/") else {
             if path.is_empty() {
-                matches.extend_from_slice(&self.rules);
+                self.rules.iter().for_each(|&rule| matches.push(rule));
             }
             return;
         };
-        let (segment, after) = rest.split_at(
-            rest.iter()
-                .position(|&byte| byte == b'/')
-                .unwrap_or(rest.len()),
-        );
-        if let Some(node) = self.literals.get(segment) {
-            node.descend(after, matches);
+        let split = || {
+            rest.split_at(
+                rest.iter()
+                    .position(|&byte| byte == b'/')
+                    .unwrap_or(rest.len()),
+            )
+        };
+        if !self.literals.is_empty() {
+            let (segment, after) = split();
+            if let Some((_, node)) = self
+                .literals
+                .find(hash(segment), |(text, _)| text == segment)
+            {
+                node.descend(after, matches);
+            }
         }
         for (capture, node) in &self.captures {
             let (text, after) = if capture.takes_rest {
                 (rest, &[][..])
             } else {
-                (segment, after)
+                split()
             };
             // axum lets a capture be empty anywhere but at the end of the path.
             if capture.fits(text, usize::from(after.is_empty())) {
@@ -119,6 +133,14 @@ impl Routes {
             }
         }
     }
+}
+
+/// Only patterns are put in the tables, never a request's text, so the hash needs no secret.
+#[inline]
+fn hash(segment: &[u8]) -> u64 {
+    let mix = |hash: u64, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let hash = segment.iter().fold(0, mix);
+    hash ^ hash >> 32
 }
 
 fn parse(pattern: &str) -> Result<Vec<Segment>, &'static str> {

@@ -1,18 +1,16 @@
-//! The engine without HTTP.
+//! Limiting without HTTP, and what a layer has in common with that.
 
-mod engine;
+mod backend;
+mod booking;
 mod waiters;
 
-use std::{fmt, time::Duration};
+use std::{fmt, slice, sync::Arc, time::Duration};
 
-pub(crate) use self::{
-    engine::{Engine, Wait},
-    waiters::Waiters,
-};
+pub(crate) use self::{backend::Backend, booking::Booking};
 use crate::{
     Clock, Decision, Key, MemoryStore, OnFailure, Overload, Priority, Quota,
     algorithm::Take,
-    store::{Charge, RuleId, Store, failure::Backend, memory::Counter},
+    store::{Action, Charge, RuleId, Store},
 };
 
 /// One quota for each key, without HTTP. Clones share the counters.
@@ -32,9 +30,10 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct Limiter<S = MemoryStore> {
-    counter: Counter,
+    rule: Arc<RuleId>,
+    quota: Quota,
     store: S,
-    engine: Engine,
+    backend: Arc<Backend>,
 }
 
 impl Limiter {
@@ -57,7 +56,7 @@ impl Limiter {
     /// Spends `cost` tokens, if they are there now. A cost of 0 only looks.
     #[inline(always)]
     pub fn check_n(&self, key: impl Into<Key>, cost: u64) -> Decision {
-        self.store.take_now(&self.counter, &key.into(), cost, 0)
+        self.decide(key, cost, Overload::reject(), Priority::default())
     }
 
     /// Books `cost` tokens, if they come within `max_wait`. Wait for [`Decision::delay`] before
@@ -68,7 +67,7 @@ impl Limiter {
     }
 
     /// The general form, which can also shed by priority.
-    #[inline]
+    #[inline(always)]
     pub fn decide(
         &self,
         key: impl Into<Key>,
@@ -76,26 +75,22 @@ impl Limiter {
         overload: Overload,
         priority: Priority,
     ) -> Decision {
-        let take = Take::new(cost, &self.counter.quota, &overload, priority);
-        match take.max_wait {
-            0 => self
-                .store
-                .take_now(&self.counter, &key.into(), cost, take.reserve),
-            _ => self.store.take(&self.counter, &key.into(), take).decision(),
-        }
+        let take = Action::Take(Take::new(cost, &self.quota, &overload, priority));
+        let step = self.rule.step(&key.into(), 0, self.quota, take);
+        self.store.decide_one(step).decision()
     }
 }
 
 impl<S: Store + Clone> Limiter<S> {
     /// A limiter on `store`. Limiters that name the same namespace there share their counters.
     pub fn with_store(quota: Quota, namespace: &str, store: S) -> Self {
-        let backend = Backend::new(store.clone(), OnFailure::default());
+        let backend = Backend::new(store.clone());
         backend.review(&quota);
-        let rule = RuleId::new(namespace, RuleId::DEFAULT_NAME);
         Self {
-            counter: Counter::new(rule, quota),
+            rule: RuleId::new(namespace, RuleId::DEFAULT_NAME),
+            quota,
             store,
-            engine: Engine::new(backend, Waiters::DEFAULT_MAX),
+            backend,
         }
     }
 
@@ -105,7 +100,7 @@ impl<S: Store + Clone> Limiter<S> {
     #[must_use]
     pub fn with_quota(&self, quota: Quota) -> Self {
         Self {
-            counter: Counter::new(self.counter.rule.clone(), quota),
+            quota,
             ..self.clone()
         }
     }
@@ -114,7 +109,7 @@ impl<S: Store + Clone> Limiter<S> {
     /// refusal with a [`limit`](Decision::limit) of 0.
     #[must_use]
     pub fn on_failure(mut self, policy: OnFailure) -> Self {
-        self.engine.backend = self.engine.backend.with_policy(policy);
+        self.backend = self.backend.with_on_failure(policy);
         self
     }
 
@@ -148,10 +143,8 @@ impl<S: Store + Clone> Limiter<S> {
         overload: Overload,
         priority: Priority,
     ) -> Decision {
-        let answer =
-            self.engine
-                .backend
-                .decide(&[self.charge(key.into(), cost, &overload, priority)]);
+        let charge = self.charge(key.into(), cost, &overload, priority);
+        let answer = self.backend.decide(&[charge]);
         answer
             .resolve()
             .await
@@ -165,23 +158,20 @@ impl<S: Store + Clone> Limiter<S> {
     ///
     /// Dropping the future gives the slot back whenever that cannot break the limit.
     pub async fn acquire(&self, key: impl Into<Key>, cost: u64, max_wait: Duration) -> Decision {
-        let mut charges = vec![self.charge(
-            key.into(),
-            cost,
-            &Overload::delay(max_wait),
-            Priority::default(),
-        )];
-        self.engine.waiters.curb(&mut charges);
-        let Ok(verdict) = self.engine.backend.decide(&charges).resolve().await else {
+        let overload = Overload::delay(max_wait);
+        let mut charge = self.charge(key.into(), cost, &overload, Priority::default());
+        self.backend.waiters.curb(slice::from_mut(&mut charge.step));
+        let charges = [charge];
+        let Ok(verdict) = self.backend.decide(&charges).resolve().await else {
             return Decision::TRY_SOON;
         };
         let decision = verdict.decision().unwrap_or(Decision::TRY_SOON);
         if decision.delay == 0 {
             return decision;
         }
-        match self.engine.book(&mut charges, &verdict) {
-            Some(mut wait) => {
-                wait.finish(&mut charges).await;
+        match Booking::new(&self.backend, &charges, &verdict.outcomes, verdict.source) {
+            Some(mut booking) => {
+                booking.wait().await;
                 decision.after_waiting(decision.delay)
             }
             None => decision.turned_away(),
@@ -189,17 +179,15 @@ impl<S: Store + Clone> Limiter<S> {
     }
 
     fn charge(&self, key: Key, cost: u64, overload: &Overload, priority: Priority) -> Charge {
-        self.counter.charge(
-            key,
-            Take::new(cost, &self.counter.quota, overload, priority),
-        )
+        let take = Take::new(cost, &self.quota, overload, priority);
+        Charge::new(&self.rule, key, 0, self.quota, Action::Take(take))
     }
 }
 
 impl<S> fmt::Debug for Limiter<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Limiter")
-            .field("quota", &self.counter.quota)
+            .field("quota", &self.quota)
             .finish_non_exhaustive()
     }
 }

@@ -3,39 +3,48 @@
 use std::{
     collections::{BTreeMap, HashMap},
     sync::{
-        Arc, Mutex,
+        Mutex,
         atomic::{AtomicUsize, Ordering},
     },
 };
 
-use super::engine::Booking;
 use crate::{
-    store::{Action, Charge},
+    store::{Action, Charge, Source, Step},
     sync::lock,
     telemetry,
 };
 
-/// A key gets another seat only while it holds fewer than are free. So one key takes at most half
-/// of the seats, and the last seat goes only to a key that has none.
+/// A key gets another place only while it holds fewer than are free. So one key takes at most half
+/// of the places, and the last goes only to a key that has none.
 pub(crate) struct Waiters {
     max: usize,
-    /// Written under the lock. Relaxed: reads outside it are hints, which `seat` checks again.
+    /// Written under the lock. Relaxed: reads outside it are hints, which `join` checks again.
     taken: AtomicUsize,
     queues: Mutex<HashMap<u64, Queue>>,
 }
 
-/// The seats of one rule and key, in order of arrival.
+/// The waiters of one rule and key.
 #[derive(Default)]
 struct Queue {
     arrivals: u64,
-    /// `Some` once abandoned: the slot can be given back if all behind it are abandoned too.
-    seats: BTreeMap<u64, Option<Box<Booking>>>,
+    /// By order of arrival. `Some` once abandoned: the slot can be given back if all behind it are
+    /// abandoned too.
+    places: BTreeMap<u64, Option<Box<Cancellation>>>,
+}
+
+/// The steps that give back a slot, and who must be sent them.
+type Cancellation = (Source, Vec<Charge>);
+
+/// Where one waiter stands. It must be handed back, to `leave` or `abandon`.
+pub(super) struct Position {
+    queue: u64,
+    arrival: u64,
 }
 
 impl Waiters {
-    pub(crate) const DEFAULT_MAX: usize = 32_768;
+    pub(super) const DEFAULT_MAX: usize = 32_768;
 
-    pub(crate) fn new(max: usize) -> Self {
+    pub(super) fn new(max: usize) -> Self {
         Self {
             max,
             taken: AtomicUsize::new(0),
@@ -43,113 +52,110 @@ impl Waiters {
         }
     }
 
-    /// Whether some key may be out of seats.
-    #[inline]
-    pub(crate) fn is_crowded(&self) -> bool {
-        self.taken.load(Ordering::Relaxed) >= self.max / 2
+    pub(super) fn max(&self) -> usize {
+        self.max
     }
 
-    /// Stops charges that would find no seat from booking a slot in the first place.
-    pub(crate) fn curb(&self, charges: &mut [Charge]) {
-        if !self.is_crowded() {
-            return;
+    /// Stops steps that would find no place to wait from booking a slot at all.
+    #[inline]
+    pub(crate) fn curb(&self, steps: &mut [Step]) {
+        if self.taken.load(Ordering::Relaxed) >= self.max / 2 {
+            self.curb_crowded(steps);
         }
-        let queues = lock(&self.queues);
-        for charge in charges {
-            if !self.has_room(queues.get(&Self::queue_of(charge)))
-                && let Action::Take(take) = &mut charge.action
-                && take.max_wait > 0
+    }
+
+    #[cold]
+    fn curb_crowded(&self, steps: &mut [Step]) {
+        let may_wait = |step: &Step| matches!(step.action, Action::Take(take) if take.max_wait > 0);
+        for step in steps.iter_mut().filter(|step| may_wait(step)) {
+            if !self.has_room(lock(&self.queues).get(&step.rule_and_key()))
+                && let Action::Take(take) = &mut step.action
             {
                 // Not 0, which would make a shaper a policer.
-                take.max_wait = take.max_wait.min(1);
-                // The lack of a seat is no reason to block the client.
+                take.max_wait = 1;
+                // The lack of a place is no reason to block the client.
                 take.block = 0;
             }
         }
     }
 
-    pub(super) fn seat(self: &Arc<Self>, charge: &Charge) -> Option<Seat> {
-        let id = Self::queue_of(charge);
+    pub(super) fn join(&self, step: &Step) -> Option<Position> {
+        let id = step.rule_and_key();
         let mut queues = lock(&self.queues);
         if !self.has_room(queues.get(&id)) {
             return None;
         }
         let queue = queues.entry(id).or_default();
         queue.arrivals += 1;
-        queue.seats.insert(queue.arrivals, None);
+        queue.places.insert(queue.arrivals, None);
         self.taken.fetch_add(1, Ordering::Relaxed);
-        let seat = Seat {
-            waiters: self.clone(),
+        let position = Position {
             queue: id,
-            place: queue.arrivals,
+            arrival: queue.arrivals,
         };
         drop(queues);
         telemetry::waiters(1);
-        Some(seat)
-    }
-
-    fn queue_of(charge: &Charge) -> u64 {
-        charge.key.fingerprint(charge.rule.salt(0))
+        Some(position)
     }
 
     fn has_room(&self, queue: Option<&Queue>) -> bool {
-        queue.map_or(0, |queue| queue.seats.len()) + self.taken.load(Ordering::Relaxed) < self.max
+        queue.map_or(0, |queue| queue.places.len()) + self.taken.load(Ordering::Relaxed) < self.max
     }
-}
 
-pub(super) struct Seat {
-    waiters: Arc<Waiters>,
-    queue: u64,
-    place: u64,
-}
-
-impl Seat {
     /// The request goes, so the slots abandoned before it can never be the last.
-    pub(super) fn leave(self) {
-        self.vacate(|seats| {
-            let stranded: Vec<u64> = seats
-                .range(..self.place)
-                .filter(|(_, seat)| seat.is_some())
-                .map(|(&place, _)| place)
+    pub(super) fn leave(&self, Position { queue, arrival }: Position) {
+        self.vacate(queue, |places| {
+            let stranded: Vec<u64> = (places.range(..arrival))
+                .filter(|(_, cancellation)| cancellation.is_some())
+                .map(|(&arrival, _)| arrival)
                 .collect();
-            for place in stranded.iter().chain([&self.place]) {
-                seats.remove(place);
+            for arrival in stranded.iter().chain([&arrival]) {
+                places.remove(arrival);
             }
         });
     }
 
-    /// The request will not go. Returns the bookings that can now be cancelled, last first.
-    pub(super) fn abandon(self, booking: Option<Booking>) -> Vec<Booking> {
-        let mut cancellable = Vec::new();
-        self.vacate(|seats| {
-            match booking {
-                Some(booking) => seats.insert(self.place, Some(Box::new(booking))),
-                None => seats.remove(&self.place),
-            };
-            while let Some(last) = seats.last_entry().filter(|last| last.get().is_some()) {
-                cancellable.extend(last.remove().map(|booking| *booking));
+    /// The request will not go, and `ordered` must wait for those behind it to be cancelled. Returns
+    /// what can be cancelled now, last first.
+    pub(super) fn abandon(
+        &self,
+        Position { queue, arrival }: Position,
+        source: Source,
+        ordered: Vec<Charge>,
+    ) -> Vec<Cancellation> {
+        let mut due = Vec::new();
+        self.vacate(queue, |places| {
+            if ordered.is_empty() {
+                places.remove(&arrival);
+            } else {
+                places.insert(arrival, Some(Box::new((source, ordered))));
+            }
+            while let Some(last) = places.last_entry().filter(|last| last.get().is_some()) {
+                due.extend(last.remove().map(|cancellation| *cancellation));
             }
         });
-        cancellable
+        due
     }
 
-    fn vacate(&self, update: impl FnOnce(&mut BTreeMap<u64, Option<Box<Booking>>>)) {
+    fn vacate(
+        &self,
+        queue: u64,
+        update: impl FnOnce(&mut BTreeMap<u64, Option<Box<Cancellation>>>),
+    ) {
         telemetry::waiters(-1);
-        let mut queues = lock(&self.waiters.queues);
-        let Some(Queue { seats, .. }) = queues.get_mut(&self.queue) else {
+        let mut queues = lock(&self.queues);
+        let Some(Queue { places, .. }) = queues.get_mut(&queue) else {
             return;
         };
-        let before = seats.len();
-        update(seats);
+        let before = places.len();
+        update(places);
         // A request of higher priority may have gone from behind these already.
-        if seats.values().rev().all(Option::is_some) {
-            seats.clear();
+        if places.values().rev().all(Option::is_some) {
+            places.clear();
         }
-        self.waiters
-            .taken
-            .fetch_sub(before - seats.len(), Ordering::Relaxed);
-        if seats.is_empty() {
-            queues.remove(&self.queue);
+        (self.taken).fetch_sub(before - places.len(), Ordering::Relaxed);
+        if places.is_empty() {
+            queues.remove(&queue);
         }
     }
 }

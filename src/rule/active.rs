@@ -1,57 +1,32 @@
-//! A rule in force, and what it asks of a request.
+//! A rule in force, and what it reads from a request.
 
 use std::sync::{
-    Arc, LazyLock,
+    Arc,
     atomic::{AtomicBool, Ordering},
 };
 
 use http::request::Parts;
 
-use super::{Choices, MissingKey, Options, Rule, Select, Tier};
-use crate::{
-    Key, Overload, Priority, Quota, Reason, Refusal,
-    algorithm::Take,
-    http::peer,
-    in_flight::Occupancy,
-    store::{Action, Charge, RuleId, memory::Counter},
-    telemetry::{RuleMetrics, Tally},
-};
+use super::{Limit, MissingKey, Rule, Select, Tier, choices::Choices};
+use crate::{Key, Priority, Reason, Refusal, http::peer, in_flight::Occupancy, store::RuleId};
 
-pub(crate) struct Active<R> {
+/// A rule with its layer's choices filled in.
+pub(crate) struct ActiveRule<R> {
     pub(super) rule: Rule<R>,
-    pub(crate) terms: Arc<Terms>,
-    /// The only quota, if the rule needs nothing but a request's key, cost and priority.
-    pub(crate) counter: Option<Counter>,
+    pub(crate) limit: Arc<Limit>,
     priority: Option<Select<R, Priority>>,
     missing_key: MissingKey,
     warned: AtomicBool,
 }
 
-/// What is needed of a rule after the request has been read.
-pub(crate) struct Terms {
-    pub(crate) id: Arc<RuleId>,
-    pub(crate) options: Options,
-    pub(crate) overload: Overload,
-    pub(crate) limit: Limit,
-    metrics: RuleMetrics,
-}
-
-#[derive(Clone)]
-pub(crate) enum Limit {
-    Quotas(Tier),
-    InFlight(Arc<Occupancy>),
-}
-
-/// What one request asks of one rule.
-pub(crate) struct Demand<'a> {
-    pub(crate) key: &'a Key,
-    pub(crate) cost: u64,
-    pub(crate) priority: Priority,
-}
-
-impl<R> Active<R> {
+impl<R> ActiveRule<R> {
     /// `layer` holds the choices that the rule leaves open.
-    pub(super) fn new(rule: Rule<R>, limit: Limit, namespace: &str, layer: &Choices<R>) -> Self {
+    pub(super) fn new(
+        rule: Rule<R>,
+        cap: Option<Arc<Occupancy>>,
+        namespace: &str,
+        layer: &Choices<R>,
+    ) -> Self {
         let (options, choices) = (&rule.options, rule.choices.or(layer));
         // A closure or a table can leave any request out, so such a rule has a scope of its own.
         let is_selective = !rule.exempt.is_empty() || rule.cost.is_some() || rule.is_tiered();
@@ -61,78 +36,60 @@ impl<R> Active<R> {
             is_selective.then_some(&options.name),
         );
         let id = RuleId::scoped(namespace, &options.name, scope);
-        let counter = match options.quotas[..] {
-            [quota] if !rule.is_tiered() && !options.shadow && !options.reads_response() => {
-                Some(Counter::new(id.clone(), quota))
-            }
-            _ => None,
-        };
-        let mut overload = choices.overload.unwrap_or_default();
-        // The layer's shedding does not reach a rule that blocks.
-        overload.reserves = overload.reserves.filter(|_| options.block == 0);
-        let terms = Terms {
-            id,
-            options: options.clone(),
-            overload,
-            limit,
-            metrics: RuleMetrics::default(),
-        };
+        let limit = Limit::new(id, options, cap, choices.overload.unwrap_or_default());
         Self {
             rule,
-            terms: Arc::new(terms),
-            counter,
+            limit: Arc::new(limit),
             priority: choices.priority,
             missing_key: choices.missing_key.unwrap_or_default(),
             warned: AtomicBool::new(false),
         }
     }
 
-    /// The request's key. It is returned by itself, and then borrowed, because it is large to move.
-    #[inline(always)]
-    pub(crate) fn key(&self, request: &R) -> Option<Key> {
-        (self.rule.key)(request)
-    }
-
-    #[inline(always)]
+    #[inline]
     pub(crate) fn exempts(&self, request: &R) -> bool {
         self.rule.exempt.iter().any(|exempt| exempt(request))
     }
 
-    /// `None` if the rule does not apply. `head` is the request again, if it is HTTP.
-    #[inline(always)]
-    pub(crate) fn demand<'a>(
-        &self,
-        key: &'a Option<Key>,
-        request: &R,
-        head: Option<&Parts>,
-    ) -> Result<Option<Demand<'a>>, Box<Refusal>> {
-        static MISSING: LazyLock<Key> = LazyLock::new(Key::missing);
-        let Rule { options, cost, .. } = &self.rule;
-        let priority = self
-            .priority
-            .as_ref()
-            .map_or(Priority::default(), |priority| priority(request));
-        let key = match key {
-            Some(key) => key,
-            None if self.shares_missing_key(head, priority)? => &MISSING,
-            None => return Ok(None),
-        };
-        let cost = cost
-            .as_ref()
-            .map_or(1, |cost| cost(request).max(options.adjust.is_some().into()));
-        Ok((cost > 0).then_some(Demand {
-            key,
-            cost,
-            priority,
-        }))
+    #[inline]
+    pub(crate) fn key(&self, request: &R) -> Option<Key> {
+        (self.rule.key)(request)
     }
 
+    #[inline]
+    pub(crate) fn priority(&self, request: &R) -> Priority {
+        (self.priority.as_ref()).map_or(Priority::default(), |priority| priority(request))
+    }
+
+    #[inline]
+    pub(crate) fn cost(&self, request: &R) -> u64 {
+        let Rule { options, cost, .. } = &self.rule;
+        (cost.as_ref()).map_or(1, |cost| cost(request).max(options.adjust.is_some().into()))
+    }
+
+    #[inline]
+    pub(crate) fn is_tiered(&self) -> bool {
+        self.rule.is_tiered()
+    }
+
+    /// The tier that replaces the rule's own quotas for this request, if any.
+    #[inline]
+    pub(crate) fn tier(&self, request: &R, key: &Key) -> Option<Tier> {
+        let mut tier = self.rule.tier.as_ref().and_then(|tier| tier(request));
+        if tier.is_none() {
+            tier = self.limit.listed_tier(key);
+        }
+        tier
+    }
+
+    /// The key for a request that has none, or `None` if the rule then does not apply. `head` is the
+    /// request, if it is HTTP.
     #[cold]
-    fn shares_missing_key(
+    pub(crate) fn missing_key(
         &self,
         head: Option<&Parts>,
         priority: Priority,
-    ) -> Result<bool, Box<Refusal>> {
+    ) -> Result<Option<Key>, Box<Refusal>> {
         let options = &self.rule.options;
         // Relaxed: it only keeps the warning from repeating.
         if self.missing_key != MissingKey::Skip && !self.warned.swap(true, Ordering::Relaxed) {
@@ -149,81 +106,11 @@ impl<R> Active<R> {
             tracing::warn!(rule = options.name, policy = ?self.missing_key, "A request has no rate limit key. {cause}");
         }
         if self.missing_key == MissingKey::Refuse {
-            self.terms.refuse(false, priority);
+            self.limit.refuse(false, priority);
             if !options.shadow {
-                return Err(Refusal::bare(&self.terms.id, Reason::MissingKey, false).into());
+                return Err(Refusal::bare(&self.limit.id, Reason::MissingKey, false).into());
             }
         }
-        Ok(self.missing_key == MissingKey::Share)
-    }
-
-    /// The tier that replaces the rule's own quotas for this request, if any.
-    pub(crate) fn tier(&self, request: &R, key: &Key) -> Option<Tier> {
-        self.rule
-            .tier
-            .as_ref()
-            .and_then(|tier| tier(request))
-            .or_else(|| self.terms.listed_tier(key))
-    }
-}
-
-impl Terms {
-    pub(crate) fn listed_tier(&self, key: &Key) -> Option<Tier> {
-        self.options.table.as_ref()?.get(key)
-    }
-
-    #[inline]
-    pub(crate) fn take(&self, demand: &Demand<'_>, quota: &Quota) -> Take {
-        Take {
-            block: self.options.block,
-            ..Take::new(demand.cost, quota, &self.overload, demand.priority)
-        }
-    }
-
-    /// One charge for each of `tier`'s quotas.
-    pub(crate) fn charges(
-        &self,
-        tier: &Tier,
-        key: &Key,
-        action: impl Fn(&Quota) -> Action,
-    ) -> impl Iterator<Item = Charge> {
-        (0..).zip(&tier.quotas).map(move |(index, quota)| Charge {
-            rule: self.id.clone(),
-            index,
-            key: key.clone(),
-            quota: *quota,
-            action: action(quota),
-        })
-    }
-
-    /// Counts a refusal, and says how it reads. One that can never succeed is the client's fault,
-    /// not load.
-    pub(crate) fn refuse(&self, can_retry: bool, priority: Priority) -> Reason {
-        let (reason, tally) = if self.overload.sheds() && can_retry {
-            (Reason::Shed, Tally::Shed)
-        } else {
-            (Reason::OverLimit, Tally::Rejected)
-        };
-        let shadow = self.options.shadow;
-        self.count(if shadow { Tally::WouldRefuse } else { tally }, priority);
-        reason
-    }
-
-    #[inline]
-    pub(crate) fn count(&self, tally: Tally, priority: Priority) {
-        self.metrics.count(&self.id.name, tally, priority);
-        if !matches!(tally, Tally::Allowed | Tally::Delayed) {
-            self.log(tally, priority);
-        }
-    }
-
-    #[inline(never)]
-    fn log(&self, outcome: Tally, priority: Priority) {
-        tracing::debug!(
-            rule = self.id.name,
-            ?outcome,
-            ?priority,
-            "over a rate limit"
-        );
+        Ok((self.missing_key == MissingKey::Share).then(Key::missing))
     }
 }

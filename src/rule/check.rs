@@ -1,9 +1,7 @@
 //! What makes a rule wrong, beyond what its builder can tell.
 
-use std::sync::Arc;
-
-use super::{Limit, Rule, Tier};
-use crate::{Error, error::Quoted, in_flight::Occupancy};
+use super::{Rule, Tier};
+use crate::{Error, error::Quoted};
 
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
     if !(1..=64).contains(&name.len()) || !name.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
@@ -15,8 +13,7 @@ pub(crate) fn check_name(name: &str) -> Result<(), Error> {
 }
 
 impl<R> Rule<R> {
-    /// The rule's limit, if the rule is sound. `previous` is that of the rule it replaces.
-    pub(super) fn check(&self, previous: Option<&Limit>) -> Result<Limit, Error> {
+    pub(super) fn check(&self) -> Result<(), Error> {
         let (options, overload) = (&self.options, self.choices.overload.unwrap_or_default());
         check_name(&options.name)?;
         if overload.sheds() && options.block > 0 {
@@ -25,7 +22,7 @@ impl<R> Rule<R> {
             ));
         }
         let Some(cap) = &options.in_flight else {
-            return Tier::new(options.quotas.iter().copied()).map(Limit::Quotas);
+            return Tier::new(options.quotas.iter().copied()).map(drop);
         };
         if cap.range.is_empty() {
             return Err(Error::new(format!(
@@ -42,12 +39,7 @@ impl<R> Rule<R> {
                 "a cap on requests in flight has no quotas, tiers, waits, blocks or adjustments; put those in a second rule",
             ));
         }
-        let previous = match previous {
-            Some(Limit::InFlight(occupancy)) => Some(&**occupancy),
-            _ => None,
-        };
-        let occupancy = Occupancy::new(&options.name, cap, previous);
-        Ok(Limit::InFlight(Arc::new(occupancy)))
+        Ok(())
     }
 
     pub(super) fn blame(&self, error: &Error) -> Error {

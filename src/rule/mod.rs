@@ -3,7 +3,7 @@
 mod active;
 mod check;
 mod choices;
-mod live;
+mod limit;
 mod policy;
 mod tier;
 
@@ -15,8 +15,8 @@ use http::{Method, request::Parts, response};
 pub(crate) use self::check::check_name;
 use self::choices::Choices;
 pub(crate) use self::{
-    active::{Active, Demand, Limit, Terms},
-    live::LivePolicy,
+    active::ActiveRule,
+    limit::Limit,
     policy::{Common, Policy},
 };
 pub use self::{
@@ -82,14 +82,12 @@ pub(crate) struct Options {
 }
 
 impl Options {
+    #[inline]
     pub(crate) fn reads_response(&self) -> bool {
         self.adjust.is_some() || self.max_pause > 0
     }
 
-    fn matches_all(&self) -> bool {
-        self.paths.is_empty() && self.methods.is_empty()
-    }
-
+    #[inline]
     fn allows(&self, method: &Method) -> bool {
         self.methods.is_empty()
             || self.methods.contains(method)

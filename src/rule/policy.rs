@@ -1,14 +1,17 @@
 //! A layer's rules, ready to match.
 
-use std::collections::HashMap;
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use http::request::Parts;
-use smallvec::SmallVec;
 
-use super::{Active, Choices, Limit, Rule};
+use super::{ActiveRule, Rule, choices::Choices};
 use crate::{
     Error, Quota,
     http::routes::{Matches, Routes},
+    in_flight::Occupancy,
 };
 
 /// What a layer gives to its rules, and to any that replace them.
@@ -29,12 +32,11 @@ impl<R> Common<R> {
 
 pub(crate) struct Policy<R> {
     common: Common<R>,
-    rules: Vec<Active<R>>,
+    /// In the order they were given, but with those in shadow mode last.
+    rules: Vec<ActiveRule<R>>,
     /// The rules that have no path.
-    everywhere: Matches,
+    everywhere: Vec<usize>,
     routes: Routes,
-    /// Whether there is one rule, and it matches every request.
-    is_sole: bool,
 }
 
 impl<R> Policy<R> {
@@ -43,68 +45,68 @@ impl<R> Policy<R> {
         rules: impl IntoIterator<Item = Rule<R>>,
         previous: Option<&Self>,
     ) -> Result<Self, Error> {
-        let before: HashMap<&str, &Limit> = previous
-            .into_iter()
+        let caps: HashMap<&str, &Occupancy> = (previous.iter())
             .flat_map(|policy| &policy.rules)
-            .map(|rule| (&*rule.terms.id.name, &rule.terms.limit))
+            .filter_map(|rule| Some((&*rule.limit.id.name, rule.limit.cap.as_deref()?)))
             .collect();
-        let mut names = std::collections::HashSet::new();
-        let (mut routes, mut checked) = (Routes::default(), Vec::new());
-        for (index, rule) in rules.into_iter().enumerate() {
-            let options = &rule.options;
+        let mut rules: Vec<_> = rules.into_iter().collect();
+        rules.sort_by_key(|rule| rule.options.shadow);
+        let (mut names, mut routes) = (HashSet::new(), Routes::default());
+        for (index, rule) in rules.iter().enumerate() {
             let mut check = || {
-                if !names.insert(options.name.clone()) {
+                if !names.insert(&rule.options.name) {
                     return Err(Error::new(
                         "another rule has this name; rename one, as counters belong to the name",
                     ));
                 }
-                for path in &options.paths {
+                for path in &rule.options.paths {
                     routes.insert(path, index)?;
                 }
-                rule.check(before.get(&*options.name).copied())
+                rule.check()
             };
-            let limit = check().map_err(|error| rule.blame(&error))?;
-            checked.push((rule, limit));
+            check().map_err(|error| rule.blame(&error))?;
         }
-        Ok(Self::assemble(Common::of(previous), checked, routes))
+        let with_cap = |rule: Rule<R>| {
+            let name = &*rule.options.name;
+            let occupancy = |cap| Arc::new(Occupancy::new(name, cap, caps.get(name).copied()));
+            let cap = rule.options.in_flight.as_ref().map(occupancy);
+            (rule, cap)
+        };
+        let rules = rules.into_iter().map(with_cap);
+        Ok(Self::assemble(Common::of(previous), rules, routes))
     }
 
     /// A policy of one rule that has one quota, no path and a valid name.
-    pub(crate) fn single(rule: Rule<R>, quota: Quota) -> Self {
-        let rules = [(rule, Limit::Quotas(quota.into()))];
-        Self::assemble(Common::of(None), rules, Routes::default())
+    pub(crate) fn single(rule: Rule<R>) -> Self {
+        Self::assemble(Common::of(None), [(rule, None)], Routes::default())
     }
 
     /// The same rules, with a change to what they have in common.
     pub(crate) fn with(&self, change: impl FnOnce(&mut Common<R>)) -> Self {
         let mut common = Common::of(Some(self));
         change(&mut common);
-        let rules = self
-            .rules
-            .iter()
-            .map(|active| (active.rule.clone(), active.terms.limit.clone()));
+        let rules =
+            (self.rules.iter()).map(|active| (active.rule.clone(), active.limit.cap.clone()));
         Self::assemble(common, rules, self.routes.clone())
     }
 
     fn assemble(
         common: Common<R>,
-        rules: impl IntoIterator<Item = (Rule<R>, Limit)>,
+        rules: impl IntoIterator<Item = (Rule<R>, Option<Arc<Occupancy>>)>,
         routes: Routes,
     ) -> Self {
         let rules: Vec<_> = rules
             .into_iter()
-            .map(|(rule, limit)| Active::new(rule, limit, &common.namespace, &common.choices))
+            .map(|(rule, cap)| ActiveRule::new(rule, cap, &common.namespace, &common.choices))
             .collect();
         let everywhere = (0..rules.len())
             .filter(|&index| rules[index].rule.options.paths.is_empty())
             .collect();
-        let is_sole = matches!(&rules[..], [only] if only.rule.options.matches_all());
         Self {
             common,
             rules,
             everywhere,
             routes,
-            is_sole,
         }
     }
 
@@ -116,27 +118,33 @@ impl<R> Policy<R> {
         self.rules().flat_map(|rule| &rule.options.quotas)
     }
 
-    pub(crate) fn find(&self, name: &str) -> Option<&Active<R>> {
-        self.rules.iter().find(|rule| *rule.terms.id.name == *name)
+    pub(crate) fn find(&self, name: &str) -> Option<&ActiveRule<R>> {
+        self.rules.iter().find(|rule| *rule.limit.id.name == *name)
     }
 
-    /// The rule that every request matches, if there is no other.
+    /// The rules whose path and methods match, in order. `head` is the request, if it is HTTP, and
+    /// `scratch` starts empty.
     #[inline]
-    pub(crate) fn sole(&self) -> Option<&Active<R>> {
-        self.rules.first().filter(|_| self.is_sole)
+    pub(crate) fn matching<'a: 'b, 'b>(
+        &'a self,
+        head: Option<&'b Parts>,
+        scratch: &'b mut Matches,
+    ) -> impl Iterator<Item = &'a ActiveRule<R>> + use<'a, 'b, R> {
+        let indices: &[usize] = match head {
+            Some(head) if !self.routes.is_empty() => self.by_path(head, scratch),
+            _ => &self.everywhere,
+        };
+        (indices.iter().map(|&index| &self.rules[index]))
+            .filter(move |active| head.is_none_or(|head| active.rule.options.allows(&head.method)))
     }
 
-    /// The rules whose path and methods match, in the order they were given.
-    #[inline(never)]
-    pub(crate) fn matching(&self, head: Option<&Parts>) -> SmallVec<[&Active<R>; 4]> {
-        let mut matches = Matches::from_slice(&self.everywhere);
-        if let Some(head) = head.filter(|_| !self.routes.is_empty()) {
-            self.routes.find(head, &mut matches);
+    fn by_path<'a>(&self, head: &Parts, matches: &'a mut Matches) -> &'a [usize] {
+        self.routes.find(head, matches);
+        matches.extend(self.everywhere.iter().copied());
+        if !matches.is_sorted_by(|a, b| a < b) {
             matches.sort_unstable();
             matches.dedup();
         }
-        (matches.iter().map(|&index| &self.rules[index]))
-            .filter(|active| head.is_none_or(|head| active.rule.options.allows(&head.method)))
-            .collect()
+        matches
     }
 }

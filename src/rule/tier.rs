@@ -10,10 +10,10 @@ use crate::{Error, Key, Quota};
 /// The quotas that a client is under, all at once. A single [`Quota`] converts into one.
 ///
 /// When a client's tier changes, what it has spent stays spent.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Tier {
     /// Longest period first, so that the order they were written in does not matter.
-    pub(crate) quotas: SmallVec<[Quota; 2]>,
+    pub(crate) quotas: SmallVec<[Quota; 4]>,
 }
 
 impl Tier {
@@ -25,7 +25,7 @@ impl Tier {
     ///
     /// If there are none or more than 8, or if two have the same period.
     pub fn new(quotas: impl IntoIterator<Item = Quota>) -> Result<Self, Error> {
-        let mut quotas: SmallVec<[Quota; 2]> = quotas.into_iter().collect();
+        let Self { quotas } = Self::sorted(quotas);
         if !(1..=Self::MAX_QUOTAS).contains(&quotas.len()) {
             return Err(Error::new(format!(
                 "there are {} quotas; give 1 to {}",
@@ -33,7 +33,6 @@ impl Tier {
                 Self::MAX_QUOTAS
             )));
         }
-        quotas.sort_by_key(|quota| Reverse(quota.period));
         match quotas
             .windows(2)
             .find(|pair| pair[0].period == pair[1].period)
@@ -47,6 +46,12 @@ impl Tier {
         }
     }
 
+    pub(super) fn sorted(quotas: impl IntoIterator<Item = Quota>) -> Self {
+        let mut quotas: SmallVec<[Quota; 4]> = quotas.into_iter().collect();
+        quotas.sort_by_key(|quota| Reverse(quota.period));
+        Self { quotas }
+    }
+
     /// A tier that is not limited or counted.
     pub fn unlimited() -> Self {
         Self {
@@ -55,7 +60,18 @@ impl Tier {
     }
 }
 
+/// A closure clones a tier for each request, and `SmallVec` would do that quota by quota.
+impl Clone for Tier {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self {
+            quotas: SmallVec::from_slice(&self.quotas),
+        }
+    }
+}
+
 impl From<Quota> for Tier {
+    #[inline]
     fn from(quota: Quota) -> Self {
         Self {
             quotas: smallvec![quota],

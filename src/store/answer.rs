@@ -4,7 +4,7 @@ use std::{error::Error, fmt, pin::Pin, sync::Arc};
 
 use super::Verdict;
 
-type Pending = Pin<Box<dyn Future<Output = Result<Verdict, StoreError>> + Send>>;
+pub(crate) type Pending = Pin<Box<dyn Future<Output = Result<Verdict, StoreError>> + Send>>;
 
 /// A store's reply to [`Store::apply`](super::Store::apply). It can be awaited.
 pub struct Answer(pub(crate) Reply);

@@ -85,13 +85,13 @@ impl Suite {
             cost,
             ..Take::default()
         });
-        Charge {
-            rule: self.rule.clone(),
-            index: 0,
-            key: key.into(),
-            quota: self.quota,
-            action,
-        }
+        Charge::new(&self.rule, key.into(), 0, self.quota, action)
+    }
+
+    fn take_under_larger(&self, key: &str) -> Charge {
+        let mut charge = self.take(key, 1);
+        charge.step.quota = self.larger;
+        charge
     }
 
     async fn apply<const N: usize>(&self, charges: [Charge; N]) -> Checked<[Outcome; N]> {
@@ -150,16 +150,9 @@ impl Suite {
             )?;
         }
         let rule = RuleId::new(&self.rule.path, "other");
-        for other in [
-            Charge {
-                index: 1,
-                ..self.take("", 10)
-            },
-            Charge {
-                rule,
-                ..self.take("", 10)
-            },
-        ] {
+        let Charge { key, step, .. } = self.take("", 10);
+        for (rule, index) in [(&self.rule, 1), (&rule, 0)] {
+            let other = Charge::new(rule, key.clone(), index, step.quota, step.action);
             expect(
                 self.one(other).await?.is_allowed(),
                 "different counters do not share a state",
@@ -241,12 +234,7 @@ impl Suite {
 
     async fn carries_over_to_a_new_quota(&self) -> Checked {
         self.one(self.take("tier", 10)).await?;
-        let upgraded = self
-            .one(Charge {
-                quota: self.larger,
-                ..self.take("tier", 1)
-            })
-            .await?;
+        let upgraded = self.one(self.take_under_larger("tier")).await?;
         expect(
             upgraded.remaining == 39,
             "what was spent stays spent under a new quota",
@@ -254,14 +242,7 @@ impl Suite {
     }
 
     async fn is_atomic(&self) -> Checked {
-        let race = |suite: Self| async move {
-            suite
-                .one(Charge {
-                    quota: suite.larger,
-                    ..suite.take("race", 1)
-                })
-                .await
-        };
+        let race = |suite: Self| async move { suite.one(suite.take_under_larger("race")).await };
         let tasks: Vec<_> = (0..200).map(|_| tokio::spawn(race(self.clone()))).collect();
         let mut admitted = 0;
         for task in tasks {

@@ -44,21 +44,24 @@ pub(crate) mod memory;
 pub(crate) mod redis;
 mod settle;
 mod state;
+mod step;
+mod take;
 mod verdict;
 
 use std::sync::Arc;
 
-pub(crate) use self::{
-    answer::Reply,
-    charge::{Action, RuleId},
-    verdict::{Outcome, Source},
-};
 pub use self::{
     answer::{Answer, StoreError},
     charge::Charge,
     settle::settle,
     state::State,
     verdict::Verdict,
+};
+pub(crate) use self::{
+    answer::{Pending, Reply},
+    charge::RuleId,
+    step::{Action, Step},
+    verdict::{Outcome, Source},
 };
 use crate::{Clock, Error, Quota};
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Outcome;
+use super::{Outcome, take::Counter};
 use crate::{
     Quota,
     algorithm::{AnyMeter, Meter},
@@ -127,5 +127,19 @@ impl State {
             whole_at: self.whole_at(),
             ..outcome
         }
+    }
+}
+
+impl Counter for State {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+        self.meter.charge(quota, at, cost);
+    }
+
+    fn blocked_until(&mut self) -> &mut Micros {
+        &mut self.blocked_until
+    }
+
+    fn outcome(&self, quota: &Quota, _: Micros) -> Outcome {
+        self.outcome(quota)
     }
 }

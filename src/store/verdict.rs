@@ -1,6 +1,6 @@
 //! What a store found.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::{
     Decision, Quota,
@@ -38,6 +38,14 @@ impl Verdict {
         }
     }
 
+    /// Room for `count` outcomes.
+    pub(crate) fn blank(count: usize) -> Self {
+        Self {
+            outcomes: smallvec![Outcome::default(); count],
+            source: Source::Store,
+        }
+    }
+
     #[cfg(feature = "redis")]
     pub(crate) fn recalled(self) -> Self {
         Self {
@@ -52,15 +60,12 @@ impl Verdict {
 
     /// The decision on the request as a whole.
     pub(crate) fn decision(&self) -> Option<Decision> {
-        self.outcomes
-            .iter()
-            .map(Outcome::decision)
-            .reduce(Decision::and)
+        Outcome::nearest(&self.outcomes).map(|(decision, _)| decision)
     }
 }
 
 /// The result for one charge. Instants are on the store's clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Outcome {
     pub(crate) now: Micros,
     /// When the charge counts from.
@@ -104,6 +109,28 @@ impl Outcome {
         self.retry_at <= self.now
     }
 
+    #[inline]
+    pub(crate) fn delay(&self) -> Micros {
+        self.at.saturating_sub(self.now)
+    }
+
+    /// The decision on a request with these outcomes, and when the quota that it describes is whole.
+    /// That quota is the one nearest to refusal.
+    #[inline]
+    pub(crate) fn nearest(outcomes: &[Self]) -> Option<(Decision, Micros)> {
+        let (first, others) = outcomes.split_first()?;
+        let (mut nearest, mut whole_at, mut delay) =
+            (first.decision(), first.whole_at, first.delay());
+        for other in others {
+            delay = delay.max(other.delay());
+            if other.decision().tightness() > nearest.tightness() {
+                (nearest, whole_at) = (other.decision(), other.whole_at);
+            }
+        }
+        nearest.delay = if nearest.is_allowed() { delay } else { 0 };
+        Some((nearest, whole_at))
+    }
+
     /// The outcome as it would read `elapsed` later, if nothing else had changed.
     #[cfg(feature = "redis")]
     pub(crate) fn later(self, elapsed: Micros) -> Self {
@@ -138,7 +165,7 @@ impl Outcome {
                 at => at.saturating_sub(self.now),
             },
             reset_after: self.whole_at.saturating_sub(self.now),
-            delay: self.at.saturating_sub(self.now),
+            delay: self.delay(),
             limit: self.limit,
             remaining: self.remaining,
         }

@@ -9,7 +9,7 @@ use crate::{
         value::Text,
     },
     error::Quoted,
-    http::headers,
+    http::field,
     key::ClientIp,
 };
 
@@ -24,7 +24,7 @@ impl RawRule {
                     let cost = move |request: &_| {
                         client_ip
                             .is_from_trusted_proxy(request)
-                            .then(|| headers::read(&request.headers, &name))
+                            .then(|| field::whole_number(&request.headers, &name))
                             .flatten()
                             .unwrap_or(1)
                     };
@@ -54,7 +54,7 @@ impl RawRule {
                 draft.with(
                     |rule| {
                         rule.adjust(move |response, cost| {
-                            headers::read(&response.headers, &name).unwrap_or(cost)
+                            field::whole_number(&response.headers, &name).unwrap_or(cost)
                         })
                     },
                     sentence,

@@ -21,7 +21,7 @@ const PROBE_EVERY: Duration = Duration::from_millis(500);
 const CALM: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Breaker {
+pub(crate) struct Breaker {
     /// Whether there is an outage, to keep the lock off the healthy path. Relaxed throughout: the
     /// lock orders the outage itself, and a stale read only lets one more request try the store.
     failing: AtomicBool,
@@ -37,7 +37,7 @@ struct Outage {
 
 impl Breaker {
     /// Whether to call the store. If not, the error it last gave.
-    pub(super) fn permit(&self) -> Result<(), StoreError> {
+    pub(crate) fn permit(&self) -> Result<(), StoreError> {
         if self.failing.load(Ordering::Relaxed)
             && let Some(outage) = &mut *lock(&self.outage)
             && outage.in_a_row >= FAILURES_TO_OPEN
@@ -53,7 +53,7 @@ impl Breaker {
 
     /// An answer that is not `fresh` came from the store's memory, and does not break a run of
     /// failures: a client that keeps being refused would otherwise keep the breaker closed.
-    pub(super) fn succeeded(&self, fresh: bool) {
+    pub(crate) fn succeeded(&self, fresh: bool) {
         if !self.failing.load(Ordering::Relaxed) {
             return;
         }
@@ -71,7 +71,7 @@ impl Breaker {
         }
     }
 
-    pub(super) fn failed(&self, error: &StoreError, policy: Response) {
+    pub(crate) fn failed(&self, error: &StoreError, policy: Response) {
         let now = Instant::now();
         let mut guard = lock(&self.outage);
         let before = guard.as_ref().map(|outage| outage.in_a_row);

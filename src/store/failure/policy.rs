@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::{
     Error,
-    store::{Action, Charge},
+    store::{Action, Step},
     time,
 };
 
@@ -23,13 +23,13 @@ use crate::{
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OnFailure {
-    pub(super) response: Response,
-    pub(super) deadline: Duration,
+    pub(crate) response: Response,
+    pub(crate) deadline: Duration,
     nodes: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Response {
+pub(crate) enum Response {
     Local,
     Open,
     Closed,
@@ -92,18 +92,18 @@ impl OnFailure {
         Ok(Self { deadline, ..self })
     }
 
-    /// `charge` under this node's share of its quota.
-    pub(super) fn share_of(&self, charge: &Charge) -> Charge {
-        let mut share = Charge {
-            quota: charge.quota.share(self.nodes),
-            ..charge.clone()
+    /// `step` under this node's share of its quota.
+    pub(crate) fn share_of(&self, step: &Step) -> Step {
+        let mut share = Step {
+            quota: step.quota.share(self.nodes),
+            ..*step
         };
         let most = share.quota.capacity();
         match &mut share.action {
             Action::Take(take) => {
                 take.reserve /= u64::from(self.nodes);
                 // A cost that fits the real quota must not be told that it never can.
-                if take.cost <= charge.quota.capacity() {
+                if take.cost <= step.quota.capacity() {
                     take.cost = take.cost.min(most);
                 }
             }

@@ -20,9 +20,14 @@ impl ShardLock {
         Self(SpinMutex::new(shard))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn lock(&self) -> Guard<'_> {
-        self.0.try_lock().unwrap_or_else(|| self.wait())
+        self.try_lock().unwrap_or_else(|| self.wait())
+    }
+
+    #[inline]
+    pub(super) fn try_lock(&self) -> Option<Guard<'_>> {
+        self.0.try_lock()
     }
 
     /// Each look at the lock takes its cache line from the holder, so the looks are spaced out. A

@@ -1,10 +1,11 @@
 //! The store in this process's memory.
 
+mod decide;
 mod lock;
 mod packed;
-mod quick;
 mod shard;
 mod sweep;
+mod table;
 
 use std::{
     fmt,
@@ -16,16 +17,11 @@ use std::{
 
 use smallvec::SmallVec;
 
-pub(crate) use self::quick::Counter;
-use self::{
-    lock::{Guard, ShardLock},
-    shard::Shard,
-};
-use super::{Answer, Charge, Outcome, State, Store, Verdict, settle::settle_at};
+use self::{lock::ShardLock, shard::Shard};
+use super::{Answer, Charge, Step, Store, Verdict};
 use crate::{Clock, Error};
 
-/// The most that a table of 4,096 slots holds. A shard never grows past that size, which bounds
-/// the time that one call can spend growing or sweeping it.
+/// The most keys in a shard, which bounds the time that one call can spend growing or sweeping it.
 const SHARD_KEYS: usize = 3_584;
 
 /// Counters in this process's memory. Clones share them.
@@ -101,52 +97,10 @@ impl MemoryStore {
         self.0.shards.iter().map(|shard| shard.lock().len()).sum()
     }
 
-    pub(crate) fn decide(&self, charges: &[Charge]) -> Verdict {
-        let fingerprints: SmallVec<[u64; 4]> = charges.iter().map(Charge::fingerprint).collect();
-        // Locking in ascending order rules out deadlock.
-        let mut order: SmallVec<[usize; 4]> = fingerprints
-            .iter()
-            .map(|&print| self.shard_of(print))
-            .collect();
-        order.sort_unstable();
-        order.dedup();
-        let position = |print: u64| order.partition_point(|&shard| shard < self.shard_of(print));
-
-        let now = self.0.clock.micros();
-        let mut shards: SmallVec<[Guard<'_>; 4]> = order
-            .iter()
-            .map(|&shard| self.0.shards[shard].lock())
-            .collect();
-        let now = shards.iter().fold(now, |now, shard| now.max(shard.latest));
-        let wide_bytes = |shards: &[Guard<'_>]| shards.iter().map(|shard| shard.wide_bytes).sum();
-        let before = wide_bytes(&shards);
-
-        let mut states: SmallVec<[State; 4]> = (charges.iter().zip(&fingerprints))
-            .map(|(charge, &print)| shards[position(print)].load(print, &charge.quota))
-            .collect();
-        let verdict = settle_at(charges, &mut states, now);
-        for ((state, &print), outcome) in
-            states.into_iter().zip(&fingerprints).zip(&verdict.outcomes)
-        {
-            let shard = &mut shards[position(print)];
-            shard.latest = now;
-            shard.save(print, state, !outcome.is_allowed());
-        }
-
-        let over_budget = self.account(before, wide_bytes(&shards));
-        drop(shards);
-        if over_budget {
-            let share = |outcome: &Outcome| {
-                sweep::share(
-                    (outcome.limit - outcome.remaining).into(),
-                    outcome.limit.into(),
-                )
-            };
-            self.trim(
-                verdict.outcomes.iter().map(share).max().unwrap_or(0),
-                &fingerprints,
-            );
-        }
+    pub(crate) fn verdict(&self, charges: &[Charge]) -> Verdict {
+        let steps: SmallVec<[Step; 4]> = charges.iter().map(|charge| charge.step).collect();
+        let mut verdict = Verdict::blank(steps.len());
+        self.decide(&steps, &mut verdict.outcomes);
         verdict
     }
 
@@ -169,7 +123,7 @@ impl MemoryStore {
     /// more of their quota than the key that broke the budget, which in a flood is a new one.
     /// That key itself always stays, or a log larger than the budget would never limit anyone.
     #[cold]
-    fn trim(&self, share_spent: u16, in_use: &[u64]) {
+    fn trim(&self, share_spent: u16, in_use: &[Step]) {
         let Inner {
             shards,
             wide_bytes,
@@ -196,12 +150,6 @@ impl MemoryStore {
             });
         }
     }
-
-    /// Uses the middle bits, as a shard's table uses the highest and the lowest.
-    #[inline]
-    fn shard_of(&self, fingerprint: u64) -> usize {
-        ((u64::from((fingerprint >> 24) as u32) * self.0.shards.len() as u64) >> 32) as usize
-    }
 }
 
 impl Default for MemoryStore {
@@ -212,7 +160,7 @@ impl Default for MemoryStore {
 
 impl Store for MemoryStore {
     fn apply(&self, charges: &[Charge]) -> Answer {
-        Answer::ready(Ok(self.decide(charges)))
+        Answer::ready(Ok(self.verdict(charges)))
     }
 
     fn clock(&self) -> Clock {

@@ -1,102 +1,20 @@
-//! A state in 24 bytes, fingerprint included.
+//! A counter in 24 bytes, fingerprint included.
 
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Bucket, FixedWindow, Meter, SlidingWindow},
+    algorithm::{AnyMeter, Bucket, FixedWindow, Meter, SlidingWindow, Slot, Take},
     quota::Algorithm,
-    store::State,
+    store::{Outcome, State, take::Counter},
     time::Micros,
 };
 
 const QUOTA_BITS: u32 = 10;
 const TIME_SHIFT: u32 = QUOTA_BITS + 1;
 
-/// How many different quotas the packed states of one shard can be under.
+/// How many different quotas the packed counters of one shard can be under.
 pub(super) const MAX_QUOTAS: usize = 1 << QUOTA_BITS;
 
-/// A quota in two words, which compare faster than its four fields.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct QuotaBits(u64, u64);
-
-impl QuotaBits {
-    #[inline]
-    pub(super) fn new(quota: &Quota) -> Self {
-        Self(
-            quota.period << 8 | quota.algorithm as u64,
-            u64::from(quota.count) << 32 | u64::from(quota.size),
-        )
-    }
-
-    #[inline]
-    pub(super) fn quota(self) -> Quota {
-        let algorithm = Algorithm::ALL[usize::from(self.0 as u8) - 1];
-        Quota {
-            period: self.0 >> 8,
-            algorithm,
-            count: (self.1 >> 32) as u32,
-            size: self.1 as u32,
-        }
-    }
-}
-
-/// A time and one word.
-pub(super) type Words = (Micros, u64);
-
-/// A meter that can be kept as [`Words`].
-pub(super) trait Pack: Meter {
-    fn pack(&self) -> Option<Words>;
-    fn unpack(words: Words) -> Self;
-}
-
-impl Pack for Bucket {
-    #[inline]
-    fn pack(&self) -> Option<Words> {
-        Some((self.at, self.level.try_into().ok()?))
-    }
-
-    #[inline]
-    fn unpack((at, word): Words) -> Self {
-        Self {
-            at,
-            level: word.into(),
-        }
-    }
-}
-
-impl Pack for FixedWindow {
-    #[inline]
-    fn pack(&self) -> Option<Words> {
-        Some((self.front, self.used.into()))
-    }
-
-    #[inline]
-    fn unpack((front, word): Words) -> Self {
-        Self {
-            front,
-            used: word as u32,
-        }
-    }
-}
-
-impl Pack for SlidingWindow {
-    #[inline]
-    fn pack(&self) -> Option<Words> {
-        Some((
-            self.front,
-            u64::from(self.previous) << 32 | u64::from(self.current),
-        ))
-    }
-
-    #[inline]
-    fn unpack((front, word): Words) -> Self {
-        Self {
-            front,
-            previous: (word >> 32) as u32,
-            current: word as u32,
-        }
-    }
-}
-
+/// A counter at rest. The quota that it is under is an index into its shard's list.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Packed {
     pub(super) fingerprint: u64,
@@ -106,42 +24,20 @@ pub(super) struct Packed {
 }
 
 impl Packed {
-    /// `None` if the time is too large.
-    #[inline]
-    pub(super) fn new(
-        fingerprint: u64,
-        (time, word): Words,
-        quota: usize,
-        refused: bool,
-    ) -> Option<Self> {
-        let head = time << TIME_SHIFT | u64::from(refused) << QUOTA_BITS | quota as u64;
-        (time <= u64::MAX >> TIME_SHIFT).then_some(Self {
-            fingerprint,
-            head,
-            word,
-        })
-    }
+    pub(super) const FREE: Self = Self::new(0, 0);
 
-    /// `None`, and no change, if the time is too large.
-    #[inline(always)]
-    pub(super) fn set(&mut self, words: Words, refused: bool) -> Option<()> {
+    /// A counter that has spent nothing.
+    pub(super) const fn new(fingerprint: u64, quota: usize) -> Self {
         Self {
-            head: self.head,
-            word: self.word,
-            ..
-        } = Self::new(0, words, self.quota(), refused)?;
-        Some(())
+            fingerprint,
+            head: quota as u64,
+            word: 0,
+        }
     }
 
-    /// `None` for a log, or if the meter's numbers are too large.
-    pub(super) fn from_any(fingerprint: u64, meter: &AnyMeter, refused: bool) -> Option<Self> {
-        let words = match meter {
-            AnyMeter::Bucket(meter) => meter.pack(),
-            AnyMeter::FixedWindow(meter) => meter.pack(),
-            AnyMeter::SlidingWindow(meter) => meter.pack(),
-            AnyMeter::Log(_) => None,
-        };
-        Self::new(fingerprint, words?, 0, refused)
+    #[inline]
+    pub(super) fn is_free(&self) -> bool {
+        self.fingerprint == 0
     }
 
     #[inline]
@@ -158,20 +54,172 @@ impl Packed {
     }
 
     #[inline]
-    pub(super) fn words(&self) -> Words {
-        (self.head >> TIME_SHIFT, self.word)
+    pub(super) fn get(&self) -> Narrow {
+        Narrow::new(self.head >> TIME_SHIFT, self.word)
+    }
+
+    /// Takes a counter that [fits](Narrow::fits).
+    #[inline]
+    pub(super) fn set(&mut self, counter: &Narrow, refused: bool) {
+        let flags = u64::from(refused) << QUOTA_BITS | self.quota() as u64;
+        (self.head, self.word) = (counter.time << TIME_SHIFT | flags, counter.word);
     }
 
     /// A shard's time never steps back, so the state needs no last clock reading.
     #[inline]
-    pub(super) fn state(&self, quotas: &[QuotaBits]) -> State {
-        let mut state = State::new(&quotas[self.quota()].quota());
+    pub(super) fn state(&self, quotas: &[Quota]) -> State {
+        let mut state = State::new(&quotas[self.quota()]);
         match &mut state.meter {
-            AnyMeter::Bucket(meter) => *meter = Pack::unpack(self.words()),
-            AnyMeter::FixedWindow(meter) => *meter = Pack::unpack(self.words()),
-            AnyMeter::SlidingWindow(meter) => *meter = Pack::unpack(self.words()),
+            AnyMeter::Bucket(meter) => {
+                let Bucket { at, level } = Bucket::<u64>::unpack(&self.get());
+                (meter.at, meter.level) = (at, level.into());
+            }
+            AnyMeter::FixedWindow(meter) => *meter = Pack::unpack(&self.get()),
+            AnyMeter::SlidingWindow(meter) => *meter = Pack::unpack(&self.get()),
             AnyMeter::Log(_) => {}
         }
         state
+    }
+}
+
+/// A packed counter in use. It has no arithmetic of its own: each method runs the quota's meter on
+/// the two words, which stay in registers.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Narrow {
+    time: Micros,
+    /// `u64::MAX` once a number has outgrown it.
+    word: u64,
+    blocked_until: Micros,
+}
+
+/// Evaluates `$body` with `$meter` as the meter that `$counter` holds under `$quota`.
+macro_rules! with_meter {
+    ($counter:expr, $quota:expr, |$meter:pat_param| $body:expr) => {
+        if $quota.algorithm.is_bucket() {
+            let $meter = Bucket::<u64>::unpack($counter);
+            $body
+        } else if $quota.algorithm == Algorithm::FixedWindow {
+            let $meter = FixedWindow::unpack($counter);
+            $body
+        } else {
+            // A log is never packed.
+            let $meter = SlidingWindow::unpack($counter);
+            $body
+        }
+    };
+}
+
+impl Narrow {
+    #[inline]
+    fn new(time: Micros, word: u64) -> Self {
+        Self {
+            time,
+            word,
+            blocked_until: 0,
+        }
+    }
+
+    /// `None` if the state needs more room.
+    pub(super) fn of(state: &State, now: Micros) -> Option<Self> {
+        let counter = match &state.meter {
+            _ if state.blocked_until > now || state.shelved.is_some() => return None,
+            AnyMeter::Bucket(meter) => Self::new(meter.at, meter.level.try_into().ok()?),
+            AnyMeter::FixedWindow(meter) => meter.pack(),
+            AnyMeter::SlidingWindow(meter) => meter.pack(),
+            AnyMeter::Log(_) => return None,
+        };
+        counter.fits().then_some(counter)
+    }
+
+    /// Whether it can still be packed.
+    #[inline]
+    pub(super) fn fits(&self) -> bool {
+        self.time <= u64::MAX >> TIME_SHIFT && self.word != u64::MAX && self.blocked_until == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn advance(&mut self, quota: &Quota, now: Micros) {
+        *self = with_meter!(self, quota, |mut meter| {
+            meter.advance(quota, now);
+            meter.pack()
+        });
+    }
+
+    #[inline(always)]
+    pub(super) fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot {
+        with_meter!(self, quota, |meter| Slot::find(&meter, quota, take, now, 0))
+    }
+}
+
+impl Counter for Narrow {
+    #[inline(always)]
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+        *self = with_meter!(self, quota, |mut meter| {
+            meter.charge(quota, at, cost);
+            meter.pack()
+        });
+    }
+
+    #[inline]
+    fn blocked_until(&mut self) -> &mut Micros {
+        &mut self.blocked_until
+    }
+
+    #[inline(always)]
+    fn outcome(&self, quota: &Quota, now: Micros) -> Outcome {
+        with_meter!(self, quota, |meter| Outcome::of(&meter, quota, now))
+    }
+}
+
+/// A meter that can be kept as a time and one word.
+trait Pack: Meter {
+    fn pack(&self) -> Narrow;
+    fn unpack(counter: &Narrow) -> Self;
+}
+
+impl Pack for Bucket<u64> {
+    #[inline]
+    fn pack(&self) -> Narrow {
+        Narrow::new(self.at, self.level)
+    }
+
+    #[inline]
+    fn unpack(counter: &Narrow) -> Self {
+        Self {
+            at: counter.time,
+            level: counter.word,
+        }
+    }
+}
+
+impl Pack for FixedWindow {
+    #[inline]
+    fn pack(&self) -> Narrow {
+        Narrow::new(self.front, self.used.into())
+    }
+
+    #[inline]
+    fn unpack(counter: &Narrow) -> Self {
+        Self {
+            front: counter.time,
+            used: counter.word as u32,
+        }
+    }
+}
+
+impl Pack for SlidingWindow {
+    #[inline]
+    fn pack(&self) -> Narrow {
+        let word = u64::from(self.previous) << 32 | u64::from(self.current);
+        Narrow::new(self.front, word)
+    }
+
+    #[inline]
+    fn unpack(counter: &Narrow) -> Self {
+        Self {
+            front: counter.time,
+            previous: (counter.word >> 32) as u32,
+            current: counter.word as u32,
+        }
     }
 }

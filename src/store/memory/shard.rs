@@ -5,7 +5,10 @@ use std::mem;
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
-use super::packed::{MAX_QUOTAS, Packed, QuotaBits, Words};
+use super::{
+    packed::{MAX_QUOTAS, Narrow, Packed},
+    table::Table,
+};
 use crate::{
     Quota,
     algorithm::{AnyMeter, Entry},
@@ -26,9 +29,9 @@ pub(super) struct Shard {
     pub(super) wide: HashTable<Box<Wide>>,
     pub(super) wide_bytes: usize,
     pub(super) max_keys: usize,
-    pub(super) packed: HashTable<Packed>,
+    pub(super) packed: Table,
     /// The quotas that packed states refer to by index.
-    pub(super) quotas: SmallVec<[QuotaBits; 1]>,
+    pub(super) quotas: SmallVec<[Quota; 1]>,
 }
 
 /// A log, a blocked key, one with a shelved count, or numbers too large to pack.
@@ -55,7 +58,7 @@ impl Shard {
     pub(super) fn new(max_keys: usize) -> Self {
         Self {
             latest: 0,
-            packed: HashTable::new(),
+            packed: Table::default(),
             quotas: SmallVec::new(),
             wide: HashTable::new(),
             wide_bytes: 0,
@@ -67,58 +70,10 @@ impl Shard {
         self.packed.len() + self.wide.len()
     }
 
-    /// Applies `spend` to a packed state in place. `None` leaves the request to the general path.
-    #[inline(always)]
-    pub(super) fn update(
-        &mut self,
-        fingerprint: u64,
-        quota: QuotaBits,
-        spend: impl FnOnce(Words) -> Option<(Words, bool)>,
-    ) -> Option<(Words, bool)> {
-        let Some(slot) = self
-            .packed
-            .find_mut(fingerprint, |slot| slot.fingerprint == fingerprint)
-        else {
-            let (words, allowed) = spend((0, 0))?;
-            return self
-                .adopt(fingerprint, words, quota)
-                .then_some((words, allowed));
-        };
-        if self.quotas.get(slot.quota()) != Some(&quota) {
-            return None;
-        }
-        let (words, allowed) = spend(slot.words())?;
-        slot.set(words, !allowed)?;
-        Some((words, allowed))
-    }
-
-    /// Adds a packed state for a new key. False if the general path must.
-    #[cold]
-    fn adopt(&mut self, fingerprint: u64, words: Words, quota: QuotaBits) -> bool {
-        // The key may be among the wide states, and making room there changes the store's tally.
-        if !self.wide.is_empty() {
-            return false;
-        }
-        self.make_room();
-        let Some(slot) = self
-            .intern(quota)
-            .and_then(|quota| Packed::new(fingerprint, words, quota, false))
-        else {
-            return false;
-        };
-        self.packed
-            .insert_unique(fingerprint, slot, |slot| slot.fingerprint);
-        telemetry::keys_held(1);
-        true
-    }
-
     /// The key's state, which must be handed back to [`save`](Self::save).
     pub(super) fn load(&mut self, fingerprint: u64, quota: &Quota) -> State {
-        if let Some(slot) = self
-            .packed
-            .find(fingerprint, |slot| slot.fingerprint == fingerprint)
-        {
-            return slot.state(&self.quotas);
+        if let Some(at) = self.packed.find(fingerprint) {
+            return self.packed[at].state(&self.quotas);
         }
         let Some(wide) = self
             .wide
@@ -136,15 +91,12 @@ impl Shard {
         let live = state.needed_until() > self.latest;
         // Overwrite in place where the state stays in its table.
         let packed = self.pack(fingerprint, &state, refused).filter(|_| live);
-        if let Ok(mut entry) = self
-            .packed
-            .find_entry(fingerprint, |slot| slot.fingerprint == fingerprint)
-        {
+        if let Some(at) = self.packed.find(fingerprint) {
             if let Some(packed) = packed {
-                *entry.get_mut() = packed;
+                self.packed[at] = packed;
                 return;
             }
-            entry.remove();
+            self.packed.remove(at);
             telemetry::keys_held(-1);
         } else if let Ok(mut entry) = self
             .wide
@@ -169,8 +121,7 @@ impl Shard {
         // This renumbers the quotas, so it comes before packing.
         self.make_room();
         if let Some(slot) = self.pack(fingerprint, &state, refused) {
-            self.packed
-                .insert_unique(fingerprint, slot, |slot| slot.fingerprint);
+            self.packed.insert(slot);
         } else {
             let wide = Box::new(Wide {
                 fingerprint,
@@ -185,13 +136,13 @@ impl Shard {
     }
 
     fn pack(&mut self, fingerprint: u64, state: &State, refused: bool) -> Option<Packed> {
-        let mut slot = Packed::from_any(fingerprint, &state.meter, refused)
-            .filter(|_| state.blocked_until <= self.latest && state.shelved.is_none())?;
-        slot.set_quota(self.intern(QuotaBits::new(&state.quota))?);
+        let counter = Narrow::of(state, self.latest)?;
+        let mut slot = Packed::new(fingerprint, self.intern(state.quota)?);
+        slot.set(&counter, refused);
         Some(slot)
     }
 
-    pub(super) fn intern(&mut self, quota: QuotaBits) -> Option<usize> {
+    pub(super) fn intern(&mut self, quota: Quota) -> Option<usize> {
         self.quotas
             .iter()
             .position(|&known| known == quota)
@@ -206,11 +157,8 @@ impl Shard {
     /// Sweeps instead of letting a table grow by itself, so that dead keys never cause growth.
     #[inline]
     fn make_room(&mut self) {
-        let full = |len, capacity| len == capacity && len > 0;
-        if self.len() >= self.max_keys
-            || full(self.packed.len(), self.packed.capacity())
-            || full(self.wide.len(), self.wide.capacity())
-        {
+        let wide_is_full = !self.wide.is_empty() && self.wide.len() == self.wide.capacity();
+        if self.len() >= self.max_keys || self.packed.is_full() || wide_is_full {
             self.sweep();
         }
     }

@@ -4,10 +4,13 @@ use std::{cmp::Reverse, mem};
 
 use hashbrown::HashTable;
 
-use super::shard::{Shard, Wide};
+use super::{
+    shard::{Shard, Wide},
+    table::Table,
+};
 use crate::{
     algorithm::{AnyMeter, Meter},
-    store::State,
+    store::{State, Step},
     telemetry,
     time::Micros,
 };
@@ -77,8 +80,8 @@ impl Shard {
     pub(super) fn sweep(&mut self) {
         let (held, now) = (self.len(), self.latest);
         let quotas = mem::take(&mut self.quotas);
-        let mut packed: Vec<_> = (self.packed.drain())
-            .map(|slot| {
+        let mut packed: Vec<_> = (self.packed.entries())
+            .map(|&slot| {
                 (
                     Worth::of(&mut slot.state(&quotas), slot.refused(), now),
                     slot,
@@ -96,15 +99,13 @@ impl Shard {
             evict(worths, live / 3, u16::MAX);
         }
 
-        // Refilling a table, unlike removing from it, leaves no tombstones to make it grow.
-        fit(&mut self.packed, count_live(&packed), self.max_keys);
+        self.packed = Table::new(room_for(count_live(&packed), self.max_keys), self.max_keys);
         let mut renumbered = vec![None; quotas.len()];
         for (_, mut slot) in packed.into_iter().filter(|(worth, _)| worth.is_some()) {
             let old = slot.quota();
             if let Some(new) = *renumbered[old].get_or_insert_with(|| self.intern(quotas[old])) {
                 slot.set_quota(new);
-                self.packed
-                    .insert_unique(slot.fingerprint, slot, |slot| slot.fingerprint);
+                self.packed.insert(slot);
             }
         }
         self.refill_wide(wide);
@@ -113,13 +114,17 @@ impl Shard {
 
     /// Drops the wide states that are whole again or, if there are none, up to a quarter of those
     /// that have spent at most `ceiling`.
-    pub(super) fn trim(&mut self, ceiling: u16, in_use: &[u64]) {
+    pub(super) fn trim(&mut self, ceiling: u16, in_use: &[Step]) {
         let held = self.wide.len();
         let mut wide = self.weigh_wide();
         if count_live(&wide) == held {
             evict(
                 wide.iter_mut()
-                    .filter(|(_, wide)| !in_use.contains(&wide.fingerprint))
+                    .filter(|(_, wide)| {
+                        in_use
+                            .iter()
+                            .all(|step| step.fingerprint != wide.fingerprint)
+                    })
                     .map(|(worth, _)| worth),
                 held.div_ceil(4),
                 ceiling,
@@ -133,7 +138,7 @@ impl Shard {
         let now = self.latest;
         (self.wide.drain())
             .map(|mut wide| {
-                // A state that is out on loan to the step in progress reads as whole. Dropping its
+                // A state that is in use by the step in progress reads as whole. Dropping its
                 // box is harmless: saving the state makes another.
                 (Worth::of(&mut wide.state, wide.refused, now), wide)
             })
@@ -141,7 +146,16 @@ impl Shard {
     }
 
     fn refill_wide(&mut self, wide: Vec<(Option<Worth>, Box<Wide>)>) {
-        fit(&mut self.wide, count_live(&wide), self.max_keys);
+        // Refilling a table, unlike removing from it, leaves no tombstones to make it grow.
+        let live = count_live(&wide);
+        let wanted = if live > 0 {
+            room_for(live, self.max_keys)
+        } else {
+            0
+        };
+        if !(wanted..=wanted * 4).contains(&self.wide.capacity()) {
+            self.wide = HashTable::with_capacity(wanted);
+        }
         self.wide_bytes = 0;
         for (_, wide) in wide.into_iter().filter(|(worth, _)| worth.is_some()) {
             self.wide_bytes += wide.bytes();
@@ -155,10 +169,7 @@ fn count_live<T>(entries: &[(Option<Worth>, T)]) -> usize {
     entries.iter().filter(|(worth, _)| worth.is_some()).count()
 }
 
-/// Sizes an empty table for `live` entries and half as many again.
-fn fit<T>(table: &mut HashTable<T>, live: usize, max_keys: usize) {
-    let wanted = (live + live.div_ceil(2)).min(max_keys);
-    if !(wanted..=wanted * 4).contains(&table.capacity()) {
-        *table = HashTable::with_capacity(wanted);
-    }
+/// A table is made for its `live` entries and half as many again.
+fn room_for(live: usize, max_keys: usize) -> usize {
+    (live + live.div_ceil(2)).max(4).min(max_keys)
 }

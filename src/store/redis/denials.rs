@@ -102,7 +102,7 @@ impl Denials {
             self.any.store(!table.by_key.is_empty(), Ordering::Relaxed);
         }
         let known = |charge: &Charge| {
-            let denials = table.by_key.get(&charge.fingerprint())?;
+            let denials = table.by_key.get(&charge.step.fingerprint)?;
             let denial = denials
                 .iter()
                 .find(|denial| denial.is_fresh(now) && Some(denial.question) == question(charge))?;
@@ -128,7 +128,7 @@ impl Denials {
             return;
         }
         for (charge, &outcome) in charges.iter().zip(&verdict.outcomes) {
-            let id = charge.fingerprint();
+            let id = charge.step.fingerprint;
             let has_room = table.by_key.len() < MAX_KEYS || table.by_key.contains_key(&id);
             let Some(question) = question(charge).filter(|_| has_room) else {
                 continue;
@@ -151,14 +151,14 @@ impl Denials {
         self.generation.fetch_add(1, Ordering::Relaxed);
         let mut table = lock(&self.table);
         for charge in charges {
-            table.by_key.remove(&charge.fingerprint());
+            table.by_key.remove(&charge.step.fingerprint);
         }
     }
 }
 
 fn question(charge: &Charge) -> Option<(Quota, Take)> {
-    match charge.action {
-        Action::Take(take) => Some((charge.quota, take)),
+    match charge.step.action {
+        Action::Take(take) => Some((charge.step.quota, take)),
         _ => None,
     }
 }

@@ -20,7 +20,7 @@ use tokio::{
 
 use super::{
     link::Link,
-    script::{self, Step},
+    script::{self, Encoded},
     target::Target,
 };
 use crate::store::{StoreError, Verdict, failure::deadline};
@@ -44,7 +44,7 @@ const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 const QUIET: Duration = Duration::from_millis(20);
 
 struct Job {
-    steps: Vec<Step>,
+    steps: Vec<Encoded>,
     reply: oneshot::Sender<Result<Verdict, StoreError>>,
 }
 
@@ -83,7 +83,7 @@ impl Queue {
     /// Queues the steps at once, so that steps sent in order are run in order.
     pub(super) fn send(
         &self,
-        steps: Vec<Step>,
+        steps: Vec<Encoded>,
     ) -> impl Future<Output = Result<Verdict, StoreError>> + use<> {
         let (reply, answer) = oneshot::channel();
         let queued = match steps.len() {
@@ -262,7 +262,7 @@ fn batches(waiting: &mut Vec<Job>, by_key: bool) -> Vec<Vec<Job>> {
 }
 
 async fn call(mut link: Link, batch: Vec<Job>) -> Aftermath {
-    let steps: Vec<&Step> = batch.iter().flat_map(|job| &job.steps).collect();
+    let steps: Vec<&Encoded> = batch.iter().flat_map(|job| &job.steps).collect();
     let mut aftermath = Aftermath::default();
     let reply = deadline::within(CALL_TIMEOUT, pin!(async { Ok(link.call(&steps).await) })).await;
     let replies = match reply {

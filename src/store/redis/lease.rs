@@ -40,12 +40,12 @@ pub(super) fn suits(quota: &Quota) -> bool {
 
 /// The take in `charge`, if a lease can serve it.
 pub(super) fn leasable(charge: &Charge) -> Option<Take> {
-    let (Action::Take(take), capacity) = (charge.action, charge.quota.capacity()) else {
+    let (Action::Take(take), capacity) = (charge.step.action, charge.step.quota.capacity()) else {
         return None;
     };
     let fits = capacity >= MIN_CAPACITY && (1..=capacity / SHARE / 2).contains(&take.cost);
     // The key is kept in memory for as long as the lease.
-    (fits && suits(&charge.quota) && charge.key.content().len() <= 256).then_some(take)
+    (fits && suits(&charge.step.quota) && charge.key.content().len() <= 256).then_some(take)
 }
 
 pub(super) struct Lease {
@@ -109,7 +109,7 @@ impl Lease {
     fn size(&self) -> u64 {
         self.demand[0]
             .saturating_add(self.demand[1])
-            .min(self.charge.quota.capacity() / SHARE)
+            .min(self.charge.step.quota.capacity() / SHARE)
     }
 
     fn dry(&self, now: Instant) -> Option<&(Instant, Reading)> {
@@ -140,7 +140,7 @@ impl Lease {
     /// Spends tokens that [`offer`](Self::offer) found.
     pub(super) fn serve(&mut self, cost: u64, now: Instant) -> Outcome {
         let Some(held) = &mut self.held else {
-            return Outcome::whole(&self.charge.quota, 0);
+            return Outcome::whole(&self.charge.step.quota, 0);
         };
         held.tokens -= cost;
         let outcome = held.reading.at(now);
@@ -167,7 +167,7 @@ impl Lease {
         sent: Instant,
         term: Duration,
     ) {
-        let (now, quota) = (Instant::now(), &self.charge.quota);
+        let (now, quota) = (Instant::now(), &self.charge.step.quota);
         let reading = Reading(outcome, now);
         let accrues = quota
             .period()

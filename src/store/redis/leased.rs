@@ -13,7 +13,7 @@ use tokio::{runtime, time::Instant};
 
 use super::{
     lease::{self, Lease, Offer, Renewal},
-    script::Step,
+    script::Encoded,
     strict::Strict,
 };
 use crate::{
@@ -86,7 +86,7 @@ impl Leased {
             let take = lease::leasable(charge)?;
             Some((
                 self.hasher
-                    .hash_one((charge.fingerprint(), charge.quota, take.reserve)),
+                    .hash_one((charge.step.fingerprint, charge.step.quota, take.reserve)),
                 take,
             ))
         };
@@ -122,7 +122,7 @@ impl Leased {
         };
         if let Some(first) = offers.iter().find_map(refusal) {
             let outcome = |(offer, charge): (_, &Charge)| {
-                refusal(offer).unwrap_or(Outcome::whole(&charge.quota, first.now))
+                refusal(offer).unwrap_or(Outcome::whole(&charge.step.quota, first.now))
             };
             return Attempt::Decided(Verdict::new(offers.iter().zip(charges).map(outcome)));
         }
@@ -187,7 +187,7 @@ impl Leased {
                 let verdict = this
                     .strict
                     .queue
-                    .send(Step::all(&[charge.with(take)]))
+                    .send(Encoded::all(&[charge.with(take)]))
                     .await?;
                 Ok::<_, StoreError>((cost, verdict.outcomes[0], sent))
             };
@@ -227,7 +227,7 @@ impl Leased {
     fn revoke(&self, charges: &[Charge]) {
         for charge in charges
             .iter()
-            .filter(|charge| matches!(charge.action, Action::Reset | Action::Pause(_)))
+            .filter(|charge| matches!(charge.step.action, Action::Reset | Action::Pause(_)))
         {
             let same_counter = |_: &u64, lease: &mut Lease| {
                 lease.charge.rule.path == charge.rule.path && lease.charge.key == charge.key

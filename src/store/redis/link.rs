@@ -9,7 +9,7 @@ use redis::{
     cluster_routing::SingleNodeRoutingInfo,
 };
 
-use super::script::{self, Form, Step};
+use super::script::{self, Encoded, Form};
 
 const MAX_ATTEMPTS: u32 = 8;
 
@@ -31,7 +31,7 @@ impl Link {
     ///
     /// It is sent again only after an error by which Redis says that it did not run. After any
     /// other it may have, and sending it again could charge twice.
-    pub(super) async fn call(&mut self, steps: &[&Step]) -> RedisResult<Vec<u8>> {
+    pub(super) async fn call(&mut self, steps: &[&Encoded]) -> RedisResult<Vec<u8>> {
         let (mut form, mut redirect, mut attempts) = (Form::Hash, None, 0);
         loop {
             let error = match self

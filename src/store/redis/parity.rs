@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use redis::{Commands, Connection};
 
-use super::script::{self, Step};
+use super::script::{self, Encoded};
 use crate::{
     Key, ManualClock, MemoryStore, Quota,
     algorithm::Take,
-    store::{Action, Charge, Outcome, RuleId, State, settle::settle_at},
+    store::{Action, Charge, Outcome, RuleId, State, settle},
     time::{DAY, Micros, SECOND},
 };
 
@@ -53,11 +53,11 @@ impl Lua {
 
     /// One script call for all of `requests`.
     fn run(&mut self, requests: &[Vec<Charge>], now: Micros) -> Vec<Outcome> {
-        let steps: Vec<Step> = requests
+        let steps: Vec<Encoded> = requests
             .iter()
-            .flat_map(|charges| Step::all(charges))
+            .flat_map(|charges| Encoded::all(charges))
             .collect();
-        let steps: Vec<&Step> = steps.iter().collect();
+        let steps: Vec<&Encoded> = steps.iter().collect();
         let mut command = redis::cmd("EVALSHA");
         script::add_steps(command.arg(&self.hash), &steps);
         let reply: Vec<u8> = command.arg(now).query(&mut self.connection).unwrap();
@@ -68,7 +68,7 @@ impl Lua {
 
     fn stored(&mut self, charge: &Charge) -> Option<Vec<u8>> {
         self.connection
-            .get(&Step::all(std::slice::from_ref(charge))[0].name)
+            .get(&Encoded::all(std::slice::from_ref(charge))[0].name)
             .unwrap()
     }
 }
@@ -188,30 +188,33 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                 } else {
                     random.usize(1..=3)
                 };
-                let charge = |index: usize| Charge {
-                    rule: rule.clone(),
-                    index: index as u8,
-                    key: keys[index].clone(),
-                    quota: quotas[index],
+                let charge = |index: usize| {
                     // A third of the traces only reject or shed, which the script has a quick path for.
-                    action: match action(random, &quotas[index], earlier[index]) {
+                    let action = match action(random, &quotas[index], earlier[index]) {
                         Action::Take(take) if seed % 3 == 0 => Action::Take(Take {
                             max_wait: 0,
                             block: 0,
                             ..take
                         }),
                         action => action,
-                    },
+                    };
+                    Charge::new(
+                        &rule,
+                        keys[index].clone(),
+                        index as u8,
+                        quotas[index],
+                        action,
+                    )
                 };
                 let charges: Vec<_> = (0..count).map(charge).collect();
-                let outcomes = memory.decide(&charges).outcomes;
+                let outcomes = memory.verdict(&charges).outcomes;
                 if outcomes.iter().all(Outcome::is_allowed) {
                     for (index, charge) in charges
                         .iter()
                         .enumerate()
-                        .filter(|(_, charge)| charge.cost() > 0)
+                        .filter(|(_, charge)| charge.step.cost() > 0)
                     {
-                        earlier[index] = Some((charge.cost(), outcomes[index]));
+                        earlier[index] = Some((charge.step.cost(), outcomes[index]));
                     }
                 }
                 (charges, outcomes)
@@ -239,13 +242,7 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
             max_wait: DAY,
             ..Take::default()
         });
-        let mut charge = Charge {
-            rule: RuleId::new("bytes", "rule"),
-            index: 0,
-            key: seed.into(),
-            quota,
-            action,
-        };
+        let mut charge = Charge::new(&RuleId::new("bytes", "rule"), seed.into(), 0, quota, action);
         let (mut states, mut now) = ([State::default()], START);
         for _ in 0..30 {
             now = now + random.u64(..20 * SECOND) * random.u64(..2)
@@ -253,10 +250,14 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
             if seed >= 70 && random.u8(..4) == 0 {
                 let rates = [Quota::per_second, Quota::per_minute, Quota::per_hour];
                 let (rate, index) = (rates[random.usize(..3)](7), random.usize(..7));
-                charge.quota = algorithm(random, index, rate);
+                charge.step.quota = algorithm(random, index, rate);
             }
             let mut settled = states.clone();
-            let expected = settle_at(std::slice::from_ref(&charge), &mut settled, now);
+            let expected = settle(
+                std::slice::from_ref(&charge),
+                &mut settled,
+                Duration::from_micros(now),
+            );
             assert_eq!(
                 lua.run(&[vec![charge.clone()]], now),
                 expected.outcomes[..],
@@ -283,19 +284,19 @@ fn damaged_values_never_fail_the_script() {
             cost: 2,
             ..Take::default()
         });
-        let charge = Charge {
-            rule: RuleId::new("damage", "rule"),
-            index: 0,
-            key: round.into(),
+        let charge = Charge::new(
+            &RuleId::new("damage", "rule"),
+            round.into(),
+            0,
             quota,
             action,
-        };
+        );
         let mut states = [State::default()];
         for second in 0..3 {
-            settle_at(
+            settle(
                 std::slice::from_ref(&charge),
                 &mut states,
-                START + second * SECOND,
+                Duration::from_micros(START + second * SECOND),
             );
         }
         if round % 2 == 0 {
@@ -306,7 +307,7 @@ fn damaged_values_never_fail_the_script() {
             let index = random.usize(..bytes.len());
             bytes[index] = random.u8(..);
         }
-        let steps = Step::all(&[charge]);
+        let steps = Encoded::all(&[charge]);
         let () = lua.connection.set(&steps[0].name, &bytes).unwrap();
         let mut command = redis::cmd("EVALSHA");
         script::add_steps(command.arg(&lua.hash), &[&steps[0]]);

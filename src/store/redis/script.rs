@@ -38,27 +38,27 @@ const OUTCOME_LEN: usize = 37;
 
 /// One charge, as the script takes it.
 #[derive(Debug)]
-pub(super) struct Step {
+pub(super) struct Encoded {
     /// `weir:v1:{digest}:namespace:rule:index`.
     pub(super) name: Vec<u8>,
     pub(super) argument: [u8; STEP_LEN],
     limit: u32,
 }
 
-impl Step {
+impl Encoded {
     /// The steps of one request.
     pub(super) fn all(charges: &[Charge]) -> Vec<Self> {
         let step = |(position, charge): (usize, &Charge)| {
             // Charges that travel together are marked alike, so that the script releases them together.
             let group = charges
                 .iter()
-                .position(|other| other.travels_with(charge))
+                .position(|other| other.step.group == charge.step.group)
                 .unwrap_or(position);
             let argument = argument(charge, position + 1 < charges.len(), group as u16);
             Self {
                 name: name(charge),
                 argument,
-                limit: charge.quota.capacity() as u32,
+                limit: charge.step.quota.capacity() as u32,
             }
         };
         charges.iter().enumerate().map(step).collect()
@@ -79,7 +79,7 @@ fn name(charge: &Charge) -> Vec<u8> {
     name.put_slice(b"}:");
     name.put_slice(charge.rule.path.as_bytes());
     // A rule has at most 8 quotas, so the index is one digit.
-    name.put_slice(&[b':', b'0' + charge.index]);
+    name.put_slice(&[b':', b'0' + charge.step.index]);
     name
 }
 
@@ -92,7 +92,7 @@ fn digest(key: &Key) -> [u8; 32] {
 }
 
 fn argument(charge: &Charge, more: bool, group: u16) -> [u8; STEP_LEN] {
-    let (action, numbers) = match charge.action {
+    let (action, numbers) = match charge.step.action {
         // Any cost above the largest capacity is refused alike, and this one fits a Lua number.
         Action::Take(take) => (
             1,
@@ -113,9 +113,9 @@ fn argument(charge: &Charge, more: bool, group: u16) -> [u8; STEP_LEN] {
     let mut rest = &mut argument[..];
     rest.put_u8(more.into());
     rest.put_u16_le(group);
-    rest.put_u8(charge.index);
+    rest.put_u8(charge.step.index);
     rest.put_u8(action);
-    charge.quota.encode(&mut rest);
+    charge.step.quota.encode(&mut rest);
     numbers
         .into_iter()
         .for_each(|number| rest.put_u64_le(number));
@@ -129,7 +129,7 @@ pub(super) enum Form {
     Source,
 }
 
-pub(super) fn command(form: Form, steps: &[&Step]) -> Cmd {
+pub(super) fn command(form: Form, steps: &[&Encoded]) -> Cmd {
     let size = steps
         .iter()
         .map(|step| step.name.len() + STEP_LEN)
@@ -143,7 +143,7 @@ pub(super) fn command(form: Form, steps: &[&Step]) -> Cmd {
     command
 }
 
-pub(super) fn add_steps(command: &mut Cmd, steps: &[&Step]) {
+pub(super) fn add_steps(command: &mut Cmd, steps: &[&Encoded]) {
     command.arg(steps.len());
     for step in steps {
         command.arg(&step.name[..]);
@@ -160,7 +160,7 @@ pub(super) struct Replies {
     pub(super) foreign: u32,
 }
 
-pub(super) fn parse(steps: &[&Step], mut reply: &[u8]) -> Result<Replies, StoreError> {
+pub(super) fn parse(steps: &[&Encoded], mut reply: &[u8]) -> Result<Replies, StoreError> {
     const BLOCKED: u8 = 1;
     const CANNOT_FIT: u8 = 2;
     if reply.len() != steps.len() * OUTCOME_LEN + 4 {

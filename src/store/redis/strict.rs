@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{denials::Denials, driver::Queue, script::Step};
+use super::{denials::Denials, driver::Queue, script::Encoded};
 use crate::{
     identity::Kind,
     store::{Answer, Charge, Outcome, StoreError, Verdict},
@@ -28,7 +28,7 @@ impl Strict {
         let sent = self.denials.sending();
         let one_call =
             self.queue.spans_keys() || charges.windows(2).all(|pair| pair[0].key == pair[1].key);
-        let answer = one_call.then(|| self.queue.send(Step::all(charges)));
+        let answer = one_call.then(|| self.queue.send(Encoded::all(charges)));
         let (this, charges) = (self.clone(), charges.to_vec());
         Answer::later(async move {
             let verdict = match answer {
@@ -61,10 +61,10 @@ impl Strict {
 
         for group in order.chunk_by(|&a, &b| charges[a].key == charges[b].key) {
             let part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
-            let verdict = self.queue.send(Step::all(&part)).await?;
+            let verdict = self.queue.send(Encoded::all(&part)).await?;
             if !verdict.is_allowed() {
                 for (outcome, charge) in outcomes.iter_mut().zip(charges) {
-                    *outcome = outcome.map(|outcome| outcome.undone(charge.cost()));
+                    *outcome = outcome.map(|outcome| outcome.undone(charge.step.cost()));
                 }
             }
             for (&index, outcome) in group.iter().zip(&verdict.outcomes) {
@@ -76,7 +76,7 @@ impl Strict {
             let takes = part
                 .iter()
                 .zip(&verdict.outcomes)
-                .filter(|(charge, _)| charge.cost() > 0);
+                .filter(|(charge, _)| charge.step.cost() > 0);
             charged.undo.push(
                 takes
                     .map(|(charge, outcome)| charge.cancellation(outcome))
@@ -86,7 +86,7 @@ impl Strict {
         let outcomes = outcomes
             .iter()
             .zip(charges)
-            .map(|(outcome, charge)| outcome.unwrap_or(Outcome::whole(&charge.quota, now)));
+            .map(|(outcome, charge)| outcome.unwrap_or(Outcome::whole(&charge.step.quota, now)));
         let verdict = Verdict::new(outcomes);
         if verdict.is_allowed() {
             charged.undo.clear();

@@ -1,0 +1,112 @@
+//! What a request asks of each of its rules.
+
+use std::{borrow::Cow, ops::Range, sync::Arc};
+
+use http::request::Parts;
+
+use super::Admission;
+use crate::{
+    Key, Priority, Refusal,
+    rule::{ActiveRule, Limit},
+    store::{Action, Charge, Outcome, Step},
+};
+
+/// What one request asks of one rule.
+pub(super) struct Claim<'a> {
+    pub(super) limit: Cow<'a, Arc<Limit>>,
+    pub(super) key: Key,
+    pub(super) cost: u64,
+    pub(super) priority: Priority,
+    /// Its part of the admission's steps and outcomes. Empty for a cap.
+    pub(super) steps: Range<usize>,
+}
+
+impl Claim<'_> {
+    pub(super) fn into_owned(self) -> Claim<'static> {
+        Claim {
+            limit: Cow::Owned(self.limit.into_owned()),
+            ..self
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_shadow(&self) -> bool {
+        self.limit.options.shadow
+    }
+
+    /// Its part of `steps`, with the names that a store outside this process needs.
+    pub(super) fn charges(&self, steps: &[Step]) -> impl Iterator<Item = Charge> {
+        steps[self.steps.clone()].iter().map(|&step| Charge {
+            rule: self.limit.id.clone(),
+            key: self.key.clone(),
+            step,
+        })
+    }
+}
+
+impl<'a, const INLINE: usize> Admission<'a, INLINE> {
+    /// Adds what `request` asks of `rule`, if anything.
+    #[inline]
+    pub(super) fn claim<R>(
+        &mut self,
+        rule: &'a ActiveRule<R>,
+        request: &R,
+        head: Option<&Parts>,
+    ) -> Result<(), Box<Refusal>> {
+        if rule.exempts(request) {
+            return Ok(());
+        }
+        let mut found = rule.key(request);
+        let priority = rule.priority(request);
+        if found.is_none() {
+            found = rule.missing_key(head, priority)?;
+        }
+        // The key and the tier are large, so each stays where its closure put it.
+        let Some(key) = &found else { return Ok(()) };
+        let cost @ 1.. = rule.cost(request) else {
+            return Ok(());
+        };
+        let limit = &rule.limit;
+        let chosen;
+        let quotas = if rule.is_tiered() {
+            chosen = rule.tier(request, key);
+            &chosen.as_ref().unwrap_or(&limit.tier).quotas[..]
+        } else {
+            &limit.tier.quotas[..]
+        };
+        if quotas.is_empty() && limit.cap.is_none() {
+            return Ok(());
+        }
+
+        let first = self.steps.len();
+        for (index, quota) in (0..).zip(quotas) {
+            let take = Action::Take(limit.take(quota, cost, priority));
+            self.steps.push(limit.id.step(key, index, *quota, take));
+            if !limit.options.shadow {
+                self.outcomes.push(Outcome::default());
+            }
+        }
+        let Some(key) = found else { return Ok(()) };
+        self.claims.push(Claim {
+            limit: Cow::Borrowed(limit),
+            key,
+            cost,
+            priority,
+            steps: first..first + quotas.len(),
+        });
+        Ok(())
+    }
+
+    /// The claims on quotas that are enforced.
+    #[inline]
+    pub(super) fn enforced(&self) -> impl Iterator<Item = &Claim<'a>> {
+        (self.claims.iter()).filter(|claim| !claim.steps.is_empty() && !claim.is_shadow())
+    }
+
+    /// A charge for each outcome.
+    pub(super) fn charges(&self) -> Vec<Charge> {
+        let mut charges = Vec::with_capacity(self.outcomes.len());
+        charges.extend(self.enforced().flat_map(|claim| claim.charges(&self.steps)));
+        charges
+    }
+}

@@ -1,0 +1,104 @@
+//! Asking the caps and the store, as far as that can be done without waiting.
+
+use std::sync::Arc;
+
+use super::{Admission, claim::Claim};
+use crate::{
+    Clock, Decision, Refusal,
+    in_flight::{Occupancy, Permit},
+    limiter::Booking,
+    store::{Outcome, Pending, Reply, StoreError, Verdict},
+};
+
+/// What a request has to wait for.
+pub(super) enum Wait {
+    Store(Pending),
+    Slot(Booking),
+}
+
+/// `None` if the request can go.
+pub(super) type Next = Result<Option<Wait>, Box<Refusal>>;
+
+impl<const INLINE: usize> Admission<'_, INLINE> {
+    /// Caps come before quotas, because a permit can be given back for nothing.
+    #[inline]
+    pub(super) fn decide(&mut self) -> Next {
+        self.enter_caps()?;
+        self.ask_store()
+    }
+
+    /// Takes a permit under each cap that is enforced.
+    #[inline]
+    pub(super) fn enter_caps(&mut self) -> Result<(), Box<Refusal>> {
+        for claim in self.claims.iter().filter(|claim| !claim.is_shadow()) {
+            if let Some(cap) = &claim.limit.cap {
+                self.permits.push(claim.enter(cap, &self.backend.clock)?);
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn ask_store(&mut self) -> Next {
+        let steps = &mut self.steps[..self.outcomes.len()];
+        self.backend.waiters.curb(steps);
+        match self.backend.memory() {
+            Some(store) => store.decide(steps, &mut self.outcomes),
+            None if steps.is_empty() => {}
+            None => return self.ask_by_name(),
+        }
+        self.read_outcomes()
+    }
+
+    fn ask_by_name(&mut self) -> Next {
+        match self.backend.decide(&self.charges()).0 {
+            Reply::Ready(answer) => self.read_answer(answer),
+            Reply::Pending(answer) => Ok(Some(Wait::Store(answer))),
+        }
+    }
+
+    pub(super) fn read_answer(&mut self, answer: Result<Verdict, StoreError>) -> Next {
+        let verdict = answer.map_err(|_| self.unavailable())?;
+        // The backend has checked that there is an outcome for each charge.
+        self.outcomes.copy_from_slice(&verdict.outcomes);
+        self.source = verdict.source;
+        self.read_outcomes()
+    }
+
+    #[inline]
+    fn read_outcomes(&mut self) -> Next {
+        if !self.outcomes.iter().all(Outcome::is_allowed) {
+            Err(self.refuse(|decision| decision))
+        } else if self.outcomes.iter().any(|outcome| outcome.delay() > 0) {
+            self.join_queue()
+        } else {
+            Ok(None)
+        }
+    }
+
+    fn join_queue(&mut self) -> Next {
+        // A request that waits is not in flight.
+        self.permits.clear();
+        match Booking::new(&self.backend, &self.charges(), &self.outcomes, self.source) {
+            Some(booking) => Ok(Some(Wait::Slot(booking))),
+            None => Err(self.refuse(Decision::turned_away)),
+        }
+    }
+}
+
+impl Claim<'_> {
+    /// Takes a permit under the rule's cap, or counts a refusal.
+    pub(super) fn enter(
+        &self,
+        cap: &Arc<Occupancy>,
+        clock: &Clock,
+    ) -> Result<Permit, Box<Refusal>> {
+        let (limit, key) = (&self.limit, self.key.fingerprint(0));
+        let permit = cap.enter(key, self.cost, &limit.overload, self.priority, clock);
+        permit.ok_or_else(|| {
+            let can_retry = cap.can_fit(self.cost);
+            let reason = limit.refuse(can_retry, self.priority);
+            Refusal::bare(&limit.id, reason, can_retry).into()
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! A store as the rest of the crate uses it: with a deadline, a failure policy and a place to wait.
+
+use std::{
+    any::Any,
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
+
+use super::waiters::Waiters;
+use crate::{
+    Clock, MemoryStore, OnFailure, Quota,
+    store::{
+        Answer, Charge, Outcome, Reply, Source, Step, Store, StoreError, Verdict,
+        failure::{Breaker, Response, deadline},
+    },
+    telemetry,
+};
+
+/// What a [`Limiter`](super::Limiter) and a layer both run on.
+pub(crate) struct Backend {
+    store: Arc<dyn Store>,
+    /// The store again, if it is in memory. Then it cannot fail, and needs no names.
+    memory: Option<MemoryStore>,
+    on_failure: OnFailure,
+    breaker: Breaker,
+    /// Stands in for the store. It is made at the first failure.
+    local: OnceLock<MemoryStore>,
+    pub(crate) clock: Clock,
+    pub(crate) waiters: Waiters,
+}
+
+impl Backend {
+    pub(crate) fn new(store: impl Store) -> Arc<Self> {
+        Self::on(store, OnFailure::default(), Waiters::DEFAULT_MAX)
+    }
+
+    pub(crate) fn with_store(&self, store: impl Store) -> Arc<Self> {
+        Self::on(store, self.on_failure, self.waiters.max())
+    }
+
+    pub(crate) fn with_on_failure(&self, on_failure: OnFailure) -> Arc<Self> {
+        Self::assemble(
+            self.store.clone(),
+            self.memory.clone(),
+            on_failure,
+            self.waiters.max(),
+        )
+    }
+
+    pub(crate) fn with_max_waiters(&self, max: usize) -> Arc<Self> {
+        Self::assemble(
+            self.store.clone(),
+            self.memory.clone(),
+            self.on_failure,
+            max,
+        )
+    }
+
+    fn on(store: impl Store, on_failure: OnFailure, max_waiters: usize) -> Arc<Self> {
+        let memory = (&store as &dyn Any).downcast_ref().cloned();
+        Self::assemble(Arc::new(store), memory, on_failure, max_waiters)
+    }
+
+    fn assemble(
+        store: Arc<dyn Store>,
+        memory: Option<MemoryStore>,
+        on_failure: OnFailure,
+        max_waiters: usize,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            clock: store.clock(),
+            store,
+            memory,
+            on_failure,
+            breaker: Breaker::default(),
+            local: OnceLock::new(),
+            waiters: Waiters::new(max_waiters),
+        })
+    }
+
+    /// Logs a warning if the store cannot serve `quota` as it promises.
+    pub(crate) fn review(&self, quota: &Quota) {
+        if let Err(error) = self.store.supports(quota) {
+            tracing::warn!("{error}");
+        }
+    }
+
+    /// The store, if it can decide [steps](Step) at once, with no [charges](Charge) made for it.
+    #[inline]
+    pub(crate) fn memory(&self) -> Option<&MemoryStore> {
+        self.memory.as_ref()
+    }
+
+    /// Decides within the deadline. An error means that the policy is to refuse.
+    pub(crate) fn decide(self: &Arc<Self>, charges: &[Charge]) -> Answer {
+        self.apply(charges, self.on_failure.response)
+    }
+
+    /// Like [`decide`](Self::decide), but reports a failure instead of standing in for the store.
+    pub(crate) fn administer(self: &Arc<Self>, charges: &[Charge]) -> Answer {
+        self.apply(charges, Response::Closed)
+    }
+
+    /// Sends refunds and the like to whoever made the verdict, without waiting.
+    pub(crate) fn amend(self: &Arc<Self>, source: Source, charges: &[Charge]) {
+        match source {
+            _ if charges.is_empty() => {}
+            Source::Open => {}
+            Source::Local => drop(self.decide_locally(charges)),
+            _ => self.administer(charges).detach(),
+        }
+    }
+
+    fn apply(self: &Arc<Self>, charges: &[Charge], response: Response) -> Answer {
+        if let Err(error) = self.breaker.permit() {
+            return Answer::ready(self.fail(charges, error, response));
+        }
+        match self.store.apply(charges).0 {
+            Reply::Ready(result) => Answer::ready(self.conclude(charges, result, response)),
+            Reply::Pending(future) => {
+                let (this, charges) = (self.clone(), charges.to_vec());
+                let started = telemetry::ENABLED.then(Instant::now);
+                Answer::later(async move {
+                    let result = deadline::within(this.on_failure.deadline, future).await;
+                    if let Some(started) = started {
+                        telemetry::store_latency(started.elapsed());
+                    }
+                    this.conclude(&charges, result, response)
+                })
+            }
+        }
+    }
+
+    fn conclude(
+        &self,
+        charges: &[Charge],
+        result: Result<Verdict, StoreError>,
+        response: Response,
+    ) -> Result<Verdict, StoreError> {
+        let error = match result {
+            Ok(verdict) if verdict.outcomes.len() == charges.len() => {
+                self.breaker.succeeded(verdict.source == Source::Store);
+                return Ok(verdict);
+            }
+            Ok(_) => {
+                StoreError::new("the store did not settle every charge; pass one state for each")
+            }
+            Err(error) => error,
+        };
+        telemetry::store_error();
+        self.breaker.failed(&error, self.on_failure.response);
+        self.fail(charges, error, response)
+    }
+
+    fn fail(
+        &self,
+        charges: &[Charge],
+        error: StoreError,
+        response: Response,
+    ) -> Result<Verdict, StoreError> {
+        match response {
+            Response::Local => Ok(self.decide_locally(charges)),
+            Response::Open => {
+                let whole = |charge: &Charge| Outcome::whole(&charge.step.quota, 0);
+                Ok(Verdict {
+                    source: Source::Open,
+                    ..Verdict::new(charges.iter().map(whole))
+                })
+            }
+            Response::Closed => Err(error),
+        }
+    }
+
+    fn decide_locally(&self, charges: &[Charge]) -> Verdict {
+        let local = (self.local).get_or_init(|| MemoryStore::with_clock(self.clock.clone()));
+        let shares: Vec<Step> = (charges.iter())
+            .map(|charge| self.on_failure.share_of(&charge.step))
+            .collect();
+        let mut verdict = Verdict {
+            source: Source::Local,
+            ..Verdict::blank(shares.len())
+        };
+        local.decide(&shares, &mut verdict.outcomes);
+        verdict
+    }
+}

@@ -1,0 +1,119 @@
+//! What a rule allows, and its count of what it did.
+
+use std::{iter::zip, sync::Arc, time::Duration};
+
+use super::{Options, Tier};
+use crate::{
+    Key, Overload, Priority, Quota, Reason,
+    algorithm::Take,
+    in_flight::Occupancy,
+    store::{Action, Charge, Outcome, RuleId},
+    telemetry::{self, RuleMetrics, Tally},
+};
+
+/// The part of a rule in force that does not depend on the type of request. A request that waits
+/// keeps it, so the request finishes by the rule that it began under.
+pub(crate) struct Limit {
+    pub(crate) id: Arc<RuleId>,
+    pub(crate) options: Options,
+    pub(crate) overload: Overload,
+    /// The rule's own quotas. A cap has none.
+    pub(crate) tier: Tier,
+    pub(crate) cap: Option<Arc<Occupancy>>,
+    metrics: RuleMetrics,
+}
+
+impl Limit {
+    pub(super) fn new(
+        id: Arc<RuleId>,
+        options: &Options,
+        cap: Option<Arc<Occupancy>>,
+        mut overload: Overload,
+    ) -> Self {
+        // The layer's shedding does not reach a rule that blocks.
+        overload.reserves = overload.reserves.filter(|_| options.block == 0);
+        Self {
+            id,
+            options: options.clone(),
+            overload,
+            tier: Tier::sorted(options.quotas.iter().copied()),
+            cap,
+            metrics: RuleMetrics::default(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn listed_tier(&self, key: &Key) -> Option<Tier> {
+        self.options.table.as_ref()?.get(key)
+    }
+
+    /// What a request asks of `quota` under this rule.
+    #[inline]
+    pub(crate) fn take(&self, quota: &Quota, cost: u64, priority: Priority) -> Take {
+        Take {
+            block: self.options.block,
+            ..Take::new(cost, quota, &self.overload, priority)
+        }
+    }
+
+    /// The steps that bring `charges`, admitted with `outcomes`, from a `cost` to the `actual` one.
+    pub(crate) fn corrections(
+        &self,
+        charges: impl Iterator<Item = Charge>,
+        outcomes: &[Outcome],
+        cost: u64,
+        actual: u64,
+    ) -> impl Iterator<Item = Charge> {
+        let difference = u32::try_from(actual.abs_diff(cost)).unwrap_or(u32::MAX);
+        let outcomes = if difference > 0 { outcomes } else { &[] };
+        zip(outcomes, charges).map(move |(outcome, mut charge)| {
+            charge.step.action = if actual > cost {
+                Action::Spend(difference)
+            } else if self.overload.max_wait > 0 {
+                // Others may have booked the slots behind, which must not be handed out twice.
+                Action::Cancel(difference, outcome.receipt())
+            } else {
+                Action::Refund(difference, outcome.receipt())
+            };
+            charge
+        })
+    }
+
+    /// Counts an admission with these outcomes.
+    #[inline]
+    pub(crate) fn admit(&self, outcomes: &[Outcome], priority: Priority) {
+        match outcomes.iter().map(Outcome::delay).max().unwrap_or(0) {
+            0 => self.metrics.count(&self.id.name, Tally::Allowed, priority),
+            delay => {
+                self.metrics.count(&self.id.name, Tally::Delayed, priority);
+                if !self.options.shadow {
+                    telemetry::waited(&self.id.name, Duration::from_micros(delay));
+                }
+            }
+        }
+    }
+
+    /// Counts a refusal, and says how it reads. One that can never succeed is the client's fault,
+    /// not load.
+    pub(crate) fn refuse(&self, can_retry: bool, priority: Priority) -> Reason {
+        let (reason, tally) = if self.overload.sheds() && can_retry {
+            (Reason::Shed, Tally::Shed)
+        } else {
+            (Reason::OverLimit, Tally::Rejected)
+        };
+        let shadow = self.options.shadow;
+        self.report(if shadow { Tally::WouldRefuse } else { tally }, priority);
+        reason
+    }
+
+    /// Counts and logs a request that was not admitted.
+    pub(crate) fn report(&self, outcome: Tally, priority: Priority) {
+        self.metrics.count(&self.id.name, outcome, priority);
+        tracing::debug!(
+            rule = self.id.name,
+            ?outcome,
+            ?priority,
+            "over a rate limit"
+        );
+    }
+}

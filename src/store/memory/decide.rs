@@ -1,0 +1,173 @@
+//! One atomic step on the shards.
+//!
+//! Counters that are packed, and stay so, are changed where they lie. Any others are loaded as whole
+//! states and saved again. Both are decided by [`take::all_or_none`].
+
+use std::array;
+
+use smallvec::SmallVec;
+
+use super::{MemoryStore, lock::Guard, packed::Narrow, sweep};
+use crate::{
+    algorithm::Slot,
+    store::{Action, Outcome, State, Step, settle::settle_steps, take},
+    time::Micros,
+};
+
+impl MemoryStore {
+    /// Carries out `steps`, and writes an outcome for each.
+    #[inline]
+    pub(crate) fn decide(&self, steps: &[Step], outcomes: &mut [Outcome]) {
+        let now = self.0.clock.micros();
+        // With their number known to the compiler, the loops over the steps are unrolled.
+        let is_decided = match steps.len() {
+            0 => true,
+            1 => self.decide_first::<1>(steps, now, outcomes),
+            2 => self.decide_first::<2>(steps, now, outcomes),
+            3 => self.decide_first::<3>(steps, now, outcomes),
+            4 => self.decide_first::<4>(steps, now, outcomes),
+            _ => false,
+        };
+        if !is_decided {
+            self.decide_on_states(steps, now, outcomes);
+        }
+    }
+
+    /// [`decide`](Self::decide) for one step. It is inline, so that the figures which a caller does
+    /// not read are never worked out.
+    #[inline(always)]
+    pub(crate) fn decide_one(&self, step: Step) -> Outcome {
+        let (now, mut outcomes) = (self.0.clock.micros(), [Outcome::default()]);
+        if self.decide_in_place(&[step], now, &mut outcomes).is_some() {
+            return outcomes[0];
+        }
+        // New arrays, so that those above need no address and can stay in registers.
+        let mut outcomes = [Outcome::default()];
+        self.decide_on_states(&[step], now, &mut outcomes);
+        outcomes[0]
+    }
+
+    #[inline(never)]
+    fn decide_first<const N: usize>(
+        &self,
+        steps: &[Step],
+        now: Micros,
+        outcomes: &mut [Outcome],
+    ) -> bool {
+        let arrays = steps.first_chunk::<N>().zip(outcomes.first_chunk_mut());
+        arrays.is_some_and(|(steps, outcomes)| self.decide_in_place(steps, now, outcomes).is_some())
+    }
+
+    /// `None`, with nothing changed, unless every step takes from a packed counter that is under the
+    /// step's quota and still fits afterwards.
+    #[inline(always)]
+    fn decide_in_place<const N: usize>(
+        &self,
+        steps: &[Step; N],
+        mut now: Micros,
+        outcomes: &mut [Outcome; N],
+    ) -> Option<()> {
+        let shards: [usize; N] = array::from_fn(|index| self.shard_of(&steps[index]));
+        let mut guards = self.lock_all(&shards);
+        // The first step in each shard holds its guard.
+        let holder = |index: usize| (0..index).find(|&first| shards[first] == shards[index]);
+        let holders: [usize; N] = array::from_fn(|index| holder(index).unwrap_or(index));
+        for shard in guards.iter().flatten() {
+            now = now.max(shard.latest);
+        }
+
+        let mut positions = [0; N];
+        let mut counters = [Narrow::default(); N];
+        let mut slots = [Slot::at(now); N];
+        for (index, step) in steps.iter().enumerate() {
+            let (Action::Take(take), Some(shard)) = (&step.action, &guards[holders[index]]) else {
+                return None;
+            };
+            positions[index] = shard.packed.find(step.fingerprint)?;
+            let packed = &shard.packed[positions[index]];
+            if shard.quotas.get(packed.quota()) != Some(&step.quota) {
+                return None;
+            }
+            counters[index] = packed.get();
+            counters[index].advance(&step.quota, now);
+            slots[index] = counters[index].slot(&step.quota, take, now);
+        }
+
+        take::all_or_none(steps, &slots, &mut counters, now, outcomes);
+        if !counters.iter().all(Narrow::fits) {
+            return None;
+        }
+        for index in 0..N {
+            if let Some(shard) = &mut guards[holders[index]] {
+                shard.latest = now;
+                shard.packed[positions[index]].set(&counters[index], !outcomes[index].is_allowed());
+            }
+        }
+        Some(())
+    }
+
+    /// Locks each of `shards` at its first position.
+    ///
+    /// To rule out deadlock, a thread that finds a lock taken lets go of those it holds, and waits
+    /// for that one first.
+    #[inline(always)]
+    fn lock_all<const N: usize>(&self, shards: &[usize; N]) -> [Option<Guard<'_>>; N] {
+        let mut contended = 0;
+        'again: loop {
+            let mut guards = [const { None }; N];
+            guards[contended] = Some(self.0.shards[shards[contended]].lock());
+            for index in 0..N {
+                if index != contended && !shards[..index].contains(&shards[index]) {
+                    guards[index] = self.0.shards[shards[index]].try_lock();
+                    if guards[index].is_none() {
+                        contended = index;
+                        continue 'again;
+                    }
+                }
+            }
+            return guards;
+        }
+    }
+
+    #[cold]
+    fn decide_on_states(&self, steps: &[Step], now: Micros, outcomes: &mut [Outcome]) {
+        // Locking in ascending order rules out deadlock.
+        let mut order: SmallVec<[usize; 4]> =
+            steps.iter().map(|step| self.shard_of(step)).collect();
+        order.sort_unstable();
+        order.dedup();
+        let position = |step: &Step| order.partition_point(|&shard| shard < self.shard_of(step));
+        let mut shards: SmallVec<[Guard<'_>; 4]> = (order.iter())
+            .map(|&shard| self.0.shards[shard].lock())
+            .collect();
+        let now = shards.iter().fold(now, |now, shard| now.max(shard.latest));
+        let wide_bytes = |shards: &[Guard<'_>]| shards.iter().map(|shard| shard.wide_bytes).sum();
+        let before = wide_bytes(&shards);
+
+        let mut states: SmallVec<[State; 4]> = (steps.iter())
+            .map(|step| shards[position(step)].load(step.fingerprint, &step.quota))
+            .collect();
+        settle_steps(steps, &mut states, now, outcomes);
+        for ((state, step), outcome) in states.drain(..).zip(steps).zip(&*outcomes) {
+            let shard = &mut shards[position(step)];
+            shard.latest = now;
+            shard.save(step.fingerprint, state, !outcome.is_allowed());
+        }
+
+        let over_budget = self.account(before, wide_bytes(&shards));
+        drop(shards);
+        if over_budget {
+            let share = |outcome: &Outcome| {
+                let spent = outcome.limit - outcome.remaining;
+                sweep::share(spent.into(), outcome.limit.into())
+            };
+            self.trim(outcomes.iter().map(share).max().unwrap_or(0), steps);
+        }
+    }
+
+    /// Uses the high half of the fingerprint, which a key's counters under one rule have in common.
+    #[inline]
+    fn shard_of(&self, step: &Step) -> usize {
+        (((step.fingerprint >> 32) * self.0.shards.len() as u64) >> 32) as usize
+    }
+}

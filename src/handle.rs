@@ -94,16 +94,16 @@ impl<R> Handle<R> {
     /// As for [`from_rules`](crate::RateLimitLayer::from_rules). The old rules then stay in force.
     pub fn replace_rules(&self, rules: impl IntoIterator<Item = Rule<R>>) -> Result<(), Error> {
         let shared = self.shared.load();
-        let old = shared.policy.load_full();
+        let old = shared.policy.get();
         let new = Policy::new(rules, Some(&old))?;
         new.quotas().for_each(|quota| shared.backend.review(quota));
-        shared.policy.store(Arc::new(new));
+        shared.policy.replace(new);
         Ok(())
     }
 
     /// Never empty.
     fn charges(&self, rule: &str, key: &Key, action: Action) -> Result<Vec<Charge>, Error> {
-        let policy = self.shared.load().policy.load_full();
+        let policy = self.shared.load().policy.get();
         let limit = policy.find(rule).map(|rule| &rule.limit);
         let Some(limit) = limit.filter(|limit| limit.cap.is_none()) else {
             return Err(Error::new(format!(

@@ -2,7 +2,6 @@
 
 use std::{fmt, sync::Arc};
 
-use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http::{Response, request::Parts};
 use tower_layer::Layer;
@@ -12,7 +11,7 @@ use crate::{
     Quota, RateLimit, Refusal, Rule,
     http::rejection::Style,
     limiter::Backend,
-    rule::{Common, Policy},
+    rule::{Common, LivePolicy, Policy},
     shared::Shared,
     store::{RuleId, Store},
 };
@@ -136,7 +135,7 @@ impl<R> RateLimitLayer<R> {
 
     fn with_policy(policy: Policy<R>) -> Self {
         let shared = Arc::new(Shared {
-            policy: ArcSwap::from_pointee(policy),
+            policy: LivePolicy::new(policy),
             backend: Backend::new(MemoryStore::new()),
             style: Arc::default(),
         });
@@ -170,7 +169,7 @@ impl<R> RateLimitLayer<R> {
         let backend = self.shared.backend.with_store(store);
         self.shared
             .policy
-            .load()
+            .get()
             .quotas()
             .for_each(|quota| backend.review(quota));
         self.with_common(|common| common.namespace = namespace.to_owned())
@@ -207,14 +206,12 @@ impl<R> RateLimitLayer<R> {
     }
 
     fn with_common(self, change: impl FnOnce(&mut Common<R>)) -> Self {
-        self.rebuild(|shared| {
-            shared.policy = ArcSwap::from_pointee(shared.policy.load().with(change))
-        })
+        self.rebuild(|shared| shared.policy = LivePolicy::new(shared.policy.get().with(change)))
     }
 
     fn rebuild(self, change: impl FnOnce(&mut Shared<R>)) -> Self {
         let mut shared = Shared {
-            policy: ArcSwap::new(self.shared.policy.load_full()),
+            policy: LivePolicy::new(self.shared.policy.get()),
             backend: self.shared.backend.clone(),
             style: self.shared.style.clone(),
         };
@@ -250,7 +247,7 @@ impl<R> Clone for RateLimitLayer<R> {
 
 impl<R> fmt::Debug for RateLimitLayer<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let policy = self.shared.policy.load();
+        let policy = self.shared.policy.get();
         f.debug_struct("RateLimitLayer")
             .field("rules", &policy.rules().collect::<Vec<_>>())
             .finish_non_exhaustive()

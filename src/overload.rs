@@ -123,6 +123,9 @@ impl Overload {
     /// How long `priority` may wait. Never 0 under delay, where 0 would make a shaper a policer.
     #[inline]
     pub(crate) fn wait_for(&self, priority: Priority) -> Micros {
-        (self.max_wait - self.reserve_for(priority, self.max_wait)).max(self.max_wait.min(1))
+        match self.max_wait {
+            0 => 0,
+            most => (most - self.reserve_for(priority, most)).max(1),
+        }
     }
 }

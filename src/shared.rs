@@ -2,19 +2,17 @@
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use http::request::Parts;
 
 use crate::{
     admission::{self, Admitted, NotAdmitted},
     http::rejection::Style,
     limiter::Backend,
-    rule::Policy,
+    rule::LivePolicy,
 };
 
 pub(crate) struct Shared<R> {
-    /// A [`Handle`](crate::Handle) replaces this while requests read it.
-    pub(crate) policy: ArcSwap<Policy<R>>,
+    pub(crate) policy: LivePolicy<R>,
     pub(crate) backend: Arc<Backend>,
     pub(crate) style: Arc<Style>,
 }
@@ -23,7 +21,8 @@ impl<R> Shared<R> {
     /// `head` is the request again, if it is HTTP.
     #[inline]
     pub(crate) fn admit(&self, request: &R, head: Option<&Parts>) -> Result<Admitted, NotAdmitted> {
-        let (policy, headers) = (self.policy.load(), self.style.headers);
-        admission::admit(&policy, &self.backend, headers, request, head)
+        let mut guard = None;
+        let policy = self.policy.borrow(&mut guard);
+        admission::admit(policy, &self.backend, &self.style, request, head)
     }
 }

@@ -18,16 +18,20 @@ use http::{HeaderName, HeaderValue, Request, Uri};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tower_governor::{
     GovernorError, GovernorLayer,
+    governor::GovernorConfigBuilder,
     key_extractor::{GlobalKeyExtractor, KeyExtractor, PeerIpKeyExtractor},
 };
 use tower_weir::{Headers, Quota, RateLimitLayer, Rule, Tier, key};
 
 use crate::table::{
-    BURST, Target, interleaved, median_round, roomy, roomy_peer_layer, row, status, text_key,
+    Target, interleaved, median_round, roomy, roomy_peer_layer, row, status, text_key,
 };
 
 const CLIENTS: usize = 10_000;
 const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
+
+/// More than any client sends in a run, so every request is admitted.
+const PLAN: Quota = Quota::per_hour(1_000);
 
 /// An API key and an address for each client.
 struct Clients(Vec<(String, SocketAddr)>);
@@ -83,17 +87,28 @@ impl KeyExtractor for ApiKey {
     }
 }
 
+fn peer_plan<K: KeyExtractor>(key: K) -> GovernorConfigBuilder<K, NoOpMiddleware> {
+    GovernorConfigBuilder::default()
+        .period(PLAN.period() / PLAN.count())
+        .burst_size(PLAN.count())
+        .key_extractor(key)
+}
+
 fn peer<K: KeyExtractor>(key: K) -> GovernorLayer<K, NoOpMiddleware, Body> {
-    GovernorLayer::new(roomy_peer_layer().key_extractor(key).finish().unwrap())
+    GovernorLayer::new(peer_plan(key).finish().unwrap())
 }
 
 fn peer_with_headers() -> GovernorLayer<ApiKey, StateInformationMiddleware, Body> {
-    let mut builder = roomy_peer_layer().key_extractor(ApiKey);
-    GovernorLayer::new(builder.use_headers().finish().unwrap())
+    GovernorLayer::new(peer_plan(ApiKey).use_headers().finish().unwrap())
+}
+
+fn peer_for_everyone() -> GovernorLayer<GlobalKeyExtractor, NoOpMiddleware, Body> {
+    let mut builder = roomy_peer_layer().key_extractor(GlobalKeyExtractor);
+    GovernorLayer::new(builder.finish().unwrap())
 }
 
 fn by_api_key() -> Rule {
-    Rule::new("api", roomy(), key::header(API_KEY.as_str()).unwrap())
+    Rule::new("api", PLAN, key::header(API_KEY.as_str()).unwrap())
 }
 
 fn ours<const N: usize>(rules: [Rule; N]) -> RateLimitLayer {
@@ -103,14 +118,14 @@ fn ours<const N: usize>(rules: [Rule; N]) -> RateLimitLayer {
 fn three_rules() -> Router {
     bare().layer(ours([
         by_api_key().path("/api/{*rest}"),
-        Rule::new("address", roomy(), key::client_ip()),
+        Rule::new("address", PLAN, key::client_ip()),
         Rule::new("everyone", roomy(), key::global()),
     ]))
 }
 
 pub(crate) fn policies() {
-    let hourly = Quota::per_hour(60).burst(BURST.get());
-    let plans = [roomy(), hourly].map(Tier::from);
+    let daily = Quota::per_day(5_000);
+    let plans = [PLAN, Quota::per_hour(5_000)].map(Tier::from);
     let by_plan = by_api_key().tier(move |request| {
         let last = request.headers.get(API_KEY)?.as_bytes().last()?;
         Some(plans[usize::from(last % 2)].clone())
@@ -136,7 +151,7 @@ pub(crate) fn policies() {
         ),
         (
             "Two quotas on a key",
-            bare().layer(ours([by_api_key().quota(hourly)])),
+            bare().layer(ours([by_api_key().quota(daily)])),
             bare().layer(peer_with_headers()).layer(peer(ApiKey)),
             0.65,
         ),
@@ -145,7 +160,7 @@ pub(crate) fn policies() {
             three_rules(),
             (bare().route_layer(peer_with_headers()))
                 .layer(peer(PeerIpKeyExtractor))
-                .layer(peer(GlobalKeyExtractor)),
+                .layer(peer_for_everyone()),
             0.65,
         ),
     ];

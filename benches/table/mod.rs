@@ -87,7 +87,7 @@ pub(crate) fn wanted(part: &str) -> bool {
 }
 
 /// Large and slow to refill, so that every request is admitted and every key stays live.
-pub(crate) const BURST: NonZeroU32 = NonZeroU32::new(1_000_000_000).unwrap();
+const BURST: NonZeroU32 = NonZeroU32::new(1_000_000_000).unwrap();
 
 pub(crate) fn roomy() -> Quota {
     Quota::per_minute(1).burst(BURST.get())

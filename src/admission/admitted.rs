@@ -5,7 +5,7 @@ use http::{HeaderMap, StatusCode, response};
 use super::Admission;
 use crate::{
     Decision, Headers,
-    http::retry_after,
+    http::{rejection::Detail, retry_after},
     in_flight::Permit,
     store::{Action, Outcome, Source},
     time::{self, Micros},
@@ -17,7 +17,7 @@ pub(crate) type Permits = Option<Box<[Permit]>>;
 /// What an admitted request carries to its response.
 #[derive(Default)]
 pub(crate) struct Admitted {
-    /// `None` if no quota was counted.
+    /// `None` if no quota was counted, or no one is shown it.
     pub(crate) decision: Option<Decision>,
     /// When the quota that `decision` describes is whole, since the Unix epoch.
     whole_at: Micros,
@@ -26,28 +26,35 @@ pub(crate) struct Admitted {
 }
 
 impl<const INLINE: usize> Admission<'_, INLINE> {
-    /// Ends an admission whose claims have all been accepted, and whose wait is over.
+    /// Ends an admission whose claims have all been accepted, and whose wait, if it has queued, is over.
     #[inline]
-    pub(super) fn admit(&mut self, headers: Headers) -> Admitted {
-        let mut is_needed = headers.lists_every_quota();
-        for index in 0..self.claims.len() {
-            let claim = &self.claims[index];
+    pub(super) fn admit(&mut self, detail: Detail, has_queued: bool) -> Admitted {
+        let mut is_needed = detail == Detail::EveryQuota && !self.outcomes.is_empty();
+        for claim in &self.claims {
             if claim.is_shadow() {
-                self.run_in_shadow(index);
+                claim.run_in_shadow(&self.steps, &self.backend, &mut self.held);
             } else {
-                let outcomes = &self.outcomes[claim.steps.clone()];
+                let outcomes = if has_queued {
+                    &self.outcomes[claim.steps.clone()]
+                } else {
+                    &[]
+                };
                 claim.limit.admit(outcomes, claim.priority);
                 is_needed |= claim.limit.options.reads_response();
             }
         }
-        is_needed |= !self.permits.is_empty() || !self.shadows.is_empty();
-
-        let nearest = Outcome::nearest(&self.outcomes).filter(|_| self.source != Source::Open);
-        Admitted {
-            decision: nearest.map(|(decision, _)| decision.after_waiting(decision.delay)),
-            whole_at: nearest.map_or(0, |(_, whole_at)| whole_at),
-            admission: (is_needed && !self.claims.is_empty()).then(|| Box::new(self.take_owned())),
+        let mut admitted = Admitted::default();
+        if detail != Detail::Nothing
+            && self.source != Source::Open
+            && let Some((decision, whole_at)) = Outcome::nearest(&self.outcomes)
+        {
+            admitted.decision = Some(decision.after_waiting(decision.delay));
+            admitted.whole_at = whole_at;
         }
+        if is_needed || self.held.is_some() {
+            admitted.admission = Some(Box::new(self.take_owned()));
+        }
+        admitted
     }
 }
 
@@ -69,10 +76,11 @@ impl Admitted {
     /// Acts on the response and writes its headers. Returns what its body must hold.
     pub(crate) fn finish(mut self, response: &mut response::Parts, headers: Headers) -> Permits {
         let mut admission = self.admission.take()?;
-        for permit in &mut admission.permits {
+        let mut held = admission.held.take().map(|held| *held).unwrap_or_default();
+        for permit in &mut held.permits {
             permit.stop_timer(!response.status.is_server_error());
         }
-        for shadow in &mut admission.shadows {
+        for shadow in &mut held.shadows {
             shadow.adjust(response);
         }
         admission.correct_costs(response);
@@ -84,7 +92,7 @@ impl Admitted {
         } else {
             self.write(&mut response.headers, headers);
         }
-        (!admission.permits.is_empty()).then(|| admission.permits.into())
+        (!held.permits.is_empty()).then(|| held.permits.into())
     }
 }
 

@@ -67,13 +67,11 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             return Ok(());
         };
         let limit = &rule.limit;
-        let chosen;
-        let quotas = if rule.is_tiered() {
-            chosen = rule.tier(request, key);
-            &chosen.as_ref().unwrap_or(&limit.tier).quotas[..]
-        } else {
-            &limit.tier.quotas[..]
-        };
+        let mut tier = rule.chosen_tier(request);
+        if let (None, Some(table)) = (&tier, &limit.options.table) {
+            tier = table.get(key);
+        }
+        let quotas = &tier.as_ref().unwrap_or(&limit.tier).quotas[..];
         if quotas.is_empty() && limit.cap.is_none() {
             return Ok(());
         }

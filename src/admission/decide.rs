@@ -30,9 +30,10 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     /// Takes a permit under each cap that is enforced.
     #[inline]
     pub(super) fn enter_caps(&mut self) -> Result<(), Box<Refusal>> {
-        for claim in self.claims.iter().filter(|claim| !claim.is_shadow()) {
-            if let Some(cap) = &claim.limit.cap {
-                self.permits.push(claim.enter(cap, &self.backend.clock)?);
+        for claim in self.claims.iter().filter(|claim| claim.steps.is_empty()) {
+            if let Some(cap) = claim.limit.cap.as_ref().filter(|_| !claim.is_shadow()) {
+                let permit = claim.enter(cap, &self.backend.clock)?;
+                self.held.get_or_insert_default().permits.push(permit);
             }
         }
         Ok(())
@@ -50,6 +51,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
         self.read_outcomes()
     }
 
+    #[inline(never)]
     fn ask_by_name(&mut self) -> Next {
         match self.backend.decide(&self.charges()).0 {
             Reply::Ready(answer) => self.read_answer(answer),
@@ -65,20 +67,21 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
         self.read_outcomes()
     }
 
-    #[inline]
+    #[inline(always)]
     fn read_outcomes(&mut self) -> Next {
-        if !self.outcomes.iter().all(Outcome::is_allowed) {
-            Err(self.refuse(|decision| decision))
-        } else if self.outcomes.iter().any(|outcome| outcome.delay() > 0) {
+        if self.outcomes.iter().all(Outcome::goes_now) {
+            Ok(None)
+        } else if self.outcomes.iter().all(Outcome::is_allowed) {
             self.join_queue()
         } else {
-            Ok(None)
+            Err(self.refuse(|decision| decision))
         }
     }
 
+    #[cold]
     fn join_queue(&mut self) -> Next {
         // A request that waits is not in flight.
-        self.permits.clear();
+        self.held = None;
         match Booking::new(&self.backend, &self.charges(), &self.outcomes, self.source) {
             Some(booking) => Ok(Some(Wait::Slot(booking))),
             None => Err(self.refuse(Decision::turned_away)),

@@ -25,8 +25,8 @@ use smallvec::SmallVec;
 pub(crate) use self::admitted::{Admitted, Permits};
 use self::{claim::Claim, shadow::Shadow};
 use crate::{
-    Headers, Refusal,
-    http::routes::Matches,
+    Refusal,
+    http::{rejection::Style, routes::Matches},
     in_flight::Permit,
     limiter::Backend,
     rule::Policy,
@@ -45,6 +45,13 @@ struct Admission<'a, const INLINE: usize = 0> {
     /// One for each step that is enforced, which the store decides together.
     outcomes: SmallVec<[Outcome; INLINE]>,
     source: Source,
+    /// `None` unless a rule is a cap or in shadow mode.
+    held: Option<Box<Held>>,
+}
+
+/// What a request holds until it ends.
+#[derive(Default)]
+struct Held {
     permits: Vec<Permit>,
     shadows: Vec<Shadow>,
 }
@@ -69,7 +76,7 @@ impl From<Box<Refusal>> for NotAdmitted {
 pub(crate) fn admit<R>(
     policy: &Policy<R>,
     backend: &Arc<Backend>,
-    headers: Headers,
+    style: &Style,
     request: &R,
     head: Option<&Parts>,
 ) -> Result<Admitted, NotAdmitted> {
@@ -79,15 +86,14 @@ pub(crate) fn admit<R>(
         steps: SmallVec::new(),
         outcomes: SmallVec::new(),
         source: Source::Store,
-        permits: Vec::new(),
-        shadows: Vec::new(),
+        held: None,
     };
     for rule in policy.matching(head, &mut Matches::new()) {
         admission.claim(rule, request, head)?;
     }
     match admission.decide()? {
-        None => Ok(admission.admit(headers)),
-        Some(wait) => Err(NotAdmitted::Waiting(admission.wait(wait, headers))),
+        None => Ok(admission.admit(style.detail(), false)),
+        Some(wait) => Err(NotAdmitted::Waiting(admission.wait(wait, style.detail()))),
     }
 }
 
@@ -102,8 +108,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             steps: self.steps.to_vec().into(),
             outcomes: self.outcomes.to_vec().into(),
             source: self.source,
-            permits: std::mem::take(&mut self.permits),
-            shadows: std::mem::take(&mut self.shadows),
+            held: self.held.take(),
         }
     }
 }

@@ -4,40 +4,46 @@ use std::sync::Arc;
 
 use http::response;
 
-use super::Admission;
+use super::{Held, claim::Claim};
 use crate::{
     Priority,
     limiter::Backend,
     rule::Limit,
-    store::{Answer, Charge, Outcome, Reply, StoreError, Verdict},
+    store::{Answer, Charge, Outcome, Reply, Step, StoreError, Verdict},
 };
 
-impl<const INLINE: usize> Admission<'_, INLINE> {
-    /// Tries the claim at `index` by itself, for a request that the other rules have admitted.
-    pub(super) fn run_in_shadow(&mut self, index: usize) {
-        let claim = &self.claims[index];
-        let (limit, priority) = (&claim.limit, claim.priority);
+impl Claim<'_> {
+    /// Tries the claim by itself, for a request that the other rules have admitted.
+    pub(super) fn run_in_shadow(
+        &self,
+        steps: &[Step],
+        backend: &Arc<Backend>,
+        held: &mut Option<Box<Held>>,
+    ) {
+        let (limit, priority) = (&self.limit, self.priority);
         if let Some(cap) = &limit.cap {
-            if let Ok(permit) = claim.enter(cap, &self.backend.clock) {
-                self.permits.push(permit);
+            if let Ok(permit) = self.enter(cap, &backend.clock) {
+                held.get_or_insert_default().permits.push(permit);
                 limit.admit(&[], priority);
             }
-        } else if let (Some(store), None) = (self.backend.memory(), &limit.options.adjust) {
-            let mut verdict = Verdict::blank(claim.steps.len());
-            store.decide(&self.steps[claim.steps.clone()], &mut verdict.outcomes);
+        } else if let (Some(store), None) = (backend.memory(), &limit.options.adjust) {
+            let mut verdict = Verdict::blank(self.steps.len());
+            store.decide(&steps[self.steps.clone()], &mut verdict.outcomes);
             count(limit, &verdict.outcomes, priority);
         } else {
-            let charges: Vec<_> = claim.charges(&self.steps).collect();
-            let answer = self.backend.decide(&charges);
+            let charges: Vec<_> = self.charges(steps).collect();
+            let answer = backend.decide(&charges);
             let report = Report {
-                backend: Arc::clone(&self.backend),
+                backend: Arc::clone(backend),
                 limit: Arc::clone(limit),
                 charges,
                 priority,
-                cost: claim.cost,
-                actual_cost: claim.cost,
+                cost: self.cost,
+                actual_cost: self.cost,
             };
-            self.shadows.push(Shadow(Some((report, answer))));
+            held.get_or_insert_default()
+                .shadows
+                .push(Shadow(Some((report, answer))));
         }
     }
 }

@@ -4,14 +4,14 @@ use std::{iter::zip, pin::Pin};
 
 use super::{Admission, Deciding, decide::Wait};
 use crate::{
-    Headers,
     algorithm::Take,
+    http::rejection::Detail,
     store::{Action, Outcome},
 };
 
 impl<const INLINE: usize> Admission<'_, INLINE> {
     /// Carries on from `wait` in a future, which takes over everything that this holds.
-    pub(super) fn wait(&mut self, wait: Wait, headers: Headers) -> Deciding {
+    pub(super) fn wait(&mut self, wait: Wait, detail: Detail) -> Deciding {
         let (mut admission, mut next) = (self.take_owned(), Some(wait));
         Box::pin(async move {
             let mut has_queued = false;
@@ -38,7 +38,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             if has_queued {
                 admission.enter_caps().inspect_err(|_| admission.cancel())?;
             }
-            Ok(admission.admit(headers))
+            Ok(admission.admit(detail, has_queued))
         })
     }
 

@@ -25,7 +25,24 @@ pub(crate) struct Style {
     pub(crate) hook: Option<Arc<Hook>>,
 }
 
+/// How much of an admitted request's outcomes is shown to anyone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Detail {
+    Nothing,
+    NearestQuota,
+    EveryQuota,
+}
+
 impl Style {
+    #[inline]
+    pub(crate) fn detail(&self) -> Detail {
+        match self.headers {
+            headers if headers.lists_every_quota() => Detail::EveryQuota,
+            Headers::None if !self.expose_decision => Detail::Nothing,
+            _ => Detail::NearestQuota,
+        }
+    }
+
     pub(crate) fn set_help(&mut self, link: &str) -> Result<(), Error> {
         if link.is_empty()
             || link.len() > 2_048

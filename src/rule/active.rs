@@ -67,19 +67,10 @@ impl<R> ActiveRule<R> {
         (cost.as_ref()).map_or(1, |cost| cost(request).max(options.adjust.is_some().into()))
     }
 
+    /// The tier that the rule's closure chooses.
     #[inline]
-    pub(crate) fn is_tiered(&self) -> bool {
-        self.rule.is_tiered()
-    }
-
-    /// The tier that replaces the rule's own quotas for this request, if any.
-    #[inline]
-    pub(crate) fn tier(&self, request: &R, key: &Key) -> Option<Tier> {
-        let mut tier = self.rule.tier.as_ref().and_then(|tier| tier(request));
-        if tier.is_none() {
-            tier = self.limit.listed_tier(key);
-        }
-        tier
+    pub(crate) fn chosen_tier(&self, request: &R) -> Option<Tier> {
+        self.rule.tier.as_ref().and_then(|tier| tier(request))
     }
 
     /// The key for a request that has none, or `None` if the rule then does not apply. `head` is the

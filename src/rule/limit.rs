@@ -82,14 +82,19 @@ impl Limit {
     /// Counts an admission with these outcomes.
     #[inline]
     pub(crate) fn admit(&self, outcomes: &[Outcome], priority: Priority) {
-        match outcomes.iter().map(Outcome::delay).max().unwrap_or(0) {
-            0 => self.metrics.count(&self.id.name, Tally::Allowed, priority),
-            delay => {
-                self.metrics.count(&self.id.name, Tally::Delayed, priority);
-                if !self.options.shadow {
-                    telemetry::waited(&self.id.name, Duration::from_micros(delay));
-                }
-            }
+        if outcomes.iter().all(|outcome| outcome.at <= outcome.now) {
+            self.metrics.count(&self.id.name, Tally::Allowed, priority);
+        } else {
+            self.admit_later(outcomes, priority);
+        }
+    }
+
+    #[cold]
+    fn admit_later(&self, outcomes: &[Outcome], priority: Priority) {
+        self.metrics.count(&self.id.name, Tally::Delayed, priority);
+        if !self.options.shadow {
+            let delay = outcomes.iter().map(Outcome::delay).max().unwrap_or(0);
+            telemetry::waited(&self.id.name, Duration::from_micros(delay));
         }
     }
 

@@ -4,6 +4,7 @@ mod active;
 mod check;
 mod choices;
 mod limit;
+mod live;
 mod policy;
 mod tier;
 
@@ -17,6 +18,7 @@ use self::choices::Choices;
 pub(crate) use self::{
     active::ActiveRule,
     limit::Limit,
+    live::LivePolicy,
     policy::{Common, Policy},
 };
 pub use self::{
@@ -73,7 +75,7 @@ pub(crate) struct Options {
     methods: Vec<Method>,
     quotas: Vec<Quota>,
     in_flight: Option<InFlight>,
-    table: Option<TierTable>,
+    pub(crate) table: Option<TierTable>,
     block: Micros,
     pub(crate) shadow: bool,
     pub(crate) adjust: Option<Adjust>,

@@ -140,7 +140,9 @@ impl<R> Policy<R> {
 
     fn by_path<'a>(&self, head: &Parts, matches: &'a mut Matches) -> &'a [usize] {
         self.routes.find(head, matches);
-        matches.extend(self.everywhere.iter().copied());
+        self.everywhere
+            .iter()
+            .for_each(|&index| matches.push(index));
         if !matches.is_sorted_by(|a, b| a < b) {
             matches.sort_unstable();
             matches.dedup();

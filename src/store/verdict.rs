@@ -110,6 +110,11 @@ impl Outcome {
     }
 
     #[inline]
+    pub(crate) fn goes_now(&self) -> bool {
+        self.retry_at.max(self.at) <= self.now
+    }
+
+    #[inline]
     pub(crate) fn delay(&self) -> Micros {
         self.at.saturating_sub(self.now)
     }

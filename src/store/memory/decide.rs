@@ -18,18 +18,14 @@ impl MemoryStore {
     /// Carries out `steps`, and writes an outcome for each.
     #[inline]
     pub(crate) fn decide(&self, steps: &[Step], outcomes: &mut [Outcome]) {
-        let now = self.0.clock.micros();
         // With their number known to the compiler, the loops over the steps are unrolled.
-        let is_decided = match steps.len() {
-            0 => true,
-            1 => self.decide_first::<1>(steps, now, outcomes),
-            2 => self.decide_first::<2>(steps, now, outcomes),
-            3 => self.decide_first::<3>(steps, now, outcomes),
-            4 => self.decide_first::<4>(steps, now, outcomes),
-            _ => false,
-        };
-        if !is_decided {
-            self.decide_on_states(steps, now, outcomes);
+        match steps.len() {
+            0 => {}
+            1 => self.decide_exactly::<1>(steps, outcomes),
+            2 => self.decide_exactly::<2>(steps, outcomes),
+            3 => self.decide_exactly::<3>(steps, outcomes),
+            4 => self.decide_exactly::<4>(steps, outcomes),
+            _ => self.decide_on_states(steps, self.0.clock.micros(), outcomes),
         }
     }
 
@@ -48,14 +44,13 @@ impl MemoryStore {
     }
 
     #[inline(never)]
-    fn decide_first<const N: usize>(
-        &self,
-        steps: &[Step],
-        now: Micros,
-        outcomes: &mut [Outcome],
-    ) -> bool {
-        let arrays = steps.first_chunk::<N>().zip(outcomes.first_chunk_mut());
-        arrays.is_some_and(|(steps, outcomes)| self.decide_in_place(steps, now, outcomes).is_some())
+    fn decide_exactly<const N: usize>(&self, steps: &[Step], outcomes: &mut [Outcome]) {
+        let now = self.0.clock.micros();
+        if let Some((steps, outcomes)) = steps.first_chunk::<N>().zip(outcomes.first_chunk_mut())
+            && self.decide_in_place(steps, now, outcomes).is_none()
+        {
+            self.decide_on_states(steps, now, outcomes);
+        }
     }
 
     /// `None`, with nothing changed, unless every step takes from a packed counter that is under the
@@ -76,19 +71,23 @@ impl MemoryStore {
             now = now.max(shard.latest);
         }
 
+        // Every entry is found before any is used, so that the cache misses overlap.
         let mut positions = [0; N];
         let mut counters = [Narrow::default(); N];
-        let mut slots = [Slot::at(now); N];
         for (index, step) in steps.iter().enumerate() {
-            let (Action::Take(take), Some(shard)) = (&step.action, &guards[holders[index]]) else {
-                return None;
-            };
+            let shard = guards[holders[index]].as_ref()?;
             positions[index] = shard.packed.find(step.fingerprint)?;
             let packed = &shard.packed[positions[index]];
             if shard.quotas.get(packed.quota()) != Some(&step.quota) {
                 return None;
             }
             counters[index] = packed.get();
+        }
+        let mut slots = [Slot::at(now); N];
+        for (index, step) in steps.iter().enumerate() {
+            let Action::Take(take) = &step.action else {
+                return None;
+            };
             counters[index].advance(&step.quota, now);
             slots[index] = counters[index].slot(&step.quota, take, now);
         }

@@ -23,7 +23,7 @@ impl Table {
     /// Small tables are kept sparse, so that searches are short. The largest is dense, because it
     /// sets the store's greatest size.
     pub(super) fn new(capacity: usize, most: usize) -> Self {
-        let (sparse, dense) = (capacity + capacity.div_ceil(2), most + most.div_ceil(5));
+        let (sparse, dense) = (2 * capacity, most + most.div_ceil(5));
         Self {
             slots: vec![Packed::FREE; sparse.min(dense)].into(),
             len: 0,

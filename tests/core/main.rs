@@ -4,6 +4,7 @@
 mod support;
 
 mod client_address;
+mod concurrency;
 mod counting;
 mod delay;
 mod failure;

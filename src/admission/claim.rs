@@ -79,7 +79,8 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         let first = self.steps.len();
         for (index, quota) in (0..).zip(quotas) {
             let take = Action::Take(limit.take(quota, cost, priority));
-            self.steps.push(limit.id.step(key, index, *quota, take));
+            self.steps
+                .push(limit.id.step(key.fingerprint(), index, *quota, take));
             if !limit.options.shadow {
                 self.outcomes.push(Outcome::default());
             }

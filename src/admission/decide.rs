@@ -96,7 +96,7 @@ impl Claim<'_> {
         cap: &Arc<Occupancy>,
         clock: &Clock,
     ) -> Result<Permit, Box<Refusal>> {
-        let (limit, key) = (&self.limit, self.key.fingerprint(0));
+        let (limit, key) = (&self.limit, self.key.fingerprint());
         let permit = cap.enter(key, self.cost, &limit.overload, self.priority, clock);
         permit.ok_or_else(|| {
             let can_retry = cap.can_fit(self.cost);

@@ -74,10 +74,10 @@ impl Key {
         }
     }
 
-    /// Stands in for the key within this process. Each counter has a random `salt` of its own.
-    #[inline(always)]
-    pub(crate) fn fingerprint(&self, salt: u64) -> u64 {
-        self.hash.wrapping_add(salt)
+    /// Stands in for the key within this process.
+    #[inline]
+    pub(crate) fn fingerprint(&self) -> u64 {
+        self.hash
     }
 
     /// The one key that [`key::global`](crate::key::global) gives every request.

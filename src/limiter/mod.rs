@@ -75,8 +75,11 @@ impl Limiter {
         overload: Overload,
         priority: Priority,
     ) -> Decision {
-        let take = Action::Take(Take::new(cost, &self.quota, &overload, priority));
-        let step = self.rule.step(&key.into(), 0, self.quota, take);
+        let key = key.into().fingerprint();
+        let step = || {
+            let take = Take::new(cost, &self.quota, &overload, priority);
+            self.rule.step(key, 0, self.quota, Action::Take(take))
+        };
         self.store.decide_one(step).decision()
     }
 }

@@ -27,7 +27,7 @@ impl Charge {
         action: Action,
     ) -> Self {
         Self {
-            step: rule.step(&key, index, quota, action),
+            step: rule.step(key.fingerprint(), index, quota, action),
             rule: rule.clone(),
             key,
         }
@@ -91,12 +91,12 @@ impl RuleId {
         })
     }
 
-    /// A step on `key`'s counter for the rule's quota number `index`.
+    /// A step on the counter for the rule's quota number `index`, and the key of that fingerprint.
     #[inline]
-    pub(crate) fn step(&self, key: &Key, index: u8, quota: Quota, action: Action) -> Step {
+    pub(crate) fn step(&self, key: u64, index: u8, quota: Quota, action: Action) -> Step {
         Step {
-            fingerprint: (key.fingerprint(self.hash) ^ Step::offset(index)).max(1),
-            group: key.fingerprint(self.scope),
+            fingerprint: (key.wrapping_add(self.hash) ^ Step::offset(index)).max(1),
+            group: key.wrapping_add(self.scope),
             index,
             quota,
             action,

@@ -32,14 +32,17 @@ impl MemoryStore {
     /// [`decide`](Self::decide) for one step. It is inline, so that the figures which a caller does
     /// not read are never worked out.
     #[inline(always)]
-    pub(crate) fn decide_one(&self, step: Step) -> Outcome {
+    pub(crate) fn decide_one(&self, step: impl Fn() -> Step) -> Outcome {
         let (now, mut outcomes) = (self.0.clock.micros(), [Outcome::default()]);
-        if self.decide_in_place(&[step], now, &mut outcomes).is_some() {
+        if self
+            .decide_in_place(&[step()], now, &mut outcomes)
+            .is_some()
+        {
             return outcomes[0];
         }
-        // New arrays, so that those above need no address and can stay in registers.
+        // Made again, so that the step and outcome above need no address and can stay in registers.
         let mut outcomes = [Outcome::default()];
-        self.decide_on_states(&[step], now, &mut outcomes);
+        self.decide_on_states(&[step()], now, &mut outcomes);
         outcomes[0]
     }
 
@@ -67,15 +70,13 @@ impl MemoryStore {
         // The first step in each shard holds its guard.
         let holder = |index: usize| (0..index).find(|&first| shards[first] == shards[index]);
         let holders: [usize; N] = array::from_fn(|index| holder(index).unwrap_or(index));
-        for shard in guards.iter().flatten() {
-            now = now.max(shard.latest);
-        }
 
         // Every entry is found before any is used, so that the cache misses overlap.
         let mut positions = [0; N];
         let mut counters = [Narrow::default(); N];
         for (index, step) in steps.iter().enumerate() {
             let shard = guards[holders[index]].as_ref()?;
+            now = now.max(shard.latest);
             positions[index] = shard.packed.find(step.fingerprint)?;
             let packed = &shard.packed[positions[index]];
             if shard.quotas.get(packed.quota()) != Some(&step.quota) {

@@ -34,7 +34,7 @@ impl<B> Protocol<Request<B>> for Arc<Style> {
 
     #[inline]
     fn prepare(&self, request: &mut Request<B>, admitted: &Admitted) {
-        self.expose(request.extensions_mut(), admitted.decision);
+        self.expose(request.extensions_mut(), admitted.decision());
     }
 
     fn refuse(&self, request: Request<B>, refusal: Box<Refusal>) -> Response<Bytes> {
@@ -77,6 +77,13 @@ pub(crate) struct Waiting<S, Req, P> {
     admitted: Admitted,
 }
 
+/// `admitted` is taken when the inner service is called, so any that is left was not served.
+impl<S, Req, P> Drop for Waiting<S, Req, P> {
+    fn drop(&mut self) {
+        mem::take(&mut self.admitted).abandon();
+    }
+}
+
 const POLLED_AGAIN: &str = "a rate-limited call was polled after it finished";
 
 impl<S: Service<Req> + Clone, Req, P: Protocol<Req>> Call<S, Req, P> {
@@ -84,7 +91,7 @@ impl<S: Service<Req> + Clone, Req, P: Protocol<Req>> Call<S, Req, P> {
     ///
     /// Most services are ready at once, and need neither a clone nor a box. One that is not is
     /// polled again by the future, with a real waker.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn start(
         inner: &mut S,
         mut request: Req,
@@ -131,7 +138,10 @@ impl<S: Service<Req> + Clone, Req, P: Protocol<Req>> Call<S, Req, P> {
         let spare = inner.clone();
         let service = mem::replace(inner, spare);
         match readiness {
-            Poll::Ready(Err(error)) => Self::failed(error),
+            Poll::Ready(Err(error)) => {
+                admitted.abandon();
+                Self::failed(error)
+            }
             _ => Self::waiting(Waiting {
                 service,
                 request: Some(request),
@@ -164,7 +174,7 @@ impl<S: Service<Req>, Req, P: Protocol<Req>> Call<S, Req, P> {
 
     /// Drives the call, and ends with `respond` or `refuse`. These are closures and not an enum to
     /// match on, because each wrapping of a response would copy it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn poll<T, E>(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -1,13 +1,13 @@
 //! What a limiter answers.
 
-use std::{cmp::Reverse, time::Duration};
+use std::{cmp::Reverse, fmt, time::Duration};
 
 use crate::time::{Micros, NEVER, SECOND};
 
 /// What a limiter answered, and where the key stands.
 ///
 /// With several quotas, the figures are those of the one nearest to refusal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Decision {
     /// 0 if allowed, [`NEVER`] if it cannot succeed.
     pub(crate) retry_after: Micros,
@@ -87,5 +87,18 @@ impl Decision {
     #[inline]
     pub(crate) fn tightness(&self) -> impl Ord + use<> {
         (self.retry_after, Reverse(self.remaining), self.reset_after)
+    }
+}
+
+impl fmt::Debug for Decision {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Decision")
+            .field("is_allowed", &self.is_allowed())
+            .field("limit", &self.limit())
+            .field("remaining", &self.remaining())
+            .field("retry_after", &self.retry_after())
+            .field("reset_after", &self.reset_after())
+            .field("delay", &self.delay())
+            .finish()
     }
 }

@@ -48,7 +48,7 @@ where
             if admitted.reads_response() {
                 return finish(response, mem::take(admitted), headers);
             }
-            admitted.write(response.headers_mut(), headers);
+            admitted.write(&mut response, headers);
             response.map(|body| ResponseBody::inner(body, None))
         };
         (this.call).poll(
@@ -66,9 +66,8 @@ fn finish<B>(
     admitted: Admitted,
     headers: Headers,
 ) -> Response<ResponseBody<B>> {
-    let (mut head, body) = response.into_parts();
-    let permits = admitted.finish(&mut head, headers);
-    Response::from_parts(head, ResponseBody::inner(body, permits))
+    let (response, permits) = admitted.finish(response, headers);
+    response.map(|body| ResponseBody::inner(body, permits))
 }
 
 impl<S: Service<Request<B>>, B> fmt::Debug for ResponseFuture<S, B> {

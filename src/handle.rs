@@ -1,17 +1,16 @@
 //! Looking at and changing a layer while it runs.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, iter, sync::Arc};
 
 use arc_swap::ArcSwap;
 use http::request::Parts;
 
 use crate::{
-    Decision, Error, Key, Rule,
-    algorithm::Take,
+    Decision, Error, Key, Priority, Quota, Rule,
     error::Quoted,
-    rule::{Policy, Tier},
+    rule::{Limit, Policy, Tier},
     shared::Shared,
-    store::{Action, Charge},
+    store::{Action, Charge, Verdict},
 };
 
 /// Looks at or resets a key, and replaces the rules, while a layer runs.
@@ -51,14 +50,34 @@ impl<R> Handle<R> {
     /// Where `key` stands with `rule`. It spends nothing, so read [`Decision::remaining`].
     ///
     /// The figures are for the key's tier in the rule's table, or else for the rule's own quotas. A
-    /// tier closure needs a request, and is not asked.
+    /// tier closure needs a request, so under one they are for the quotas that the key was last
+    /// counted under, for as long as anything counts.
     ///
     /// # Errors
     ///
     /// If no rule with quotas has that name, or the store fails.
     pub async fn peek(&self, rule: &str, key: impl Into<Key>) -> Result<Decision, Error> {
-        let charges = self.charges(rule, &key.into(), Action::Take(Take::default()))?;
-        self.apply(&charges).await
+        let (limit, key) = (self.limit(rule)?, key.into());
+        let listed = (limit.listed_tier(&key)).filter(|tier| !tier.quotas.is_empty());
+        let mut tier = listed.unwrap_or_else(|| limit.tier.clone());
+        if limit.options.has_tier_closure {
+            let verdict = self
+                .apply(&every_counter(&limit, &key, Action::Inspect))
+                .await?;
+            let mut counted: Vec<_> = verdict.counted.into_iter().flatten().collect();
+            // A counter that an earlier tier left behind has a period that is out of order.
+            counted.dedup_by(|later, earlier| later.period >= earlier.period);
+            if counted.iter().any(|quota| !tier.quotas.contains(quota)) {
+                tier.quotas = counted.into();
+            }
+        }
+        let look = |(index, quota): (u8, &Quota)| {
+            let take = limit.take(quota, 0, Priority::Critical);
+            Charge::new(&limit.id, key.clone(), index, *quota, Action::Take(take))
+        };
+        let looks: Vec<_> = (0..).zip(&tier.quotas).map(look).collect();
+        let verdict = self.apply(&looks).await?;
+        Ok(verdict.decision().unwrap_or(Decision::TRY_SOON))
     }
 
     /// Forgets what `key` has spent under `rule`, and lifts any block.
@@ -67,20 +86,9 @@ impl<R> Handle<R> {
     ///
     /// If no rule with quotas has that name, or the store fails.
     pub async fn reset(&self, rule: &str, key: impl Into<Key>) -> Result<(), Error> {
-        let first = self
-            .charges(rule, &key.into(), Action::Reset)?
-            .swap_remove(0);
-        // A tier closure may have put the key under more quotas than are known here.
-        let charges: Vec<_> = (0..Tier::MAX_QUOTAS as u8)
-            .map(|index| {
-                Charge::new(
-                    &first.rule,
-                    first.key.clone(),
-                    index,
-                    first.step.quota,
-                    Action::Reset,
-                )
-            })
+        let (limit, key) = (self.limit(rule)?, key.into());
+        let charges: Vec<_> = (iter::once(&limit).chain(&limit.rehearsal))
+            .flat_map(|limit| every_counter(limit, &key, Action::Reset))
             .collect();
         self.apply(&charges).await.map(drop)
     }
@@ -101,31 +109,27 @@ impl<R> Handle<R> {
         Ok(())
     }
 
-    /// Never empty.
-    fn charges(&self, rule: &str, key: &Key, action: Action) -> Result<Vec<Charge>, Error> {
+    fn limit(&self, rule: &str) -> Result<Arc<Limit>, Error> {
         let policy = self.shared.load().policy.get();
-        let limit = policy.find(rule).map(|rule| &rule.limit);
-        let Some(limit) = limit.filter(|limit| limit.cap.is_none()) else {
-            return Err(Error::new(format!(
+        let limit = policy.find(rule).map(|rule| rule.limit.clone());
+        limit.filter(|limit| limit.cap.is_none()).ok_or_else(|| {
+            Error::new(format!(
                 "no rule with quotas is named {}; the rule of `RateLimitLayer::new` is \"default\"",
                 Quoted(rule)
-            )));
-        };
-        let listed = limit
-            .listed_tier(key)
-            .filter(|tier| !tier.quotas.is_empty());
-        let quotas = (0..).zip(&listed.as_ref().unwrap_or(&limit.tier).quotas);
-        let charge = |(index, &quota)| Charge::new(&limit.id, key.clone(), index, quota, action);
-        Ok(quotas.map(charge).collect())
+            ))
+        })
     }
 
-    async fn apply(&self, charges: &[Charge]) -> Result<Decision, Error> {
+    async fn apply(&self, charges: &[Charge]) -> Result<Verdict, Error> {
         let answer = self.shared.load().backend.administer(charges);
-        match answer.resolve().await {
-            Ok(verdict) => Ok(verdict.decision().unwrap_or(Decision::TRY_SOON)),
-            Err(error) => Err(Error::new(format!("the store failed: {error}"))),
-        }
+        (answer.resolve().await).map_err(|error| Error::new(format!("the store failed: {error}")))
     }
+}
+
+/// A tier closure may have put the key under more quotas than the rule knows of.
+fn every_counter(limit: &Limit, key: &Key, action: Action) -> Vec<Charge> {
+    let charge = |index| Charge::new(&limit.id, key.clone(), index, limit.tier.quotas[0], action);
+    (0..Tier::MAX_QUOTAS as u8).map(charge).collect()
 }
 
 impl<R> Clone for Handle<R> {

@@ -11,7 +11,7 @@ use crate::{
     Quota, RateLimit, Refusal, Rule,
     http::rejection::Style,
     limiter::Backend,
-    rule::{Common, LivePolicy, Policy},
+    rule::{Common, LivePolicy, Namespace, Policy},
     shared::Shared,
     store::{RuleId, Store},
 };
@@ -166,14 +166,15 @@ impl<R> RateLimitLayer<R> {
     /// Rules of the same name in the same namespace share their counters, across layers and
     /// servers. Give each layer its own namespace, and its replicas the same one.
     pub fn store(self, namespace: &str, store: impl Store) -> Self {
+        let (policy, namespace) = (
+            self.shared.policy.get(),
+            Namespace::new(namespace, store.__weir_id()),
+        );
         let backend = self.shared.backend.with_store(store);
-        self.shared
-            .policy
-            .get()
-            .quotas()
-            .for_each(|quota| backend.review(quota));
-        self.with_common(|common| common.namespace = namespace.to_owned())
-            .rebuild(|shared| shared.backend = backend)
+        policy.quotas().for_each(|quota| backend.review(quota));
+        let this = self.with_common(|common| common.namespace = namespace.clone());
+        namespace.announce(policy.namespace());
+        this.rebuild(|shared| shared.backend = backend)
     }
 
     /// Counts and waits on `clock`, in a new memory store. This is for tests. It and

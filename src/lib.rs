@@ -101,7 +101,7 @@ pub use self::{
     decision::Decision,
     error::Error,
     handle::Handle,
-    http::{headers::Headers, key},
+    http::{headers::Headers, key, not_served::NotServed},
     identity::Key,
     in_flight::InFlight,
     layer::RateLimitLayer,

@@ -1,14 +1,14 @@
 //! Counting an admission, and what is left to do when the response comes.
 
-use http::{HeaderMap, StatusCode, response};
+use http::{Response, StatusCode, response};
 
 use super::Admission;
 use crate::{
-    Decision, Headers,
+    Decision, Headers, NotServed,
     http::{rejection::Detail, retry_after},
     in_flight::Permit,
-    store::{Action, Outcome, Source},
-    time::{self, Micros},
+    store::{Action, Nearest, Source},
+    time,
 };
 
 /// Places under caps on requests in flight.
@@ -18,9 +18,7 @@ pub(crate) type Permits = Option<Box<[Permit]>>;
 #[derive(Default)]
 pub(crate) struct Admitted {
     /// `None` if no quota was counted, or no one is shown it.
-    pub(crate) decision: Option<Decision>,
-    /// When the quota that `decision` describes is whole, since the Unix epoch.
-    whole_at: Micros,
+    nearest: Option<Nearest>,
     /// Kept only if there is more to do with the response than describe one quota in its headers.
     admission: Option<Box<Admission<'static>>>,
 }
@@ -44,12 +42,12 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             }
         }
         let mut admitted = Admitted::default();
-        if detail != Detail::Nothing
-            && self.source != Source::Open
-            && let Some((decision, whole_at)) = Outcome::nearest(&self.outcomes)
-        {
-            admitted.decision = Some(decision.after_waiting(decision.delay));
-            admitted.whole_at = whole_at;
+        if detail != Detail::Nothing && self.source != Source::Open {
+            let steps = &self.steps[..];
+            admitted.nearest = Nearest::of(&self.outcomes, |index| steps[index].take());
+            if let Some(Nearest { decision, .. }) = &mut admitted.nearest {
+                *decision = decision.after_waiting(decision.delay);
+            }
         }
         if is_needed || self.held.is_some() {
             admitted.admission = Some(Box::new(self.take_owned()));
@@ -67,47 +65,72 @@ impl Admitted {
     }
 
     #[inline]
-    pub(crate) fn write(&self, map: &mut HeaderMap, headers: Headers) {
-        if let Some(decision) = &self.decision {
-            headers.write_nearest(map, decision, self.whole_at);
+    pub(crate) fn decision(&self) -> Option<Decision> {
+        self.nearest.map(|nearest| nearest.decision)
+    }
+
+    #[inline]
+    pub(crate) fn write<B>(&self, response: &mut Response<B>, headers: Headers) {
+        if let Some(nearest) = &self.nearest {
+            headers.write_nearest(response, nearest);
         }
     }
 
-    /// Acts on the response and writes its headers. Returns what its body must hold.
-    pub(crate) fn finish(mut self, response: &mut response::Parts, headers: Headers) -> Permits {
-        let mut admission = self.admission.take()?;
-        let mut held = admission.held.take().map(|held| *held).unwrap_or_default();
-        for permit in &mut held.permits {
-            permit.stop_timer(!response.status.is_server_error());
+    /// Acts on the response and writes its headers. Also returns what its body must hold.
+    pub(crate) fn finish<B>(
+        mut self,
+        response: Response<B>,
+        headers: Headers,
+    ) -> (Response<B>, Permits) {
+        let Some(mut admission) = self.admission.take() else {
+            return (response, None);
+        };
+        let (head, body) = response.into_parts();
+        let is_served = head.extensions.get::<NotServed>().is_none();
+        admission.correct_costs(is_served.then_some(&head));
+        admission.obey_provider(&head);
+        let mut permits = admission
+            .held
+            .take()
+            .map(|held| held.permits)
+            .unwrap_or_default();
+        for permit in &mut permits {
+            permit.stop_timer(!head.status.is_server_error());
         }
-        for shadow in &mut held.shadows {
-            shadow.adjust(response);
-        }
-        admission.correct_costs(response);
-        admission.obey_provider(response);
+
+        let mut response = Response::from_parts(head, body);
         if headers.lists_every_quota() {
-            let waited = self.decision.map_or(0, |decision| decision.delay);
+            let waited = self.decision().map_or(0, |decision| decision.delay);
             let statuses = admission.statuses(|decision| decision.after_waiting(waited));
-            headers.write(&mut response.headers, &statuses);
+            headers.write(&mut response, &statuses);
         } else {
-            self.write(&mut response.headers, headers);
+            self.write(&mut response, headers);
         }
-        (!held.permits.is_empty()).then(|| held.permits.into())
+        (response, (!permits.is_empty()).then(|| permits.into()))
+    }
+
+    /// Ends a request that will never reach the inner service.
+    pub(crate) fn abandon(self) {
+        if let Some(mut admission) = self.admission {
+            admission.correct_costs(None);
+        }
     }
 }
 
 impl Admission<'_> {
-    fn correct_costs(&self, response: &response::Parts) {
+    /// For the rules that judge by the response. Without one, the request was not served, and is free.
+    fn correct_costs(&mut self, response: Option<&response::Parts>) {
+        for shadow in self.held.iter_mut().flat_map(|held| &mut held.shadows) {
+            shadow.adjust(response);
+        }
         let mut corrections = Vec::new();
         for claim in self.enforced() {
-            if let Some(adjust) = &claim.limit.options.adjust {
-                corrections.extend(claim.limit.corrections(
-                    claim.charges(&self.steps),
-                    &self.outcomes[claim.steps.clone()],
-                    claim.cost,
-                    adjust(response, claim.cost),
-                ));
-            }
+            corrections.extend(claim.limit.corrections(
+                claim.charges(&self.steps),
+                &self.outcomes[claim.steps.clone()],
+                claim.cost,
+                claim.limit.actual_cost(response, claim.cost),
+            ));
         }
         self.backend.amend(self.source, &corrections);
     }

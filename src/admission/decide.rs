@@ -67,7 +67,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
         self.read_outcomes()
     }
 
-    #[inline(always)]
+    #[inline]
     fn read_outcomes(&mut self) -> Next {
         if self.outcomes.iter().all(Outcome::goes_now) {
             Ok(None)

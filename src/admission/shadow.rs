@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use http::response;
+use smallvec::SmallVec;
 
 use super::{Held, claim::Claim};
 use crate::{
     Priority,
     limiter::Backend,
     rule::Limit,
-    store::{Answer, Charge, Outcome, Reply, Step, StoreError, Verdict},
+    store::{Action, Answer, Charge, Outcome, Reply, Step, StoreError, Verdict},
 };
 
 impl Claim<'_> {
@@ -20,38 +21,70 @@ impl Claim<'_> {
         backend: &Arc<Backend>,
         held: &mut Option<Box<Held>>,
     ) {
-        let (limit, priority) = (&self.limit, self.priority);
+        let (limit, steps) = (&*self.limit, &steps[self.steps.clone()]);
         if let Some(cap) = &limit.cap {
             if let Ok(permit) = self.enter(cap, &backend.clock) {
                 held.get_or_insert_default().permits.push(permit);
-                limit.admit(&[], priority);
+                limit.admit(&[], self.priority);
             }
-        } else if let (Some(store), None) = (backend.memory(), &limit.options.adjust) {
-            let mut verdict = Verdict::blank(self.steps.len());
-            store.decide(&steps[self.steps.clone()], &mut verdict.outcomes);
-            count(limit, &verdict.outcomes, priority);
-        } else {
-            let charges: Vec<_> = self.charges(steps).collect();
-            let answer = backend.decide(&charges);
-            let report = Report {
-                backend: Arc::clone(backend),
-                limit: Arc::clone(limit),
-                charges,
-                priority,
-                cost: self.cost,
-                actual_cost: self.cost,
-            };
-            held.get_or_insert_default()
-                .shadows
-                .push(Shadow(Some((report, answer))));
+            return;
         }
+        let mut run = |limit: &Arc<Limit>, steps: &[Step]| {
+            if let Some(shadow) = self.try_quotas(limit, steps, backend) {
+                held.get_or_insert_default().shadows.push(shadow);
+            }
+        };
+        run(limit, steps);
+        if let Some(rehearsal) = &limit.rehearsal {
+            let again = |&Step { index, quota, .. }: &Step| {
+                let take = Action::Take(rehearsal.take(&quota, self.cost, self.priority));
+                rehearsal
+                    .id
+                    .step(self.key.fingerprint(), index, quota, take)
+            };
+            let steps: SmallVec<[Step; 4]> = steps.iter().map(again).collect();
+            run(rehearsal, &steps);
+        }
+    }
+
+    /// `None` if that is the end of it.
+    fn try_quotas(
+        &self,
+        limit: &Arc<Limit>,
+        steps: &[Step],
+        backend: &Arc<Backend>,
+    ) -> Option<Shadow> {
+        if let (Some(store), None) = (backend.memory(), &limit.options.adjust) {
+            let mut verdict = Verdict::blank(steps.len());
+            store.decide(steps, &mut verdict.outcomes);
+            count(limit, &verdict.outcomes, self.priority);
+            return None;
+        }
+        let charge = |&step| Charge {
+            rule: limit.id.clone(),
+            key: self.key.clone(),
+            step,
+        };
+        let charges: Vec<_> = steps.iter().map(charge).collect();
+        let answer = backend.decide(&charges);
+        let report = Report {
+            backend: backend.clone(),
+            limit: limit.clone(),
+            charges,
+            priority: self.priority,
+            cost: self.cost,
+            actual_cost: self.cost,
+        };
+        Some(Shadow(Some((report, answer))))
     }
 }
 
 /// Counts what a rule would have done. True if it would have admitted the request.
 fn count(limit: &Limit, outcomes: &[Outcome], priority: Priority) -> bool {
     let is_allowed = outcomes.iter().all(Outcome::is_allowed);
-    if is_allowed {
+    if limit.rehearsal.is_some() {
+        // That is counted instead.
+    } else if is_allowed {
         limit.admit(outcomes, priority);
     } else {
         limit.refuse(true, priority);
@@ -74,11 +107,9 @@ struct Report {
 }
 
 impl Shadow {
-    pub(super) fn adjust(&mut self, response: &response::Parts) {
-        if let Some((report, _)) = &mut self.0
-            && let Some(adjust) = &report.limit.options.adjust
-        {
-            report.actual_cost = adjust(response, report.cost);
+    pub(super) fn adjust(&mut self, response: Option<&response::Parts>) {
+        if let Some((report, _)) = &mut self.0 {
+            report.actual_cost = report.limit.actual_cost(response, report.cost);
         }
     }
 }
@@ -102,7 +133,9 @@ impl Drop for Shadow {
 
 impl Report {
     fn file(self, result: &Result<Verdict, StoreError>) {
-        if let Ok(Verdict { outcomes, source }) = result
+        if let Ok(Verdict {
+            outcomes, source, ..
+        }) = result
             && count(&self.limit, outcomes, self.priority)
         {
             let charges = self.charges.into_iter();

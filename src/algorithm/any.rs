@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use super::{Bucket, FixedWindow, Log, Meter, Receipt, SlidingWindow};
+use super::{Bucket, Charged, FixedWindow, Log, Meter, SlidingWindow};
 use crate::{Quota, quota::Algorithm, time::Micros};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,8 +25,17 @@ impl AnyMeter {
         }
     }
 
+    /// An instant after which nothing has been spent, for a meter that has not been advanced since
+    /// it was last changed.
+    pub(crate) fn last_spent(&self) -> Micros {
+        match self {
+            Self::Log(log) => log.entries.back().map_or(0, |last| last.at),
+            meter => meter.front(),
+        }
+    }
+
     /// Moves a meter that is up to date under `old` to `new`. What is spent stays spent.
-    pub(crate) fn convert(&mut self, old: &Quota, new: &Quota, now: Micros) {
+    pub(crate) fn convert(&mut self, old: &Quota, new: &Quota, last_spent: Micros, now: Micros) {
         let mut fresh = Self::new(new);
         let same_period = old.period == new.period;
         // A log knows when each token was spent, so it reads right under any period.
@@ -40,8 +49,14 @@ impl AnyMeter {
             } else {
                 new.capacity()
             };
-            fresh.advance(new, now);
-            fresh.charge(new, self.front(), self.spent(old).min(most) as u32);
+            // A shorter period has been forgetting it since it was spent.
+            let since = if new.period < old.period && self.front() <= now {
+                last_spent.min(now)
+            } else {
+                self.front()
+            };
+            fresh.advance(new, since.min(now));
+            fresh.charge(new, since, self.spent(old).min(most) as u32);
             *self = fresh;
         }
         self.advance(new, now);
@@ -85,12 +100,12 @@ impl Meter for AnyMeter {
         forward!(self, charge(quota, at, cost));
     }
 
-    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
-        forward!(self, refund(quota, receipt, cost));
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+        forward!(self, refund(quota, charged, cost));
     }
 
-    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, now: Micros) {
-        forward!(self, cancel(quota, receipt, cost, now));
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
+        forward!(self, cancel(quota, charged, cost, now));
     }
 
     fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {

@@ -1,7 +1,7 @@
 //! Token bucket, GCRA and leaky bucket: three names for one piece of arithmetic.
 
 use super::{
-    Meter, Receipt,
+    Charged, Meter,
     math::{HORIZON, Product},
 };
 use crate::{Quota, quota::Algorithm, time::Micros};
@@ -61,23 +61,24 @@ impl<Level: Product> Meter for Bucket<Level> {
             .min(Level::of(HORIZON, quota.period));
     }
 
-    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
-        // What has drained since has been returned once already.
-        let undrained = Level::of(receipt.whole_at.saturating_sub(self.at), quota.count.into());
-        self.level = self
-            .level
-            .minus(Level::of(cost.into(), quota.period).min(undrained));
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+        // What has drained since has been returned once already. If nothing is known of the charges
+        // ahead of this one, it was the first to drain.
+        let (cost, rate) = (Level::of(cost.into(), quota.period), quota.count.into());
+        let undrained = Level::of(charged.whole_at.saturating_sub(self.at), rate)
+            .max(cost.minus(Level::of(self.at.saturating_sub(charged.at), rate)));
+        self.level = self.level.minus(cost.min(undrained));
     }
 
-    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, _: Micros) {
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, _: Micros) {
         // The next slot is always handed out after the last. While any is booked, returning an
         // earlier charge would put two requests on the last.
-        let is_last = self.whole_at(quota) <= receipt.whole_at;
-        let none_booked = receipt.at <= self.at
+        let is_last = self.whole_at(quota) <= charged.whole_at;
+        let none_booked = charged.at <= self.at
             && quota.algorithm != Algorithm::LeakyBucket
             && self.spent(quota) <= quota.capacity();
         if is_last || none_booked {
-            self.refund(quota, receipt, cost);
+            self.refund(quota, charged, cost);
         }
     }
 

@@ -1,7 +1,7 @@
 //! One counter per epoch-aligned window.
 
 use super::{
-    Meter, Receipt,
+    Charged, Meter,
     math::{reopened_front, rewind_front, window_start},
 };
 use crate::{Quota, time::Micros};
@@ -49,14 +49,14 @@ impl Meter for FixedWindow {
         self.used = self.used.saturating_add(cost);
     }
 
-    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
-        if window_start(receipt.at, quota.period) == window_start(self.front, quota.period) {
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+        if window_start(charged.at, quota.period) == window_start(self.front, quota.period) {
             self.used = self.used.saturating_sub(cost);
         }
     }
 
-    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, now: Micros) {
-        self.refund(quota, receipt, cost);
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
+        self.refund(quota, charged, cost);
         if let Some(front) =
             reopened_front(self.front, quota.period, now).filter(|_| self.used == 0)
         {

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use super::{
-    Meter, Receipt,
+    Charged, Meter,
     math::{div_ceil, product, window_start},
 };
 use crate::{Quota, quota::Algorithm, time::Micros};
@@ -97,10 +97,10 @@ impl Meter for Log {
         }
     }
 
-    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
-        let index = self.entries.partition_point(|entry| entry.at < receipt.at);
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+        let index = self.entries.partition_point(|entry| entry.at < charged.at);
         if let Some(entry) = self.entries.get_mut(index)
-            && expiry(quota, entry.at) == expiry(quota, receipt.at)
+            && expiry(quota, entry.at) == expiry(quota, charged.at)
         {
             let cost = cost.min(entry.cost);
             entry.cost -= cost;

@@ -26,7 +26,7 @@ use crate::{Quota, time::Micros};
 
 /// When a charge counted from, and when it left the quota due to be whole again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Receipt {
+pub(crate) struct Charged {
     pub(crate) at: Micros,
     pub(crate) whole_at: Micros,
 }
@@ -51,11 +51,11 @@ pub(crate) trait Meter {
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32);
 
     /// Takes back as much of a charge as still counts.
-    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32);
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32);
 
     /// Takes back a booked slot that will not be used, if that cannot break the limit.
-    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, _now: Micros) {
-        self.refund(quota, receipt, cost);
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, _now: Micros) {
+        self.refund(quota, charged, cost);
     }
 
     /// Follows a clock that stepped back from `from` to `to`, keeping what is spent.

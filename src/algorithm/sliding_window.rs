@@ -1,7 +1,7 @@
 //! Two counters that estimate a sliding log.
 
 use super::{
-    Meter, Receipt,
+    Charged, Meter,
     math::{div_ceil, product, reopened_front, rewind_front, window_start},
 };
 use crate::{Quota, time::Micros};
@@ -68,18 +68,18 @@ impl Meter for SlidingWindow {
         self.current = self.current.saturating_add(cost);
     }
 
-    fn refund(&mut self, quota: &Quota, receipt: Receipt, cost: u32) {
-        let charged = window_start(receipt.at, quota.period);
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+        let then = window_start(charged.at, quota.period);
         let current = window_start(self.front, quota.period);
-        if charged == current {
+        if then == current {
             self.current = self.current.saturating_sub(cost);
-        } else if charged + quota.period == current {
+        } else if then + quota.period == current {
             self.previous = self.previous.saturating_sub(cost);
         }
     }
 
-    fn cancel(&mut self, quota: &Quota, receipt: Receipt, cost: u32, now: Micros) {
-        self.refund(quota, receipt, cost);
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
+        self.refund(quota, charged, cost);
         if let Some(front) =
             reopened_front(self.front, quota.period, now).filter(|_| self.current == 0)
         {

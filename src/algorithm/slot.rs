@@ -1,6 +1,6 @@
 //! Reject, delay and shed, as three readings of one answer.
 
-use super::Meter;
+use super::{Meter, math::HORIZON};
 use crate::{
     Overload, Priority, Quota,
     quota::Algorithm,
@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// What a request asks of one quota.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Take {
     /// 0 only looks.
     pub(crate) cost: u64,
@@ -17,6 +17,26 @@ pub(crate) struct Take {
     pub(crate) max_wait: Micros,
     /// How long a refusal shuts the key out.
     pub(crate) block: Micros,
+    /// The longest block or pause that the rule starts. A longer one is left over from before the
+    /// rule was changed.
+    pub(crate) longest_block: Micros,
+    /// Whether the cost may be corrected once the request has run.
+    pub(crate) refundable: bool,
+}
+
+/// A look, which leaves any block as it is.
+impl Default for Take {
+    #[inline]
+    fn default() -> Self {
+        Self {
+            cost: 0,
+            reserve: 0,
+            max_wait: 0,
+            block: 0,
+            longest_block: HORIZON,
+            refundable: false,
+        }
+    }
 }
 
 impl Take {
@@ -27,7 +47,7 @@ impl Take {
             cost,
             reserve,
             max_wait: overload.wait_for(priority),
-            block: 0,
+            ..Self::default()
         }
     }
 }

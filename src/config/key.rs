@@ -2,13 +2,18 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use http::{HeaderName, header::AUTHORIZATION, request::Parts};
+use http::{
+    HeaderName,
+    header::{AUTHORIZATION, HOST},
+    request::Parts,
+};
 
 use super::{problem::choose, value::List};
 use crate::{
     Key,
     http::{
         field::header_name,
+        host,
         key::{self, ClientIp},
         path,
     },
@@ -18,27 +23,32 @@ pub(super) type Extractor = Arc<dyn Fn(&Parts) -> Option<Key> + Send + Sync>;
 
 /// One or more parts, joined.
 #[derive(Clone)]
-pub(super) struct KeySpec(Vec<Part>);
+pub(super) struct KeySpec {
+    parts: Vec<Part>,
+    ignore_case: bool,
+}
 
 #[derive(Clone)]
 enum Part {
     Ip,
     Global,
     Bearer,
+    Basic,
     Path,
+    Host,
     Header(HeaderName),
+    /// A query parameter or a cookie, and what to call it.
+    Named(Extractor, String),
 }
 
 /// The name in `header:NAME`, if `text` has that form.
 pub(super) fn header_reference(text: &str) -> Result<Option<HeaderName>, String> {
-    match text.split_once(':') {
-        Some((kind, name)) if kind.trim().eq_ignore_ascii_case("header") => {
-            header_name(name.trim())
-                .map(Some)
-                .map_err(|error| error.to_string())
-        }
-        _ => Ok(None),
-    }
+    (reference("header", text).map(header_name).transpose()).map_err(|error| error.to_string())
+}
+
+fn reference<'a>(kind: &str, text: &'a str) -> Option<&'a str> {
+    let (found, name) = text.split_once(':')?;
+    found.trim().eq_ignore_ascii_case(kind).then(|| name.trim())
 }
 
 /// Describes a header that is believed only from a trusted proxy, up to the value without it.
@@ -50,49 +60,100 @@ pub(super) fn claim_in_words(name: &HeaderName, client_ip: &ClientIp) -> String 
     }
 }
 
-impl KeySpec {
-    pub(super) fn ip() -> Self {
-        Self(vec![Part::Ip])
+impl Part {
+    fn parse(text: &str) -> Result<Self, String> {
+        if let Some(name) = header_reference(text)? {
+            return Ok(Self::Header(name));
+        }
+        if let Some(name) = reference("query", text) {
+            let key = key::query(name).map_err(|error| error.to_string())?;
+            let words = format!("the query parameter {}", name.escape_debug());
+            return Ok(Self::Named(Arc::new(key), words));
+        }
+        if let Some(name) = reference("cookie", text) {
+            let key = key::cookie(name).map_err(|error| error.to_string())?;
+            return Ok(Self::Named(Arc::new(key), format!("the cookie {name}")));
+        }
+        // The last three only show in suggestions: text in their form was handled above.
+        let options = [
+            ("ip", Self::Ip),
+            ("global", Self::Global),
+            ("bearer", Self::Bearer),
+            ("basic", Self::Basic),
+            ("path", Self::Path),
+            ("host", Self::Host),
+            ("header:NAME", Self::Ip),
+            ("query:NAME", Self::Ip),
+            ("cookie:NAME", Self::Ip),
+        ];
+        choose(text, &options)
     }
 
-    pub(super) fn parse(list: &List) -> Result<Self, String> {
-        let part = |text: &String| match header_reference(text)? {
-            Some(name) => Ok(Part::Header(name)),
-            // The last option only shows in suggestions: text with a colon was handled above.
-            None => choose(
-                text,
-                &[
-                    ("ip", Part::Ip),
-                    ("global", Part::Global),
-                    ("bearer", Part::Bearer),
-                    ("path", Part::Path),
-                    ("header:NAME", Part::Ip),
-                ],
-            ),
-        };
-        match list.0.iter().map(part).collect::<Result<Vec<_>, _>>()? {
-            parts if parts.is_empty() => {
-                Err("the list is empty; name a key, such as \"ip\"".to_owned())
-            }
-            parts => Ok(Self(parts)),
+    fn extractor(&self, client_ip: &ClientIp) -> Extractor {
+        match self {
+            Self::Ip => Arc::new(client_ip.key()),
+            Self::Global => Arc::new(key::global()),
+            Self::Bearer => unambiguous(AUTHORIZATION, key::bearer_token()),
+            Self::Basic => Arc::new(key::basic_user()),
+            Self::Path => Arc::new(key::path()),
+            Self::Host => unambiguous(HOST, key::host()),
+            Self::Header(name) => unambiguous(name.clone(), key::by_header(name.clone())),
+            Self::Named(extractor, _) => extractor.clone(),
         }
+    }
+
+    fn is_host(&self) -> bool {
+        matches!(self, Self::Host) || matches!(self, Self::Header(name) if name == HOST)
+    }
+
+    fn words(&self) -> String {
+        match self {
+            Self::Ip => "each client address".to_owned(),
+            Self::Global => "all clients together".to_owned(),
+            Self::Bearer => "each bearer token".to_owned(),
+            Self::Basic => "each user name in Basic authentication".to_owned(),
+            Self::Path => "each path".to_owned(),
+            Self::Host => "each host".to_owned(),
+            Self::Header(name) => format!("each value of {name}"),
+            Self::Named(_, words) => format!("each value of {words}"),
+        }
+    }
+}
+
+impl KeySpec {
+    /// No list means the client's address.
+    pub(super) fn parse(list: Option<&List>, ignore_case: bool) -> Result<Self, String> {
+        let parts: Vec<_> = match list {
+            Some(List(texts)) => {
+                (texts.iter().map(|text| Part::parse(text))).collect::<Result<_, _>>()?
+            }
+            None => vec![Part::Ip],
+        };
+        if parts.is_empty() {
+            return Err("the list is empty; name a key, such as \"ip\"".to_owned());
+        }
+        Ok(Self { parts, ignore_case })
+    }
+
+    pub(super) fn has_letters(&self) -> bool {
+        (self.parts.iter()).any(|part| !matches!(part, Part::Ip | Part::Global))
     }
 
     pub(super) fn extractor(&self, client_ip: &ClientIp) -> Extractor {
-        let extractor = |part: &Part| -> Extractor {
-            match part {
-                Part::Ip => Arc::new(client_ip.key()),
-                Part::Global => Arc::new(key::global()),
-                Part::Bearer => unambiguous(AUTHORIZATION, key::bearer_token()),
-                Part::Path => Arc::new(key::path()),
-                Part::Header(name) => unambiguous(name.clone(), key::by_header(name.clone())),
-            }
+        let parts: Vec<_> = self
+            .parts
+            .iter()
+            .map(|part| part.extractor(client_ip))
+            .collect();
+        let joined: Extractor = match <[_; 1]>::try_from(parts) {
+            Ok([only]) => only,
+            Err(parts) => Arc::new(move |request| parts.iter().map(|part| part(request)).collect()),
         };
-        if let [part] = &self.0[..] {
-            return extractor(part);
+        if self.ignore_case {
+            Arc::new(key::ignore_case(move |request| joined(request)))
+        } else {
+            joined
         }
-        let parts: Vec<_> = self.0.iter().map(extractor).collect();
-        Arc::new(move |request| parts.iter().map(|part| part(request)).collect())
     }
 
     /// The key of a client that a tier lists. Errors leave `text` out, as it may be a secret.
@@ -102,34 +163,32 @@ impl KeySpec {
         has_fallback: bool,
         client_ip: &ClientIp,
     ) -> Result<Key, &'static str> {
-        match self.0[..] {
-            [Part::Ip] => match text.trim().parse::<IpAddr>() {
-                Ok(address) => Ok(client_ip.key_of(address)),
-                Err(_) => Err("the rule's key is \"ip\", so list addresses"),
-            },
-            _ if text.trim().is_empty() => Err("a key is empty; remove it, or set its variable"),
-            [Part::Path] => Ok(path::normalise(text.trim(), path::Reading::Loose).into()),
-            [Part::Bearer | Part::Header(_)]
-                if has_fallback && text.trim().parse::<IpAddr>().is_ok() =>
-            {
-                Err(
-                    "a tier lists values of `key`, not of `fallback_key`, so anyone could send this address as theirs; use `exempt`, or a rule by \"ip\"",
-                )
+        let (text, address) = (text.trim(), text.trim().parse::<IpAddr>());
+        let key: Key = match &self.parts[..] {
+            [Part::Ip] => client_ip
+                .key_of(address.map_err(|_| "the rule's key is \"ip\", so list addresses")?),
+            _ if text.is_empty() => Err("a key is empty; remove it, or set its variable")?,
+            [Part::Global] | [_, _, ..] => {
+                Err("tiers need a rule whose key is one address, token, header or other value")?
             }
-            [Part::Bearer | Part::Header(_)] => Ok(text.trim().into()),
-            _ => Err("tiers need a rule whose key is one address, token, header or path"),
-        }
+            [Part::Path] => path::normalise(text, path::Reading::Loose).into(),
+            _ if has_fallback && address.is_ok() => Err(
+                "a tier lists values of `key`, not of `fallback_key`, so anyone could send this address as theirs; use `exempt`, or a rule by \"ip\"",
+            )?,
+            [part] if part.is_host() => host::normalise(text.as_bytes()).as_slice().into(),
+            _ => text.into(),
+        };
+        Ok(if self.ignore_case { key.folded() } else { key })
     }
 
     pub(super) fn words(&self) -> String {
-        let part = |part: &Part| match part {
-            Part::Ip => "each client address".to_owned(),
-            Part::Global => "all clients together".to_owned(),
-            Part::Bearer => "each bearer token".to_owned(),
-            Part::Path => "each path".to_owned(),
-            Part::Header(name) => format!("each value of {name}"),
+        let parts: Vec<_> = self.parts.iter().map(Part::words).collect();
+        let case = if self.ignore_case && self.has_letters() {
+            ", in any letter case"
+        } else {
+            ""
         };
-        self.0.iter().map(part).collect::<Vec<_>>().join(" and ")
+        parts.join(" and ") + case
     }
 }
 

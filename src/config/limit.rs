@@ -9,7 +9,11 @@ use super::{
     secret,
     value::List,
 };
-use crate::{Key, Quota, Tier, TierTable, quota::Algorithm};
+use crate::{
+    Key, Quota, Tier, TierTable,
+    quota::Algorithm,
+    time::{DAY, HOUR, InWords, MINUTE, SECOND},
+};
 
 /// An algorithm, waiting for a count and a period.
 #[derive(Clone, Copy)]
@@ -94,6 +98,29 @@ pub(super) fn words(tier: &Tier) -> String {
     }
 }
 
+/// A sentence for each fixed window, on when it starts again.
+pub(super) fn resets(tier: &Tier) -> Vec<String> {
+    let sentence = |quota: &Quota| {
+        let when = match quota.period {
+            SECOND => "at the start of each second".to_owned(),
+            MINUTE => "at the start of each minute".to_owned(),
+            HOUR => "on the hour, in UTC".to_owned(),
+            DAY => "at 00:00 UTC".to_owned(),
+            period if period == 7 * DAY => "on Thursdays, at 00:00 UTC".to_owned(),
+            period if DAY.is_multiple_of(period) => {
+                format!("every {}, counted from 00:00 UTC", InWords(period))
+            }
+            period => format!(
+                "every {}, counted from 1 January 1970, 00:00 UTC",
+                InWords(period)
+            ),
+        };
+        format!("The count of {} resets {when}.", quota.rate())
+    };
+    let is_fixed = |quota: &&Quota| quota.algorithm == Algorithm::FixedWindow;
+    tier.quotas.iter().filter(is_fixed).map(sentence).collect()
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a tier")]
 pub(super) struct RawTier {
@@ -136,6 +163,7 @@ pub(super) fn table(
                 raw.keys.0.len(),
                 words(&tier)
             ));
+            sentences.extend(resets(&tier));
             Ok(())
         };
         add().map_err(|problem| problem.in_element(index).under("tier"))?;

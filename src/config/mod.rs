@@ -50,6 +50,8 @@ use crate::{
 pub struct Config {
     rules: Vec<(Rule, String)>,
     client_ip: ClientIp,
+    /// For the description.
+    prefixes: [(&'static str, Option<u8>); 2],
     headers: Headers,
     help_link: Option<String>,
     max_waiters: Option<usize>,
@@ -62,6 +64,7 @@ struct RawConfig {
     trusted_proxies: Option<List>,
     trusted_hops: Option<usize>,
     forwarded_header: Option<String>,
+    ipv4_prefix: Option<u8>,
     ipv6_prefix: Option<u8>,
     headers: Option<String>,
     help_link: Option<String>,
@@ -77,6 +80,8 @@ struct RawConfig {
     _upstream: Option<IgnoredAny>,
     #[serde(rename = "admin")]
     _admin: Option<IgnoredAny>,
+    #[serde(rename = "cors_origins")]
+    _cors_origins: Option<IgnoredAny>,
     #[serde(rename = "sidecar")]
     _sidecar: Option<IgnoredAny>,
 }
@@ -172,6 +177,7 @@ impl RawConfig {
         Ok(Config {
             rules,
             client_ip,
+            prefixes: [("IPv4", self.ipv4_prefix), ("IPv6", self.ipv6_prefix)],
             headers,
             help_link: self.help_link,
             max_waiters: self.max_waiters,
@@ -196,9 +202,13 @@ impl RawConfig {
             }
             client_ip = client_ip.header(name.trim()).at("forwarded_header")?;
         }
-        self.ipv6_prefix
-            .map_or(Ok(client_ip.clone()), |bits| client_ip.ipv6_prefix(bits))
-            .at("ipv6_prefix")
+        if let Some(bits) = self.ipv4_prefix {
+            client_ip = client_ip.ipv4_prefix(bits).at("ipv4_prefix")?;
+        }
+        if let Some(bits) = self.ipv6_prefix {
+            client_ip = client_ip.ipv6_prefix(bits).at("ipv6_prefix")?;
+        }
+        Ok(client_ip)
     }
 }
 
@@ -222,6 +232,14 @@ impl<'de> Deserialize<'de> for Config {
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.store)?;
+        for (family, bits) in self.prefixes {
+            if let Some(bits) = bits {
+                write!(
+                    f,
+                    "\n{family} addresses in the same /{bits} network are one client."
+                )?;
+            }
+        }
         if self.rules.is_empty() {
             f.write_str("\nThere are no rules: every request passes.")?;
         }

@@ -12,6 +12,18 @@ use super::{
 };
 use crate::Error;
 
+/// Fields that end up in a rule when they are written at the end of the file.
+const TOP_LEVEL: [&str; 8] = [
+    "listen",
+    "upstream",
+    "admin",
+    "cors_origins",
+    "trusted_proxies",
+    "ipv4_prefix",
+    "ipv6_prefix",
+    "headers",
+];
+
 const MAX_BYTES: usize = 1 << 20;
 
 /// The text of a TOML file, for a program that keeps settings of its own beside the rules.
@@ -94,6 +106,16 @@ impl Source {
     }
 
     fn explain(&self, message: &str, offset: usize) -> String {
+        let line = (self.text.lines().nth(self.line(offset) - 1)).unwrap_or_default();
+        // Only in broken syntax: within a string or a comment, such a character is not the fault.
+        if DeTable::parse(&self.text).is_err()
+            && let Some((char, name)) = line.chars().find_map(|char| Some((char, invisible(char)?)))
+        {
+            let code = u32::from(char);
+            return format!(
+                "there is {name} (U+{code:04X}), as is often pasted from a web page; delete it, or type a plain space"
+            );
+        }
         // serde writes: unknown field `x`, expected one of `a`, `b`
         let mut quoted = message.split('`').skip(1).step_by(2);
         if let Some((kind, _)) = message
@@ -101,9 +123,7 @@ impl Source {
             .filter(|(kind, _)| kind.starts_with("unknown "))
             && let Some(name) = quoted.next()
         {
-            if message.contains("`name`")
-                && ["listen", "upstream", "admin", "trusted_proxies", "headers"].contains(&name)
-            {
+            if message.contains("`name`") && TOP_LEVEL.contains(&name) {
                 return format!("{kind} `{name}`; move it above the first table");
             }
             let name: String = name.chars().take(80).flat_map(char::escape_debug).collect();
@@ -112,11 +132,6 @@ impl Source {
                 suggest(&name, &quoted.collect::<Vec<_>>())
             );
         }
-        let line = self
-            .text
-            .lines()
-            .nth(self.line(offset) - 1)
-            .unwrap_or_default();
         // serde quotes a string that stands where something else should, and it may be a secret.
         let unquoted = message
             .strip_prefix("invalid type: string ")
@@ -127,8 +142,6 @@ impl Source {
         let message: String = redact(&message).chars().take(300).collect();
         if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
             format!("{message}; use straight quotes instead of curly ones")
-        } else if line.contains(|char: char| char.is_whitespace() && !char.is_ascii()) {
-            format!("{message}; replace the line's non-breaking space with a plain one")
         } else if let Some((found, _)) = message.split_once(", expected u") {
             format!("{found}; write a whole number of a sensible size, without quotes")
         } else if message.contains("expected a sequence") && line.trim_start().starts_with('[') {
@@ -174,6 +187,19 @@ impl Source {
             redact(message)
         ))
     }
+}
+
+/// What to call a character that looks like a space, or like nothing.
+fn invisible(char: char) -> Option<&'static str> {
+    Some(match char {
+        '\u{a0}' | '\u{2007}' | '\u{202f}' => "a no-break (non-breaking) space",
+        '\u{200b}' | '\u{feff}' => "a zero-width space",
+        '\u{ad}' | '\u{200c}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}' => {
+            "an invisible character"
+        }
+        _ if char.is_whitespace() && !char.is_ascii() => "an unusual space",
+        _ => return None,
+    })
 }
 
 /// On failure, the text before the fault.

@@ -11,6 +11,10 @@ use super::{
 };
 use crate::{Error, MemoryStore, OnFailure, Quota, RateLimitLayer, error::Quoted};
 
+const NO_NAMESPACE: &str = "No `namespace` is set, so any other service on this Redis that has none \
+    shares the counters of rules with the same name. Set one under [store]; \"default\" keeps the \
+    present counts.";
+
 #[derive(Clone, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table of store settings")]
 pub(super) struct RawStore {
@@ -178,6 +182,9 @@ impl StoreSettings {
             .builder()
             .map_err(|problem| Error::new(problem.to_string()))?
         {
+            if raw.namespace.is_none() {
+                tracing::warn!("{NO_NAMESPACE}");
+            }
             let store = match builder.clone().connect().await {
                 Err(error) if raw.required != Some(true) => {
                     tracing::warn!(%error, "starting without Redis; until it is up, {}", self.failure_words);
@@ -210,6 +217,10 @@ impl fmt::Display for StoreSettings {
             f,
             "Counters are in Redis at {url} ({mode}), under {namespace}. If it fails, {}.",
             self.failure_words
-        )
+        )?;
+        if self.raw.namespace.is_none() {
+            write!(f, "\nWarning: {NO_NAMESPACE}")?;
+        }
+        Ok(())
     }
 }

@@ -57,7 +57,8 @@ impl<'de> Visitor<'de> for Strings {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
-        std::iter::from_fn(|| list.next_element().transpose()).collect()
+        let texts = std::iter::from_fn(|| list.next_element::<Text>().transpose());
+        texts.map(|text| Ok(text?.0)).collect()
     }
 }
 

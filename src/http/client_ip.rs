@@ -1,6 +1,12 @@
 //! Finding the client's address behind proxies.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
+};
 
 use http::{HeaderName, header::FORWARDED, request::Parts};
 use ipnet::{IpNet, Ipv4Net};
@@ -26,7 +32,11 @@ use crate::{Error, Key, error::Quoted};
 pub struct ClientIp {
     trust: Trust,
     header: HeaderName,
+    ipv4_mask: u32,
     ipv6_mask: u128,
+    /// How many more requests from untrusted peers are searched for a forwarding header. It counts
+    /// down so that a server which has no proxy does not search for ever.
+    searches_left: Arc<AtomicU32>,
 }
 
 #[derive(Clone, Debug)]
@@ -41,7 +51,9 @@ impl ClientIp {
         Self {
             trust: Trust::Hops(0),
             header: HeaderName::from_static("x-forwarded-for"),
+            ipv4_mask: u32::MAX,
             ipv6_mask: !(u128::MAX >> 56),
+            searches_left: Arc::new(AtomicU32::new(10_000)),
         }
     }
 
@@ -83,6 +95,24 @@ impl ClientIp {
         })
     }
 
+    /// How many leading bits of an IPv4 address make one client. The default is all 32; with 24, a
+    /// client gains nothing by moving within its network, and its neighbours share its quota.
+    ///
+    /// # Errors
+    ///
+    /// If `bits` is not 1 to 32.
+    pub fn ipv4_prefix(self, bits: u8) -> Result<Self, Error> {
+        if !(1..=32).contains(&bits) {
+            return Err(Error::new(format!(
+                "the IPv4 prefix is /{bits}; use 1 to 32, such as 24"
+            )));
+        }
+        Ok(Self {
+            ipv4_mask: u32::MAX << (32 - bits),
+            ..self
+        })
+    }
+
     /// How many leading bits of an IPv6 address make one client. Providers commonly give each
     /// customer a /56, the default.
     ///
@@ -106,9 +136,32 @@ impl ClientIp {
     pub fn address(&self, request: &Parts) -> Option<IpAddr> {
         let peer = peer(request);
         if self.trusts(peer, 0) {
-            self.walk(request, peer)
-        } else {
-            peer
+            return self.walk(request, peer);
+        }
+        // Relaxed, here and below: the count only decides whether to log.
+        if peer.is_some() && self.searches_left.load(Ordering::Relaxed) > 0 {
+            self.search_for_proxy(request);
+        }
+        peer
+    }
+
+    #[cold]
+    fn search_for_proxy(&self, request: &Parts) {
+        let names = [
+            self.header.as_str(),
+            "x-forwarded-for",
+            "forwarded",
+            "x-real-ip",
+        ];
+        let found = (request.headers.keys()).find(|name| names.contains(&name.as_str()));
+        let next = |left: u32| left.checked_sub(if found.is_some() { left.max(1) } else { 1 });
+        let counted = (self.searches_left).fetch_update(Ordering::Relaxed, Ordering::Relaxed, next);
+        if let (Some(header), Ok(_)) = (found, counted) {
+            tracing::warn!(
+                "A request has the header {header}, but its peer is not a trusted proxy, so all \
+                 clients behind that peer share one quota. If it is your proxy, add its address to \
+                 `trusted_proxies`."
+            );
         }
     }
 
@@ -131,6 +184,7 @@ impl ClientIp {
         self.trusts(peer(request), 0)
     }
 
+    #[cfg(feature = "config")]
     pub(crate) fn trusts_no_one(&self) -> bool {
         match &self.trust {
             Trust::Hops(hops) => *hops == 0,
@@ -150,7 +204,7 @@ impl ClientIp {
     #[inline]
     pub fn key_of(&self, address: IpAddr) -> Key {
         match address.to_canonical() {
-            IpAddr::V4(address) => address.into(),
+            IpAddr::V4(address) => Ipv4Addr::from_bits(address.to_bits() & self.ipv4_mask).into(),
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & self.ipv6_mask).into(),
         }
     }
@@ -158,16 +212,7 @@ impl ClientIp {
     /// The key extractor.
     pub fn key(&self) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<> {
         let this = self.clone();
-        let is_direct = self.trusts_no_one();
-        move |request| match socket_address(request) {
-            Some(SocketAddr::V4(peer)) if is_direct => Some((*peer.ip()).into()),
-            _ => this.any_key(request),
-        }
-    }
-
-    #[inline(never)]
-    fn any_key(&self, request: &Parts) -> Option<Key> {
-        Some(self.key_of(self.address(request)?))
+        move |request| Some(this.key_of(this.address(request)?))
     }
 
     /// A test for clients in these networks, for [`Rule::exempt`](crate::Rule::exempt).
@@ -199,7 +244,7 @@ pub(crate) fn peer(request: &Parts) -> Option<IpAddr> {
     socket_address(request).map(|address| address.ip().to_canonical())
 }
 
-#[inline(always)]
+#[inline]
 fn socket_address(request: &Parts) -> Option<&SocketAddr> {
     let extensions = &request.extensions;
     let plain = || extensions.get::<SocketAddr>();

@@ -54,21 +54,29 @@ fn rsplit(text: &[u8], separator: u8, quotes: bool) -> impl Iterator<Item = &[u8
     })
 }
 
-/// An address, with or without brackets and a port.
+/// An address, with or without brackets, a zone and a port.
 fn address(node: &[u8]) -> Option<IpAddr> {
     let node = str::from_utf8(node).ok()?;
     // RFC 7239 lets a proxy hide the port behind a name that starts with `_`.
     let is_port = |port: &str| port.parse::<u16>().is_ok() || port.starts_with('_');
     let address = if let Some(bracketed) = node.strip_prefix('[') {
         let (address, rest) = bracketed.split_once(']')?;
-        let address = address.parse::<Ipv6Addr>().ok()?;
+        let address = without_zone(address)?;
         (rest.is_empty() || rest.strip_prefix(':').is_some_and(is_port))
             .then_some(address.into())?
     } else if let Ok(address) = node.parse::<IpAddr>() {
         address
+    } else if let Some(address) = without_zone(node) {
+        address.into()
     } else {
         let (address, _) = node.split_once(':').filter(|(_, port)| is_port(port))?;
         IpAddr::V4(address.parse().ok()?)
     };
     Some(address.to_canonical())
+}
+
+/// A zone, as in `fe80::1%eth0`, names an interface of the proxy that wrote it.
+fn without_zone(text: &str) -> Option<Ipv6Addr> {
+    let (address, zone) = text.split_once('%').unwrap_or((text, "0"));
+    address.parse().ok().filter(|_| !zone.is_empty())
 }

@@ -1,28 +1,21 @@
 //! The response headers that tell a client where it stands.
 
-use std::{
-    cmp::Reverse,
-    fmt::{Display, Write},
-    sync::OnceLock,
-};
+use std::{cmp::Reverse, sync::OnceLock};
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue,
+    HeaderName, HeaderValue, Response,
     header::{Entry, RETRY_AFTER},
 };
 
-use super::field::whole_number;
-use crate::{
-    Decision,
-    refusal::QuotaStatus,
-    time::{Micros, SECOND},
+use super::{
+    field::{set, whole_number},
+    ietf,
 };
+use crate::{refusal::QuotaStatus, store::Nearest, time::SECOND};
 
 const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
 const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
 const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
-const IETF_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
-const IETF_STATUS: HeaderName = HeaderName::from_static("ratelimit");
 
 /// Which headers tell a client where it stands. A refusal has `Retry-After` with any of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,141 +42,72 @@ impl Headers {
         matches!(self, Self::IetfDraft11 | Self::IetfDraft12)
     }
 
-    /// Writes a style that describes one quota, which is whole at `whole_at`.
+    /// Writes a style that describes one quota.
     #[inline]
-    pub(crate) fn write_nearest(
-        self,
-        headers: &mut HeaderMap,
-        decision: &Decision,
-        whole_at: Micros,
-    ) {
+    pub(crate) fn write_nearest<B>(self, response: &mut Response<B>, nearest: &Nearest) {
         let reset = match self {
-            Self::XRateLimit => decision.reset_after,
-            Self::XRateLimitUnix => whole_at,
+            Self::XRateLimit => nearest.decision.reset_after,
+            Self::XRateLimitUnix => nearest.whole_at,
             _ => return,
         };
-        write_conventional(headers, decision, reset.div_ceil(SECOND));
+        write_conventional(response, nearest, reset.div_ceil(SECOND));
     }
 
-    pub(crate) fn write(self, headers: &mut HeaderMap, statuses: &[QuotaStatus]) {
+    /// For a style that describes one quota, `statuses` must be those of a refusal.
+    pub(crate) fn write<B>(self, response: &mut Response<B>, statuses: &[QuotaStatus]) {
         let counted = || statuses.iter().filter(|status| status.quota.is_some());
-        let Some(nearest) = counted().max_by_key(|status| status.decision.tightness()) else {
+        let Some(worst) = counted().max_by_key(|status| status.decision.tightness()) else {
             return;
         };
         match self {
-            Self::IetfDraft11 => write_ietf(headers, counted(), ['r', 't']),
-            Self::IetfDraft12 => write_ietf(headers, counted(), ['a', 'w']),
-            _ => self.write_nearest(headers, &nearest.decision, nearest.whole_at),
+            Self::IetfDraft11 => ietf::write(response.headers_mut(), counted(), ['r', 't']),
+            Self::IetfDraft12 => ietf::write(response.headers_mut(), counted(), ['a', 'w']),
+            _ => self.write_nearest(response, &Nearest::new(worst.decision, worst.whole_at)),
         }
     }
 }
 
+/// Tells an outer layer that the `X-RateLimit-Remaining` of `.0` admits only `.1` more requests.
+#[derive(Clone, Copy)]
+struct RequestsLeft(u32, u32);
+
 /// Headers that an inner layer wrote stay, if they describe a refusal or a limit nearer to one.
-fn write_conventional(headers: &mut HeaderMap, decision: &Decision, reset: u64) {
-    match headers.try_entry(REMAINING) {
-        Ok(Entry::Vacant(entry)) => drop(entry.try_insert(number(decision.remaining()))),
+fn write_conventional<B>(response: &mut Response<B>, nearest: &Nearest, reset: u64) {
+    let (remaining, left) = (nearest.decision.remaining, nearest.requests_left);
+    match response.headers_mut().try_entry(REMAINING) {
+        Ok(Entry::Vacant(entry)) => drop(entry.try_insert(number(remaining.into()))),
         Ok(Entry::Occupied(_)) => {
-            let theirs = (
-                whole_number(headers, &REMAINING).unwrap_or(u64::MAX),
-                Reverse(whole_number(headers, &RESET).unwrap_or(0)),
-            );
-            if headers.contains_key(RETRY_AFTER) || theirs <= (decision.remaining(), Reverse(reset))
-            {
+            if is_nearer(response, left, reset) {
                 return;
             }
-            set(headers, REMAINING, number(decision.remaining()));
+            set(response.headers_mut(), REMAINING, number(remaining.into()));
         }
         Err(_) => return,
     }
-    set(headers, LIMIT, limit(decision.limit()));
-    set(headers, RESET, number(reset));
+    set(
+        response.headers_mut(),
+        LIMIT,
+        limit(nearest.decision.limit()),
+    );
+    set(response.headers_mut(), RESET, number(reset));
+    if left != remaining {
+        response
+            .extensions_mut()
+            .insert(RequestsLeft(remaining, left));
+    }
 }
 
-fn write_ietf<'a>(
-    headers: &mut HeaderMap,
-    counted: impl Iterator<Item = &'a QuotaStatus>,
-    [left, until]: [char; 2],
-) {
-    const MAX_INTEGER: u64 = 999_999_999_999_999;
-    // `Retry-After` must not be earlier than the times sent with it.
-    let latest = whole_number(headers, &RETRY_AFTER).unwrap_or(MAX_INTEGER);
-    let inner = |name| {
-        headers
-            .get_all(name)
-            .iter()
-            .filter_map(|line| line.to_str().ok())
-            .collect::<Vec<_>>()
-            .join(", ")
+/// Whether the limit that `response` describes is at least as near to refusal as ours.
+fn is_nearer<B>(response: &Response<B>, our_left: u32, our_reset: u64) -> bool {
+    let headers = response.headers();
+    let remaining = whole_number(headers, &REMAINING).unwrap_or(u64::MAX);
+    let left = match response.extensions().get() {
+        Some(&RequestsLeft(of, left)) if u64::from(of) == remaining => left.into(),
+        _ => remaining,
     };
-    let (mut policies, mut statuses) = (inner(IETF_POLICY), inner(IETF_STATUS));
-
-    for status in counted {
-        let Some(quota) = status.quota else {
-            continue;
-        };
-        // Names must be unique, and stacked layers may each have a rule called "default".
-        let policy = status.policy();
-        let names = (1..).map(|n| {
-            if n == 1 {
-                quoted(&policy)
-            } else {
-                quoted(format_args!("{policy}-{n}"))
-            }
-        });
-        let Some(name) = names
-            .take(64)
-            .find(|name| !policies.contains(name.as_str()))
-        else {
-            continue;
-        };
-        // The window must be whole seconds, so the count is scaled to it.
-        let window = quota.period.div_ceil(SECOND);
-        let count = (u128::from(quota.count) * u128::from(window * SECOND)
-            / u128::from(quota.period))
-        .min(MAX_INTEGER.into());
-        let (remaining, reset) = (
-            status.decision.remaining,
-            status.decision.reset_after.div_ceil(SECOND).min(latest),
-        );
-        let comma = |field: &str| if field.is_empty() { "" } else { ", " };
-        // Writing to a string cannot fail.
-        let _ = write!(policies, "{}{name};q={count};w={window}", comma(&policies));
-        let _ = write!(
-            statuses,
-            "{}{name};{left}={remaining};{until}={reset}",
-            comma(&statuses)
-        );
-    }
-    for (name, field) in [(IETF_POLICY, policies), (IETF_STATUS, statuses)] {
-        if let Ok(value) = field.try_into() {
-            set(headers, name, value);
-        }
-    }
-}
-
-fn quoted(text: impl Display) -> String {
-    let mut out = String::new();
-    push_quoted(&mut out, text);
-    out
-}
-
-/// Adds printable ASCII as a string, which Structured Fields and JSON spell the same way.
-pub(super) fn push_quoted(out: &mut String, text: impl Display) {
-    out.push('"');
-    let start = out.len();
-    // Writing to a string cannot fail.
-    let _ = write!(out, "{text}");
-    if out[start..].contains('"') || out[start..].contains('\\') {
-        let text = out.split_off(start);
-        out.push_str(&text.replace('\\', r"\\").replace('"', r#"\""#));
-    }
-    out.push('"');
-}
-
-/// `insert` panics on a full map, and an upstream chooses how full this one is.
-#[inline]
-fn set(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
-    drop(headers.try_insert(name, value));
+    let reset = whole_number(headers, &RESET).unwrap_or(0);
+    headers.contains_key(RETRY_AFTER)
+        || (left, Reverse(reset)) <= (our_left.into(), Reverse(our_reset))
 }
 
 /// A process has few limits, so each is formatted once, unless another has taken its place. A

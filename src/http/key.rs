@@ -15,6 +15,8 @@
 //! A key that the client chooses, such as an unchecked header, gives it a new quota for each new
 //! value. Pair such a rule with one by address.
 
+use std::sync::Arc;
+
 use http::{
     HeaderName,
     header::{AUTHORIZATION, HOST},
@@ -22,8 +24,12 @@ use http::{
 };
 
 pub use super::client_ip::ClientIp;
-use super::{field::header_name, path};
-use crate::{Error, Key, identity::Kind};
+use super::{
+    field::header_name,
+    host, path,
+    values::{self, Value},
+};
+use crate::{Error, Key, error::Quoted, identity::Kind};
 
 /// One key for every request.
 pub fn global() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
@@ -38,7 +44,7 @@ pub fn client_ip() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'st
     ClientIp::new().key()
 }
 
-/// The first value of a header. An empty value is no key.
+/// The first value of a header. An empty value is no key. `Host` is read as by [`host`](fn@host).
 ///
 /// # Errors
 ///
@@ -53,15 +59,84 @@ pub(crate) fn by_header(
     name: HeaderName,
 ) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
     let is_host = name == HOST;
-    move |request| match request.uri.authority().filter(|_| is_host) {
-        // HTTP/2 has no `Host`, and in HTTP/1.1 a host in the target overrides it.
-        Some(authority) => authority.as_str().rsplit('@').next().map(Key::from),
-        None => request
-            .headers
-            .get(&name)
-            .filter(|value| !value.is_empty())
-            .map(Key::from),
+    move |request| {
+        if is_host {
+            return host_key(request);
+        }
+        let value = request.headers.get(&name)?;
+        (!value.is_empty()).then(|| value.into())
     }
+}
+
+/// The request's host, in lower case and with no port or final dot, in any version of HTTP.
+///
+/// Name it in the same way in a [`TierTable`](crate::TierTable).
+pub fn host() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
+    host_key
+}
+
+fn host_key(request: &Parts) -> Option<Key> {
+    host::of(request).map(|host| host.as_slice().into())
+}
+
+/// The value of a query parameter, decoded, so that `a+b` and `a%20b` are one key.
+///
+/// An empty value is no key. All requests that repeat the parameter with different values share one
+/// key, as servers disagree on which counts.
+///
+/// # Errors
+///
+/// If `name` is empty, or has a character that parts a query.
+pub fn query(
+    name: &str,
+) -> Result<impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<>, Error> {
+    if name.is_empty() || name.contains(['?', '&', '=', '#']) {
+        return Err(Error::new(format!(
+            "{} is not a parameter's name; write the name alone, as in \"api_key\"",
+            Quoted(name)
+        )));
+    }
+    let name: Arc<[u8]> = name.as_bytes().into();
+    Ok(move |request: &Parts| only(values::query(request, &name)))
+}
+
+/// The value of a cookie, without quotes or percent-encoding.
+///
+/// An empty value is no key. All requests that repeat the cookie with different values share one
+/// key, as servers disagree on which counts.
+///
+/// # Errors
+///
+/// If `name` is not a cookie's name.
+pub fn cookie(
+    name: &str,
+) -> Result<impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<>, Error> {
+    let is_allowed = |byte: u8| byte.is_ascii_graphic() && !b"=;,\"".contains(&byte);
+    if name.is_empty() || !name.bytes().all(is_allowed) {
+        return Err(Error::new(format!(
+            "{} is not a cookie's name; write the name alone, as in \"session\"",
+            Quoted(name)
+        )));
+    }
+    let name: Arc<[u8]> = name.as_bytes().into();
+    Ok(move |request: &Parts| only(values::cookie(request, &name)))
+}
+
+/// The user name in `Authorization: Basic`, whatever the password.
+///
+/// Nothing has checked that password yet, so anyone can spend a user's quota. That suits a limit on
+/// failed logins.
+pub fn basic_user() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
+    |request| only(values::basic_user(request))
+}
+
+/// A client could put a new key in one value and its real one in another.
+fn only(mut values: impl Iterator<Item = Value>) -> Option<Key> {
+    let first = values.next()?;
+    if values.any(|other| other != first) {
+        return Some(Key::missing());
+    }
+    (!first.is_empty()).then(|| first.as_slice().into())
 }
 
 /// The token in `Authorization: Bearer <token>`.
@@ -101,27 +176,47 @@ pub fn path() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static 
     |request| Some(path::normalise(path::of(request), path::Reading::Loose).into())
 }
 
+/// The same key in any letter case, for user names and e-mail addresses.
+///
+/// Name it in lower case in a [`TierTable`](crate::TierTable) or to a [`Handle`](crate::Handle).
+pub fn ignore_case<K>(key: K) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static
+where
+    K: Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
+{
+    let key = Arc::new(key);
+    move |request| key(request).map(Key::folded)
+}
+
 /// Two keys joined. There is no key unless both are there.
-pub fn both<A, B>(first: A, second: B) -> impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static
+pub fn both<A, B>(
+    first: A,
+    second: B,
+) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static
 where
     A: Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
     B: Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
 {
-    move |request| Some((first(request)?, second(request)?).into())
+    // Shared, so that the result is `Clone` whether or not its parts are.
+    let parts = Arc::new((first, second));
+    move |request| Some((parts.0(request)?, parts.1(request)?).into())
 }
 
 /// The first key, or the second where the first is missing.
 ///
 /// If the second is text, it becomes `("or", text)`, so that a client cannot spend the quota of a
 /// first key by naming it.
-pub fn either<A, B>(first: A, second: B) -> impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static
+pub fn either<A, B>(
+    first: A,
+    second: B,
+) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static
 where
     A: Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
     B: Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
 {
+    let parts = Arc::new((first, second));
     move |request| {
-        first(request).or_else(|| {
-            second(request).map(|key| {
+        parts.0(request).or_else(|| {
+            parts.1(request).map(|key| {
                 if key.kind() == Kind::Text {
                     ("or", key).into()
                 } else {

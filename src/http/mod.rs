@@ -1,13 +1,32 @@
-//! Reading requests and writing responses. Nothing here keeps state or waits.
+//! Reading requests and writing responses. Nothing here counts or waits.
 
 mod client_ip;
 pub(crate) mod field;
+pub(crate) mod filter;
 mod forwarded;
 pub(crate) mod headers;
+pub(crate) mod host;
+mod ietf;
 pub mod key;
+pub(crate) mod not_served;
 pub(crate) mod path;
 pub(crate) mod rejection;
 pub(crate) mod retry_after;
+mod route_tree;
 pub(crate) mod routes;
+mod values;
+
+use http::{
+    Method,
+    header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN},
+    request::Parts,
+};
 
 pub(crate) use self::client_ip::peer;
+
+/// Whether a browser is asking if it may send a request. It leaves out that request's credentials.
+pub(crate) fn is_preflight(request: &Parts) -> bool {
+    request.method == Method::OPTIONS
+        && request.headers.contains_key(ORIGIN)
+        && request.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+}

@@ -41,6 +41,10 @@ pub(crate) enum Reading {
     Loose,
 }
 
+impl Reading {
+    pub(super) const ALL: [Self; 3] = [Self::Strict, Self::Decoded, Self::Loose];
+}
+
 /// Decodes escapes once, drops empty and `.` segments, and resolves `..`.
 pub(crate) fn normalise(path: &str, reading: Reading) -> Vec<u8> {
     let mut normal = Vec::with_capacity(path.len());

@@ -10,7 +10,10 @@ use http::{
 };
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::headers::{Headers, number, push_quoted};
+use super::{
+    field::push_quoted,
+    headers::{Headers, number},
+};
 use crate::{Decision, Error, Reason, Refusal, error::Quoted};
 
 type Hook = dyn Fn(&Parts, &Refusal, Response<Bytes>) -> Response<Bytes> + Send + Sync;
@@ -73,8 +76,7 @@ impl Style {
         if let Some(seconds) = refusal.retry_seconds() {
             response.headers_mut().insert(RETRY_AFTER, number(seconds));
         }
-        self.headers
-            .write(response.headers_mut(), &refusal.statuses);
+        self.headers.write(&mut response, &refusal.statuses);
         match request
             .headers
             .get(CONTENT_TYPE)

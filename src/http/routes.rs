@@ -1,215 +1,131 @@
-//! Which rules a path matches.
+//! Which rules a path matches, and which exempt it.
 //!
-//! A router such as `matchit` finds the one best route, and refuses routes that overlap. Here every
-//! rule that matches applies, so this is a tree of segments that is searched down all its branches.
+//! Servers disagree on what an odd path means. So a rule applies if it matches any reading of the
+//! path, and an exemption holds only if it matches every one.
 
-use hashbrown::HashTable;
+use std::borrow::Cow;
+
 use http::request::Parts;
-use smallvec::SmallVec;
+use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};
 
-use super::path::{self, Reading};
-use crate::{Error, error::Quoted};
+pub(crate) use super::route_tree::Matches;
+use super::{
+    path::{self, Reading},
+    route_tree::{self, RouteTree},
+};
+use crate::{Error, error::Quoted, identity::fold_case};
 
-const MAX_PATTERN_LEN: usize = 1_024;
-
-/// Indices of rules.
-pub(crate) type Matches = SmallVec<[usize; 8]>;
-
-/// A node of the tree. The root stands for the empty path.
+/// The paths of all of a policy's rules.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Routes {
-    rules: Vec<usize>,
-    literals: HashTable<(Vec<u8>, Routes)>,
-    captures: Vec<(Capture, Routes)>,
-}
-
-/// `prefix{name}suffix`, or `prefix{*name}`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-struct Capture {
-    prefix: Vec<u8>,
-    suffix: Vec<u8>,
-    takes_rest: bool,
-}
-
-impl Capture {
-    /// Whether `text` has at least `least` bytes between the prefix and the suffix.
-    fn fits(&self, text: &[u8], least: usize) -> bool {
-        let Self { prefix, suffix, .. } = self;
-        // Usually both are empty, and glibc's `memcmp` takes 100 ns over an empty vector's pointer.
-        text.len() >= prefix.len() + least + suffix.len()
-            && (prefix.is_empty() || text.starts_with(prefix))
-            && (suffix.is_empty() || text.ends_with(suffix))
-    }
-}
-
-enum Segment {
-    Literal(Vec<u8>),
-    Capture(Capture),
+    exact: RouteTree,
+    /// For the rules that ignore letter case.
+    folded: RouteTree,
 }
 
 impl Routes {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.literals.is_empty() && self.captures.is_empty()
+        self.exact.is_empty() && self.folded.is_empty()
     }
 
     /// Adds `pattern`, in axum's syntax.
-    pub(crate) fn insert(&mut self, pattern: &str, rule: usize) -> Result<(), Error> {
-        let segments = parse(pattern)
-            .map_err(|why| Error::new(format!("bad path {}: {why}", Quoted(pattern))))?;
-        let mut node = self;
-        for segment in segments {
-            node = match segment {
-                Segment::Literal(text) => {
-                    let is_known = |(known, _): &(Vec<u8>, Self)| *known == text;
-                    let entry = node
-                        .literals
-                        .entry(hash(&text), is_known, |(known, _)| hash(known));
-                    &mut entry.or_insert((text, Self::default())).into_mut().1
-                }
-                Segment::Capture(capture) => {
-                    let index = node
-                        .captures
-                        .iter()
-                        .position(|(known, _)| *known == capture)
-                        .unwrap_or_else(|| {
-                            node.captures.push((capture, Self::default()));
-                            node.captures.len() - 1
-                        });
-                    &mut node.captures[index].1
-                }
-            };
-        }
-        node.rules.push(rule);
-        Ok(())
+    pub(crate) fn insert(
+        &mut self,
+        pattern: &str,
+        ignore_case: bool,
+        rule: usize,
+    ) -> Result<(), Error> {
+        let tree = if ignore_case {
+            &mut self.folded
+        } else {
+            &mut self.exact
+        };
+        let normal = path::normalise(pattern, Reading::Decoded);
+        insert(tree, pattern, &cased(&normal, ignore_case), rule)
     }
 
     /// Adds the rules that match the request's path, perhaps more than once.
-    ///
-    /// Servers disagree on what an odd path means, so a rule applies if it matches any reading.
     pub(crate) fn find(&self, request: &Parts, matches: &mut Matches) {
         let path = path::of(request);
-        self.descend(path.as_bytes(), matches);
+        let mut find = |reading: &[u8]| {
+            self.exact.find(reading, matches);
+            if !self.folded.is_empty() {
+                self.folded.find(&fold_case(reading), matches);
+            }
+        };
+        find(path.as_bytes());
         if !path::is_normal(path) {
-            for reading in [Reading::Strict, Reading::Decoded, Reading::Loose] {
-                self.descend(&path::normalise(path, reading), matches);
-            }
-        }
-    }
-
-    /// Recursion is as deep as the longest pattern, whatever the path.
-    fn descend(&self, path: &[u8], matches: &mut Matches) {
-        let Some(rest) = path.strip_prefix(b"/") else {
-            if path.is_empty() {
-                self.rules.iter().for_each(|&rule| matches.push(rule));
-            }
-            return;
-        };
-        let split = || {
-            rest.split_at(
-                rest.iter()
-                    .position(|&byte| byte == b'/')
-                    .unwrap_or(rest.len()),
-            )
-        };
-        if !self.literals.is_empty() {
-            let (segment, after) = split();
-            if let Some((_, node)) = self
-                .literals
-                .find(hash(segment), |(text, _)| text == segment)
-            {
-                node.descend(after, matches);
-            }
-        }
-        for (capture, node) in &self.captures {
-            let (text, after) = if capture.takes_rest {
-                (rest, &[][..])
-            } else {
-                split()
-            };
-            // axum lets a capture be empty anywhere but at the end of the path.
-            if capture.fits(text, usize::from(after.is_empty())) {
-                node.descend(after, matches);
+            for reading in Reading::ALL {
+                find(&path::normalise(path, reading));
             }
         }
     }
 }
 
-/// Only patterns are put in the tables, never a request's text, so the hash needs no secret.
-#[inline]
-fn hash(segment: &[u8]) -> u64 {
-    let mix = |hash: u64, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let hash = segment.iter().fold(0, mix);
-    hash ^ hash >> 32
+/// The paths that one rule leaves out.
+#[derive(Clone, Default)]
+pub(crate) struct ExemptPaths {
+    /// For the path as it was sent, which some servers route by.
+    as_written: RouteTree,
+    normal: RouteTree,
+    ignore_case: bool,
 }
 
-fn parse(pattern: &str) -> Result<Vec<Segment>, &'static str> {
-    if !pattern.starts_with('/') {
-        return Err("start it with '/'");
-    }
-    if pattern.len() > MAX_PATTERN_LEN {
-        return Err("use at most 1,024 bytes");
-    }
-    if pattern.contains(['?', '#']) {
-        return Err("leave out the query; rules match on the path alone");
-    }
-    let normal = path::normalise(pattern, Reading::Decoded);
-    let segments: Vec<_> = normal[1..]
-        .split(|&byte| byte == b'/')
-        .map(segment)
-        .collect::<Result<_, _>>()?;
-    let takes_rest =
-        |segment: &Segment| matches!(segment, Segment::Capture(capture) if capture.takes_rest);
-    if segments.iter().rev().skip(1).any(takes_rest) {
-        return Err("put {*rest} at the end");
-    }
-    Ok(segments)
-}
-
-fn segment(mut text: &[u8]) -> Result<Segment, &'static str> {
-    if text.starts_with(b":") {
-        return Err("write a capture as {name}, not :name");
-    }
-    let mut literal = Vec::new();
-    let mut capture = None;
-    loop {
-        text = match text {
-            [] => break,
-            [brace @ b'{', b'{', rest @ ..] | [brace @ b'}', b'}', rest @ ..] => {
-                literal.push(*brace);
-                rest
-            }
-            [b'{', rest @ ..] if capture.is_none() => {
-                let end = rest
-                    .iter()
-                    .position(|&byte| byte == b'}')
-                    .ok_or("close the '{'")?;
-                if matches!(&rest[..end], b"" | b"*") {
-                    return Err("name the capture, as in {id} or {*rest}");
-                }
-                if rest[..end].contains(&b':') {
-                    return Err("a capture takes no pattern; write just {name}");
-                }
-                capture = Some((std::mem::take(&mut literal), rest[0] == b'*'));
-                &rest[end + 1..]
-            }
-            [b'{' | b'}', ..] => {
-                return Err("use one {name} in a segment, and double any other brace");
-            }
-            [b'*', ..] => return Err("write a wildcard as {*rest}, not *"),
-            [byte, rest @ ..] => {
-                literal.push(*byte);
-                rest
-            }
+impl ExemptPaths {
+    pub(crate) fn new(patterns: &[impl AsRef<str>], ignore_case: bool) -> Result<Self, Error> {
+        let mut this = Self {
+            ignore_case,
+            ..Self::default()
         };
+        for pattern in patterns.iter().map(AsRef::as_ref) {
+            let normal = path::normalise(pattern, Reading::Decoded);
+            insert(&mut this.normal, pattern, &cased(&normal, ignore_case), 0)?;
+            // Clients escape whatever is not ASCII.
+            let sent = utf8_percent_encode(pattern, CONTROLS).to_string();
+            insert(
+                &mut this.as_written,
+                pattern,
+                &cased(sent.as_bytes(), ignore_case),
+                0,
+            )?;
+        }
+        Ok(this)
     }
-    match capture {
-        None => Ok(Segment::Literal(literal)),
-        Some((_, true)) if !literal.is_empty() => Err("put {*rest} at the end"),
-        Some((prefix, takes_rest)) => Ok(Segment::Capture(Capture {
-            prefix,
-            suffix: literal,
-            takes_rest,
-        })),
+
+    pub(super) fn covers(&self, request: &Parts) -> bool {
+        let path = path::of(request);
+        let has = |tree: &RouteTree, reading: &[u8]| {
+            let mut matches = Matches::new();
+            tree.find(&cased(reading, self.ignore_case), &mut matches);
+            !matches.is_empty()
+        };
+        if !has(&self.as_written, path.as_bytes()) {
+            return false;
+        }
+        if path::is_normal(path) {
+            return true;
+        }
+        let readings = Reading::ALL.map(|reading| path::normalise(path, reading));
+        // Where `..` leads depends on what separates segments. If that is in doubt, a server that
+        // mixes these readings could arrive somewhere that none of them does.
+        let decoded: Vec<u8> = percent_decode_str(path).collect();
+        let climbs = decoded.windows(2).any(|pair| pair == b"..");
+        let is_in_doubt = readings.iter().any(|reading| *reading != readings[0]);
+        !(climbs && is_in_doubt) && readings.iter().all(|reading| has(&self.normal, reading))
     }
+}
+
+fn cased(path: &[u8], ignore_case: bool) -> Cow<'_, [u8]> {
+    if ignore_case {
+        fold_case(path).into_vec().into()
+    } else {
+        path.into()
+    }
+}
+
+/// Adds `spelling`, which is a form of what the user wrote as `pattern`.
+fn insert(tree: &mut RouteTree, pattern: &str, spelling: &[u8], rule: usize) -> Result<(), Error> {
+    (route_tree::check(pattern).and_then(|()| tree.insert(spelling, rule)))
+        .map_err(|why| Error::new(format!("bad path {}: {why}", Quoted(pattern))))
 }

@@ -25,7 +25,7 @@ from_tuple!((A 0, B 1), (A 0, B 1, C 2), (A 0, B 1, C 2, D 3));
 macro_rules! from_text {
     ($($method:ident: $($text:ty),+;)+) => {$($(
         impl From<$text> for Key {
-            #[inline(always)]
+            #[inline]
             fn from(text: $text) -> Self {
                 Self::new(Kind::Text, text.$method())
             }
@@ -52,7 +52,7 @@ impl<const N: usize> From<[u8; N]> for Key {
 }
 
 impl From<u128> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(n: u128) -> Self {
         match u64::try_from(n) {
             Ok(n) => Self::new(Kind::Integer, &n.to_le_bytes()),
@@ -62,7 +62,7 @@ impl From<u128> for Key {
 }
 
 impl From<i128> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(n: i128) -> Self {
         match u128::try_from(n) {
             Ok(n) => n.into(),
@@ -74,7 +74,7 @@ impl From<i128> for Key {
 macro_rules! from_integer {
     ($($wide:ty: $($narrow:ty),+;)+) => {$($(
         impl From<$narrow> for Key {
-            #[inline(always)]
+            #[inline]
             fn from(n: $narrow) -> Self {
                 (n as $wide).into()
             }
@@ -88,7 +88,7 @@ from_integer! {
 
 /// The whole address. [`ClientIp::key_of`](crate::key::ClientIp::key_of) masks IPv6 first.
 impl From<IpAddr> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(address: IpAddr) -> Self {
         match address.to_canonical() {
             IpAddr::V4(address) => Self::new(Kind::Address, &address.octets()),
@@ -98,14 +98,14 @@ impl From<IpAddr> for Key {
 }
 
 impl From<Ipv4Addr> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(address: Ipv4Addr) -> Self {
         IpAddr::from(address).into()
     }
 }
 
 impl From<Ipv6Addr> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(address: Ipv6Addr) -> Self {
         IpAddr::from(address).into()
     }
@@ -113,7 +113,7 @@ impl From<Ipv6Addr> for Key {
 
 /// The port is dropped: a client picks a new one for each connection.
 impl From<SocketAddr> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(address: SocketAddr) -> Self {
         address.ip().into()
     }

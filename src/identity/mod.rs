@@ -1,5 +1,6 @@
 //! Whose quota a request spends.
 
+mod case;
 mod convert;
 mod hash;
 
@@ -9,6 +10,8 @@ use std::{
 };
 
 use smallvec::SmallVec;
+
+pub(crate) use self::case::fold_case;
 
 /// Whose quota a request spends.
 ///
@@ -54,6 +57,19 @@ pub(crate) enum Kind {
     Joined = 7,
 }
 
+impl Kind {
+    const ALL: [Self; 8] = [
+        Self::Global,
+        Self::Missing,
+        Self::Text,
+        Self::Integer,
+        Self::WideInteger,
+        Self::NegativeInteger,
+        Self::Address,
+        Self::Joined,
+    ];
+}
+
 impl Key {
     #[inline(always)]
     fn new(kind: Kind, bytes: &[u8]) -> Self {
@@ -96,6 +112,16 @@ impl Key {
     /// It contains the key in the clear. A [`Store`](crate::store::Store) should keep a digest.
     pub fn to_bytes(&self) -> Vec<u8> {
         [&[self.kind as u8], self.content()].concat()
+    }
+
+    /// What a joined key was made of.
+    fn parts(&self) -> impl Iterator<Item = Self> {
+        let mut rest = self.content();
+        std::iter::from_fn(move || {
+            let kind = Kind::ALL.get(usize::from(*rest.split_off_first()?))?;
+            let len = u64::from_le_bytes(rest.split_off(..8)?.try_into().ok()?);
+            Some(Self::new(*kind, rest.split_off(..len as usize)?))
+        })
     }
 
     #[inline]

@@ -89,6 +89,7 @@ impl<S: Store + Clone> Limiter<S> {
     pub fn with_store(quota: Quota, namespace: &str, store: S) -> Self {
         let backend = Backend::new(store.clone());
         backend.review(&quota);
+        Quota::review([&quota]);
         Self {
             rule: RuleId::new(namespace, RuleId::DEFAULT_NAME),
             quota,

@@ -2,7 +2,11 @@
 
 pub(crate) mod parse;
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    time::Duration,
+};
 
 use crate::{
     Error,
@@ -13,6 +17,7 @@ use crate::{
 ///
 /// The default algorithm is a token bucket that holds the count. A count of 0 refuses everything.
 /// [`burst`](Self::burst) and the methods after it each choose an algorithm, so call only one.
+/// The last call holds, and a layer or limiter warns if that undid an earlier one.
 ///
 /// ```
 /// use std::time::Duration;
@@ -31,6 +36,27 @@ pub struct Quota {
     /// What a bucket holds, or how many sub-windows there are. Otherwise 0.
     pub(crate) size: u32,
     pub(crate) algorithm: Algorithm,
+    choices: Choices,
+}
+
+/// How a quota came by its algorithm. That is no part of its value, so all of these are equal.
+#[derive(Clone, Copy, Debug, Eq)]
+enum Choices {
+    None,
+    One,
+    /// A later method undid what an earlier one chose.
+    Conflicting,
+}
+
+impl PartialEq for Choices {
+    #[inline]
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Hash for Choices {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
 }
 
 /// The discriminants are part of the stored format.
@@ -108,19 +134,49 @@ impl Quota {
     }
 
     const fn per(count: u32, period: Micros) -> Self {
+        Self::from_parts(Algorithm::TokenBucket, count, count, period)
+    }
+
+    pub(crate) const fn from_parts(
+        algorithm: Algorithm,
+        count: u32,
+        size: u32,
+        period: Micros,
+    ) -> Self {
         Self {
             period,
             count,
-            size: count,
-            algorithm: Algorithm::TokenBucket,
+            size,
+            algorithm,
+            choices: Choices::None,
         }
     }
 
     const fn using(self, algorithm: Algorithm, size: u32) -> Self {
+        let loses_nothing = algorithm as u8 == self.algorithm as u8
+            || (algorithm.is_bucket() && self.algorithm.is_bucket() && size == self.size);
+        let choices = match self.choices {
+            Choices::None => Choices::One,
+            Choices::One if loses_nothing => Choices::One,
+            _ => Choices::Conflicting,
+        };
         Self {
             algorithm,
             size,
+            choices,
             ..self
+        }
+    }
+
+    /// Warns, once for them all, if one of `quotas` lost a setting on the way.
+    pub(crate) fn review<'a>(quotas: impl IntoIterator<Item = &'a Self>) {
+        let conflicts = |quota: &&Self| matches!(quota.choices, Choices::Conflicting);
+        if let Some(quota) = quotas.into_iter().find(conflicts) {
+            tracing::warn!(
+                "The quota {quota} was given a burst or an algorithm that a later call replaced. \
+                 Only a bucket has a burst; call just one of `burst`, `gcra`, `leaky_bucket` and \
+                 the methods for windows and logs."
+            );
         }
     }
 

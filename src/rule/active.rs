@@ -8,11 +8,17 @@ use std::sync::{
 use http::request::Parts;
 
 use super::{Limit, MissingKey, Rule, Select, Tier, choices::Choices};
-use crate::{Key, Priority, Reason, Refusal, http::peer, in_flight::Occupancy, store::RuleId};
+use crate::{
+    Key, Priority, Reason, Refusal,
+    http::{filter::Filter, is_preflight, peer},
+    in_flight::Occupancy,
+    store::RuleId,
+};
 
 /// A rule with its layer's choices filled in.
 pub(crate) struct ActiveRule<R> {
     pub(super) rule: Rule<R>,
+    pub(super) filter: Option<Filter>,
     pub(crate) limit: Arc<Limit>,
     priority: Option<Select<R, Priority>>,
     missing_key: MissingKey,
@@ -23,22 +29,20 @@ impl<R> ActiveRule<R> {
     /// `layer` holds the choices that the rule leaves open.
     pub(super) fn new(
         rule: Rule<R>,
-        cap: Option<Arc<Occupancy>>,
+        filter: Option<Filter>,
+        cap: Option<&Arc<Occupancy>>,
         namespace: &str,
         layer: &Choices<R>,
     ) -> Self {
         let (options, choices) = (&rule.options, rule.choices.or(layer));
         // A closure or a table can leave any request out, so such a rule has a scope of its own.
         let is_selective = !rule.exempt.is_empty() || rule.cost.is_some() || rule.is_tiered();
-        let scope = (
-            &options.paths,
-            &options.methods,
-            is_selective.then_some(&options.name),
-        );
-        let id = RuleId::scoped(namespace, &options.name, scope);
+        let scope = (&options.scope, is_selective.then_some(&options.name));
+        let id = |name: &str| RuleId::scoped(namespace, name, scope);
         let limit = Limit::new(id, options, cap, choices.overload.unwrap_or_default());
         Self {
             rule,
+            filter,
             limit: Arc::new(limit),
             priority: choices.priority,
             missing_key: choices.missing_key.unwrap_or_default(),
@@ -81,6 +85,9 @@ impl<R> ActiveRule<R> {
         head: Option<&Parts>,
         priority: Priority,
     ) -> Result<Option<Key>, Box<Refusal>> {
+        if head.is_some_and(is_preflight) {
+            return Ok(None);
+        }
         let options = &self.rule.options;
         // Relaxed: it only keeps the warning from repeating.
         if self.missing_key != MissingKey::Skip && !self.warned.swap(true, Ordering::Relaxed) {

@@ -5,12 +5,13 @@ mod check;
 mod choices;
 mod limit;
 mod live;
+mod namespace;
 mod policy;
 mod tier;
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use http::{Method, request::Parts, response};
+use http::{Method, StatusCode, request::Parts, response};
 
 #[cfg(feature = "config")]
 pub(crate) use self::check::check_name;
@@ -19,6 +20,7 @@ pub(crate) use self::{
     active::ActiveRule,
     limit::Limit,
     live::LivePolicy,
+    namespace::Namespace,
     policy::{Common, Policy},
 };
 pub use self::{
@@ -27,6 +29,7 @@ pub use self::{
 };
 use crate::{
     InFlight, Key, Overload, Priority, Quota,
+    http::filter::Scope,
     time::{self, Micros},
 };
 
@@ -71,11 +74,11 @@ pub struct Rule<R = Parts> {
 #[derive(Clone, Default)]
 pub(crate) struct Options {
     pub(crate) name: String,
-    paths: Vec<String>,
-    methods: Vec<Method>,
+    scope: Scope,
     quotas: Vec<Quota>,
     in_flight: Option<InFlight>,
     pub(crate) table: Option<TierTable>,
+    pub(crate) has_tier_closure: bool,
     block: Micros,
     pub(crate) shadow: bool,
     pub(crate) adjust: Option<Adjust>,
@@ -87,13 +90,6 @@ impl Options {
     #[inline]
     pub(crate) fn reads_response(&self) -> bool {
         self.adjust.is_some() || self.max_pause > 0
-    }
-
-    #[inline]
-    fn allows(&self, method: &Method) -> bool {
-        self.methods.is_empty()
-            || self.methods.contains(method)
-            || (method == Method::HEAD && self.methods.contains(&Method::GET))
     }
 }
 
@@ -132,21 +128,49 @@ impl Rule {
     /// Write the whole path, even under a nested router. Other spellings of it match too, such as
     /// `/login/`, `//login`, `/%6cogin` and `/a/../login`.
     pub fn path(mut self, pattern: impl Into<String>) -> Self {
-        self.options.paths.push(pattern.into());
+        self.options.scope.paths.push(pattern.into());
+        self
+    }
+
+    /// Leaves out this path, in the syntax of [`path`](Self::path). Call it again for more.
+    ///
+    /// A request is left out only if every server would read its path as one of these. So neither
+    /// `/static/../admin` nor `/admin/../static/x` is left out by `/static/{*rest}`.
+    pub fn exempt_path(mut self, pattern: impl Into<String>) -> Self {
+        self.options.scope.exempt_paths.push(pattern.into());
+        self
+    }
+
+    /// Matches paths and exempt paths in any letter case, for a server that routes `/LOGIN` as it
+    /// does `/login`.
+    pub fn ignore_path_case(mut self) -> Self {
+        self.options.scope.ignore_path_case = true;
+        self
+    }
+
+    /// Matches only this host, in any letter case and on any port. Call it again for more hosts,
+    /// which share the counters.
+    ///
+    /// `*.api.example` matches every name under `api.example`, at any depth, but not that name itself.
+    pub fn host(mut self, pattern: impl Into<String>) -> Self {
+        self.options.scope.hosts.push(pattern.into());
         self
     }
 
     /// Matches only these methods. `GET` covers `HEAD`.
     pub fn methods(mut self, methods: impl IntoIterator<Item = Method>) -> Self {
-        self.options.methods.extend(methods);
+        self.options.scope.methods.extend(methods);
         self
     }
 
     /// Sets the true cost once the response is known, given its head and what was charged.
     ///
     /// The difference is refunded, or charged even if it overdraws the quota. At least 1 is charged
-    /// up front, so that a client that is out of quota is refused. A rule has one adjustment, so this
-    /// and [`count_only_failures`](Self::count_only_failures) replace each other.
+    /// up front, so that a client that is out of quota is refused. A request that was
+    /// [not served](crate::NotServed) is refunded without asking.
+    ///
+    /// A rule has one adjustment, so this, [`count_statuses`](Self::count_statuses) and
+    /// [`count_only_failures`](Self::count_only_failures) replace each other.
     pub fn adjust(
         mut self,
         cost: impl Fn(&response::Parts, u64) -> u64 + Send + Sync + 'static,
@@ -155,10 +179,28 @@ impl Rule {
         self
     }
 
+    /// Counts a request only if `counts` is true of its response's status, and refunds the others.
+    ///
+    /// ```
+    /// # use tower_weir::{Quota, Rule, key};
+    /// // This form answers a wrong password with 303, and a right one with 302.
+    /// let login = Rule::new("login", Quota::per_minute(5), key::client_ip())
+    ///     .count_statuses(|status| status == 303 || status.is_client_error());
+    /// ```
+    pub fn count_statuses(
+        self,
+        counts: impl Fn(StatusCode) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.adjust(move |response, cost| if counts(response.status) { cost } else { 0 })
+    }
+
     /// Refunds every request whose status is below 400, unless it is a gRPC error.
     ///
     /// Requests are charged first, so parallel guesses at a password cannot outrun the limit. Only
     /// the response's head is read, so a gRPC call that fails after sending it is refunded.
+    ///
+    /// A form that answers a wrong password with 200 or a redirect is never limited by this. Use
+    /// [`count_statuses`](Self::count_statuses) or [`adjust`](Self::adjust) for one.
     pub fn count_only_failures(self) -> Self {
         self.adjust(|response, cost| {
             let grpc_status = response.headers.get("grpc-status");
@@ -220,11 +262,10 @@ impl<R> Rule<R> {
     ///
     /// A key has one count, which moves from tier to tier. So choose by who the client is, and give
     /// different kinds of request different rules.
-    pub fn tier(self, tier: impl Fn(&R) -> Option<Tier> + Send + Sync + 'static) -> Self {
-        Self {
-            tier: Some(Arc::new(tier)),
-            ..self
-        }
+    pub fn tier(mut self, tier: impl Fn(&R) -> Option<Tier> + Send + Sync + 'static) -> Self {
+        self.tier = Some(Arc::new(tier));
+        self.options.has_tier_closure = true;
+        self
     }
 
     /// Looks up the quotas by the rule's key. A key that is not there gets the rule's own.
@@ -264,6 +305,9 @@ impl<R> Rule<R> {
 
     /// Shuts a key out for at least this long after a refusal. Retries do not extend it.
     ///
+    /// The block ends early if a request that helped to cause it is refunded. So six right passwords
+    /// at once, under a limit of five failures, block no one.
+    ///
     /// A rule that blocks cannot shed, as a low priority would shut out the higher ones.
     pub fn block_for(mut self, time: Duration) -> Self {
         self.options.block = time::span(time);
@@ -273,13 +317,13 @@ impl<R> Rule<R> {
     /// Counts and reports, but refuses and delays nothing, and has no effect on other rules.
     ///
     /// It sees the requests that the other rules admit. Those it would refuse are logged at `debug`
-    /// level and counted in the metrics.
+    /// level and counted in the metrics. When it goes live, its counts carry over and its blocks do not.
     pub fn shadow(mut self) -> Self {
         self.options.shadow = true;
         self
     }
 
-    /// Sets what happens to a request that has no key.
+    /// Sets what happens to a request that has no key. A CORS preflight that has none skips the rule.
     pub fn missing_key(mut self, missing_key: MissingKey) -> Self {
         self.choices.missing_key = Some(missing_key);
         self
@@ -307,16 +351,17 @@ impl<R> fmt::Debug for Rule<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Options {
             name,
-            paths,
-            methods,
+            scope,
             quotas,
             in_flight,
             ..
         } = &self.options;
         f.debug_struct("Rule")
             .field("name", name)
-            .field("paths", paths)
-            .field("methods", methods)
+            .field("hosts", &scope.hosts)
+            .field("paths", &scope.paths)
+            .field("exempt_paths", &scope.exempt_paths)
+            .field("methods", &scope.methods)
             .field("quotas", quotas)
             .field("in_flight", in_flight)
             .field("overload", &self.choices.overload)

@@ -7,16 +7,19 @@ use std::{
 
 use http::request::Parts;
 
-use super::{ActiveRule, Rule, choices::Choices};
+use super::{ActiveRule, Namespace, Rule, choices::Choices};
 use crate::{
     Error, Quota,
-    http::routes::{Matches, Routes},
+    http::{
+        filter::Filter,
+        routes::{Matches, Routes},
+    },
     in_flight::Occupancy,
 };
 
 /// What a layer gives to its rules, and to any that replace them.
 pub(crate) struct Common<R> {
-    pub(crate) namespace: String,
+    pub(crate) namespace: Arc<Namespace>,
     pub(crate) choices: Choices<R>,
 }
 
@@ -52,55 +55,73 @@ impl<R> Policy<R> {
         let mut rules: Vec<_> = rules.into_iter().collect();
         rules.sort_by_key(|rule| rule.options.shadow);
         let (mut names, mut routes) = (HashSet::new(), Routes::default());
-        for (index, rule) in rules.iter().enumerate() {
+        let mut checked = Vec::new();
+        for (index, rule) in rules.into_iter().enumerate() {
+            let (name, scope) = (&rule.options.name, &rule.options.scope);
             let mut check = || {
-                if !names.insert(&rule.options.name) {
+                if !names.insert(name.clone()) {
                     return Err(Error::new(
                         "another rule has this name; rename one, as counters belong to the name",
                     ));
                 }
-                for path in &rule.options.paths {
-                    routes.insert(path, index)?;
+                for path in &scope.paths {
+                    routes.insert(path, scope.ignore_path_case, index)?;
                 }
-                rule.check()
+                rule.check().and_then(|()| Filter::new(scope))
             };
-            check().map_err(|error| rule.blame(&error))?;
-        }
-        let with_cap = |rule: Rule<R>| {
-            let name = &*rule.options.name;
-            let occupancy = |cap| Arc::new(Occupancy::new(name, cap, caps.get(name).copied()));
+            let filter = check().map_err(|error| rule.blame(&error))?;
+            let occupancy = |cap| Arc::new(Occupancy::new(name, cap, caps.get(&**name).copied()));
             let cap = rule.options.in_flight.as_ref().map(occupancy);
-            (rule, cap)
-        };
-        let rules = rules.into_iter().map(with_cap);
-        Ok(Self::assemble(Common::of(previous), rules, routes))
+            checked.push((rule, filter, cap));
+        }
+        let policy = Self::assemble(Common::of(previous), checked, routes);
+        Quota::review(policy.quotas());
+        Ok(policy)
     }
 
     /// A policy of one rule that has one quota, no path and a valid name.
     pub(crate) fn single(rule: Rule<R>) -> Self {
-        Self::assemble(Common::of(None), [(rule, None)], Routes::default())
+        Quota::review(&rule.options.quotas);
+        Self::assemble(Common::of(None), [(rule, None, None)], Routes::default())
     }
 
     /// The same rules, with a change to what they have in common.
     pub(crate) fn with(&self, change: impl FnOnce(&mut Common<R>)) -> Self {
         let mut common = Common::of(Some(self));
         change(&mut common);
-        let rules =
-            (self.rules.iter()).map(|active| (active.rule.clone(), active.limit.cap.clone()));
+        let rules = (self.rules.iter()).map(|active| {
+            (
+                active.rule.clone(),
+                active.filter.clone(),
+                active.limit.cap.clone(),
+            )
+        });
         Self::assemble(common, rules, self.routes.clone())
     }
 
     fn assemble(
         common: Common<R>,
-        rules: impl IntoIterator<Item = (Rule<R>, Option<Arc<Occupancy>>)>,
+        rules: impl IntoIterator<Item = (Rule<R>, Option<Filter>, Option<Arc<Occupancy>>)>,
         routes: Routes,
     ) -> Self {
         let rules: Vec<_> = rules
             .into_iter()
-            .map(|(rule, cap)| ActiveRule::new(rule, cap, &common.namespace, &common.choices))
+            .map(|(rule, filter, cap)| {
+                ActiveRule::new(
+                    rule,
+                    filter,
+                    cap.as_ref(),
+                    &common.namespace.name,
+                    &common.choices,
+                )
+            })
             .collect();
+        let quotas =
+            |rule: &ActiveRule<R>| (rule.limit.options.name.clone(), rule.limit.tier.clone());
+        let counted = rules.iter().filter(|rule| rule.limit.cap.is_none());
+        common.namespace.set_rules(counted.map(quotas).collect());
         let everywhere = (0..rules.len())
-            .filter(|&index| rules[index].rule.options.paths.is_empty())
+            .filter(|&index| rules[index].rule.options.scope.paths.is_empty())
             .collect();
         Self {
             common,
@@ -108,6 +129,10 @@ impl<R> Policy<R> {
             everywhere,
             routes,
         }
+    }
+
+    pub(crate) fn namespace(&self) -> &Arc<Namespace> {
+        &self.common.namespace
     }
 
     pub(crate) fn rules(&self) -> impl Iterator<Item = &Rule<R>> {
@@ -122,7 +147,7 @@ impl<R> Policy<R> {
         self.rules.iter().find(|rule| *rule.limit.id.name == *name)
     }
 
-    /// The rules whose path and methods match, in order. `head` is the request, if it is HTTP, and
+    /// The rules whose path, methods and host match, in order. `head` is the request, if it is HTTP, and
     /// `scratch` starts empty.
     #[inline]
     pub(crate) fn matching<'a: 'b, 'b>(
@@ -134,8 +159,9 @@ impl<R> Policy<R> {
             Some(head) if !self.routes.is_empty() => self.by_path(head, scratch),
             _ => &self.everywhere,
         };
-        (indices.iter().map(|&index| &self.rules[index]))
-            .filter(move |active| head.is_none_or(|head| active.rule.options.allows(&head.method)))
+        (indices.iter().map(|&index| &self.rules[index])).filter(move |active| {
+            (active.filter.as_ref().zip(head)).is_none_or(|(filter, head)| filter.allows(head))
+        })
     }
 
     fn by_path<'a>(&self, head: &Parts, matches: &'a mut Matches) -> &'a [usize] {

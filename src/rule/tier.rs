@@ -102,12 +102,11 @@ impl TierTable {
 
     /// Replaces the whole table in one step.
     pub fn replace(&self, clients: impl IntoIterator<Item = (impl Into<Key>, impl Into<Tier>)>) {
-        self.0.store(Arc::new(
-            clients
-                .into_iter()
-                .map(|(key, tier)| (key.into(), tier.into()))
-                .collect(),
-        ));
+        let clients: HashMap<Key, Tier> = (clients.into_iter())
+            .map(|(key, tier)| (key.into(), tier.into()))
+            .collect();
+        Quota::review(clients.values().flat_map(|tier| &tier.quotas));
+        self.0.store(Arc::new(clients));
     }
 
     pub(crate) fn get(&self, key: &Key) -> Option<Tier> {

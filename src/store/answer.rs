@@ -9,6 +9,10 @@ pub(crate) type Pending = Pin<Box<dyn Future<Output = Result<Verdict, StoreError
 /// A store's reply to [`Store::apply`](super::Store::apply). It can be awaited.
 pub struct Answer(pub(crate) Reply);
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "an answer that is ready must not allocate"
+)]
 pub(crate) enum Reply {
     Ready(Result<Verdict, StoreError>),
     Pending(Pending),

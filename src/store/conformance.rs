@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Action, Charge, Outcome, RuleId, Store};
+use super::{Action, Charge, Outcome, Refund, RuleId, Store};
 use crate::{Error, Key, Quota, algorithm::Take, time::DAY};
 
 /// Runs every check on every algorithm.
@@ -37,11 +37,7 @@ pub async fn run(store: impl Store) -> Result<(), Error> {
             store: store.clone(),
             rule: RuleId::new(&namespace, &index.to_string()),
             quota: algorithm(base),
-            larger: algorithm(Quota {
-                count: 50,
-                size: 50,
-                ..base
-            }),
+            larger: algorithm(Quota::new(50, base.period())?),
         };
         suite
             .all()
@@ -204,7 +200,7 @@ impl Suite {
     async fn refunds_blocks_and_resets(&self) -> Checked {
         let charge = self.take("amend", 8);
         let outcome = self.one(charge.clone()).await?;
-        self.one(charge.with(Action::Refund(3, outcome.receipt())))
+        self.one(charge.with(Action::Refund(Refund::of(3, &outcome))))
             .await?;
         self.one(charge.with(Action::Spend(1))).await?;
         expect(

@@ -5,7 +5,7 @@
 
 use bytes::{Buf, BufMut};
 
-use super::{State, StoreError};
+use super::{Mark, State, StoreError};
 use crate::{
     Quota,
     algorithm::{AnyMeter, Bucket, Entry, FixedWindow, Log, SlidingWindow},
@@ -32,7 +32,11 @@ impl State {
         bytes.put_u8(VERSION);
         self.quota.encode(&mut bytes);
         bytes.put_u64_le(self.seen);
-        bytes.put_u64_le(self.blocked_until);
+        // A mark is kept as a block that is over, which on a clock near the epoch it may not be.
+        bytes.put_u64_le(match self.mark.to_bits() {
+            mark @ 1.. if mark <= self.seen => mark,
+            _ => self.blocked_until,
+        });
         let period = u128::from(self.quota.period);
         let (first, second) = match &self.meter {
             AnyMeter::Bucket(bucket) => (
@@ -79,6 +83,16 @@ impl Quota {
         bytes.put_u32_le(self.size);
         bytes.put_u64_le(self.period);
     }
+
+    /// `bytes` has at least the length that [`encode`](Self::encode) writes.
+    pub(super) fn decode(bytes: &mut &[u8]) -> Option<Self> {
+        let algorithm = bytes.get_u8();
+        let algorithm = (Algorithm::ALL.into_iter()).find(|known| *known as u8 == algorithm)?;
+        let (count, size, period) = (bytes.get_u32_le(), bytes.get_u32_le(), bytes.get_u64_le());
+        let is_sound = (1..=MAX_SPAN).contains(&period)
+            && (algorithm != Algorithm::SlidingBuckets || (1..=Self::MAX_BUCKETS).contains(&size));
+        is_sound.then(|| Self::from_parts(algorithm, count, size, period))
+    }
 }
 
 fn decode(bytes: &[u8]) -> Option<State> {
@@ -96,22 +110,9 @@ fn decode(bytes: &[u8]) -> Option<State> {
 
 fn decode_one(bytes: &[u8]) -> Option<State> {
     let (mut header, entries) = bytes.split_at_checked(HEADER_LEN)?;
-    let (version, algorithm) = (header.get_u8(), header.get_u8());
-    let quota = Quota {
-        algorithm: Algorithm::ALL
-            .into_iter()
-            .find(|known| *known as u8 == algorithm)?,
-        count: header.get_u32_le(),
-        size: header.get_u32_le(),
-        period: header.get_u64_le(),
-    };
+    let (version, quota) = (header.get_u8(), Quota::decode(&mut header)?);
     let [seen, blocked_until, first, second] = [(); 4].map(|()| header.get_u64_le());
-    let sound = version == VERSION
-        && (1..=MAX_SPAN).contains(&quota.period)
-        && (quota.algorithm != Algorithm::SlidingBuckets
-            || (1..=Quota::MAX_BUCKETS).contains(&quota.size))
-        && seen.max(blocked_until).max(first) <= MAX_INSTANT;
-    if !sound {
+    if version != VERSION || seen.max(blocked_until).max(first) > MAX_INSTANT {
         return None;
     }
     let meter = match AnyMeter::new(&quota) {
@@ -132,11 +133,14 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
         }),
         AnyMeter::Bucket(_) | AnyMeter::Log(_) => return None,
     };
+    let may_be_mark = quota.algorithm.is_bucket() && blocked_until <= seen;
+    let mark = Mark::from_bits(if may_be_mark { blocked_until } else { 0 });
     Some(State {
         quota,
         meter,
         seen,
-        blocked_until,
+        blocked_until: blocked_until - mark.to_bits(),
+        mark,
         shelved: None,
     })
 }

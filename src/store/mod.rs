@@ -39,7 +39,10 @@ mod charge;
 pub mod conformance;
 mod encoding;
 pub(crate) mod failure;
+mod id;
+mod mark;
 pub(crate) mod memory;
+mod outcome;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
 mod settle;
@@ -60,8 +63,11 @@ pub use self::{
 pub(crate) use self::{
     answer::{Pending, Reply},
     charge::RuleId,
-    step::{Action, Step},
-    verdict::{Outcome, Source},
+    id::StoreId,
+    mark::Mark,
+    outcome::{Nearest, Outcome},
+    step::{Action, Refund, Step},
+    verdict::Source,
 };
 use crate::{Clock, Error, Quota};
 
@@ -88,6 +94,12 @@ pub trait Store: Send + Sync + 'static {
         let _ = quota;
         Ok(())
     }
+
+    /// Tells which stores hold the same counters. Its type cannot be named outside this crate.
+    #[doc(hidden)]
+    fn __weir_id(&self) -> Option<StoreId> {
+        None
+    }
 }
 
 impl<S: Store + ?Sized> Store for Arc<S> {
@@ -101,5 +113,9 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 
     fn supports(&self, quota: &Quota) -> Result<(), Error> {
         (**self).supports(quota)
+    }
+
+    fn __weir_id(&self) -> Option<StoreId> {
+        (**self).__weir_id().or(Some(StoreId::of(self)))
     }
 }

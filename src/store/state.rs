@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Outcome, take::Counter};
+use super::{Mark, Outcome, Refund, take::Counter};
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Meter},
+    algorithm::{AnyMeter, Charged, Meter},
     time::{Micros, SECOND},
 };
 
@@ -19,6 +19,7 @@ pub struct State {
     /// The latest clock reading.
     pub(crate) seen: Micros,
     pub(crate) blocked_until: Micros,
+    pub(crate) mark: Mark,
     /// What was spent under a longer period than the present one, for as long as it would count.
     /// Without it, a moment under a quota per second would refill a quota per day.
     pub(crate) shelved: Option<Box<Self>>,
@@ -37,6 +38,7 @@ impl State {
             meter: AnyMeter::new(quota),
             seen: 0,
             blocked_until: 0,
+            mark: Mark::NONE,
             shelved: None,
         }
     }
@@ -51,7 +53,7 @@ impl State {
         self.whole_at().max(shelved)
     }
 
-    fn whole_at(&self) -> Micros {
+    pub(super) fn whole_at(&self) -> Micros {
         self.meter.whole_at(&self.quota).max(self.blocked_until)
     }
 
@@ -81,17 +83,28 @@ impl State {
         }
         self.seen = now;
         self.meter.advance(&self.quota, now);
+        self.drop_idle_mark();
         self.shelved.take_if(|shelved| {
             shelved.advance(now);
             shelved.whole_at() <= now
         });
     }
 
-    /// Puts an advanced state under `quota`.
-    pub(crate) fn adopt(&mut self, quota: &Quota) {
+    /// A whole bucket is not stored, and a block is stored where the mark would be.
+    pub(super) fn drop_idle_mark(&mut self) {
+        if self.mark != Mark::NONE
+            && (self.blocked_until > self.seen || self.meter.spent(&self.quota) == 0)
+        {
+            self.mark = Mark::NONE;
+        }
+    }
+
+    /// Puts an advanced state under `quota`. Nothing has been spent since `last_spent`.
+    pub(crate) fn adopt(&mut self, quota: &Quota, last_spent: Micros) {
         if self.quota == *quota {
             return;
         }
+        self.mark = Mark::NONE;
         let shortens = quota.period < self.quota.period;
         if shortens && self.shelved.is_none() && self.meter.whole_at(&self.quota) > self.seen {
             self.shelved = Some(Box::new(Self {
@@ -99,25 +112,52 @@ impl State {
                 ..self.clone()
             }));
         }
-        self.meter.convert(&self.quota, quota, self.seen);
+        (self.meter).convert(&self.quota, quota, last_spent, self.seen);
         self.quota = *quota;
         if let Some(mut shelved) = (self.shelved).take_if(|it| it.quota.period <= quota.period) {
             // The present count began as a part of the shelved one, so the two must not be added.
-            shelved.adopt(quota);
+            shelved.adopt(quota, self.seen);
             if shelved.meter.spent(quota) > self.meter.spent(quota) {
                 self.meter = shelved.meter;
             }
         }
     }
 
-    /// Where an advanced state stands under `quota`, without adopting it.
-    pub(crate) fn outcome(&self, quota: &Quota) -> Outcome {
-        if self.quota != *quota {
-            let mut copy = self.clone();
-            copy.adopt(quota);
-            return copy.outcome(quota);
+    /// Takes back as much of a charge as still counts.
+    pub(super) fn refund(&mut self, refund: &Refund) {
+        let (quota, now) = (&self.quota, self.seen);
+        let moved = self.mark.since(refund.mark);
+        let charged = Charged {
+            whole_at: refund.charged.whole_at.saturating_sub(moved),
+            ..refund.charged
+        };
+        let before = self.meter.whole_at(quota);
+        if refund.others_may_wait {
+            self.meter.cancel(quota, charged, refund.cost, now);
+        } else {
+            self.meter.refund(quota, charged, refund.cost);
         }
-        let outcome = Outcome::of(&self.meter, quota, self.seen);
+        // The last charge has none behind it to move.
+        if before > charged.whole_at {
+            let after = self.meter.whole_at(quota);
+            self.mark = self.mark.moved(before.saturating_sub(after));
+        }
+
+        // Nothing is admitted during a block, so this charge came before it. If it still counted
+        // when the block began, then it is why the key was refused.
+        let caused_block = refund.block > 0
+            && refund.charged.whole_at.saturating_add(refund.block) > self.blocked_until;
+        if caused_block && self.blocked_until > now && self.meter.remaining(quota, now) > 0 {
+            self.blocked_until = 0;
+        }
+    }
+
+    /// Where an advanced state stands under its own quota.
+    pub(crate) fn outcome(&self) -> Outcome {
+        let outcome = Outcome {
+            mark: self.mark,
+            ..Outcome::of(&self.meter, &self.quota, self.seen)
+        };
         if self.blocked_until <= self.seen {
             return outcome;
         }
@@ -131,15 +171,19 @@ impl State {
 }
 
 impl Counter for State {
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, refundable: bool) {
         self.meter.charge(quota, at, cost);
+        let needs_mark = refundable && quota.algorithm.is_bucket() && self.mark == Mark::NONE;
+        if needs_mark && self.blocked_until <= self.seen {
+            (self.mark, self.blocked_until) = (Mark::starting(self.seen), 0);
+        }
     }
 
     fn blocked_until(&mut self) -> &mut Micros {
         &mut self.blocked_until
     }
 
-    fn outcome(&self, quota: &Quota, _: Micros) -> Outcome {
-        self.outcome(quota)
+    fn outcome(&self, _: &Quota, _: Micros) -> Outcome {
+        self.outcome()
     }
 }

@@ -1,9 +1,9 @@
 //! One action on one counter, as plain numbers.
 
-use super::Outcome;
+use super::{Mark, Outcome};
 use crate::{
     Quota,
-    algorithm::{Receipt, Take},
+    algorithm::{Charged, Take},
     time::Micros,
 };
 
@@ -28,14 +28,42 @@ pub(crate) enum Action {
     Take(Take),
     /// Spend whether it fits or not.
     Spend(u32),
-    /// Give back a charge for a request that ran.
-    Refund(u32, Receipt),
-    /// Give back a slot for a request that will not run.
-    Cancel(u32, Receipt),
+    /// Give back an earlier charge, or part of one.
+    Refund(Refund),
+    /// Look at the counter under whichever quota it was counted.
+    Inspect,
     /// Admit nothing for this long.
     Pause(Micros),
     /// Forget the key.
     Reset,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Refund {
+    pub(crate) cost: u32,
+    pub(crate) charged: Charged,
+    /// The bucket's mark when the charge was made.
+    pub(crate) mark: Mark,
+    /// Whether others may have booked the slots behind, which must not be handed out twice.
+    pub(crate) others_may_wait: bool,
+    /// How long the rule's blocks are, to lift one that the charge caused. 0 lifts none.
+    pub(crate) block: Micros,
+}
+
+impl Refund {
+    /// Gives back `cost` of a charge that was admitted with `outcome`.
+    pub(crate) fn of(cost: u32, outcome: &Outcome) -> Self {
+        Self {
+            cost,
+            charged: Charged {
+                at: outcome.at,
+                whole_at: outcome.whole_at,
+            },
+            mark: outcome.mark,
+            others_may_wait: false,
+            block: 0,
+        }
+    }
 }
 
 impl Step {
@@ -60,13 +88,30 @@ impl Step {
         }
     }
 
-    /// A count of 0 refuses even a look.
     pub(crate) fn only_looks(&self) -> bool {
-        matches!(self.action, Action::Take(Take { cost: 0, .. })) && self.quota.capacity() > 0
+        matches!(
+            self.action,
+            Action::Take(Take { cost: 0, .. }) | Action::Inspect
+        )
+    }
+
+    #[inline]
+    pub(crate) fn take(&self) -> Option<&Take> {
+        match &self.action {
+            Action::Take(take) => Some(take),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn inspects(&self) -> bool {
+        matches!(self.action, Action::Inspect)
     }
 
     /// The action that gives back this step, which was admitted with `outcome` but will not run.
     pub(crate) fn cancellation(&self, outcome: &Outcome) -> Action {
-        Action::Cancel(self.cost(), outcome.receipt())
+        Action::Refund(Refund {
+            others_may_wait: true,
+            ..Refund::of(self.cost(), outcome)
+        })
     }
 }

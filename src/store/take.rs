@@ -13,7 +13,7 @@ use crate::{
 /// One key's spending under one quota, brought up to the present.
 pub(super) trait Counter {
     /// Counts `cost` from `at`.
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32);
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, refundable: bool);
 
     /// The end of the key's block, which may be in the past.
     fn blocked_until(&mut self) -> &mut Micros;
@@ -56,7 +56,7 @@ pub(super) fn all_or_none(
                 retry_at = refuse(counter.blocked_until(), take, slot, now);
             } else if admitted && take.cost > 0 {
                 at = release;
-                counter.charge(&step.quota, at, step.cost());
+                counter.charge(&step.quota, at, step.cost(), take.refundable);
             }
         }
         *outcome = Outcome {

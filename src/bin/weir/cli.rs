@@ -71,7 +71,8 @@ pub(crate) struct RunArgs {
     #[arg(long, value_name = "QUOTA", required_unless_present = "config")]
     pub(crate) limit: Vec<String>,
 
-    /// Whose quota a request spends: ip, global, bearer, path or header:NAME
+    /// Whose quota a request spends: ip, global, bearer, basic, path, host, header:NAME,
+    /// query:NAME or cookie:NAME
     #[arg(long, default_value = "ip")]
     pub(crate) key: String,
 
@@ -106,6 +107,7 @@ impl RunArgs {
                 "say where to send requests, such as upstream = \"http://127.0.0.1:3000\"",
             )?,
             admin: self.admin.or(file.admin),
+            cors_origins: file.cors_origins,
             tuning: file.sidecar,
             config,
         })

@@ -16,16 +16,19 @@ use crate::{
 
 impl RawRule {
     fn key(&self, client_ip: &ClientIp) -> Result<(KeySpec, Extractor, String), Problem> {
-        let spec = self
-            .key
-            .as_ref()
-            .map_or(Ok(KeySpec::ip()), KeySpec::parse)
-            .at("key")?;
+        let parse = |list| KeySpec::parse(list, self.ignore_key_case);
+        let spec = parse(self.key.as_ref()).at("key")?;
+        let fallback = self.fallback_key.as_ref().map(|list| parse(Some(list)));
+        let fallback = fallback.transpose().at("fallback_key")?;
+        let has_letters = spec.has_letters() || fallback.as_ref().is_some_and(KeySpec::has_letters);
+        forbid(
+            &[("ignore_key_case", self.ignore_key_case && !has_letters)],
+            "this rule's key has no letters; remove this, or set `key`",
+        )?;
         let (first, words) = (spec.extractor(client_ip), spec.words());
-        let Some(fallback) = &self.fallback_key else {
+        let Some(fallback) = fallback else {
             return Ok((spec, first, words));
         };
-        let fallback = KeySpec::parse(fallback).at("fallback_key")?;
         let second = fallback.extractor(client_ip);
         let either = key::either(
             move |request| first(request),
@@ -86,6 +89,7 @@ impl RawRule {
                 rule,
                 words: [
                     vec![format!("Allows {} for {whom}.", limit::words(&tier))],
+                    limit::resets(&tier),
                     tiers,
                 ]
                 .concat(),
@@ -98,6 +102,7 @@ impl RawRule {
             ("buckets", self.buckets.is_some()),
             ("tier", !self.tier.is_empty()),
             ("adjust", self.adjust.is_some()),
+            ("count_statuses", self.count_statuses.is_some()),
             ("max_wait", self.max_wait.is_some()),
             ("block_for", self.block_for.is_some()),
             ("obey_retry_after", self.obey_retry_after.is_some()),

@@ -1,11 +1,11 @@
 //! What a request costs under a rule.
 
-use super::{Draft, RawRule};
+use super::{Draft, RawRule, statuses::Statuses};
 use crate::{
     Rule,
     config::{
         key::{claim_in_words, header_reference},
-        problem::{At, Problem, choose},
+        problem::{At, Problem, choose, forbid},
         value::Text,
     },
     error::Quoted,
@@ -44,6 +44,16 @@ impl RawRule {
                     )
                 }
             };
+        }
+        if let Some(list) = &self.count_statuses {
+            forbid(
+                &[("count_statuses", self.adjust.is_some())],
+                "`adjust` is set too, and each decides what a response costs; keep one",
+            )?;
+            let statuses = Statuses::parse(list).at("count_statuses")?;
+            let sentence = format!("Only responses of {statuses} count; any other is refunded.");
+            let counts = move |status| statuses.contains(status);
+            return Ok(draft.with(|rule| rule.count_statuses(counts), sentence));
         }
         let Some(adjust) = &self.adjust else {
             return Ok(draft);

@@ -4,6 +4,7 @@ mod allowance;
 mod cost;
 mod response;
 mod scope;
+mod statuses;
 
 use std::collections::BTreeMap;
 
@@ -21,11 +22,17 @@ use crate::{Rule, error::Quoted, key::ClientIp, rule::check_name};
 #[serde(deny_unknown_fields, expecting = "a rule")]
 pub(super) struct RawRule {
     pub(super) name: String,
+    host: Option<List>,
     path: Option<List>,
+    exempt_paths: Option<List>,
+    #[serde(default)]
+    ignore_path_case: bool,
     methods: Option<List>,
     exempt: Option<List>,
     key: Option<List>,
     fallback_key: Option<List>,
+    #[serde(default)]
+    ignore_key_case: bool,
     missing_key: Option<String>,
     limit: Option<List>,
     algorithm: Option<String>,
@@ -37,6 +44,7 @@ pub(super) struct RawRule {
     min_in_flight: Option<u32>,
     cost: Option<Text>,
     adjust: Option<String>,
+    count_statuses: Option<List>,
     overload: Option<String>,
     max_wait: Option<Span>,
     priority: Option<String>,

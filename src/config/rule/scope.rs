@@ -4,12 +4,15 @@ use http::Method;
 
 use super::{Draft, RawRule};
 use crate::{
-    MissingKey,
+    MissingKey, Rule,
     config::{
-        problem::{At, Problem, choose},
+        problem::{At, Problem, choose, forbid},
         value::List,
     },
-    http::routes::Routes,
+    http::{
+        host::HostPattern,
+        routes::{ExemptPaths, Routes},
+    },
     key::ClientIp,
 };
 
@@ -28,21 +31,40 @@ impl RawRule {
         } else {
             names.join(", ")
         };
-        let paths: Vec<_> = (self.path.iter().flat_map(|list| &list.0))
-            .map(|path| path.trim())
-            .collect();
-        let places = match &self.path {
-            None => "every path".to_owned(),
-            Some(_) if paths.is_empty() => {
-                Err("the list is empty; remove it to match every path").at("path")?
-            }
-            Some(_) => paths.join(" and "),
+        let paths = entries(self.path.as_ref(), "remove it to match every path").at("path")?;
+        let hosts = entries(self.host.as_ref(), "remove it to match every host").at("host")?;
+        let exempt = entries(self.exempt_paths.as_ref(), "remove it").at("exempt_paths")?;
+        let mut places = if paths.is_empty() {
+            "every path".to_owned()
+        } else {
+            paths.join(" and ")
         };
+        if !hosts.is_empty() {
+            places += &format!(", for the host {}", hosts.join(" or "));
+        }
         let sentence = format!("Applies to {names} requests on {places}.");
         draft = draft.with(|rule| rule.methods(methods), sentence);
-        for path in paths {
-            Routes::default().insert(path, 0).at("path")?;
+        for &path in &paths {
+            Routes::default().insert(path, false, 0).at("path")?;
             draft.rule = draft.rule.path(path);
+        }
+        for &host in &hosts {
+            HostPattern::parse(host).at("host")?;
+            draft.rule = draft.rule.host(host);
+        }
+        if !exempt.is_empty() {
+            ExemptPaths::new(&exempt, false).at("exempt_paths")?;
+            draft = draft.with(
+                |rule| exempt.iter().copied().fold(rule, Rule::exempt_path),
+                format!("Exempts {}.", exempt.join(" and ")),
+            );
+        }
+        if self.ignore_path_case {
+            forbid(
+                &[("ignore_path_case", paths.is_empty() && exempt.is_empty())],
+                "this rule has no `path` or `exempt_paths`; add one, or remove this (for a key, it is `ignore_key_case`)",
+            )?;
+            draft = draft.with(Rule::ignore_path_case, "Paths match in any letter case.");
         }
         if let Some(networks) = &self.exempt {
             let test = client_ip.within(networks.0.clone()).at("exempt")?;
@@ -64,6 +86,18 @@ impl RawRule {
             );
         }
         Ok(draft)
+    }
+}
+
+/// A list that may be left out, but not left empty.
+fn entries<'a>(list: Option<&'a List>, fix: &str) -> Result<Vec<&'a str>, String> {
+    match list {
+        Some(List(texts)) if texts.is_empty() => Err(format!("the list is empty; {fix}")),
+        _ => Ok(list
+            .iter()
+            .flat_map(|list| &list.0)
+            .map(|text| text.trim())
+            .collect()),
     }
 }
 

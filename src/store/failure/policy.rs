@@ -108,7 +108,7 @@ impl OnFailure {
                 }
             }
             // No more than that was charged, so no more comes back.
-            Action::Refund(cost, _) | Action::Cancel(cost, _) => *cost = (*cost).min(most as u32),
+            Action::Refund(refund) => refund.cost = refund.cost.min(most as u32),
             _ => {}
         }
         share

@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 
 use super::{MemoryStore, lock::Guard, packed::Narrow, sweep};
 use crate::{
+    Quota,
     algorithm::Slot,
-    store::{Action, Outcome, State, Step, settle::settle_steps, take},
+    store::{Action, Outcome, State, Step, settle, take},
     time::Micros,
 };
 
@@ -25,7 +26,7 @@ impl MemoryStore {
             2 => self.decide_exactly::<2>(steps, outcomes),
             3 => self.decide_exactly::<3>(steps, outcomes),
             4 => self.decide_exactly::<4>(steps, outcomes),
-            _ => self.decide_on_states(steps, self.0.clock.micros(), outcomes),
+            _ => drop(self.decide_on_states(steps, self.0.clock.micros(), outcomes)),
         }
     }
 
@@ -89,6 +90,10 @@ impl MemoryStore {
             let Action::Take(take) = &step.action else {
                 return None;
             };
+            // A packed bucket has no room for a mark.
+            if take.refundable && step.quota.algorithm.is_bucket() {
+                return None;
+            }
             counters[index].advance(&step.quota, now);
             slots[index] = counters[index].slot(&step.quota, take, now);
         }
@@ -97,10 +102,17 @@ impl MemoryStore {
         if !counters.iter().all(Narrow::fits) {
             return None;
         }
+        let is_admitted = outcomes.iter().all(Outcome::is_allowed);
         for index in 0..N {
             if let Some(shard) = &mut guards[holders[index]] {
                 shard.latest = now;
-                shard.packed[positions[index]].set(&counters[index], !outcomes[index].is_allowed());
+                let packed = &mut shard.packed[positions[index]];
+                // As in `settle`, time alone does not rewrite a counter.
+                if is_admitted && steps[index].cost() > 0 {
+                    packed.set(&counters[index]);
+                } else {
+                    packed.set_refused(!outcomes[index].is_allowed());
+                }
             }
         }
         Some(())
@@ -129,8 +141,14 @@ impl MemoryStore {
         }
     }
 
+    /// Returns what [`Verdict::counted`](crate::store::Verdict::counted) holds.
     #[cold]
-    fn decide_on_states(&self, steps: &[Step], now: Micros, outcomes: &mut [Outcome]) {
+    pub(super) fn decide_on_states(
+        &self,
+        steps: &[Step],
+        now: Micros,
+        outcomes: &mut [Outcome],
+    ) -> Vec<Option<Quota>> {
         // Locking in ascending order rules out deadlock.
         let mut order: SmallVec<[usize; 4]> =
             steps.iter().map(|step| self.shard_of(step)).collect();
@@ -147,7 +165,8 @@ impl MemoryStore {
         let mut states: SmallVec<[State; 4]> = (steps.iter())
             .map(|step| shards[position(step)].load(step.fingerprint, &step.quota))
             .collect();
-        settle_steps(steps, &mut states, now, outcomes);
+        settle::settle_steps(steps, &mut states, now, outcomes);
+        let counted = settle::counted(steps, &states, outcomes);
         for ((state, step), outcome) in states.drain(..).zip(steps).zip(&*outcomes) {
             let shard = &mut shards[position(step)];
             shard.latest = now;
@@ -163,6 +182,7 @@ impl MemoryStore {
             };
             self.trim(outcomes.iter().map(share).max().unwrap_or(0), steps);
         }
+        counted
     }
 
     /// Uses the high half of the fingerprint, which a key's counters under one rule have in common.

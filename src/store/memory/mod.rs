@@ -18,7 +18,7 @@ use std::{
 use smallvec::SmallVec;
 
 use self::{lock::ShardLock, shard::Shard};
-use super::{Answer, Charge, Step, Store, Verdict};
+use super::{Answer, Charge, Step, Store, StoreId, Verdict};
 use crate::{Clock, Error};
 
 /// The most keys in a shard, which bounds the time that one call can spend growing or sweeping it.
@@ -100,7 +100,12 @@ impl MemoryStore {
     pub(crate) fn verdict(&self, charges: &[Charge]) -> Verdict {
         let steps: SmallVec<[Step; 4]> = charges.iter().map(|charge| charge.step).collect();
         let mut verdict = Verdict::blank(steps.len());
-        self.decide(&steps, &mut verdict.outcomes);
+        if steps.iter().any(Step::inspects) {
+            let now = self.0.clock.micros();
+            verdict.counted = self.decide_on_states(&steps, now, &mut verdict.outcomes);
+        } else {
+            self.decide(&steps, &mut verdict.outcomes);
+        }
         verdict
     }
 
@@ -165,6 +170,10 @@ impl Store for MemoryStore {
 
     fn clock(&self) -> Clock {
         self.0.clock.clone()
+    }
+
+    fn __weir_id(&self) -> Option<StoreId> {
+        Some(StoreId::of(&self.0))
     }
 }
 

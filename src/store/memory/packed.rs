@@ -4,7 +4,7 @@ use crate::{
     Quota,
     algorithm::{AnyMeter, Bucket, FixedWindow, Meter, SlidingWindow, Slot, Take},
     quota::Algorithm,
-    store::{Outcome, State, take::Counter},
+    store::{Mark, Outcome, State, take::Counter},
     time::Micros,
 };
 
@@ -58,11 +58,18 @@ impl Packed {
         Narrow::new(self.head >> TIME_SHIFT, self.word)
     }
 
-    /// Takes a counter that [fits](Narrow::fits).
+    /// Takes a counter that [fits](Narrow::fits), for a request that was not refused.
     #[inline]
-    pub(super) fn set(&mut self, counter: &Narrow, refused: bool) {
-        let flags = u64::from(refused) << QUOTA_BITS | self.quota() as u64;
-        (self.head, self.word) = (counter.time << TIME_SHIFT | flags, counter.word);
+    pub(super) fn set(&mut self, counter: &Narrow) {
+        (self.head, self.word) = (
+            counter.time << TIME_SHIFT | self.quota() as u64,
+            counter.word,
+        );
+    }
+
+    #[inline]
+    pub(super) fn set_refused(&mut self, refused: bool) {
+        self.head = self.head & !(1 << QUOTA_BITS) | u64::from(refused) << QUOTA_BITS;
     }
 
     /// A shard's time never steps back, so the state needs no last clock reading.
@@ -123,6 +130,7 @@ impl Narrow {
     pub(super) fn of(state: &State, now: Micros) -> Option<Self> {
         let counter = match &state.meter {
             _ if state.blocked_until > now || state.shelved.is_some() => return None,
+            _ if state.mark != Mark::NONE => return None,
             AnyMeter::Bucket(meter) => Self::new(meter.at, meter.level.try_into().ok()?),
             AnyMeter::FixedWindow(meter) => meter.pack(),
             AnyMeter::SlidingWindow(meter) => meter.pack(),
@@ -153,7 +161,7 @@ impl Narrow {
 
 impl Counter for Narrow {
     #[inline(always)]
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, _: bool) {
         *self = with_meter!(self, quota, |mut meter| {
             meter.charge(quota, at, cost);
             meter.pack()

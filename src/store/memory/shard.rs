@@ -138,7 +138,8 @@ impl Shard {
     fn pack(&mut self, fingerprint: u64, state: &State, refused: bool) -> Option<Packed> {
         let counter = Narrow::of(state, self.latest)?;
         let mut slot = Packed::new(fingerprint, self.intern(state.quota)?);
-        slot.set(&counter, refused);
+        slot.set(&counter);
+        slot.set_refused(refused);
         Some(slot)
     }
 

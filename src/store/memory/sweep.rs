@@ -9,7 +9,7 @@ use super::{
     table::Table,
 };
 use crate::{
-    algorithm::{AnyMeter, Meter},
+    algorithm::Meter,
     store::{State, Step},
     telemetry,
     time::Micros,
@@ -39,10 +39,7 @@ impl Worth {
     /// `None` if the key is whole again, and so worth nothing.
     #[inline]
     fn of(state: &mut State, refused: bool, now: Micros) -> Option<Self> {
-        let age = Reverse(match &state.meter {
-            AnyMeter::Log(log) => log.entries.back().map_or(0, |last| last.at),
-            meter => meter.front(),
-        });
+        let age = Reverse(state.meter.last_spent());
         state.advance(now);
         let spent = state.meter.spent(&state.quota);
         let share_spent = if state.blocked_until > now || state.meter.front() > now {
@@ -140,7 +137,13 @@ impl Shard {
             .map(|mut wide| {
                 // A state that is in use by the step in progress reads as whole. Dropping its
                 // box is harmless: saving the state makes another.
-                (Worth::of(&mut wide.state, wide.refused, now), wide)
+                let worth = if wide.state.quota.algorithm.keeps_entries() {
+                    Worth::of(&mut wide.state, wide.refused, now)
+                } else {
+                    // On a copy, so that the state still tells when its key last spent.
+                    Worth::of(&mut wide.state.clone(), wide.refused, now)
+                };
+                (worth, wide)
             })
             .collect()
     }

@@ -157,11 +157,13 @@ impl RedisStoreBuilder {
     }
 
     fn start(&self, target: Target, link: Option<Link>) -> RedisStore {
+        let address = format!("{target}/{}", target.server.redis_settings().db()).into();
         let strict = Strict::new(Queue::start(target, link));
-        RedisStore(match self.lease_term {
+        let mode = match self.lease_term {
             Some(term) => Mode::Leased(Leased::start(strict, term)),
             None => Mode::Strict(strict),
-        })
+        };
+        RedisStore { mode, address }
     }
 }
 

@@ -266,7 +266,7 @@ async fn call(mut link: Link, batch: Vec<Job>) -> Aftermath {
     let mut aftermath = Aftermath::default();
     let reply = deadline::within(CALL_TIMEOUT, pin!(async { Ok(link.call(&steps).await) })).await;
     let replies = match reply {
-        Ok(Ok(reply)) => script::parse(&steps, &reply),
+        Ok(Ok(reply)) => script::parse(batch.iter().map(|job| &job.steps[..]), &reply),
         Ok(Err(error)) => {
             aftermath.spoilt = link.is_spoilt_by(&error);
             Err(StoreError::new(error))
@@ -278,12 +278,10 @@ async fn call(mut link: Link, batch: Vec<Job>) -> Aftermath {
         }
     };
     aftermath.foreign = replies.as_ref().is_ok_and(|replies| replies.foreign > 0);
-    let mut outcomes = replies.map(|replies| replies.outcomes.into_iter());
-    for Job { steps, reply } in batch {
-        let verdict = outcomes
-            .as_mut()
-            .map(|outcomes| Verdict::new(outcomes.take(steps.len())));
-        drop(reply.send(verdict.map_err(|error| error.clone())));
+    match replies {
+        Ok(replies) => (batch.into_iter().zip(replies.verdicts))
+            .for_each(|(job, verdict)| drop(job.reply.send(Ok(verdict)))),
+        Err(error) => (batch.into_iter()).for_each(|job| drop(job.reply.send(Err(error.clone())))),
     }
     aftermath
 }

@@ -9,7 +9,7 @@ use crate::{
     Quota,
     algorithm::Take,
     quota::Algorithm,
-    store::{Action, Charge, Outcome, StoreError},
+    store::{Action, Charge, Outcome, Refund, StoreError},
     time,
 };
 
@@ -215,10 +215,10 @@ impl Lease {
             .held
             .take_if(|held| all || held.expires <= now)
             .filter(|held| held.tokens > 0)?;
-        Some(
-            self.charge
-                .with(Action::Refund(held.tokens as u32, held.reading.0.receipt())),
-        )
+        Some(self.charge.with(Action::Refund(Refund::of(
+            held.tokens as u32,
+            &held.reading.0,
+        ))))
     }
 
     /// Starts a term. False if the lease has fallen out of use.

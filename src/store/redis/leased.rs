@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     algorithm::Take,
-    store::{Action, Answer, Charge, Outcome, StoreError, Verdict},
+    store::{Action, Answer, Charge, Outcome, Refund, StoreError, Verdict},
     sync::lock,
 };
 
@@ -36,6 +36,10 @@ pub(super) struct Leased {
     leases: Mutex<HashMap<u64, Lease>>,
 }
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a lease serves a request without allocating"
+)]
 enum Attempt {
     Decided(Verdict),
     Await(Vec<Renewal>),
@@ -171,6 +175,7 @@ impl Leased {
         let Take {
             cost: least,
             reserve,
+            longest_block,
             ..
         } = *take;
         let task = self.runtime.spawn(async move {
@@ -181,6 +186,9 @@ impl Leased {
                     Action::Take(Take {
                         cost,
                         reserve,
+                        longest_block,
+                        // What is not used goes back.
+                        refundable: true,
                         ..Take::default()
                     }),
                 );
@@ -209,7 +217,7 @@ impl Leased {
             let Some(lease) = leases.get_mut(&id) else {
                 // The lease was revoked meanwhile.
                 let (tokens, outcome, _) = result?;
-                let refund = charge.with(Action::Refund(tokens as u32, outcome.receipt()));
+                let refund = charge.with(Action::Refund(Refund::of(tokens as u32, &outcome)));
                 this.refund(outcome.is_allowed().then_some(refund));
                 return Ok(());
             };

@@ -16,7 +16,7 @@ use std::{fmt, sync::Arc};
 
 pub use self::builder::RedisStoreBuilder;
 use self::{leased::Leased, strict::Strict};
-use super::{Answer, Charge, Store};
+use super::{Answer, Charge, Store, StoreId};
 use crate::{Error, Quota};
 
 /// Counters in Redis 6.2 or later, or Valkey: one limit across many servers.
@@ -37,7 +37,11 @@ use crate::{Error, Quota};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct RedisStore(Mode);
+pub struct RedisStore {
+    mode: Mode,
+    /// The server and database, without credentials.
+    address: Arc<str>,
+}
 
 #[derive(Clone)]
 enum Mode {
@@ -65,17 +69,21 @@ impl RedisStore {
 
 impl Store for RedisStore {
     fn apply(&self, charges: &[Charge]) -> Answer {
-        match &self.0 {
+        match &self.mode {
             Mode::Strict(strict) => strict.apply(charges),
             Mode::Leased(leased) => leased.apply(charges),
         }
     }
 
     fn supports(&self, quota: &Quota) -> Result<(), Error> {
-        match self.0 {
+        match self.mode {
             Mode::Strict(_) => Ok(()),
             Mode::Leased(_) => can_lease(quota),
         }
+    }
+
+    fn __weir_id(&self) -> Option<StoreId> {
+        Some(StoreId::at(&self.address))
     }
 }
 
@@ -91,7 +99,7 @@ pub(crate) fn can_lease(quota: &Quota) -> Result<(), Error> {
 impl fmt::Debug for RedisStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisStore")
-            .field("leased", &matches!(self.0, Mode::Leased(_)))
+            .field("leased", &matches!(self.mode, Mode::Leased(_)))
             .finish_non_exhaustive()
     }
 }

@@ -8,7 +8,7 @@ use super::script::{self, Encoded};
 use crate::{
     Key, ManualClock, MemoryStore, Quota,
     algorithm::Take,
-    store::{Action, Charge, Outcome, RuleId, State, settle},
+    store::{Action, Charge, Outcome, Refund, RuleId, State, Verdict, settle},
     time::{DAY, Micros, SECOND},
 };
 
@@ -52,18 +52,15 @@ impl Lua {
     }
 
     /// One script call for all of `requests`.
-    fn run(&mut self, requests: &[Vec<Charge>], now: Micros) -> Vec<Outcome> {
-        let steps: Vec<Encoded> = requests
-            .iter()
-            .flat_map(|charges| Encoded::all(charges))
-            .collect();
-        let steps: Vec<&Encoded> = steps.iter().collect();
+    fn run(&mut self, requests: &[Vec<Charge>], now: Micros) -> Vec<Verdict> {
+        let requests: Vec<_> = requests.iter().map(|it| Encoded::all(it)).collect();
+        let steps: Vec<&Encoded> = requests.iter().flatten().collect();
         let mut command = redis::cmd("EVALSHA");
         script::add_steps(command.arg(&self.hash), &steps);
         let reply: Vec<u8> = command.arg(now).query(&mut self.connection).unwrap();
-        let replies = script::parse(&steps, &reply).unwrap();
+        let replies = script::parse(requests.iter().map(Vec::as_slice), &reply).unwrap();
         assert_eq!(replies.foreign, 0);
-        replies.outcomes
+        replies.verdicts
     }
 
     fn stored(&mut self, charge: &Charge) -> Option<Vec<u8>> {
@@ -116,8 +113,11 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outco
         random.u64(..=capacity + 1),
     ][random.usize(..4)];
     match (random.u8(..40), earlier) {
-        (0..=2, Some((cost, outcome))) => Action::Refund(random.u32(..=cost), outcome.receipt()),
-        (3..=5, Some((cost, outcome))) => Action::Cancel(cost, outcome.receipt()),
+        (kind @ 0..=5, Some((cost, outcome))) => Action::Refund(Refund {
+            others_may_wait: kind > 2,
+            block: random.u64(..=period) * random.u64(..2),
+            ..Refund::of(random.u32(..=2 * cost.min(1 << 30)).min(cost), &outcome)
+        }),
         (6, _) => Action::Spend(cost as u32),
         (7, _) => Action::Pause(random.u64(..=period)),
         (8, _) => Action::Reset,
@@ -134,6 +134,8 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outco
                 reserve: sometimes(4, capacity),
                 max_wait: sometimes(2, 3 * period),
                 block: sometimes(20, period),
+                longest_block: [0, period / 2, DAY][sometimes(1, 2) as usize],
+                refundable: sometimes(2, 3) > 1,
             })
         }
     }
@@ -173,10 +175,8 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                     quotas[changed] = algorithm(
                         random,
                         index,
-                        Quota {
-                            count: quotas[changed].count / 2 + 3,
-                            ..quotas[changed]
-                        },
+                        Quota::new(quotas[changed].count / 2 + 3, quotas[changed].period())
+                            .unwrap(),
                     )
                 }
                 2 => quotas.swap(0, changed),
@@ -194,6 +194,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                         Action::Take(take) if seed % 3 == 0 => Action::Take(Take {
                             max_wait: 0,
                             block: 0,
+                            refundable: false,
                             ..take
                         }),
                         action => action,
@@ -206,8 +207,13 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                         action,
                     )
                 };
-                let charges: Vec<_> = (0..count).map(charge).collect();
-                let outcomes = memory.verdict(&charges).outcomes;
+                let mut charges: Vec<_> = (0..count).map(charge).collect();
+                if random.u8(..10) == 0 {
+                    let look = [Action::Inspect, Action::Take(Take::default())][random.usize(..2)];
+                    charges.iter_mut().for_each(|it| it.step.action = look);
+                }
+                let verdict = memory.verdict(&charges);
+                let outcomes = &verdict.outcomes;
                 if outcomes.iter().all(Outcome::is_allowed) {
                     for (index, charge) in charges
                         .iter()
@@ -217,11 +223,10 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                         earlier[index] = Some((charge.step.cost(), outcomes[index]));
                     }
                 }
-                (charges, outcomes)
+                (charges, verdict)
             };
-            let (requests, outcomes): (Vec<_>, Vec<_>) =
+            let (requests, expected): (Vec<_>, Vec<_>) =
                 (0..random.usize(1..4)).map(|_| request(random)).unzip();
-            let expected: Vec<Outcome> = outcomes.into_iter().flatten().collect();
             assert_eq!(
                 lua.run(&requests, now),
                 expected,
@@ -240,6 +245,7 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
         let action = Action::Take(Take {
             cost: 1,
             max_wait: DAY,
+            refundable: seed % 2 == 0,
             ..Take::default()
         });
         let mut charge = Charge::new(&RuleId::new("bytes", "rule"), seed.into(), 0, quota, action);
@@ -260,7 +266,7 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
             );
             assert_eq!(
                 lua.run(&[vec![charge.clone()]], now),
-                expected.outcomes[..],
+                std::slice::from_ref(&expected),
                 "seed {seed}"
             );
             let stored = lua.stored(&charge).unwrap();
@@ -300,7 +306,10 @@ fn damaged_values_never_fail_the_script() {
             );
         }
         if round % 2 == 0 {
-            states[0].adopt(&algorithm(random, round / 2 % 7, Quota::per_second(3)));
+            states[0].adopt(
+                &algorithm(random, round / 2 % 7, Quota::per_second(3)),
+                START,
+            );
         }
         let mut bytes = states[0].to_bytes();
         for _ in 0..random.usize(1..4) {

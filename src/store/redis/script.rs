@@ -7,8 +7,9 @@ use redis::Cmd;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Key,
-    store::{Action, Charge, Outcome, StoreError},
+    Key, Quota,
+    algorithm::Charged,
+    store::{Action, Charge, Mark, Outcome, StoreError, Verdict},
     time::NEVER,
 };
 
@@ -33,8 +34,9 @@ pub(super) const MAX_STEPS: usize = 4_096;
 
 const PREFIX: &[u8] = b"weir:v1:{";
 const DIGEST_LEN: usize = 32;
-const STEP_LEN: usize = 54;
-const OUTCOME_LEN: usize = 37;
+const STEP_LEN: usize = 63;
+const OUTCOME_LEN: usize = 49;
+const QUOTA_LEN: usize = 17;
 
 /// One charge, as the script takes it.
 #[derive(Debug)]
@@ -42,7 +44,7 @@ pub(super) struct Encoded {
     /// `weir:v1:{digest}:namespace:rule:index`.
     pub(super) name: Vec<u8>,
     pub(super) argument: [u8; STEP_LEN],
-    limit: u32,
+    inspects: bool,
 }
 
 impl Encoded {
@@ -58,7 +60,7 @@ impl Encoded {
             Self {
                 name: name(charge),
                 argument,
-                limit: charge.step.quota.capacity() as u32,
+                inspects: charge.step.inspects(),
             }
         };
         charges.iter().enumerate().map(step).collect()
@@ -92,22 +94,28 @@ fn digest(key: &Key) -> [u8; 32] {
 }
 
 fn argument(charge: &Charge, more: bool, group: u16) -> [u8; STEP_LEN] {
-    let (action, numbers) = match charge.step.action {
-        // Any cost above the largest capacity is refused alike, and this one fits a Lua number.
-        Action::Take(take) => (
-            1,
-            [
-                take.cost.min(1 << 32),
+    let (action, flag, numbers) = match charge.step.action {
+        Action::Take(take) => {
+            // Any cost above the largest capacity is refused alike, and this one fits a Lua number.
+            let cost = take.cost.min(1 << 32);
+            let numbers = [
+                cost,
                 take.reserve,
                 take.max_wait,
                 take.block,
-            ],
-        ),
-        Action::Spend(cost) => (2, [cost.into(), 0, 0, 0]),
-        Action::Refund(cost, receipt) => (3, [cost.into(), receipt.at, receipt.whole_at, 0]),
-        Action::Cancel(cost, receipt) => (4, [cost.into(), receipt.at, receipt.whole_at, 0]),
-        Action::Pause(span) => (5, [0, 0, 0, span]),
-        Action::Reset => (6, [0; 4]),
+                take.longest_block,
+            ];
+            (1, take.refundable, numbers)
+        }
+        Action::Spend(cost) => (2, false, [cost.into(), 0, 0, 0, 0]),
+        Action::Refund(refund) => {
+            let (Charged { at, whole_at }, mark) = (refund.charged, refund.mark.to_bits());
+            let numbers = [refund.cost.into(), at, whole_at, refund.block, mark];
+            (3, refund.others_may_wait, numbers)
+        }
+        Action::Inspect => (4, false, [0; 5]),
+        Action::Pause(span) => (5, false, [0, 0, 0, span, 0]),
+        Action::Reset => (6, false, [0; 5]),
     };
     let mut argument = [0; STEP_LEN];
     let mut rest = &mut argument[..];
@@ -115,6 +123,7 @@ fn argument(charge: &Charge, more: bool, group: u16) -> [u8; STEP_LEN] {
     rest.put_u16_le(group);
     rest.put_u8(charge.step.index);
     rest.put_u8(action);
+    rest.put_u8(flag.into());
     charge.step.quota.encode(&mut rest);
     numbers
         .into_iter()
@@ -155,38 +164,52 @@ pub(super) fn add_steps(command: &mut Cmd, steps: &[&Encoded]) {
 
 /// The script's reply to one batch.
 pub(super) struct Replies {
-    pub(super) outcomes: Vec<Outcome>,
+    /// One for each request.
+    pub(super) verdicts: Vec<Verdict>,
     /// How many keys held something that was not a state.
     pub(super) foreign: u32,
 }
 
-pub(super) fn parse(steps: &[&Encoded], mut reply: &[u8]) -> Result<Replies, StoreError> {
+pub(super) fn parse<'a>(
+    requests: impl Iterator<Item = &'a [Encoded]>,
+    mut reply: &[u8],
+) -> Result<Replies, StoreError> {
+    let verdict = |steps: &[Encoded]| {
+        let mut verdict = Verdict::default();
+        for step in steps {
+            let outcome = parse_outcome(reply.split_off(..OUTCOME_LEN)?);
+            if step.inspects {
+                let quota = Quota::decode(&mut reply.split_off(..QUOTA_LEN)?)?;
+                (verdict.counted).push((outcome.whole_at > outcome.now).then_some(quota));
+            }
+            verdict.outcomes.push(outcome);
+        }
+        Some(verdict)
+    };
+    let verdicts: Option<_> = requests.map(verdict).collect();
+    let foreign = reply.try_into().ok().map(u32::from_le_bytes);
+    (verdicts.zip(foreign))
+        .map(|(verdicts, foreign)| Replies { verdicts, foreign })
+        .ok_or_else(|| StoreError::new("Redis's reply does not match the request"))
+}
+
+fn parse_outcome(mut bytes: &[u8]) -> Outcome {
     const BLOCKED: u8 = 1;
     const CANNOT_FIT: u8 = 2;
-    if reply.len() != steps.len() * OUTCOME_LEN + 4 {
-        return Err(StoreError::new("Redis's reply does not match the request"));
-    }
-    let mut outcomes = Vec::with_capacity(steps.len());
-    for step in steps {
-        let [now, at, retry_at, whole_at] = [(); 4].map(|()| reply.get_u64_le().min(1 << 54));
-        let (remaining, flags) = (reply.get_u32_le(), reply.get_u8());
-        let retry_at = if flags & CANNOT_FIT == 0 {
+    let [now, at, retry_at, whole_at, mark] = [(); 5].map(|()| bytes.get_u64_le().min(1 << 54));
+    let (limit, remaining, flags) = (bytes.get_u32_le(), bytes.get_u32_le(), bytes.get_u8());
+    Outcome {
+        now,
+        at,
+        retry_at: if flags & CANNOT_FIT == 0 {
             retry_at
         } else {
             NEVER
-        };
-        outcomes.push(Outcome {
-            now,
-            at,
-            retry_at,
-            whole_at,
-            limit: step.limit,
-            remaining,
-            blocked: flags & BLOCKED != 0,
-        });
+        },
+        whole_at,
+        mark: Mark::from_bits(mark),
+        limit,
+        remaining,
+        blocked: flags & BLOCKED != 0,
     }
-    Ok(Replies {
-        outcomes,
-        foreign: reply.get_u32_le(),
-    })
 }

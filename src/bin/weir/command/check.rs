@@ -16,9 +16,16 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
         }
         _ => "`weir run` will also need `listen` and `upstream`, here or as flags.".to_owned(),
     };
-    let admin = file
-        .admin
-        .map(|admin| format!("Serves /metrics and /healthz on {admin}.\n"));
-    let admin = admin.unwrap_or_default();
-    Ok(writeln!(io::stdout(), "{route}\n{admin}{config}")?)
+    let mut out = io::stdout().lock();
+    writeln!(out, "{route}")?;
+    if let Some(admin) = file.admin {
+        writeln!(out, "Serves /metrics and /healthz on {admin}.")?;
+    }
+    if let Some(origins) = file.cors_origins {
+        writeln!(
+            out,
+            "In a browser, pages from {origins} can read refusals and the limit headers."
+        )?;
+    }
+    Ok(writeln!(out, "{config}")?)
 }

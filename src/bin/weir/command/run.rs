@@ -25,6 +25,7 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     let setup = args.setup()?;
     let admin = setup.admin.map(|_| Admin::install()).transpose()?;
     let (layer, proxy) = (setup.config.layer().await?, Proxy::new(&setup)?);
+    let layer = proxy.explain_refusals(layer);
     let handle = layer.handle();
 
     if let Some((address, admin)) = setup.admin.zip(admin.clone()) {

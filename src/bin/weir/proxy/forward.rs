@@ -18,15 +18,16 @@ use hyper::{body::Incoming, upgrade::OnUpgrade};
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 use tower_service::Service;
+use tower_weir::{NotServed, RateLimitLayer};
 
-use super::{hop, rewrite::Rewriter};
+use super::{cors::Access, hop, rewrite::Rewriter};
 use crate::{
     body::{Watched, Watcher, text},
     error::BoxError,
     server::Activity,
-    settings::Setup,
+    settings::{CorsOrigins, Setup},
     sync::lock,
-    upstream::{Dialer, Pool, Pooled, Progress, Protocol},
+    upstream::{Delivery, Dialer, Pool, Pooled, Progress, Protocol},
 };
 
 pub(crate) type Download = Either<Watched<Incoming, Option<Pooled>>, Full<Bytes>>;
@@ -38,6 +39,7 @@ pub(crate) struct Proxy {
     pub(crate) rewriter: Rewriter,
     pool: Arc<Pool>,
     timeout: Duration,
+    cors_origins: Option<CorsOrigins>,
     last_warning: Mutex<Option<Instant>>,
 }
 
@@ -47,16 +49,29 @@ impl Proxy {
             rewriter: Rewriter::new(setup)?,
             pool: Pool::new(Dialer::new(&setup.upstream, setup.tuning.connect_timeout)?),
             timeout: setup.tuning.upstream_timeout,
+            cors_origins: setup.cors_origins.clone(),
             last_warning: Mutex::default(),
         }))
     }
 
+    /// Lets the pages in `cors_origins` read the layer's refusals.
+    pub(crate) fn explain_refusals(&self, layer: RateLimitLayer) -> RateLimitLayer {
+        let Some(origins) = self.cors_origins.clone() else {
+            return layer;
+        };
+        layer.on_refusal(move |request, _, mut response| {
+            Access::of(&request.headers, &origins).allow(response.headers_mut());
+            response
+        })
+    }
+
+    /// The status for an exchange that failed.
     #[cold]
-    fn fail(&self, error: &(dyn Error + 'static)) -> Response<Download> {
+    fn fail(&self, error: &(dyn Error + 'static)) -> StatusCode {
         let causes = || std::iter::successors(Some(error), |&error| error.source());
         // hyper blames the user when the request's own body breaks off.
         if causes().any(|cause| cause.downcast_ref().is_some_and(hyper::Error::is_user)) {
-            return plain(StatusCode::BAD_REQUEST);
+            return StatusCode::BAD_REQUEST;
         }
         let timed_out = causes().any(|cause| {
             cause
@@ -80,7 +95,7 @@ impl Proxy {
                 .join(": ");
             tracing::warn!(upstream = %self.rewriter.origin, status = status.as_u16(), error, "the upstream failed");
         }
-        plain(status)
+        status
     }
 }
 
@@ -117,6 +132,8 @@ impl Service<Request<Incoming>> for Forward {
     fn call(&mut self, request: Request<Incoming>) -> Self::Future {
         let (mut head, body) = request.into_parts();
         let client = self.0.clone();
+        let access =
+            (client.proxy.cors_origins.as_ref()).map(|origins| Access::of(&head.headers, origins));
         let prepared = client
             .proxy
             .rewriter
@@ -131,19 +148,21 @@ impl Service<Request<Incoming>> for Forward {
         };
         let request = Request::from_parts(head, upload);
         Box::pin(async move {
+            let delivery = Delivery::default();
+            let own = |status| Ok(own_response(status, &delivery, access.as_ref()));
             let (protocol, upgrade) = match prepared {
                 Ok(prepared) => prepared,
-                Err(status) => return Ok(plain(status)),
+                Err(status) => return own(status),
             };
             let Proxy { pool, timeout, .. } = &*client.proxy;
             let started = Instant::now();
             let mut exchange = pin!(async {
                 match protocol {
                     Protocol::Http1 => pool
-                        .send(request, started)
+                        .send(request, started, &delivery)
                         .await
                         .map(|(response, connection)| (response, Some(connection))),
-                    Protocol::Http2 => Box::pin(pool.send_http2(request))
+                    Protocol::Http2 => Box::pin(pool.send_http2(request, &delivery))
                         .await
                         .map(|response| (response, None)),
                 }
@@ -157,16 +176,23 @@ impl Service<Request<Incoming>> for Forward {
                         Some(pace) if pace.last_moved > since => since = pace.last_moved,
                         // A gRPC client may keep its stream open while it waits for the upstream.
                         Some(pace) if pace.awaits_client && protocol == Protocol::Http1 => {
-                            return Ok(plain(StatusCode::REQUEST_TIMEOUT));
+                            return own(StatusCode::REQUEST_TIMEOUT);
                         }
                         _ => break Err(io::Error::from(elapsed).into()),
                     },
                 }
             };
-            Ok(match result {
-                Ok((response, connection)) => client.respond(response, connection, upgrade),
-                Err(error) => client.proxy.fail(&*error),
-            })
+            match result
+                .and_then(|(response, connection)| client.respond(response, connection, upgrade))
+            {
+                Ok(mut response) => {
+                    if let Some(access) = &access {
+                        access.expose(response.headers_mut());
+                    }
+                    Ok(response)
+                }
+                Err(error) => own(client.proxy.fail(&*error)),
+            }
         })
     }
 }
@@ -177,18 +203,14 @@ impl Client {
         mut response: Response<Incoming>,
         connection: Option<Pooled>,
         upgrade: Option<OnUpgrade>,
-    ) -> Response<Download> {
+    ) -> Result<Response<Download>, BoxError> {
         if hop::has_unknown_coding(response.headers()) {
-            return self.proxy.fail(&io::Error::other(
-                "it used a transfer coding other than chunked",
-            ));
+            return Err("it used a transfer coding other than chunked".into());
         }
         let stripped = hop::strip(response.headers_mut());
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let (Some(client), Some(_)) = (upgrade, &stripped.upgrade) else {
-                return self.proxy.fail(&io::Error::other(
-                    "it switched to a protocol that was not asked for",
-                ));
+                return Err("it switched to a protocol that was not asked for".into());
             };
             stripped.restate(response.headers_mut());
             tokio::spawn(tunnel(
@@ -198,7 +220,7 @@ impl Client {
             ));
         }
         *response.version_mut() = Version::HTTP_11;
-        response.map(|body| Either::Left(Watched::new(body, connection)))
+        Ok(response.map(|body| Either::Left(Watched::new(body, connection))))
     }
 }
 
@@ -216,6 +238,18 @@ async fn tunnel(
     Ok(())
 }
 
-fn plain(status: StatusCode) -> Response<Download> {
-    text(status, format!("{status}\n")).map(Either::Right)
+#[cold]
+fn own_response(
+    status: StatusCode,
+    delivery: &Delivery,
+    access: Option<&Access>,
+) -> Response<Download> {
+    let mut response = text(status, format!("{status}\n"));
+    if !delivery.may_have_arrived() {
+        response.extensions_mut().insert(NotServed::new());
+    }
+    if let Some(access) = access {
+        access.allow(response.headers_mut());
+    }
+    response.map(Either::Right)
 }

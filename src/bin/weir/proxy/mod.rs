@@ -1,5 +1,6 @@
 //! The service behind the limiter, which passes requests on.
 
+mod cors;
 mod forward;
 mod hop;
 mod rewrite;

@@ -1,6 +1,7 @@
 //! The sidecar's own settings.
 
 mod address;
+mod cors;
 mod origin;
 mod tuning;
 
@@ -9,7 +10,7 @@ use std::path::Path;
 use serde::Deserialize;
 use tower_weir::config::{Config, Source};
 
-pub(crate) use self::{address::Address, origin::Origin, tuning::Tuning};
+pub(crate) use self::{address::Address, cors::CorsOrigins, origin::Origin, tuning::Tuning};
 use crate::error::BoxError;
 
 /// Everything that `weir run` needs.
@@ -17,6 +18,7 @@ pub(crate) struct Setup {
     pub(crate) listen: Address,
     pub(crate) upstream: Origin,
     pub(crate) admin: Option<Address>,
+    pub(crate) cors_origins: Option<CorsOrigins>,
     pub(crate) tuning: Tuning,
     pub(crate) config: Config,
 }
@@ -27,6 +29,7 @@ pub(crate) struct File {
     pub(crate) listen: Option<Address>,
     pub(crate) upstream: Option<Origin>,
     pub(crate) admin: Option<Address>,
+    pub(crate) cors_origins: Option<CorsOrigins>,
     #[serde(default)]
     pub(crate) sidecar: Tuning,
 }
@@ -38,6 +41,7 @@ impl Setup {
             ("listen", self.listen != running.listen),
             ("upstream", self.upstream != running.upstream),
             ("admin", self.admin != running.admin),
+            ("cors_origins", self.cors_origins != running.cors_origins),
             ("sidecar", self.tuning != running.tuning),
         ];
         let own = changes

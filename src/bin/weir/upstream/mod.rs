@@ -7,6 +7,6 @@ mod upload;
 
 pub(crate) use self::{
     dial::{Dialer, Protocol},
-    pool::{Pool, Pooled},
+    pool::{Delivery, Pool, Pooled},
     upload::Progress,
 };

@@ -4,7 +4,10 @@
 //! upstream a stack is enough, costs less, and leaves a request no way to choose where it goes.
 
 use std::{
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU8, Ordering},
+    },
     time::Duration,
 };
 
@@ -53,6 +56,7 @@ impl Pool {
         self: &Arc<Self>,
         mut request: Request<Upload>,
         now: Instant,
+        delivery: &Delivery,
     ) -> Result<(Response<Incoming>, Pooled), BoxError> {
         let mut idle = self.take_idle(now);
         loop {
@@ -62,6 +66,7 @@ impl Pool {
                 None => Box::pin(self.open()).await?,
             };
             let spare = is_reused.then(|| spare_of(&request)).flatten();
+            delivery.begin();
             match sender.try_send_request(request).await {
                 Ok(response) => {
                     let connection = Pooled {
@@ -71,7 +76,7 @@ impl Pool {
                     };
                     return Ok((response, connection));
                 }
-                Err(error) => request = second_chance(error, spare, is_reused)?,
+                Err(error) => request = second_chance(error, spare, is_reused, delivery)?,
             }
         }
     }
@@ -101,15 +106,18 @@ impl Pool {
     pub(crate) async fn send_http2(
         &self,
         mut request: Request<Upload>,
+        delivery: &Delivery,
     ) -> Result<Response<Incoming>, BoxError> {
         let mut failed = None;
         loop {
             let (mut sender, number) = self.shared_other_than(failed).await?;
             let spare = spare_of(&request);
+            delivery.begin();
             match sender.try_send_request(request).await {
                 Ok(response) => return Ok(response),
                 Err(error) => {
-                    request = second_chance(error, spare, failed.replace(number).is_none())?
+                    request =
+                        second_chance(error, spare, failed.replace(number).is_none(), delivery)?
                 }
             }
         }
@@ -140,6 +148,28 @@ impl Pool {
     }
 }
 
+/// Whether any of a request may have reached the upstream. It is read after the exchange has failed
+/// or been dropped, by the same task, so Relaxed is enough.
+#[derive(Default)]
+pub(crate) struct Delivery {
+    attempts: AtomicU8,
+}
+
+impl Delivery {
+    fn begin(&self) {
+        self.attempts.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// None of the last attempt was written.
+    fn take_back(&self) {
+        self.attempts.fetch_sub(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn may_have_arrived(&self) -> bool {
+        self.attempts.load(Ordering::Relaxed) > 0
+    }
+}
+
 /// A copy of a request that does no harm if it is sent twice.
 fn spare_of(request: &Request<Upload>) -> Option<Request<Upload>> {
     (request.method().is_idempotent() && request.body().is_end_stream()).then(|| {
@@ -157,10 +187,12 @@ fn second_chance(
     mut error: TrySendError<Request<Upload>>,
     spare: Option<Request<Upload>>,
     allowed: bool,
+    delivery: &Delivery,
 ) -> Result<Request<Upload>, BoxError> {
     let spare = spare.filter(|_| !error.error().is_parse());
     error
         .take_message()
+        .inspect(|_| delivery.take_back())
         .or(spare)
         .filter(|_| allowed)
         .ok_or_else(|| error.into_error().into())

@@ -22,8 +22,13 @@ make_meter[TOKEN_BUCKET] = function()
     return s.seen + (wait < HORIZON and wait or HORIZON)
   end
 
-  local function refund(s, q, cost, _, whole_at)
+  local function refund(s, q, cost, at, whole_at)
     local tokens, fraction = muldiv(max(whole_at - s.seen, 0), q.count, q.period)
+    -- What is left if this charge was the first to drain.
+    local left, part = muldiv(max(s.seen - at, 0), q.count, q.period)
+    left = cost - left
+    if part > 0 then left, part = left - 1, q.period - part end
+    if left > tokens or (left == tokens and part > fraction) then tokens, fraction = left, part end
     if tokens >= cost then tokens, fraction = cost, 0 end
     lower(s, q, tokens, fraction)
   end

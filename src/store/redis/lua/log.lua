@@ -25,6 +25,7 @@ make_meter[SLIDING_LOG] = function()
 
   return {
     front = front,
+    last_spent = function(s) return last(s) or 0 end,
     spent = function(s) return s.first end,
     is_sound = function(s) return #s.entries % SIZE == 0 and s.second == 0 and front(s) < 2 ^ 53 end,
 

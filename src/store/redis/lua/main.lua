@@ -5,10 +5,11 @@ for i = 1, #KEYS do
   local name, bytes = KEYS[i], ARGV[i]
   local step = by_bytes[bytes]
   if not step then
-    local more, group, index, action, quota, cost, a, b, block = unpack_at(STEP, bytes)
+    local more, group, index, action, flag, quota, cost, a, b, block, c = unpack_at(STEP, bytes)
     step = {
       more = more == 1, group = group, index = index, action = action, quota = quota_of(quota),
-      cost = cost, block = block, reserve = a, max_wait = b, charged_at = a, whole_at = b,
+      cost = cost, block = block, reserve = a, max_wait = b, longest_block = c, refundable = flag == 1,
+      charged_at = a, whole_at = b, mark = c, others_may_wait = flag == 1,
     }
     by_bytes[bytes] = step
   end

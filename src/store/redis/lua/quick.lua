@@ -1,8 +1,9 @@
 -- KEYS[i] and ARGV[i] make step i, and the steps of one request are adjacent.
 -- The reply is each step's outcome, then how many foreign values were replaced.
 local pack, unpack_at = struct.pack, struct.unpack
-local VERSION, HEADER, HEADER_SIZE, STEP, OUTCOME = 1, '<Bc17I8I8I8I4I4', 50, '<BI2BBc17I8I8I8I8', '<I8I8I8I8I4B'
+local VERSION, HEADER, HEADER_SIZE, STEP, OUTCOME = 1, '<Bc17I8I8I8I4I4', 50, '<BI2BBBc17I8I8I8I8I8', '<I8I8I8I8I8I4I4B'
 local QUOTA, TAKE, LEAKY_BUCKET, HORIZON, WORD = '<BI4I4I8', 1, 3, 2 ^ 52, 2 ^ 32
+local MARKS = 2 ^ 50 - 1
 local values, replies = #KEYS > 0 and redis.call('MGET', unpack(KEYS)) or {}, {}
 
 local function save(name, value, whole_at)
@@ -11,17 +12,17 @@ local function save(name, value, whole_at)
 end
 
 -- The usual batch holds only lone takes from buckets whose levels fit one Lua number. Those are
--- decided here, as store/memory/quick.rs does, before the rest of the script has made its functions
--- and tables. Nothing is written until the end, so any other step just starts the batch over.
+-- decided here, before the rest of the script has made its functions and tables.
+-- Nothing is written until the end, so any other step just starts the batch over.
 local function quickly()
   local written, whole_ats, last_step, quota, cost, count, period, capacity, room = {}, {}
   for i = 1, #KEYS do
     if ARGV[i] ~= last_step then
-      local more, _, action, reserve, max_wait, block, algorithm
+      local more, _, action, refundable, reserve, max_wait, block, algorithm
       last_step = ARGV[i]
-      more, _, _, action, quota, cost, reserve, max_wait, block = unpack_at(STEP, last_step)
+      more, _, _, action, refundable, quota, cost, reserve, max_wait, block = unpack_at(STEP, last_step)
       algorithm, count, capacity, period = unpack_at(QUOTA, quota)
-      if more + max_wait + block > 0 or action ~= TAKE or algorithm > LEAKY_BUCKET then return end
+      if more + refundable + max_wait + block > 0 or action ~= TAKE or algorithm > LEAKY_BUCKET then return end
       if count == 0 or cost == 0 or cost > capacity or capacity * period >= HORIZON then return end
       room = math.max(capacity - cost - reserve, 0) * period
     end
@@ -33,7 +34,7 @@ local function quickly()
       local version, counted, seen, blocked_until, tokens, low, high = unpack_at(HEADER, value)
       local fraction = low + high * WORD
       if version ~= VERSION or counted ~= quota or seen > clock or blocked_until > clock then return end
-      if tokens > capacity or fraction >= period then return end
+      if tokens > capacity or fraction >= period or (blocked_until > 0 and blocked_until <= MARKS) then return end
       level = tokens * period + fraction - (clock - seen) * count
       if level < 0 then level = 0 end
     end
@@ -52,7 +53,7 @@ local function quickly()
       written[name], whole_ats[name] = pack(HEADER, VERSION, quota, clock, 0, tokens, low, (fraction - low) / WORD), whole_at
     end
     local remaining = capacity - tokens - (fraction > 0 and 1 or 0)
-    replies[i] = pack(OUTCOME, clock, clock, retry_at, whole_at, remaining > 0 and remaining or 0, 0)
+    replies[i] = pack(OUTCOME, clock, clock, retry_at, whole_at, 0, capacity, remaining > 0 and remaining or 0, 0)
   end
   for name, value in pairs(written) do save(name, value, whole_ats[name]) end
   return table.concat(replies) .. '\0\0\0\0'

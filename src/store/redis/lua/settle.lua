@@ -1,13 +1,13 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
-local SPEND, REFUND, CANCEL, PAUSE = 2, 3, 4, 5
-local BLOCKED, CANNOT_FIT, NEVER = 1, 2, math.huge
+local SPEND, REFUND, INSPECT, PAUSE = 2, 3, 4, 5
+local BLOCKED, CANNOT_FIT, NEVER, GOLDEN_SECTION = 1, 2, math.huge, 695844410374403
 
 -- A look moves the states only within `states`. A request moves them to other keys.
 local function follow_periods(steps, states, from, to, looking)
   local function counts(s, step) return counts_under(s, step.quota.period) end
   for i = from, to do
     local step, s = steps[i], states[i]
-    if (looking or step.action == TAKE and step.cost > 0) and not counts(s, step) then
+    if step.action == TAKE and (looking or step.cost > 0) and not counts(s, step) then
       local first = max(i - step.index, from)
       for j = first, to do
         local other = states[j]
@@ -26,49 +26,70 @@ local function follow_periods(steps, states, from, to, looking)
   end
 end
 
+local function shorten_block(s, step, fits_at)
+  local longest = step.longest_block
+  local ends = longest == 0 and 0 or max(fits_at, s.seen + longest)
+  if s.blocked_until > s.seen and ends < s.blocked_until then s.blocked_until, s.changed = ends, true end
+end
+
+-- Mirrors `State::refund` and store/mark.rs.
+local function refund(s, step)
+  local q, now, due = s.quota, s.seen, step.whole_at
+  local meter = q.meter
+  if step.mark > 0 then due = s.mark == 0 and 0 or max(due - (s.mark + MARKS - step.mark) % MARKS, 0) end
+  local before = meter.earliest(s, q, 0)
+  local give_back = step.others_may_wait and meter.cancel or meter.refund
+  give_back(s, q, step.cost, step.charged_at, due)
+  if s.mark > 0 and before > due then
+    s.mark = (s.mark - 1 + max(before - meter.earliest(s, q, 0), 0) % MARKS) % MARKS + 1
+  end
+  local caused_block = step.block > 0 and step.whole_at + step.block > s.blocked_until
+  if caused_block and s.blocked_until > now and meter.front(s) <= now and meter.spent(s, q) < q.capacity then
+    s.blocked_until = 0
+  end
+end
+
 -- Puts a state under the step's quota, and returns when the step could go and from when it could be accepted.
 local function prepare(step, s, now)
   local q, action, cost = step.quota, step.action, step.cost
-  if s.quota ~= q and ((action == TAKE and cost > 0) or needed_until(s) <= now) then adopt(s, q) end
+  if s.quota ~= q and (action == TAKE or needed_until(s) <= now) then adopt(s, q) end
 
   if action == TAKE then
-    local capacity, meter = q.capacity, q.meter
-    if capacity == 0 or cost > capacity then return NEVER, NEVER end
-    if cost == 0 then return now, now end
-    local room, max_wait = capacity - cost - step.reserve, step.max_wait
+    local capacity, meter, max_wait, at, queue_opens = q.capacity, q.meter, step.max_wait, now, 0
+    local room = capacity - cost - step.reserve
     if room < 0 then room = 0 end
-    local at, queue_opens
-    if max_wait > 0 and q.algorithm == LEAKY_BUCKET then
+    if capacity == 0 or cost > capacity then
+      at = NEVER
+    elseif cost > 0 and max_wait > 0 and q.algorithm == LEAKY_BUCKET then
       at, queue_opens = meter.earliest(s, q, 0), meter.earliest(s, q, room + 1)
-    else
-      at, queue_opens = meter.earliest(s, q, room), 0
+    elseif cost > 0 then
+      at = meter.earliest(s, q, room)
     end
+    if s.blocked_until > now then shorten_block(s, step, at) end
+    if at == NEVER or cost == 0 then return at, at end
     if at < s.blocked_until then at = s.blocked_until end
     return at, at - max_wait > queue_opens and at - max_wait or queue_opens
   end
 
-  local counted = s.quota
-  local meter = counted.meter
+  if action == INSPECT then return now, now end
   if action == SPEND then
-    meter.charge(s, counted, meter.front(s), cost)
-  elseif action == REFUND or action == CANCEL then
-    local give_back = action == CANCEL and meter.cancel or meter.refund
-    give_back(s, counted, cost, step.charged_at, step.whole_at)
+    local counted = s.quota
+    counted.meter.charge(s, counted, counted.meter.front(s), cost)
+  elseif action == REFUND then
+    refund(s, step)
   elseif action == PAUSE then
     s.blocked_until = max(s.blocked_until, now + step.block)
   else
     s.blocked_until, s.shelved = 0, false
-    clear(s, q)
+    clear(s, q, now)
   end
   s.changed = true
   return now, now
 end
 
-local function outcome(s, q, at, retry_at)
-  if s.quota ~= q then
-    s = copy_of(s)
-    adopt(s, q)
-  end
+-- Where a state stands under its own quota.
+local function outcome(step, s, at, retry_at)
+  local q = s.quota
   local now, meter, remaining, flags = s.seen, q.meter, 0, 0
   if s.blocked_until > now then
     flags = BLOCKED
@@ -77,24 +98,32 @@ local function outcome(s, q, at, retry_at)
     if remaining < 0 then remaining = 0 end
   end
   if retry_at == NEVER then retry_at, flags = 0, flags + CANNOT_FIT end
-  return pack(OUTCOME, now, at, retry_at, whole_at(s), remaining, flags)
+  local reply = pack(OUTCOME, now, at, retry_at, whole_at(s), s.mark, q.capacity, remaining, flags)
+  return step.action == INSPECT and reply .. q.bytes or reply
 end
 
 -- Refuses or charges one step, whose slot is `at`, for a request that is released at `release`.
 local function conclude(step, s, at, opens, release, admitted)
   local q, now = step.quota, s.seen
+  local charged_at, retry_at = now, now
   if at > release then
     if step.block > 0 and opens ~= NEVER and s.blocked_until <= now then
       s.blocked_until, s.changed = max(at, now + step.block), true
       opens = max(opens, s.blocked_until - step.max_wait)
     end
-    return outcome(s, q, now, opens)
+    retry_at = opens
   elseif admitted and step.action == TAKE and step.cost > 0 then
     q.meter.charge(s, q, release, step.cost)
-    s.changed = true
-    return outcome(s, q, release, now)
+    charged_at, s.changed = release, true
+    if step.refundable and q.algorithm <= LEAKY_BUCKET and s.mark == 0 and s.blocked_until <= now then
+      local _, start = muldiv(now, GOLDEN_SECTION, MARKS)
+      s.mark, s.blocked_until = start + 1, 0
+    end
   end
-  return outcome(s, q, now, now)
+  drop_idle_mark(s)
+  -- For a later request in this batch.
+  if s.changed then s.last_spent = last_spent(s) end
+  return outcome(step, s, charged_at, retry_at)
 end
 
 -- Settles steps `from` to `to`, and puts their outcomes in `replies`.
@@ -108,14 +137,19 @@ local function settle(steps, states, from, to)
   for i = from, to do
     local step = steps[i]
     advance(states[i], now)
-    looking = looking and step.action == TAKE and step.cost == 0 and step.quota.capacity > 0
+    looking = looking and (step.action == INSPECT or step.action == TAKE and step.cost == 0)
   end
 
   if looking then
     local view = {}
     for i = from, to do view[i] = states[i] end
     follow_periods(steps, view, from, to, true)
-    for i = from, to do replies[i] = outcome(view[i], steps[i].quota, now, now) end
+    for i = from, to do
+      local step, s = steps[i], copy_of(view[i])
+      if s.quota ~= step.quota and (step.action == TAKE or needed_until(s) <= now) then adopt(s, step.quota) end
+      if step.action == TAKE then shorten_block(s, step, now) end
+      replies[i] = outcome(step, s, now, step.action == TAKE and step.quota.capacity == 0 and NEVER or now)
+    end
     return
   end
 

@@ -23,7 +23,7 @@ end
 local function new_state(q)
   return {
     quota = q, seen = 0, blocked_until = 0, first = 0, second = 0, previous = 0, entries = '',
-    shelved = false, changed = false,
+    mark = 0, last_spent = 0, shelved = false, changed = false,
   }
 end
 
@@ -33,17 +33,26 @@ local function copy_of(s)
   return copy
 end
 
+local function last_spent(s)
+  local meter = s.quota.meter
+  return (meter.last_spent or meter.front)(s)
+end
+
 local function decode_one(value)
   if #value < HEADER_SIZE then return end
   local version, quota, seen, blocked_until, first, low, high = unpack_at(HEADER, value)
   local q = version == VERSION and (quotas[quota] or quota_of(quota))
   if not q or seen >= EXACT or blocked_until >= EXACT or first >= EXACT then return end
   if q.algorithm ~= SLIDING_WINDOW then low, high = low + high * WORD, 0 end
+  local mark = q.algorithm <= LEAKY_BUCKET and blocked_until <= min(seen, MARKS) and blocked_until or 0
   local s = {
-    quota = q, seen = seen, blocked_until = blocked_until, first = first, second = low, previous = high,
+    quota = q, seen = seen, blocked_until = blocked_until - mark, mark = mark, last_spent = 0,
+    first = first, second = low, previous = high,
     entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', shelved = false, changed = false,
   }
-  if q.meter.is_sound(s, q) then return s end
+  if not q.meter.is_sound(s, q) then return end
+  s.last_spent = last_spent(s)
+  return s
 end
 
 -- Nil if the value is not a state.
@@ -61,7 +70,8 @@ end
 local function encode(s)
   local low = s.second % WORD
   local high = s.previous + (s.second - low) / WORD
-  local value = pack(HEADER, VERSION, s.quota.bytes, s.seen, s.blocked_until, s.first, low, high) .. s.entries
+  local blocked_until = s.mark > 0 and s.mark <= s.seen and s.mark or s.blocked_until
+  local value = pack(HEADER, VERSION, s.quota.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
   if not s.shelved then return value end
   local shelved = encode(s.shelved)
   return pack(PREFIX, WITH_SHELVED, #shelved) .. shelved .. value
@@ -81,6 +91,10 @@ local function counts_under(s, period)
   return s.quota.period == period and whole_at(s) > s.seen or s.shelved and counts_under(s.shelved, period)
 end
 
+local function drop_idle_mark(s)
+  if s.mark > 0 and (s.blocked_until > s.seen or s.first + s.second == 0) then s.mark = 0 end
+end
+
 local function advance(s, now)
   local q, seen = s.quota, s.seen
   if now < seen then
@@ -89,31 +103,34 @@ local function advance(s, now)
   end
   q.meter.advance(s, q, now)
   s.seen = now
+  drop_idle_mark(s)
   if s.shelved then
     advance(s.shelved, now)
     if whole_at(s.shelved) <= now then s.shelved = false end
   end
 end
 
-local function clear(s, q)
-  s.quota, s.first, s.second, s.previous, s.entries, s.changed = q, 0, 0, 0, '', true
-  advance(s, s.seen)
+local function clear(s, q, at)
+  s.quota, s.first, s.second, s.previous, s.entries, s.mark, s.seen, s.changed = q, 0, 0, 0, '', 0, at, true
+  q.meter.advance(s, q, at)
 end
 
 local function adopt(s, q)
-  local old = s.quota
+  local old, now = s.quota, s.seen
+  s.mark = 0
   if q.period < old.period and not s.shelved and old.meter.earliest(s, old, 0) > s.seen then
     s.shelved = copy_of(s)
     s.shelved.blocked_until = 0
   end
   if old.meter ~= q.meter or (old.period ~= q.period and q.algorithm < SLIDING_LOG) then
-    local front = old.meter.front(s)
+    local since = old.meter.front(s)
+    if q.period < old.period and since <= now then since = min(s.last_spent, now) end
     local spent = min(old.meter.spent(s, old), old.period == q.period and MAX_COST or q.capacity)
-    clear(s, q)
-    q.meter.charge(s, q, front, spent)
+    clear(s, q, min(since, now))
+    q.meter.charge(s, q, since, spent)
   end
   s.quota, s.changed = q, true
-  advance(s, s.seen)
+  advance(s, now)
   if s.shelved and s.shelved.quota.period <= q.period then
     -- A copy, because `s` may be one itself, made for a look.
     local shelved = copy_of(s.shelved)

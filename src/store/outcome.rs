@@ -1,0 +1,156 @@
+//! What a store found for one step, and which of several a client is told.
+
+use std::cmp::Reverse;
+
+use super::Mark;
+use crate::{
+    Decision, Quota,
+    algorithm::{Meter, Take},
+    time::{Micros, NEVER},
+};
+
+/// The result for one charge. Instants are on the store's clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Outcome {
+    pub(crate) now: Micros,
+    /// When the charge counts from.
+    pub(crate) at: Micros,
+    /// When this quota would accept the charge: `now` unless it refused.
+    pub(crate) retry_at: Micros,
+    pub(crate) whole_at: Micros,
+    pub(crate) mark: Mark,
+    pub(crate) limit: u32,
+    pub(crate) remaining: u32,
+    pub(crate) blocked: bool,
+}
+
+impl Outcome {
+    /// Where `meter` stands at `now`, with nothing refused or booked.
+    #[inline]
+    pub(crate) fn of(meter: &impl Meter, quota: &Quota, now: Micros) -> Self {
+        Self {
+            whole_at: meter.whole_at(quota),
+            remaining: meter.remaining(quota, now),
+            ..Self::whole(quota, now)
+        }
+    }
+
+    /// A quota of which nothing is spent.
+    #[inline]
+    pub(crate) fn whole(quota: &Quota, now: Micros) -> Self {
+        let limit = quota.capacity() as u32;
+        Self {
+            now,
+            at: now,
+            retry_at: now,
+            whole_at: now,
+            mark: Mark::NONE,
+            limit,
+            remaining: limit,
+            blocked: false,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_allowed(&self) -> bool {
+        self.retry_at <= self.now
+    }
+
+    #[inline]
+    pub(crate) fn goes_now(&self) -> bool {
+        self.retry_at.max(self.at) <= self.now
+    }
+
+    #[inline]
+    pub(crate) fn delay(&self) -> Micros {
+        self.at.saturating_sub(self.now)
+    }
+
+    /// The outcome as it would read `elapsed` later, if nothing else had changed.
+    #[cfg(feature = "redis")]
+    pub(crate) fn later(self, elapsed: Micros) -> Self {
+        Self {
+            now: self.now + elapsed,
+            ..self
+        }
+    }
+
+    /// The outcome after its charge of `cost` has been refunded.
+    #[cfg(feature = "redis")]
+    pub(crate) fn undone(self, cost: u32) -> Self {
+        Self {
+            at: self.now,
+            remaining: self.remaining.saturating_add(cost).min(self.limit),
+            ..self
+        }
+    }
+
+    #[inline]
+    pub(crate) fn decision(&self) -> Decision {
+        Decision {
+            retry_after: match self.retry_at {
+                NEVER => NEVER,
+                at => at.saturating_sub(self.now),
+            },
+            reset_after: self.whole_at.saturating_sub(self.now),
+            delay: self.delay(),
+            limit: self.limit,
+            remaining: self.remaining,
+        }
+    }
+}
+
+/// The decision on a request as a whole, with the figures of the quota that is nearest to refusal.
+#[derive(Clone, Copy)]
+pub(crate) struct Nearest {
+    pub(crate) decision: Decision,
+    /// When that quota is whole, since the Unix epoch.
+    pub(crate) whole_at: Micros,
+    /// How many more requests like this one it admits now.
+    pub(crate) requests_left: u32,
+}
+
+impl Nearest {
+    /// For a request that costs 1.
+    #[inline]
+    pub(crate) fn new(decision: Decision, whole_at: Micros) -> Self {
+        Self {
+            decision,
+            whole_at,
+            requests_left: decision.remaining,
+        }
+    }
+
+    /// `take` gives what was asked for the outcome at an index.
+    #[inline]
+    pub(crate) fn of<'a>(
+        outcomes: &[Outcome],
+        take: impl Fn(usize) -> Option<&'a Take>,
+    ) -> Option<Self> {
+        let each = |(index, outcome): (usize, &Outcome)| {
+            let mut this = Self::new(outcome.decision(), outcome.whole_at);
+            if let Some(take) = take(index).filter(|take| take.cost > 1 || take.reserve > 0) {
+                let free = u64::from(outcome.remaining).saturating_sub(take.reserve);
+                this.requests_left = (free / take.cost.max(1)) as u32;
+            }
+            this
+        };
+        let tightness = |it: &Self| {
+            (
+                it.decision.retry_after,
+                Reverse(it.requests_left),
+                it.decision.reset_after,
+            )
+        };
+        outcomes.iter().enumerate().map(each).reduce(|a, b| {
+            let mut nearer = if tightness(&b) > tightness(&a) { b } else { a };
+            let delay = a.decision.delay.max(b.decision.delay);
+            nearer.decision.delay = if nearer.decision.is_allowed() {
+                delay
+            } else {
+                0
+            };
+            nearer
+        })
+    }
+}

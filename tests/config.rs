@@ -284,6 +284,33 @@ fn what_is_wrong_is_refused_with_its_line_and_a_suggestion() {
             8,
             "not of `fallback_key`",
         ),
+        ("host = 'https://a.example'", 4, "no scheme"),
+        ("host = 'a.example:8080'", 4, "leave out the port"),
+        ("host = 'a.*.example'", 4, "goes at the start"),
+        ("host = 'bücher.example'", 4, "Punycode"),
+        ("host = []", 4, "remove it"),
+        ("exempt_paths = 'healthz'", 4, "start it with '/'"),
+        ("ignore_path_case = true", 4, "add one"),
+        ("ignore_key_case = true", 4, "has no letters"),
+        ("key = 'query:'", 4, "write the name alone"),
+        ("key = 'cookie:a=b'", 4, "write the name alone"),
+        ("key = 'cookie'", 4, "did you mean `cookie:NAME`?"),
+        ("count_statuses = ['40x']", 4, "such as \"4xx\""),
+        ("count_statuses = ['403-401']", 4, "a range such as"),
+        ("count_statuses = []", 4, "nothing would count"),
+        (
+            "adjust = 'count-only-failures'\ncount_statuses = 401",
+            5,
+            "keep one",
+        ),
+        ("ipv4_prefix = 24", 4, "move it above"),
+        (
+            "burst\u{a0}= 5",
+            4,
+            "no-break (non-breaking) space (U+00A0)",
+        ),
+        ("key =\u{a0}'ip'", 4, "U+00A0"),
+        ("\u{200b}key = 'ip'", 4, "zero-width space (U+200B)"),
         ("[stor]", 4, "did you mean `store`?"),
     ];
     for (lines, line, hint) in cases {
@@ -334,4 +361,86 @@ proptest! {
         damage.into_iter().for_each(|(index, byte)| bytes[index] = byte);
         prop_assert!(load(&bytes).err().is_none_or(|error| error.contains(", line ")));
     }
+}
+
+const EVERYDAY: &str = r#"
+ipv4_prefix = 24
+
+[[rule]]
+name = "api"
+host = ["*.api.example", "api.example"]
+path = "/v1/{*rest}"
+exempt_paths = ["/v1/healthz", "/v1/static/{*rest}"]
+ignore_path_case = true
+key = "query:api_key"
+fallback_key = "ip"
+ignore_key_case = true
+limit = ["1/week", "1/90min"]
+algorithm = "fixed-window"
+
+[[rule.tier]]
+keys = "ACME"
+limit = "3/day"
+
+[[rule]]
+name = "login"
+path = "/login"
+key = ["basic", "cookie:site"]
+limit = "1/h"
+count_statuses = [302, "4XX", "500-502"]
+
+[[rule]]
+name = "sites"
+path = "/site"
+key = "header:host"
+limit = "1/h"
+
+[[rule.tier]]
+keys = "Big.Example:443"
+limit = "2/h"
+"#;
+
+#[tokio::test(start_paused = true)]
+async fn hosts_exemptions_and_everyday_keys_need_no_closure() {
+    let (app, api) = (serve(EVERYDAY).await, &[("host", "EU.api.example")]);
+    assert_eq!(passes(&app, 5, "/V1/a?api_key=Acme", api).await, 3);
+    assert_eq!(passes(&app, 5, "/v1/a?api_key=%61cme", api).await, 0);
+    assert_eq!(passes(&app, 5, "/v1/HEALTHZ?api_key=acme", api).await, 5);
+    assert_eq!(
+        passes(&app, 5, "/v1/a?api_key=acme", &[("host", "b.example")]).await,
+        5
+    );
+    for (peer, status) in [("192.0.2.1", 200), ("192.0.2.200", 429), ("192.0.3.1", 200)] {
+        assert_eq!(from(&app, peer, "/v1/a", api).await, status);
+    }
+    assert_eq!(passes(&app, 5, "/login", &[]).await, 5);
+    assert_eq!(
+        passes(&app, 5, "/site", &[("host", "big.example.")]).await,
+        2
+    );
+    assert_eq!(passes(&app, 5, "http://BIG.example/site", &[]).await, 0);
+}
+
+#[test]
+fn every_everyday_setting_is_described() {
+    let words = load(EVERYDAY.as_bytes()).unwrap();
+    for sentence in [
+        "IPv4 addresses in the same /24 network are one client.",
+        "for each value of the query parameter api_key, in any letter case, or else each client address.",
+        "The count of 1 per 7 days resets on Thursdays, at 00:00 UTC.",
+        "The count of 1 per 90 minutes resets every 90 minutes, counted from 00:00 UTC.",
+        "The count of 3 per day resets at 00:00 UTC.",
+        "on /v1/{*rest}, for the host *.api.example or api.example.",
+        "Exempts /v1/healthz and /v1/static/{*rest}.",
+        "Paths match in any letter case.",
+        "each user name in Basic authentication and each value of the cookie site.",
+        "Only responses of 302 or 400 to 499 or 500 to 502 count; any other is refunded.",
+    ] {
+        assert!(words.contains(sentence), "no {sentence} in\n{words}");
+    }
+    let error = load(b"\nipv4_prefix = 33").unwrap_err();
+    assert!(
+        error.contains("line 2: ") && error.contains("use 1 to 32"),
+        "{error}"
+    );
 }

@@ -327,3 +327,20 @@ fn bad_set_up_names_the_value_and_the_fix() {
         );
     }
 }
+
+#[test]
+fn a_zone_does_not_stop_the_walk() {
+    let client_ip = (ClientIp::new().trusted_proxies(["127.0.0.1", "fe80::/10"])).unwrap();
+    let standard = client_ip.clone().header("forwarded").unwrap();
+    for client in ["192.0.2.1", "192.0.2.2"] {
+        for proxy in ["fe80::1%eth0", "[fe80::1%25eth0]:80"] {
+            assert_client(
+                &client_ip,
+                &[("x-forwarded-for", &format!("{client}, {proxy}"))],
+                client,
+            );
+        }
+        let line = format!("for={client}, for=\"[fe80::1%25eth0]\"");
+        assert_client(&standard, &[("forwarded", &line)], client);
+    }
+}

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod amendments;
 mod client_address;
 mod concurrency;
 mod counting;
@@ -10,6 +11,8 @@ mod delay;
 mod failure;
 mod grpc;
 mod in_flight;
+mod keys;
+mod matching;
 mod memory;
 mod model;
 mod outbound;
@@ -18,3 +21,4 @@ mod responses;
 mod rules;
 mod shed;
 mod tower_services;
+mod warnings;

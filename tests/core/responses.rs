@@ -199,3 +199,62 @@ async fn handlers_can_opt_in_to_the_decision() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_nearest_limit_admits_the_fewest_more_requests_like_this_one() {
+    let calls = || Rule::new("calls", Quota::per_minute(60), key::global());
+    let tokens = || Rule::new("tokens", Quota::per_minute(10_000), key::global()).cost(|_| 4_900);
+    let of = |rules: Vec<Rule>| RateLimitLayer::from_rules(rules).unwrap();
+    for app in [
+        app(of(vec![calls(), tokens()])),
+        app(of(vec![calls()])).layer(of(vec![tokens()])),
+        app(of(vec![tokens()])).layer(of(vec![calls()])),
+    ] {
+        call(&app, "/", &[]).await;
+        assert_eq!(
+            conventional(&call(&app, "/", &[]).await)[..2],
+            ["10000", "200"]
+        );
+        assert_eq!(call(&app, "/", &[]).await.status, 429);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_field_in_another_dialect_is_replaced_and_one_in_ours_is_kept() {
+    let (policy, status) = (r#""default";q=5;w=60"#, r#""default";r=4;t=12"#);
+    let same_draft = (r#""a,b";q=9;pk=:YQ==:"#, r#""a,b";r=1; t=2, "c";r=0"#);
+    for (theirs, is_kept) in [
+        (("10;w=60", "limit=10, remaining=9, reset=60"), false),
+        ((r#""open;q=1"#, r#""a";a=9;w=60"#), false),
+        ((r#""a";q=1,"#, r#""a";r=1, reset=3"#), false),
+        (same_draft, true),
+    ] {
+        let upstream = async move || [("ratelimit-policy", theirs.0), ("ratelimit", theirs.1)];
+        let layer = layer(Quota::per_minute(5)).headers(Headers::IetfDraft11);
+        let reply = call(
+            &axum::Router::new().fallback(upstream).layer(layer),
+            "/",
+            &[],
+        )
+        .await;
+        let expected = |theirs, ours: &str| {
+            if is_kept {
+                format!("{theirs}, {ours}")
+            } else {
+                ours.to_owned()
+            }
+        };
+        assert_eq!(reply.header("ratelimit-policy"), expected(theirs.0, policy));
+        assert_eq!(reply.header("ratelimit"), expected(theirs.1, status));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_decision_prints_its_times_as_durations() {
+    let limiter = tower_weir::Limiter::new(Quota::per_minute(2));
+    limiter.check("key");
+    assert_eq!(
+        format!("{:?}", limiter.check_n("key", 3)),
+        "Decision { is_allowed: false, limit: 2, remaining: 1, retry_after: None, reset_after: 30s, delay: 0ns }"
+    );
+}

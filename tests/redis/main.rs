@@ -4,9 +4,11 @@
 mod support;
 
 mod access;
+mod amendments;
 mod faults;
 mod format;
 mod leased;
+mod mixed_versions;
 mod processes;
 mod sticky;
 mod strict;

@@ -100,3 +100,50 @@ async fn flags_alone_are_enough() {
     }
     assert!(failure(&run("2/day")).contains("cannot listen on"));
 }
+
+fn file(text: &str) -> tempfile::NamedTempFile {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(
+        &file,
+        format!("{text}\n[[rule]]\nname = 'a'\nlimit = '1/s'"),
+    )
+    .unwrap();
+    file
+}
+
+#[test]
+fn check_describes_cors_origins_and_gives_a_bad_one_its_line_and_fix() {
+    let good = file("cors_origins = 'HTTPS://app.example:443'");
+    let words = output(weir(&["check"]).arg(good.path()));
+    assert!(
+        words.contains("pages from https://app.example can read refusals"),
+        "{words}"
+    );
+    for (value, fix) in [
+        ("'app.example'", "write a scheme and a host"),
+        ("['https://app.example/login']", "has a path"),
+        ("'https://*.example'", "list each origin"),
+        ("true", "in quotes"),
+    ] {
+        let bad = file(&format!("\ncors_origins = {value}"));
+        let error = failure(&["check", bad.path().to_str().unwrap()]);
+        assert!(error.contains("line 2: ") && error.contains(fix), "{error}");
+    }
+}
+
+#[test]
+fn redis_with_no_namespace_gets_a_warning_from_check_and_at_start() {
+    let redis = crate::support::redis::Redis::start();
+    for (namespace, warnings) in [("", 1), ("namespace = 'default'", 0)] {
+        let store = format!("[store]\nredis = '{}'\n{namespace}", redis.url());
+        let words = output(weir(&["check"]).arg(file(&store).path()));
+        let log = crate::support::weir::Weir::start("http://127.0.0.1:1", &store).log();
+        for text in [words, log] {
+            assert_eq!(
+                text.matches("No `namespace` is set").count(),
+                warnings,
+                "{text}"
+            );
+        }
+    }
+}

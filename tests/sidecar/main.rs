@@ -3,12 +3,14 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod browsers;
 mod clients;
 mod commands;
 mod docs;
 mod interruptions;
 mod lifecycle;
 mod limits;
+mod logins;
 mod proxying;
 mod upstream;
 

@@ -1,6 +1,7 @@
 //! What the test binaries share. Each uses only part of it.
 #![allow(dead_code, unreachable_pub)]
 
+pub mod amendments;
 pub mod http;
 pub mod logs;
 pub mod nginx;

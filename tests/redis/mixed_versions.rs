@@ -1,0 +1,61 @@
+//! A server of the first release, on the same counters as this one.
+
+use bytes::BufMut;
+use tower_weir::Quota;
+
+use crate::{
+    connect, exact,
+    support::{
+        algorithms,
+        amendments::{Logins, login},
+        redis::Redis,
+        secs, yearly,
+    },
+};
+
+/// One request through the first release's script, on the only key there is. True if it is admitted.
+fn take_as_released(redis: &Redis, algorithm: u8, size: u32, quota: Quota, block: u64) -> bool {
+    let mut step = vec![0, 0, 0, 0, 1, algorithm];
+    step.put_u32_le(quota.count());
+    step.put_u32_le(size);
+    for number in [quota.period().as_micros() as u64, 1, 0, 0, block] {
+        step.put_u64_le(number);
+    }
+    let mut connection = redis::Client::open(redis.url()).unwrap();
+    let script = redis::Script::new(include_str!("../fixtures/first-release.lua"));
+    let reply: Vec<u8> = (script
+        .key(&redis.keys()[0])
+        .arg(step)
+        .invoke(&mut connection))
+    .unwrap();
+    assert_eq!(reply[37..], [0; 4], "it took the value for a foreign one");
+    // The time, and the time to retry.
+    reply[..8] == reply[16..24]
+}
+
+#[tokio::test]
+async fn old_and_new_servers_hold_one_limit_and_one_block() {
+    let redis = Redis::start();
+    let sizes = [10, 10, 10, 0, 0, 0, 10];
+    for ((algorithm, size), quota) in (1..).zip(sizes).zip(algorithms(yearly(10))) {
+        // With a block, the old script takes its general path, and without, its quick one.
+        for block in [0, 900_000_000] {
+            redis.cli("FLUSHALL");
+            let store = connect(&redis).await;
+            let rule = login(quota).count_only_failures().block_for(secs(900));
+            let new = Logins::new(
+                &|layer| layer.store("mixed", store.clone()).on_failure(exact()),
+                rule,
+            );
+            let old = || take_as_released(&redis, algorithm, size, quota, block);
+            let mut admitted = new.passes(1, 401).await;
+            let success = new.begin().await.unwrap();
+            admitted += usize::from(old());
+            success.answer(200).await;
+            for _ in 0..10 {
+                admitted += new.passes(1, 401).await + usize::from(old());
+            }
+            assert_eq!(admitted, 10, "{quota}");
+        }
+    }
+}

@@ -30,9 +30,9 @@ const SHARD_KEYS: usize = 3_584;
 /// kept as a 64-bit keyed fingerprint, so its length does not matter.
 ///
 /// There is a hard cap, by default 1,100,000 keys in 32 MB. A key counts once for each quota it is
-/// under. Logs, blocked keys and keys that have moved to a shorter period are larger, and also share
-/// a budget of 64 bytes per key of the cap. When either is reached, the keys that have spent the
-/// least of their quota are forgotten first.
+/// under. Logs, blocked keys, buckets whose charges may be refunded and keys that have moved to a
+/// shorter period are larger, and also share a budget of 64 bytes per key of the cap. When either
+/// is reached, the keys that have spent the least of their quota are forgotten first.
 ///
 /// ```
 /// use tower_weir::{MemoryStore, Quota, RateLimitLayer, key};

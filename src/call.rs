@@ -25,7 +25,7 @@ pub(crate) trait Protocol<Req>: Clone {
 
     /// Gets an admitted request ready for the inner service.
     fn prepare(&self, request: &mut Req, admitted: &Admitted);
-    fn refuse(&self, request: Req, refusal: Box<Refusal>) -> Self::Refused;
+    fn refuse(&self, request: Req, refusal: Refusal) -> Self::Refused;
 }
 
 /// Over HTTP, a refusal is a response.
@@ -35,20 +35,21 @@ impl<B> Protocol<Request<B>> for Arc<Style> {
     #[inline]
     fn prepare(&self, request: &mut Request<B>, admitted: &Admitted) {
         self.expose(request.extensions_mut(), admitted.decision());
+        admitted.expose_receipt(request.extensions_mut());
     }
 
-    fn refuse(&self, request: Request<B>, refusal: Box<Refusal>) -> Response<Bytes> {
+    fn refuse(&self, request: Request<B>, refusal: Refusal) -> Response<Bytes> {
         self.respond(&request.into_parts().0, &refusal)
     }
 }
 
 /// Otherwise it is an error.
 impl<Req> Protocol<Req> for () {
-    type Refused = Box<Refusal>;
+    type Refused = Refusal;
 
     fn prepare(&self, _: &mut Req, _: &Admitted) {}
 
-    fn refuse(&self, _: Req, refusal: Box<Refusal>) -> Box<Refusal> {
+    fn refuse(&self, _: Req, refusal: Refusal) -> Refusal {
         refusal
     }
 }

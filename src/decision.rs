@@ -7,6 +7,9 @@ use crate::time::{Micros, NEVER, SECOND};
 /// What a limiter answered, and where the key stands.
 ///
 /// With several quotas, the figures are those of the one nearest to refusal.
+///
+/// With the `serde` feature it serialises as its methods read, with times in seconds: `allowed`, `limit`,
+/// `remaining`, `retry_after_seconds`, `reset_after_seconds` and `delay_seconds`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Decision {
     /// 0 if allowed, [`NEVER`] if it cannot succeed.
@@ -100,5 +103,21 @@ impl fmt::Debug for Decision {
             .field("reset_after", &self.reset_after())
             .field("delay", &self.delay())
             .finish()
+    }
+}
+
+#[cfg(feature = "serde")]
+impl serde::Serialize for Decision {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        use serde::ser::SerializeStruct;
+        let mut fields = serializer.serialize_struct("Decision", 6)?;
+        let retry_after = self.retry_after().map(|wait| wait.as_secs_f64());
+        fields.serialize_field("allowed", &self.is_allowed())?;
+        fields.serialize_field("limit", &self.limit())?;
+        fields.serialize_field("remaining", &self.remaining())?;
+        fields.serialize_field("retry_after_seconds", &retry_after)?;
+        fields.serialize_field("reset_after_seconds", &self.reset_after().as_secs_f64())?;
+        fields.serialize_field("delay_seconds", &self.delay().as_secs_f64())?;
+        fields.end()
     }
 }

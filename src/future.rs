@@ -5,6 +5,7 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use http::{Request, Response};
@@ -97,11 +98,22 @@ impl<S: Service<R, Error: Into<BoxError>>, R> Future for ServiceFuture<S, R> {
     type Output = Result<S::Response, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.poll_obeying(cx, |_| None)
+    }
+}
+
+impl<S: Service<R, Error: Into<BoxError>>, R> ServiceFuture<S, R> {
+    /// `pause` reads the pause that a response asks for.
+    pub(crate) fn poll_obeying(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pause: impl FnOnce(&S::Response) -> Option<Duration>,
+    ) -> Poll<Result<S::Response, BoxError>> {
         let respond = |response, admitted: &mut Admitted| {
-            *admitted = Admitted::default();
+            mem::take(admitted).pause(|| pause(&response));
             response
         };
-        (self.project().call).poll(cx, respond, |refusal| Err(refusal as BoxError))
+        (self.project().call).poll(cx, respond, |refusal| Err(refusal.into()))
     }
 }
 

@@ -6,9 +6,8 @@ use arc_swap::ArcSwap;
 use http::request::Parts;
 
 use crate::{
-    Decision, Error, Key, Priority, Quota, Rule,
-    error::Quoted,
-    rule::{Limit, Policy, Tier},
+    Decision, Error, Key, Priority, Quota, Rule, Usage,
+    rule::{self, Limit, Policy, Tier},
     shared::Shared,
     store::{Action, Charge, Verdict},
 };
@@ -58,26 +57,52 @@ impl<R> Handle<R> {
     /// If no rule with quotas has that name, or the store fails.
     pub async fn peek(&self, rule: &str, key: impl Into<Key>) -> Result<Decision, Error> {
         let (limit, key) = (self.limit(rule)?, key.into());
-        let listed = (limit.listed_tier(&key)).filter(|tier| !tier.quotas.is_empty());
-        let mut tier = listed.unwrap_or_else(|| limit.tier.clone());
-        if limit.options.has_tier_closure {
-            let verdict = self
-                .apply(&every_counter(&limit, &key, Action::Inspect))
-                .await?;
-            let mut counted: Vec<_> = verdict.counted.into_iter().flatten().collect();
-            // A counter that an earlier tier left behind has a period that is out of order.
-            counted.dedup_by(|later, earlier| later.period >= earlier.period);
-            if counted.iter().any(|quota| !tier.quotas.contains(quota)) {
-                tier.quotas = counted.into();
-            }
-        }
-        let look = |(index, quota): (u8, &Quota)| {
-            let take = limit.take(quota, 0, Priority::Critical);
-            Charge::new(&limit.id, key.clone(), index, *quota, Action::Take(take))
+        let tier = self.tier_of(&limit, &key).await?;
+        let tier = if tier.quotas.is_empty() {
+            &limit.tier
+        } else {
+            &tier
         };
-        let looks: Vec<_> = (0..).zip(&tier.quotas).map(look).collect();
-        let verdict = self.apply(&looks).await?;
+        let verdict = self.look(&limit, &key, tier).await?;
         Ok(verdict.decision().unwrap_or(Decision::TRY_SOON))
+    }
+
+    /// What `key` has used of each of its quotas under `rule`, longest period first. It spends nothing.
+    ///
+    /// The quotas are chosen as for [`peek`](Self::peek). An unlimited tier has none.
+    ///
+    /// # Errors
+    ///
+    /// If no rule with quotas has that name, or the store fails.
+    pub async fn usage(&self, rule: &str, key: impl Into<Key>) -> Result<Vec<Usage>, Error> {
+        let key = key.into();
+        let tier = self.tier_of(&*self.limit(rule)?, &key).await?;
+        self.usage_under(rule, key, &tier).await
+    }
+
+    /// [`usage`](Self::usage) under `tier`, for a rule whose closure chooses the tier.
+    ///
+    /// # Errors
+    ///
+    /// If no rule with quotas has that name, or the store fails.
+    pub async fn usage_under(
+        &self,
+        rule: &str,
+        key: impl Into<Key>,
+        tier: &Tier,
+    ) -> Result<Vec<Usage>, Error> {
+        let (limit, key) = (self.limit(rule)?, key.into());
+        if tier.quotas.is_empty() {
+            return Ok(Vec::new());
+        }
+        let verdict = self.look(&limit, &key, tier).await?;
+        let usage = |(quota, outcome): (&Quota, _)| Usage::new(*quota, outcome);
+        Ok(tier
+            .quotas
+            .iter()
+            .zip(&verdict.outcomes)
+            .map(usage)
+            .collect())
     }
 
     /// Forgets what `key` has spent under `rule`, and lifts any block.
@@ -88,7 +113,7 @@ impl<R> Handle<R> {
     pub async fn reset(&self, rule: &str, key: impl Into<Key>) -> Result<(), Error> {
         let (limit, key) = (self.limit(rule)?, key.into());
         let charges: Vec<_> = (iter::once(&limit).chain(&limit.rehearsal))
-            .flat_map(|limit| every_counter(limit, &key, Action::Reset))
+            .flat_map(|limit| limit.every_counter(&key, Action::Reset))
             .collect();
         self.apply(&charges).await.map(drop)
     }
@@ -112,24 +137,44 @@ impl<R> Handle<R> {
     fn limit(&self, rule: &str) -> Result<Arc<Limit>, Error> {
         let policy = self.shared.load().policy.get();
         let limit = policy.find(rule).map(|rule| rule.limit.clone());
-        limit.filter(|limit| limit.cap.is_none()).ok_or_else(|| {
-            Error::new(format!(
-                "no rule with quotas is named {}; the rule of `RateLimitLayer::new` is \"default\"",
-                Quoted(rule)
-            ))
-        })
+        limit
+            .filter(|limit| limit.cap.is_none())
+            .ok_or_else(|| rule::unknown(rule))
+    }
+
+    /// The quotas that `key` is under, as far as can be told without a request.
+    async fn tier_of(&self, limit: &Limit, key: &Key) -> Result<Tier, Error> {
+        let mut tier = limit.listed_tier(key).unwrap_or_else(|| limit.tier.clone());
+        if limit.options.has_tier_closure {
+            let verdict = self
+                .apply(&limit.every_counter(key, Action::Inspect))
+                .await?;
+            let mut counted: Vec<_> = (verdict.counted.iter().zip(&verdict.outcomes))
+                .filter_map(|(quota, outcome)| Some(quota.as_ref()?.ending_at(outcome.whole_at)))
+                .collect();
+            // A counter that an earlier tier left behind has a period that is out of order.
+            counted.dedup_by(|later, earlier| later.period >= earlier.period);
+            let is_known = |quota: &Quota| tier.quotas.iter().any(|known| known.counts_as(quota));
+            if !counted.iter().all(is_known) {
+                tier.quotas = counted.into();
+            }
+        }
+        Ok(tier)
+    }
+
+    async fn look(&self, limit: &Limit, key: &Key, tier: &Tier) -> Result<Verdict, Error> {
+        let look = |(index, quota): (u8, &Quota)| {
+            let take = Action::Take(limit.take(quota, 0, Priority::Critical));
+            Charge::new(&limit.id, key.clone(), index, *quota, take)
+        };
+        let looks: Vec<_> = (0..).zip(&tier.quotas).map(look).collect();
+        self.apply(&looks).await
     }
 
     async fn apply(&self, charges: &[Charge]) -> Result<Verdict, Error> {
-        let answer = self.shared.load().backend.administer(charges);
-        (answer.resolve().await).map_err(|error| Error::new(format!("the store failed: {error}")))
+        let backend = self.shared.load().backend.clone();
+        backend.administer(charges).await
     }
-}
-
-/// A tier closure may have put the key under more quotas than the rule knows of.
-fn every_counter(limit: &Limit, key: &Key, action: Action) -> Vec<Charge> {
-    let charge = |index| Charge::new(&limit.id, key.clone(), index, limit.tier.quotas[0], action);
-    (0..Tier::MAX_QUOTAS as u8).map(charge).collect()
 }
 
 impl<R> Clone for Handle<R> {

@@ -1,6 +1,6 @@
 //! The layer, and how it is set up.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{Response, request::Parts};
@@ -14,6 +14,7 @@ use crate::{
     rule::{Common, LivePolicy, Namespace, Policy},
     shared::Shared,
     store::{RuleId, Store},
+    time,
 };
 
 /// Rate-limits the service that it wraps.
@@ -90,6 +91,12 @@ impl RateLimitLayer {
     /// to read. A request that no quota counted has none.
     pub fn expose_decision(self) -> Self {
         self.with_style(|style| style.expose_decision = true)
+    }
+
+    /// Puts a [`Receipt`](crate::Receipt) in each admitted request's extensions, for handlers to
+    /// settle its cost, reset its key or hold its place.
+    pub fn expose_receipt(self) -> Self {
+        self.with_style(|style| style.expose_receipt = true)
     }
 
     fn with_style(self, change: impl FnOnce(&mut Style)) -> Self {
@@ -204,6 +211,10 @@ impl<R> RateLimitLayer<R> {
     /// leaves those as they are, and the handle stays with them.
     pub fn handle(&self) -> Handle<R> {
         self.handle.clone()
+    }
+
+    pub(crate) fn with_max_pause(self, max_pause: Duration) -> Self {
+        self.with_common(|common| common.choices.max_pause = time::span(max_pause))
     }
 
     fn with_common(self, change: impl FnOnce(&mut Common<R>)) -> Self {

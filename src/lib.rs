@@ -34,7 +34,9 @@
 //! | Reject, delay or shed | [`Overload`] |
 //! | Combine limits, routes, tiers and costs | [`Rule`] |
 //! | Cap requests in flight | [`InFlight`] |
-//! | Change limits while running | [`Handle`] |
+//! | Change limits while running, or show usage | [`Handle`] |
+//! | Charge a cost that is known late | [`Receipt`] |
+//! | Pace a client such as reqwest | [`outbound`] |
 //! | Limit anything else | [`Limiter`] |
 //! | Test on a controlled clock | [`ManualClock`], [`Clock`] |
 //! | Keep counters elsewhere | [`store`], [`OnFailure`] |
@@ -44,6 +46,9 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `axum` (default) | Reads axum's peer address, matched route and original URI |
+//! | `calendar` | Months, billing cycles and local days: `Quota::per_month` and the like |
+//! | `serde` | `Serialize` for [`Usage`] and [`Decision`] |
+//! | `sqlite`, `postgres` | `SqlStore`, for counts that survive a restart |
 //! | `redis` | `RedisStore`, for one limit across many servers |
 //! | `redis-tls` | `rediss://` URLs, by rustls |
 //! | `config` | The `config` module: rules from a TOML file or any serde format |
@@ -72,8 +77,10 @@ mod telemetry;
 pub mod store;
 
 mod in_flight;
-mod limiter;
 mod refusal;
+mod usage;
+
+mod limiter;
 
 mod http;
 
@@ -90,12 +97,17 @@ mod shared;
 
 mod layer;
 
+pub mod outbound;
+
 #[cfg(feature = "config")]
 pub mod config;
 
 #[cfg(feature = "redis")]
 pub use self::store::redis::{RedisStore, RedisStoreBuilder};
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub use self::store::sql::SqlStore;
 pub use self::{
+    admission::{Hold, Receipt},
     body::ResponseBody,
     clock::{Clock, ManualClock},
     decision::Decision,
@@ -115,6 +127,7 @@ pub use self::{
         failure::OnFailure,
         memory::{MemoryStore, MemoryStoreBuilder},
     },
+    usage::Usage,
 };
 
 /// Compiles and runs the Rust in the README and the manual.

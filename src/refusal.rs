@@ -6,6 +6,7 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::{
     Decision, Quota,
+    quota::Schedule,
     store::RuleId,
     time::{InWords, Micros, NEVER, SECOND},
 };
@@ -13,11 +14,18 @@ use crate::{
 /// Why a request was not served. `Display` says it in plain words.
 ///
 /// An HTTP service turns it into a response. Any other service returns it as its error, boxed.
+///
+/// A handler can return one from [`Limiter::require`](crate::Limiter::require): it is `IntoResponse`,
+/// and converts into an `http::Response`, as the response that a layer sends. It is one pointer
+/// wide, so it suits an app's own error type.
 #[derive(Clone, Debug)]
-pub struct Refusal {
+pub struct Refusal(Box<Inner>);
+
+#[derive(Clone, Debug)]
+struct Inner {
     reason: Reason,
     /// Every limit that applied. Never empty.
-    pub(crate) statuses: Statuses,
+    statuses: Statuses,
     /// The index of the one that takes longest to pass.
     worst: usize,
 }
@@ -56,6 +64,9 @@ impl QuotaStatus {
     pub(crate) fn policy(&self) -> Cow<'_, str> {
         match self.quota {
             Some(quota) if self.one_of_several => {
+                if let Some(months) = Schedule::months(quota.period) {
+                    return format!("{}-{months}mo", self.rule.name).into();
+                }
                 format!("{}-{}s", self.rule.name, quota.period().as_secs_f64()).into()
             }
             _ => Cow::Borrowed(&self.rule.name),
@@ -65,11 +76,19 @@ impl QuotaStatus {
 
 impl Refusal {
     pub(crate) fn new(reason: Reason, statuses: Statuses, worst: usize) -> Self {
-        Self {
+        Self(Box::new(Inner {
             reason,
             statuses,
             worst,
-        }
+        }))
+    }
+
+    pub(crate) fn statuses(&self) -> &[QuotaStatus] {
+        &self.0.statuses
+    }
+
+    fn worst(&self) -> &QuotaStatus {
+        &self.0.statuses[self.0.worst]
     }
 
     /// A refusal by `rule` that involves no quota.
@@ -94,17 +113,17 @@ impl Refusal {
 
     /// The kind of refusal.
     pub fn reason(&self) -> Reason {
-        self.reason
+        self.0.reason
     }
 
     /// The name of the rule that refused. If several did, the one with the longest wait.
     pub fn rule(&self) -> &str {
-        &self.statuses[self.worst].rule.name
+        &self.worst().rule.name
     }
 
     /// When to retry, and where the key stands with that rule.
     pub fn decision(&self) -> Decision {
-        self.statuses[self.worst].decision
+        self.worst().decision
     }
 
     /// The wait in whole seconds, rounded up.
@@ -118,7 +137,7 @@ impl Refusal {
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (rule, retry) = (self.rule(), self.retry_seconds());
-        match (self.reason, self.statuses[self.worst].quota) {
+        match (self.0.reason, self.worst().quota) {
             (Reason::MissingKey, _) => {
                 return write!(
                     f,

@@ -311,6 +311,20 @@ fn what_is_wrong_is_refused_with_its_line_and_a_suggestion() {
         ),
         ("key =\u{a0}'ip'", 4, "U+00A0"),
         ("\u{200b}key = 'ip'", 4, "zero-width space (U+200B)"),
+        #[cfg(feature = "calendar")]
+        ("time_zone = 'Europe/Berlin'", 4, "this is for a month"),
+        #[cfg(feature = "calendar")]
+        (
+            "resets_at = '2026-01-31T10:00:00Z'",
+            4,
+            "only a month or a fixed window",
+        ),
+        (
+            "[store]\nsqlite = 'a.db'\nredis = 'redis://a'",
+            5,
+            "keep one store",
+        ),
+        ("[store]\npostgres = 'a.db'", 5, "write postgres://"),
         ("[stor]", 4, "did you mean `store`?"),
     ];
     for (lines, line, hint) in cases {
@@ -443,4 +457,64 @@ fn every_everyday_setting_is_described() {
         error.contains("line 2: ") && error.contains("use 1 to 32"),
         "{error}"
     );
+}
+
+#[cfg(feature = "calendar")]
+#[tokio::test(start_paused = true)]
+async fn months_zones_and_billing_dates_need_no_closure() {
+    let text = r#"
+        [[rule]]
+        name = "api"
+        key = "bearer"
+        limit = ["2/month", "10/s"]
+        time_zone = "Europe/Berlin"
+
+        [[rule.tier]]
+        keys = "acme"
+        limit = "3/month"
+        resets_at = 2026-01-31T10:00:00Z
+
+        [[rule]]
+        name = "weekly"
+        limit = "99/week"
+        algorithm = "fixed-window"
+        resets_at = "2026-01-05T00:00:00Z"
+    "#;
+    let words = load(text.as_bytes()).unwrap();
+    for sentence in [
+        "Allows 2 per month (fixed window) and 10 per second (token bucket, burst 10)",
+        "The count of 2 per month resets on day 1 of each month, at 00:00 Europe/Berlin.",
+        "on day 31 of each month, or the last day of a shorter one, at 11:00 Europe/Berlin.",
+        "resets on Mondays, at 00:00 UTC.",
+    ] {
+        assert!(words.contains(sentence), "no {sentence} in\n{words}");
+    }
+    // Paused time starts on 1 January 1970, when Berlin was an hour ahead.
+    let app = serve(text).await;
+    for (token, count, hours) in [
+        ("Bearer x", 2, 31 * 24 - 1),
+        ("Bearer acme", 3, 30 * 24 + 10),
+    ] {
+        let headers = [("authorization", token)];
+        assert_eq!(passes(&app, 9, "/", &headers).await, count);
+        assert_eq!(
+            call(&app, "/", &headers).await.header("retry-after"),
+            (hours * 3_600).to_string()
+        );
+    }
+    for (from, to, line, fix) in [
+        ("Europe/Berlin", "Berlin", 6, "IANA name"),
+        (
+            "2026-01-31T10:00:00Z",
+            "2026-01-31",
+            11,
+            "a time and an offset",
+        ),
+    ] {
+        let error = load(text.replace(from, to).as_bytes()).unwrap_err();
+        assert!(
+            error.contains(&format!("line {line}: ")) && error.contains(fix),
+            "{error}"
+        );
+    }
 }

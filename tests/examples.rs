@@ -28,6 +28,7 @@ prints! {
     shedding: "GET /orders: 200 200 200 503 503\nPOST /orders: 200 200 200 503\n",
     tonic: "Ok\nOk\nResourceExhausted: The limit 'default' (2 per hour) is used up.",
     outbound: "40 of 40 calls succeeded",
+    reqwest: "200\n200\n429\n200 after a pause\n",
     custom_store: "the store conforms\nallowed: true\nallowed: true\nallowed: false\n",
 }
 
@@ -65,5 +66,36 @@ fn the_accuracy_table_in_the_docs_is_the_one_that_the_example_prints() {
     assert!(
         include_str!("../docs/algorithms.md").contains(&table),
         "{table}"
+    );
+}
+
+#[cfg(all(feature = "calendar", feature = "serde", feature = "sqlite"))]
+#[test]
+fn a_plan_outlasts_a_restart_and_its_usage_page_shows_the_month() {
+    let printed = run("plans");
+    for expected in [
+        "free): 200 200\nThe server restarts.\nGET /data (Bearer free): 200 429\n",
+        "pro): 200 200 200 200\n",
+        r#"[{"quota":"3 per month","limit":3,"used":3,"remaining":0,"#,
+    ] {
+        assert!(printed.contains(expected), "no {expected} in\n{printed}");
+    }
+}
+
+#[test]
+fn a_stream_is_charged_what_it_made_whether_or_not_the_client_stays() {
+    let printed = run("streaming");
+    let numbers = |line: &str| -> Vec<u64> {
+        line.split(' ')
+            .filter_map(|word| word.parse().ok())
+            .collect()
+    };
+    let [patient, hasty] = &printed.lines().map(numbers).collect::<Vec<_>>()[..] else {
+        panic!("{printed}");
+    };
+    assert_eq!(*patient, [9_000, 9_000, 429]);
+    assert!(
+        (3_000..9_000).contains(&hasty[0]) && hasty[1] == hasty[0],
+        "{printed}"
     );
 }

@@ -5,6 +5,7 @@ mod support;
 #[path = "../table/mod.rs"]
 mod table;
 
+mod billing;
 mod check;
 mod layer;
 mod modes;
@@ -19,7 +20,7 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 12] = [
+    let parts: [(&str, fn()); 14] = [
         ("router", router::policies),
         ("threads", router::threads),
         ("check", check::token_bucket),
@@ -29,6 +30,8 @@ fn main() {
         ("layer", layer::run),
         ("axum", servers::axum),
         ("redis", redis::run),
+        ("sql", billing::sql),
+        ("tiers", billing::tier_table),
         ("sidecar", servers::sidecar),
         ("waiters", waiters::run),
         ("modes", modes::run),

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use axum::{Router, body::Body};
 use http::{Request, Response};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use tokio::net::TcpListener;
@@ -44,6 +45,11 @@ pub(crate) async fn send(
         .build_http()
         .request(request)
         .await?)
+}
+
+pub(crate) async fn text(response: Response<Incoming>) -> Result<String, BoxError> {
+    let bytes = response.into_body().collect().await?.to_bytes();
+    Ok(String::from_utf8(bytes.into())?)
 }
 
 /// Sends `count` requests, one after another, and prints their statuses.

@@ -1,44 +1,61 @@
 //! Counting an admission, and what is left to do when the response comes.
 
-use http::{Response, StatusCode, response};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use super::Admission;
+use http::{Extensions, Response};
+
+use super::{
+    Admission, Receipt,
+    bill::{Bill, Item},
+    claim::Claim,
+};
 use crate::{
     Decision, Headers, NotServed,
     http::{rejection::Detail, retry_after},
     in_flight::Permit,
-    store::{Action, Nearest, Source},
-    time,
+    refusal::QuotaStatus,
+    rule::Limit,
+    store::{Nearest, Source, Step, Verdict},
+    time::Micros,
 };
 
 /// Places under caps on requests in flight.
-pub(crate) type Permits = Option<Box<[Permit]>>;
+pub(crate) type Permits = Option<Arc<[Permit]>>;
 
 /// What an admitted request carries to its response.
 #[derive(Default)]
 pub(crate) struct Admitted {
     /// `None` if no quota was counted, or no one is shown it.
     nearest: Option<Nearest>,
-    /// Kept only if there is more to do with the response than describe one quota in its headers.
-    admission: Option<Box<Admission<'static>>>,
+    /// `None` if there is no more to do with the response than describe one quota in its headers.
+    followup: Option<Box<Followup>>,
+}
+
+/// What is left to do once a request has been admitted.
+#[derive(Default)]
+struct Followup {
+    bill: Option<Arc<Bill>>,
+    permits: Permits,
+    /// For headers that list every quota.
+    statuses: Vec<QuotaStatus>,
+    /// For a receipt: the names of the layer's rules.
+    rules: Option<Arc<HashSet<String>>>,
 }
 
 impl<const INLINE: usize> Admission<'_, INLINE> {
     /// Ends an admission whose claims have all been accepted, and whose wait, if it has queued, is over.
     #[inline]
     pub(super) fn admit(&mut self, detail: Detail, has_queued: bool) -> Admitted {
-        let mut is_needed = detail == Detail::EveryQuota && !self.outcomes.is_empty();
+        let mut is_plain = detail != Detail::EveryQuota && self.receipt_for.is_none();
         for claim in &self.claims {
-            if claim.is_shadow() {
-                claim.run_in_shadow(&self.steps, &self.backend, &mut self.held);
-            } else {
+            is_plain &= claim.limit.is_plain;
+            if !claim.is_shadow() {
                 let outcomes = if has_queued {
                     &self.outcomes[claim.steps.clone()]
                 } else {
                     &[]
                 };
                 claim.limit.admit(outcomes, claim.priority);
-                is_needed |= claim.limit.options.reads_response();
             }
         }
         let mut admitted = Admitted::default();
@@ -49,10 +66,67 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
                 *decision = decision.after_waiting(decision.delay);
             }
         }
-        if is_needed || self.held.is_some() {
-            admitted.admission = Some(Box::new(self.take_owned()));
+        if !is_plain {
+            admitted.followup = self.followup(detail, admitted.decision().map_or(0, |it| it.delay));
         }
         admitted
+    }
+
+    #[cold]
+    fn followup(&mut self, detail: Detail, waited: Micros) -> Option<Box<Followup>> {
+        let mut items = Vec::new();
+        for claim in &self.claims {
+            let (limit, steps) = (&claim.limit, &self.steps[claim.steps.clone()]);
+            match &limit.cap {
+                Some(cap) if claim.is_shadow() => {
+                    if let Ok(permit) = claim.enter(cap, &self.backend.clock) {
+                        self.permits.push(permit);
+                        limit.admit(&[], claim.priority);
+                    }
+                }
+                Some(_) => {}
+                None if claim.is_shadow() => {
+                    items.extend(self.try_in_shadow(claim, limit, steps));
+                    if let Some(rehearsal) = &limit.rehearsal {
+                        let steps =
+                            rehearsal.steps_like(steps, &claim.key, claim.cost, claim.priority);
+                        items.extend(self.try_in_shadow(claim, rehearsal, &steps));
+                    }
+                }
+                None if limit.reads_response() || self.receipt_for.is_some() => {
+                    let paid = (self.source, &self.outcomes[claim.steps.clone()]);
+                    items.push(claim.item(limit, steps, Some(paid)));
+                }
+                None => {}
+            }
+        }
+        let mut followup = Followup {
+            bill: (!items.is_empty()).then(|| Bill::open(&self.backend, items)),
+            permits: (!self.permits.is_empty()).then(|| self.permits.drain(..).collect()),
+            rules: self.receipt_for.take(),
+            statuses: Vec::new(),
+        };
+        if detail == Detail::EveryQuota {
+            followup.statuses = self
+                .statuses(|decision| decision.after_waiting(waited))
+                .into_vec();
+        }
+        let is_empty =
+            followup.bill.is_none() && followup.permits.is_none() && followup.rules.is_none();
+        (!is_empty || !followup.statuses.is_empty()).then(|| Box::new(followup))
+    }
+
+    /// A shadow rule is tried by itself, on a request that the others have admitted. That takes a
+    /// bill unless the answer comes at once and nothing can correct it.
+    fn try_in_shadow(&self, claim: &Claim<'_>, limit: &Arc<Limit>, steps: &[Step]) -> Option<Item> {
+        let is_final = !limit.reads_response() && self.receipt_for.is_none();
+        let Some(store) = self.backend.memory().filter(|_| is_final) else {
+            return Some(claim.item(limit, steps, None));
+        };
+        let mut verdict = Verdict::blank(steps.len());
+        store.decide(steps, &mut verdict.outcomes);
+        limit.count_in_shadow(&verdict.outcomes, claim.priority);
+        None
     }
 }
 
@@ -61,12 +135,20 @@ impl Admitted {
     /// [written](Self::write).
     #[inline]
     pub(crate) fn reads_response(&self) -> bool {
-        self.admission.is_some()
+        self.followup.is_some()
     }
 
     #[inline]
     pub(crate) fn decision(&self) -> Option<Decision> {
         self.nearest.map(|nearest| nearest.decision)
+    }
+
+    /// Gives the request's handler a receipt, if the layer exposes them.
+    #[inline]
+    pub(crate) fn expose_receipt(&self, extensions: &mut Extensions) {
+        if let Some(followup) = &self.followup {
+            followup.expose_receipt(extensions);
+        }
     }
 
     #[inline]
@@ -82,81 +164,61 @@ impl Admitted {
         response: Response<B>,
         headers: Headers,
     ) -> (Response<B>, Permits) {
-        let Some(mut admission) = self.admission.take() else {
-            return (response, None);
-        };
-        let (head, body) = response.into_parts();
-        let is_served = head.extensions.get::<NotServed>().is_none();
-        admission.correct_costs(is_served.then_some(&head));
-        admission.obey_provider(&head);
-        let mut permits = admission
-            .held
-            .take()
-            .map(|held| held.permits)
-            .unwrap_or_default();
-        for permit in &mut permits {
+        let (followup, (head, body)) = (
+            self.followup.take().unwrap_or_default(),
+            response.into_parts(),
+        );
+        if let Some(bill) = &followup.bill {
+            bill.adjust(
+                head.extensions
+                    .get::<NotServed>()
+                    .is_none()
+                    .then_some(&head),
+            );
+            if let Some(asked) = retry_after::asked(head.status, &head.headers, || bill.now()) {
+                bill.pause(asked);
+            }
+        }
+        for permit in followup.permits.iter().flat_map(|permits| &**permits) {
             permit.stop_timer(!head.status.is_server_error());
         }
-
         let mut response = Response::from_parts(head, body);
-        if headers.lists_every_quota() {
-            let waited = self.decision().map_or(0, |decision| decision.delay);
-            let statuses = admission.statuses(|decision| decision.after_waiting(waited));
-            headers.write(&mut response, &statuses);
-        } else {
-            self.write(&mut response, headers);
+        headers.write(&mut response, &followup.statuses);
+        self.write(&mut response, headers);
+        (response, followup.permits)
+    }
+
+    /// Obeys a provider that is not spoken to in `http`'s types. `asked` reads its response.
+    pub(crate) fn pause(&self, asked: impl FnOnce() -> Option<Duration>) {
+        if let Some(bill) = self
+            .followup
+            .as_ref()
+            .and_then(|followup| followup.bill.as_ref())
+            && let Some(asked) = asked()
+        {
+            bill.pause(asked);
         }
-        (response, (!permits.is_empty()).then(|| permits.into()))
     }
 
     /// Ends a request that will never reach the inner service.
     pub(crate) fn abandon(self) {
-        if let Some(mut admission) = self.admission {
-            admission.correct_costs(None);
+        if let Some(bill) = self.followup.and_then(|followup| followup.bill) {
+            bill.adjust(None);
         }
     }
 }
 
-impl Admission<'_> {
-    /// For the rules that judge by the response. Without one, the request was not served, and is free.
-    fn correct_costs(&mut self, response: Option<&response::Parts>) {
-        for shadow in self.held.iter_mut().flat_map(|held| &mut held.shadows) {
-            shadow.adjust(response);
-        }
-        let mut corrections = Vec::new();
-        for claim in self.enforced() {
-            corrections.extend(claim.limit.corrections(
-                claim.charges(&self.steps),
-                &self.outcomes[claim.steps.clone()],
-                claim.cost,
-                claim.limit.actual_cost(response, claim.cost),
+impl Followup {
+    #[cold]
+    fn expose_receipt(&self, extensions: &mut Extensions) {
+        if let Some(rules) = &self.rules {
+            let (bill, outer) = (self.bill.clone(), extensions.remove());
+            extensions.insert(Receipt::new(
+                rules.clone(),
+                bill,
+                self.permits.as_ref(),
+                outer,
             ));
         }
-        self.backend.amend(self.source, &corrections);
-    }
-
-    fn obey_provider(&self, response: &response::Parts) {
-        if !matches!(
-            response.status,
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
-        ) {
-            return;
-        }
-        let Some(pause) = retry_after::parse(&response.headers, || self.backend.clock.now()) else {
-            return;
-        };
-        let pauses: Vec<_> = (self.enforced())
-            .map(|claim| (claim, time::span(pause).min(claim.limit.options.max_pause)))
-            .filter(|&(_, pause)| pause > 0)
-            .filter_map(|(claim, pause)| {
-                Some(
-                    claim
-                        .charges(&self.steps)
-                        .next()?
-                        .with(Action::Pause(pause)),
-                )
-            })
-            .collect();
-        self.backend.amend(self.source, &pauses);
     }
 }

@@ -4,11 +4,11 @@ use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use http::request::Parts;
 
-use super::Admission;
+use super::{Admission, bill::Item};
 use crate::{
     Key, Priority, Refusal,
     rule::{ActiveRule, Limit},
-    store::{Action, Charge, Outcome, Step},
+    store::{Action, Charge, Outcome, Source, Step},
 };
 
 /// What one request asks of one rule.
@@ -34,13 +34,24 @@ impl Claim<'_> {
         self.limit.options.shadow
     }
 
-    /// Its part of `steps`, with the names that a store outside this process needs.
-    pub(super) fn charges(&self, steps: &[Step]) -> impl Iterator<Item = Charge> {
-        steps[self.steps.clone()].iter().map(|&step| Charge {
-            rule: self.limit.id.clone(),
+    /// `steps` under `limit`, with the names that a store outside this process needs.
+    fn charges(&self, limit: &Limit, steps: &[Step]) -> impl Iterator<Item = Charge> {
+        steps.iter().map(|&step| Charge {
+            rule: limit.id.clone(),
             key: self.key.clone(),
             step,
         })
+    }
+
+    /// `paid` is what the store made of `steps`, if it has been asked.
+    pub(super) fn item(
+        &self,
+        limit: &Arc<Limit>,
+        steps: &[Step],
+        paid: Option<(Source, &[Outcome])>,
+    ) -> Item {
+        let charges = self.charges(limit, steps).collect();
+        Item::new(limit, &self.key, charges, (self.cost, self.priority), paid)
     }
 }
 
@@ -52,7 +63,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         rule: &'a ActiveRule<R>,
         request: &R,
         head: Option<&Parts>,
-    ) -> Result<(), Box<Refusal>> {
+    ) -> Result<(), Refusal> {
         if rule.exempts(request) {
             return Ok(());
         }
@@ -78,7 +89,9 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 
         let first = self.steps.len();
         for (index, quota) in (0..).zip(quotas) {
-            let take = Action::Take(limit.take(quota, cost, priority));
+            let mut take = limit.take(quota, cost, priority);
+            take.refundable |= self.receipt_for.is_some();
+            let take = Action::Take(take);
             self.steps
                 .push(limit.id.step(key.fingerprint(), index, *quota, take));
             if !limit.options.shadow {
@@ -105,7 +118,10 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     /// A charge for each outcome.
     pub(super) fn charges(&self) -> Vec<Charge> {
         let mut charges = Vec::with_capacity(self.outcomes.len());
-        charges.extend(self.enforced().flat_map(|claim| claim.charges(&self.steps)));
+        charges.extend(
+            self.enforced()
+                .flat_map(|claim| claim.charges(&claim.limit, &self.steps[claim.steps.clone()])),
+        );
         charges
     }
 }

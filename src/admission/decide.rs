@@ -17,7 +17,7 @@ pub(super) enum Wait {
 }
 
 /// `None` if the request can go.
-pub(super) type Next = Result<Option<Wait>, Box<Refusal>>;
+pub(super) type Next = Result<Option<Wait>, Refusal>;
 
 impl<const INLINE: usize> Admission<'_, INLINE> {
     /// Caps come before quotas, because a permit can be given back for nothing.
@@ -29,11 +29,11 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
 
     /// Takes a permit under each cap that is enforced.
     #[inline]
-    pub(super) fn enter_caps(&mut self) -> Result<(), Box<Refusal>> {
+    pub(super) fn enter_caps(&mut self) -> Result<(), Refusal> {
         for claim in self.claims.iter().filter(|claim| claim.steps.is_empty()) {
             if let Some(cap) = claim.limit.cap.as_ref().filter(|_| !claim.is_shadow()) {
                 let permit = claim.enter(cap, &self.backend.clock)?;
-                self.held.get_or_insert_default().permits.push(permit);
+                self.permits.push(permit);
             }
         }
         Ok(())
@@ -81,7 +81,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     #[cold]
     fn join_queue(&mut self) -> Next {
         // A request that waits is not in flight.
-        self.held = None;
+        self.permits.clear();
         match Booking::new(&self.backend, &self.charges(), &self.outcomes, self.source) {
             Some(booking) => Ok(Some(Wait::Slot(booking))),
             None => Err(self.refuse(Decision::turned_away)),
@@ -91,17 +91,13 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
 
 impl Claim<'_> {
     /// Takes a permit under the rule's cap, or counts a refusal.
-    pub(super) fn enter(
-        &self,
-        cap: &Arc<Occupancy>,
-        clock: &Clock,
-    ) -> Result<Permit, Box<Refusal>> {
+    pub(super) fn enter(&self, cap: &Arc<Occupancy>, clock: &Clock) -> Result<Permit, Refusal> {
         let (limit, key) = (&self.limit, self.key.fingerprint());
         let permit = cap.enter(key, self.cost, &limit.overload, self.priority, clock);
         permit.ok_or_else(|| {
             let can_retry = cap.can_fit(self.cost);
             let reason = limit.refuse(can_retry, self.priority);
-            Refusal::bare(&limit.id, reason, can_retry).into()
+            Refusal::bare(&limit.id, reason, can_retry)
         })
     }
 }

@@ -7,23 +7,25 @@
 //! 3. `wait`: only if the store is remote, or the slot is later.
 //! 4. `admitted` or `refused`: the rules count what happened.
 //!
-//! It starts on the stack and borrows the rules. It moves to the heap only if it has to outlast
-//! `Service::call`.
+//! It starts on the stack and borrows the rules, and moves to the heap only to wait. Charges that may
+//! be corrected later go on a `bill`, which a handler reaches through its `receipt`.
 
 mod admitted;
+mod bill;
 mod claim;
 mod decide;
+mod receipt;
 mod refused;
-mod shadow;
 mod wait;
 
-use std::{borrow::Cow, pin::Pin, sync::Arc};
+use std::{borrow::Cow, collections::HashSet, mem, pin::Pin, sync::Arc};
 
 use http::request::Parts;
 use smallvec::SmallVec;
 
 pub(crate) use self::admitted::{Admitted, Permits};
-use self::{claim::Claim, shadow::Shadow};
+use self::claim::Claim;
+pub use self::receipt::{Hold, Receipt};
 use crate::{
     Refusal,
     http::{rejection::Style, routes::Matches},
@@ -45,28 +47,22 @@ struct Admission<'a, const INLINE: usize = 0> {
     /// One for each step that is enforced, which the store decides together.
     outcomes: SmallVec<[Outcome; INLINE]>,
     source: Source,
-    /// `None` unless a rule is a cap or in shadow mode.
-    held: Option<Box<Held>>,
-}
-
-/// What a request holds until it ends.
-#[derive(Default)]
-struct Held {
     permits: Vec<Permit>,
-    shadows: Vec<Shadow>,
+    /// The names of the layer's rules, if its handlers get receipts.
+    receipt_for: Option<Arc<HashSet<String>>>,
 }
 
-pub(crate) type Deciding = Pin<Box<dyn Future<Output = Result<Admitted, Box<Refusal>>> + Send>>;
+pub(crate) type Deciding = Pin<Box<dyn Future<Output = Result<Admitted, Refusal>> + Send>>;
 
 /// Why a request cannot go at once.
 pub(crate) enum NotAdmitted {
-    Refused(Box<Refusal>),
+    Refused(Refusal),
     /// The store has not answered yet, or the slot has not come.
     Waiting(Deciding),
 }
 
-impl From<Box<Refusal>> for NotAdmitted {
-    fn from(refusal: Box<Refusal>) -> Self {
+impl From<Refusal> for NotAdmitted {
+    fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
 }
@@ -86,7 +82,8 @@ pub(crate) fn admit<R>(
         steps: SmallVec::new(),
         outcomes: SmallVec::new(),
         source: Source::Store,
-        held: None,
+        permits: Vec::new(),
+        receipt_for: style.expose_receipt.then(|| policy.names().clone()),
     };
     for rule in policy.matching(head, &mut Matches::new()) {
         admission.claim(rule, request, head)?;
@@ -108,7 +105,8 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             steps: self.steps.to_vec().into(),
             outcomes: self.outcomes.to_vec().into(),
             source: self.source,
-            held: self.held.take(),
+            permits: mem::take(&mut self.permits),
+            receipt_for: self.receipt_for.take(),
         }
     }
 }

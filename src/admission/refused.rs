@@ -11,7 +11,7 @@ use crate::{
 impl<const INLINE: usize> Admission<'_, INLINE> {
     /// `read` is applied to each quota's decision, and must leave at least one refused.
     #[cold]
-    pub(super) fn refuse(&self, read: fn(Decision) -> Decision) -> Box<Refusal> {
+    pub(super) fn refuse(&self, read: fn(Decision) -> Decision) -> Refusal {
         let statuses = self.statuses(read);
         let tightness = |&index: &usize| statuses[index].decision.tightness();
         let mut worst: Option<(usize, Reason)> = None;
@@ -27,17 +27,17 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             }
         }
         let (worst, reason) = worst.unwrap_or((0, Reason::OverLimit));
-        Box::new(Refusal::new(reason, statuses, worst))
+        Refusal::new(reason, statuses, worst)
     }
 
     /// The refusal when the store has failed closed. It was asked, so there is an enforced claim.
     #[cold]
-    pub(super) fn unavailable(&self) -> Box<Refusal> {
+    pub(super) fn unavailable(&self) -> Refusal {
         for claim in self.enforced() {
             claim.limit.report(Tally::Unavailable, claim.priority);
         }
         let first = self.enforced().next().unwrap_or(&self.claims[0]);
-        Refusal::bare(&first.limit.id, Reason::StoreUnavailable, true).into()
+        Refusal::bare(&first.limit.id, Reason::StoreUnavailable, true)
     }
 
     /// Where the request stands with each quota, with each decision passed through `read`.

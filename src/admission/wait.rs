@@ -43,7 +43,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     }
 
     fn obeys_pauses(&self) -> bool {
-        (self.claims.iter()).any(|claim| claim.limit.options.max_pause > 0)
+        (self.claims.iter()).any(|claim| claim.limit.max_pause > 0)
     }
 
     /// Whether a provider has asked for a pause that covers the slot which has come. It is boxed to

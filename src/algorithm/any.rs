@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use super::{Bucket, Charged, FixedWindow, Log, Meter, SlidingWindow};
+use super::{Bucket, CalendarWindow, Charged, FixedWindow, Log, Meter, SlidingWindow};
 use crate::{Quota, quota::Algorithm, time::Micros};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,6 +11,7 @@ pub(crate) enum AnyMeter {
     FixedWindow(FixedWindow),
     SlidingWindow(SlidingWindow),
     Log(Log),
+    CalendarWindow(CalendarWindow),
 }
 
 impl AnyMeter {
@@ -21,6 +22,7 @@ impl AnyMeter {
             }
             Algorithm::FixedWindow => Self::FixedWindow(FixedWindow::default()),
             Algorithm::SlidingWindow => Self::SlidingWindow(SlidingWindow::default()),
+            Algorithm::CalendarWindow => Self::CalendarWindow(CalendarWindow::default()),
             Algorithm::SlidingLog | Algorithm::SlidingBuckets => Self::Log(Log::default()),
         }
     }
@@ -30,6 +32,8 @@ impl AnyMeter {
     pub(crate) fn last_spent(&self) -> Micros {
         match self {
             Self::Log(log) => log.entries.back().map_or(0, |last| last.at),
+            // In memory it keeps the end of its window instead.
+            Self::CalendarWindow(_) => Micros::MAX,
             meter => meter.front(),
         }
     }
@@ -70,6 +74,7 @@ macro_rules! forward {
             AnyMeter::FixedWindow(meter) => meter.$method($($argument),*),
             AnyMeter::SlidingWindow(meter) => meter.$method($($argument),*),
             AnyMeter::Log(meter) => meter.$method($($argument),*),
+            AnyMeter::CalendarWindow(meter) => meter.$method($($argument),*),
         }
     };
 }
@@ -106,6 +111,10 @@ impl Meter for AnyMeter {
 
     fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
         forward!(self, cancel(quota, charged, cost, now));
+    }
+
+    fn credit(&mut self, quota: &Quota, cost: u32) {
+        forward!(self, credit(quota, cost));
     }
 
     fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {

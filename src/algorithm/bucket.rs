@@ -82,6 +82,10 @@ impl<Level: Product> Meter for Bucket<Level> {
         }
     }
 
+    fn credit(&mut self, quota: &Quota, cost: u32) {
+        self.level = self.level.minus(Level::of(cost.into(), quota.period));
+    }
+
     fn rewind(&mut self, _: &Quota, _: Micros, to: Micros) {
         self.at = to;
     }

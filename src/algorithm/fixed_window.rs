@@ -68,6 +68,10 @@ impl Meter for FixedWindow {
         }
     }
 
+    fn credit(&mut self, _: &Quota, cost: u32) {
+        self.used = self.used.saturating_sub(cost);
+    }
+
     fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {
         self.front = rewind_front(self.front, quota.period, from, to);
     }

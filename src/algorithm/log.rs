@@ -111,6 +111,15 @@ impl Meter for Log {
         }
     }
 
+    fn credit(&mut self, quota: &Quota, mut cost: u32) {
+        while let Some(&Entry { at, cost: held }) = self.entries.back().filter(|_| cost > 0) {
+            self.total -= u64::from(held);
+            self.entries.pop_back();
+            self.charge(quota, at, held.saturating_sub(cost));
+            cost = cost.saturating_sub(held);
+        }
+    }
+
     fn rewind(&mut self, _: &Quota, from: Micros, to: Micros) {
         self.now = to;
         for entry in &mut self.entries {

@@ -8,6 +8,7 @@
 
 mod any;
 mod bucket;
+mod calendar_window;
 mod fixed_window;
 mod log;
 mod math;
@@ -17,6 +18,7 @@ mod slot;
 pub(crate) use self::{
     any::AnyMeter,
     bucket::Bucket,
+    calendar_window::CalendarWindow,
     fixed_window::FixedWindow,
     log::{Entry, Log},
     sliding_window::SlidingWindow,
@@ -57,6 +59,9 @@ pub(crate) trait Meter {
     fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, _now: Micros) {
         self.refund(quota, charged, cost);
     }
+
+    /// Takes back up to `cost` of whatever counts, the latest first.
+    fn credit(&mut self, quota: &Quota, cost: u32);
 
     /// Follows a clock that stepped back from `from` to `to`, keeping what is spent.
     fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros);

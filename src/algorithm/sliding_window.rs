@@ -92,6 +92,13 @@ impl Meter for SlidingWindow {
         }
     }
 
+    fn credit(&mut self, _: &Quota, cost: u32) {
+        self.previous = self
+            .previous
+            .saturating_sub(cost.saturating_sub(self.current));
+        self.current = self.current.saturating_sub(cost);
+    }
+
     fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {
         self.front = rewind_front(self.front, quota.period, from, to);
     }

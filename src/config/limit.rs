@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use serde::Deserialize;
 
 use super::{
+    calendar::{Calendar, Moment},
     problem::{At, Problem, choose, forbid},
     secret,
     value::List,
@@ -55,9 +56,17 @@ impl Shape {
     }
 
     /// The quotas in `limit`. There is at least one.
-    pub(super) fn tier(self, limit: &List, burst: Option<u32>) -> Result<Tier, Problem> {
+    pub(super) fn tier(
+        self,
+        limit: &List,
+        burst: Option<u32>,
+        calendar: Calendar<'_>,
+    ) -> Result<Tier, Problem> {
+        let written: Result<Vec<Quota>, _> = limit.0.iter().map(|text| text.parse()).collect();
+        let written = written.at("limit")?;
+        let is_month = |quota: &Quota| quota.algorithm == Algorithm::CalendarWindow;
         match burst {
-            Some(_) if !self.algorithm.is_bucket() => {
+            Some(_) if !self.algorithm.is_bucket() || written.iter().all(is_month) => {
                 Err("a window or log has no burst; remove this, or use a bucket algorithm")
             }
             Some(_) if limit.0.len() > 1 => {
@@ -72,18 +81,18 @@ impl Shape {
         let shape = |quota: Quota| {
             let burst = burst.unwrap_or(quota.count());
             match self.algorithm {
+                _ if is_month(&quota) => quota,
                 Algorithm::TokenBucket => quota.burst(burst),
                 Algorithm::Gcra => quota.gcra(burst),
                 Algorithm::LeakyBucket => quota.leaky_bucket(burst),
-                Algorithm::FixedWindow => quota.fixed_window(),
+                Algorithm::FixedWindow | Algorithm::CalendarWindow => quota.fixed_window(),
                 Algorithm::SlidingWindow => quota.sliding_window(),
                 Algorithm::SlidingLog => quota.sliding_log(),
                 Algorithm::SlidingBuckets => quota.sliding_buckets(self.buckets),
             }
         };
-        let quotas: Result<Vec<Quota>, _> =
-            limit.0.iter().map(|text| text.parse().map(shape)).collect();
-        quotas.and_then(Tier::new).at("limit")
+        let quotas = written.iter().map(|&quota| calendar.apply(shape(quota)));
+        Tier::new(quotas.collect::<Result<Vec<_>, _>>()?).at("limit")
     }
 }
 
@@ -102,6 +111,8 @@ pub(super) fn words(tier: &Tier) -> String {
 pub(super) fn resets(tier: &Tier) -> Vec<String> {
     let sentence = |quota: &Quota| {
         let when = match quota.period {
+            #[cfg(feature = "calendar")]
+            _ if quota.algorithm == Algorithm::CalendarWindow => quota.resets(),
             SECOND => "at the start of each second".to_owned(),
             MINUTE => "at the start of each minute".to_owned(),
             HOUR => "on the hour, in UTC".to_owned(),
@@ -117,7 +128,7 @@ pub(super) fn resets(tier: &Tier) -> Vec<String> {
         };
         format!("The count of {} resets {when}.", quota.rate())
     };
-    let is_fixed = |quota: &&Quota| quota.algorithm == Algorithm::FixedWindow;
+    let is_fixed = |quota: &&Quota| quota.algorithm.is_fixed_window();
     tier.quotas.iter().filter(is_fixed).map(sentence).collect()
 }
 
@@ -127,17 +138,25 @@ pub(super) struct RawTier {
     keys: List,
     limit: List,
     burst: Option<u32>,
+    time_zone: Option<String>,
+    resets_at: Option<Moment>,
 }
 
-/// The table of a rule's tiers, and a sentence on each.
+/// The table of a rule's tiers, all their quotas, and sentences on each.
 pub(super) fn table(
     tiers: &[RawTier],
     shape: Shape,
+    calendar: Calendar<'_>,
     listed: impl Fn(&str) -> Result<Key, &'static str>,
-) -> Result<(TierTable, Vec<String>), Problem> {
+) -> Result<(TierTable, Vec<Quota>, Vec<String>), Problem> {
+    let mut quotas = Vec::new();
     let (mut clients, mut sentences) = (HashMap::new(), Vec::new());
     for (index, raw) in tiers.iter().enumerate() {
         let mut add = || {
+            let own = Calendar {
+                time_zone: raw.time_zone.as_deref(),
+                resets_at: raw.resets_at.as_ref(),
+            };
             let tier = match &raw.limit.0[..] {
                 [only] if only.trim().eq_ignore_ascii_case("unlimited") => {
                     forbid(
@@ -146,8 +165,10 @@ pub(super) fn table(
                     )?;
                     Tier::unlimited()
                 }
-                _ => shape.tier(&raw.limit, raw.burst)?,
+                _ => shape.tier(&raw.limit, raw.burst, own.or(calendar))?,
             };
+            own.check_used(&tier.quotas)?;
+            quotas.extend_from_slice(&tier.quotas);
             for (position, text) in raw.keys.0.iter().enumerate() {
                 let client = listed(&secret::expand(text).at("keys")?).at("keys")?;
                 if clients.insert(client, tier.clone()).is_some() {
@@ -170,5 +191,5 @@ pub(super) fn table(
     }
     let table = TierTable::new();
     table.replace(clients);
-    Ok((table, sentences))
+    Ok((table, quotas, sentences))
 }

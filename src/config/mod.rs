@@ -21,6 +21,7 @@
 //! [`Config`] implements `Deserialize`, so it can be a field of settings in JSON, YAML or any other
 //! serde format. `docs/configuration.md` lists every field.
 
+mod calendar;
 mod key;
 mod limit;
 mod problem;
@@ -100,7 +101,7 @@ impl Config {
     ///
     /// # Errors
     ///
-    /// If Redis is `required` and cannot be reached.
+    /// If a SQLite file cannot be used, or a server is `required` and cannot be reached.
     pub async fn layer(&self) -> Result<RateLimitLayer, Error> {
         let mut layer = RateLimitLayer::from_rules(self.rules())?.headers(self.headers);
         if let Some(link) = &self.help_link {

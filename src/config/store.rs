@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{Error, MemoryStore, OnFailure, Quota, RateLimitLayer, error::Quoted};
 
-const NO_NAMESPACE: &str = "No `namespace` is set, so any other service on this Redis that has none \
+const NO_NAMESPACE: &str = "No `namespace` is set, so any other service on this store that has none \
     shares the counters of rules with the same name. Set one under [store]; \"default\" keeps the \
     present counts.";
 
@@ -19,6 +19,8 @@ const NO_NAMESPACE: &str = "No `namespace` is set, so any other service on this 
 #[serde(deny_unknown_fields, expecting = "a table of store settings")]
 pub(super) struct RawStore {
     redis: Option<String>,
+    postgres: Option<String>,
+    sqlite: Option<String>,
     namespace: Option<String>,
     cluster_nodes: Option<List>,
     sentinels: Option<List>,
@@ -38,26 +40,45 @@ pub(super) struct StoreSettings {
     on_failure: OnFailure,
     /// What the policy does, for the description.
     failure_words: &'static str,
+    /// An SQL store's URL, and where that leads in words.
+    sql: Option<(String, String)>,
 }
 
 impl RawStore {
     pub(super) fn check(mut self) -> Result<StoreSettings, Problem> {
-        if let Some(url) = &mut self.redis {
-            *url = secret::expand(url).at("redis")?;
-            forbid(
-                &[("max_keys", self.max_keys.is_some())],
-                "this is for the memory store; remove it or `redis`",
-            )?;
+        let mut chosen = None;
+        for (field, value) in [
+            ("redis", &mut self.redis),
+            ("postgres", &mut self.postgres),
+            ("sqlite", &mut self.sqlite),
+        ] {
+            let Some(value) = value else { continue };
+            *value = secret::expand(value).at(field)?;
+            if let Some(other) = chosen.replace(field) {
+                return Err(format!("`{other}` is set too; keep one store")).at(field);
+            }
+        }
+        if let Some(store) = chosen {
+            let why = format!("this is for the memory store; remove it or `{store}`");
+            forbid(&[("max_keys", self.max_keys.is_some())], &why)?;
         } else {
+            let for_any_other = [
+                ("required", self.required.is_some()),
+                ("on_failure", self.on_failure.is_some()),
+                ("nodes", self.nodes.is_some()),
+                ("deadline", self.deadline.is_some()),
+            ];
+            forbid(
+                &for_any_other,
+                "this is for Redis or a database; add redis = \"redis://HOST\", or remove it",
+            )?;
+        }
+        if self.redis.is_none() {
             let for_redis = [
                 ("cluster_nodes", self.cluster_nodes.is_some()),
                 ("sentinels", self.sentinels.is_some()),
                 ("root_certificates", self.root_certificates.is_some()),
                 ("lease", self.lease.is_some()),
-                ("required", self.required.is_some()),
-                ("on_failure", self.on_failure.is_some()),
-                ("nodes", self.nodes.is_some()),
-                ("deadline", self.deadline.is_some()),
             ];
             forbid(
                 &for_redis,
@@ -79,10 +100,35 @@ impl RawStore {
         self.check_redis()?;
         let (on_failure, failure_words) = self.on_failure()?;
         Ok(StoreSettings {
+            sql: self.sql()?,
             raw: self,
             on_failure,
             failure_words,
         })
+    }
+
+    fn sql(&self) -> Result<Option<(String, String)>, Problem> {
+        let (field, url) = match (&self.postgres, self.sqlite.as_deref().map(str::trim)) {
+            (Some(url), _) if !url.trim().to_ascii_lowercase().starts_with("postgres") => {
+                return Err("write postgres://USER@HOST/DATABASE").at("postgres");
+            }
+            (Some(url), _) => ("postgres", url.clone()),
+            (_, Some(url)) if url.starts_with("sqlite:") => ("sqlite", url.to_owned()),
+            (_, Some(path)) => ("sqlite", format!("sqlite://{path}")),
+            (None, None) => return Ok(None),
+        };
+        #[cfg(any(feature = "postgres", feature = "sqlite"))]
+        let words = crate::SqlStore::describe(&url);
+        #[cfg(not(any(feature = "postgres", feature = "sqlite")))]
+        let words = Err(format!(
+            "this build has no SQL store; enable the `{field}` feature"
+        ));
+        Ok(Some((url, words.at(field)?)))
+    }
+
+    /// Whether other services may be counting in the same place, under the same names.
+    fn may_share_by_accident(&self) -> bool {
+        self.namespace.is_none() && (self.redis.is_some() || self.postgres.is_some())
     }
 
     fn on_failure(&self) -> Result<(OnFailure, &'static str), Problem> {
@@ -177,14 +223,26 @@ impl StoreSettings {
 
     pub(super) async fn attach(&self, layer: RateLimitLayer) -> Result<RateLimitLayer, Error> {
         let (raw, layer) = (&self.raw, layer.on_failure(self.on_failure));
+        if raw.may_share_by_accident() {
+            tracing::warn!("{NO_NAMESPACE}");
+        }
+        #[cfg(any(feature = "postgres", feature = "sqlite"))]
+        if let Some((url, _)) = &self.sql {
+            // A server may come up later. A file that cannot be used will not mend itself.
+            let store = match crate::SqlStore::connect(url).await {
+                Err(error) if !raw.required.unwrap_or(raw.sqlite.is_some()) => {
+                    tracing::warn!(%error, "starting without the database; until it is up, {}", self.failure_words);
+                    crate::SqlStore::connect_lazily(url)
+                }
+                connected => connected,
+            };
+            return Ok(layer.store(raw.namespace(), store?));
+        }
         #[cfg(feature = "redis")]
         if let Some(builder) = raw
             .builder()
             .map_err(|problem| Error::new(problem.to_string()))?
         {
-            if raw.namespace.is_none() {
-                tracing::warn!("{NO_NAMESPACE}");
-            }
             let store = match builder.clone().connect().await {
                 Err(error) if raw.required != Some(true) => {
                     tracing::warn!(%error, "starting without Redis; until it is up, {}", self.failure_words);
@@ -203,22 +261,26 @@ impl StoreSettings {
 
 impl fmt::Display for StoreSettings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Some(url) = &self.raw.redis else {
-            return f.write_str("Counters are in this server's memory.");
-        };
-        let url = secret::redact(url.split('?').next().unwrap_or_default());
-        let mode = if self.raw.lease.is_some() {
-            "leased"
-        } else {
-            "strict"
+        let place = match (&self.raw.redis, &self.sql) {
+            (Some(url), _) => {
+                let url = secret::redact(url.split('?').next().unwrap_or_default());
+                let mode = if self.raw.lease.is_some() {
+                    "leased"
+                } else {
+                    "strict"
+                };
+                format!("Redis at {url} ({mode})")
+            }
+            (None, Some((_, words))) => words.clone(),
+            (None, None) => return f.write_str("Counters are in this server's memory."),
         };
         let namespace = Quoted(self.raw.namespace());
         write!(
             f,
-            "Counters are in Redis at {url} ({mode}), under {namespace}. If it fails, {}.",
+            "Counters are in {place}, under {namespace}. If it fails, {}.",
             self.failure_words
         )?;
-        if self.raw.namespace.is_none() {
+        if self.raw.may_share_by_accident() {
             write!(f, "\nWarning: {NO_NAMESPACE}")?;
         }
         Ok(())

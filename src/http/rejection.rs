@@ -23,6 +23,7 @@ type Hook = dyn Fn(&Parts, &Refusal, Response<Bytes>) -> Response<Bytes> + Send 
 pub(crate) struct Style {
     pub(crate) headers: Headers,
     pub(crate) expose_decision: bool,
+    pub(crate) expose_receipt: bool,
     /// Printable ASCII.
     help: Option<Arc<str>>,
     pub(crate) hook: Option<Arc<Hook>>,
@@ -71,24 +72,31 @@ impl Style {
     }
 
     pub(crate) fn respond(&self, request: &Parts, refusal: &Refusal) -> Response<Bytes> {
+        let grpc = request.headers.get(CONTENT_TYPE).filter(|it| is_grpc(it));
+        let response = self.usual_response(grpc, refusal);
+        match &self.hook {
+            Some(hook) => hook(request, refusal, response),
+            None => response,
+        }
+    }
+
+    /// `grpc_type` is the content type of a request that is gRPC.
+    fn usual_response(
+        &self,
+        grpc_type: Option<&HeaderValue>,
+        refusal: &Refusal,
+    ) -> Response<Bytes> {
         let mut response = Response::new(Bytes::new());
         *response.headers_mut() = HeaderMap::with_capacity(6);
         if let Some(seconds) = refusal.retry_seconds() {
             response.headers_mut().insert(RETRY_AFTER, number(seconds));
         }
-        self.headers.write(&mut response, &refusal.statuses);
-        match request
-            .headers
-            .get(CONTENT_TYPE)
-            .filter(|value| is_grpc(value))
-        {
+        self.headers.write(&mut response, refusal.statuses());
+        match grpc_type {
             Some(content_type) => grpc(response.headers_mut(), content_type, refusal),
             None => self.problem(&mut response, refusal),
         }
-        match &self.hook {
-            Some(hook) => hook(request, refusal, response),
-            None => response,
-        }
+        response
     }
 
     /// A problem document (RFC 9457).
@@ -119,7 +127,7 @@ impl Style {
         push_quoted(&mut body, refusal);
         body.push_str(r#","violated-policies":["#);
         let violated = refusal
-            .statuses
+            .statuses()
             .iter()
             .filter(|status| !status.decision.is_allowed());
         for (index, status) in violated.enumerate() {
@@ -141,6 +149,20 @@ impl Style {
             const { HeaderValue::from_static("application/problem+json") },
         );
         *response.body_mut() = body.into();
+    }
+}
+
+/// The response that a layer with the default settings sends.
+impl<B: From<Bytes>> From<Refusal> for Response<B> {
+    fn from(refusal: Refusal) -> Self {
+        Style::default().usual_response(None, &refusal).map(B::from)
+    }
+}
+
+#[cfg(feature = "axum")]
+impl axum::response::IntoResponse for Refusal {
+    fn into_response(self) -> axum::response::Response {
+        self.into()
     }
 }
 

@@ -114,6 +114,18 @@ impl Key {
         [&[self.kind as u8], self.content()].concat()
     }
 
+    /// What a store outside this process keeps instead of the key: the first half of the SHA-256 of
+    /// [`to_bytes`](Self::to_bytes).
+    #[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
+    pub(crate) fn digest(&self) -> [u8; 16] {
+        use sha2::{Digest, Sha256};
+        let hash = Sha256::new()
+            .chain_update([self.kind as u8])
+            .chain_update(self.content());
+        let hash = hash.finalize();
+        std::array::from_fn(|index| hash[index])
+    }
+
     /// What a joined key was made of.
     fn parts(&self) -> impl Iterator<Item = Self> {
         let mut rest = self.content();

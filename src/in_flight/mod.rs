@@ -5,7 +5,7 @@ mod occupancy;
 
 use std::{fmt, ops::RangeInclusive, sync::Arc};
 
-pub(crate) use self::occupancy::{Occupancy, Permit};
+pub(crate) use self::occupancy::{Demand, Occupancy, Permit};
 
 /// A cap on requests in flight, for [`Rule::in_flight`](crate::Rule::in_flight).
 ///

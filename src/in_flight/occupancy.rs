@@ -2,7 +2,10 @@
 
 use std::{
     collections::{HashMap, hash_map::Entry},
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use super::{InFlight, adaptive::Controller};
@@ -80,37 +83,67 @@ impl Occupancy {
         counts.insert(key, held + cost);
         let timer = controller.map(|_| (clock.clone(), clock.micros()));
         Some(Permit {
-            occupancy: self.clone(),
-            key,
-            cost,
+            demand: Demand {
+                occupancy: self.clone(),
+                key,
+                cost,
+            },
             timer,
+            is_timed: AtomicBool::new(false),
         })
+    }
+}
+
+/// What a request asked of a cap.
+#[derive(Clone)]
+pub(crate) struct Demand {
+    occupancy: Arc<Occupancy>,
+    key: u64,
+    cost: u64,
+}
+
+impl Demand {
+    /// A permit, whether or not there is room.
+    pub(crate) fn force(&self) -> Permit {
+        *lock(&self.occupancy.counts).entry(self.key).or_default() += self.cost;
+        Permit {
+            demand: self.clone(),
+            timer: None,
+            is_timed: AtomicBool::new(false),
+        }
     }
 }
 
 /// One request's place. Dropping it, for whatever reason, frees the place.
 pub(crate) struct Permit {
-    occupancy: Arc<Occupancy>,
-    key: u64,
-    cost: u64,
+    demand: Demand,
     timer: Option<(Clock, Micros)>,
+    /// Whether the timer has been stopped. Relaxed: it guards no other memory.
+    is_timed: AtomicBool,
 }
 
 impl Permit {
+    pub(crate) fn demand(&self) -> Demand {
+        self.demand.clone()
+    }
+
     /// Reports the request's latency to an adaptive cap. `served` is false for a failure.
-    pub(crate) fn stop_timer(&mut self, served: bool) {
+    pub(crate) fn stop_timer(&self, served: bool) {
         let Occupancy {
             rule,
             cap,
             controller,
             ..
-        } = &*self.occupancy;
-        let (Some(controller), Some((clock, started))) = (controller, self.timer.take()) else {
+        } = &*self.demand.occupancy;
+        let (Some(controller), Some((clock, started))) = (controller, &self.timer) else {
             return;
         };
+        if self.is_timed.swap(true, Ordering::Relaxed) {
+            return;
+        }
         let now = clock.micros();
         let changed = match &cap.signal {
-            None => lock(controller).observe(now.saturating_sub(started), served),
+            None => lock(controller).observe(now.saturating_sub(*started), served),
             Some(load) => {
                 let due = lock(controller).signal_is_due(now);
                 // The app's closure runs outside the lock.
@@ -125,8 +158,13 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        if let Entry::Occupied(mut held) = lock(&self.occupancy.counts).entry(self.key) {
-            *held.get_mut() -= self.cost;
+        let Demand {
+            occupancy,
+            key,
+            cost,
+        } = &self.demand;
+        if let Entry::Occupied(mut held) = lock(&occupancy.counts).entry(*key) {
+            *held.get_mut() -= cost;
             if *held.get() == 0 {
                 held.remove();
             }

@@ -8,7 +8,7 @@ use std::{
 
 use super::waiters::Waiters;
 use crate::{
-    Clock, MemoryStore, OnFailure, Quota,
+    Clock, Error, MemoryStore, OnFailure, Quota,
     store::{
         Answer, Charge, Outcome, Reply, Source, Step, Store, StoreError, Verdict,
         failure::{Breaker, Response, deadline},
@@ -97,18 +97,24 @@ impl Backend {
     }
 
     /// Like [`decide`](Self::decide), but reports a failure instead of standing in for the store.
-    pub(crate) fn administer(self: &Arc<Self>, charges: &[Charge]) -> Answer {
-        self.apply(charges, Response::Closed)
+    pub(crate) async fn administer(self: &Arc<Self>, charges: &[Charge]) -> Result<Verdict, Error> {
+        let answer = self.apply(charges, Response::Closed);
+        (answer.resolve().await).map_err(|error| Error::new(format!("the store failed: {error}")))
     }
 
-    /// Sends refunds and the like to whoever made the verdict, without waiting.
-    pub(crate) fn amend(self: &Arc<Self>, source: Source, charges: &[Charge]) {
+    /// Sends refunds and the like to whoever made the verdict.
+    pub(crate) fn correct(self: &Arc<Self>, source: Source, charges: &[Charge]) -> Answer {
         match source {
-            _ if charges.is_empty() => {}
-            Source::Open => {}
-            Source::Local => drop(self.decide_locally(charges)),
-            _ => self.administer(charges).detach(),
+            _ if charges.is_empty() => Answer::ready(Ok(Verdict::default())),
+            Source::Open => Answer::ready(Ok(Verdict::default())),
+            Source::Local => Answer::ready(Ok(self.decide_locally(charges))),
+            _ => self.apply(charges, Response::Closed),
         }
+    }
+
+    /// [`correct`](Self::correct), with no wait for the answer.
+    pub(crate) fn amend(self: &Arc<Self>, source: Source, charges: &[Charge]) {
+        self.correct(source, charges).detach();
     }
 
     fn apply(self: &Arc<Self>, charges: &[Charge], response: Response) -> Answer {
@@ -121,7 +127,9 @@ impl Backend {
                 let (this, charges) = (self.clone(), charges.to_vec());
                 let started = telemetry::ENABLED.then(Instant::now);
                 Answer::later(async move {
-                    let result = deadline::within(this.on_failure.deadline, future).await;
+                    let deadline =
+                        (this.on_failure.deadline).unwrap_or_else(|| this.store.deadline());
+                    let result = deadline::within(deadline, future).await;
                     if let Some(started) = started {
                         telemetry::store_latency(started.elapsed());
                     }

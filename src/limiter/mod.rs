@@ -8,8 +8,10 @@ use std::{fmt, slice, sync::Arc, time::Duration};
 
 pub(crate) use self::{backend::Backend, booking::Booking};
 use crate::{
-    Clock, Decision, Key, MemoryStore, OnFailure, Overload, Priority, Quota,
+    Clock, Decision, Error, Key, MemoryStore, OnFailure, Overload, Priority, Quota, Reason,
+    Refusal,
     algorithm::Take,
+    refusal::QuotaStatus,
     store::{Action, Charge, RuleId, Store},
 };
 
@@ -155,6 +157,95 @@ impl<S: Store + Clone> Limiter<S> {
             .ok()
             .and_then(|verdict| verdict.decision())
             .unwrap_or(Decision::TRY_SOON)
+    }
+
+    /// Spends one token, or gives the [`Refusal`] that a handler can return as its response.
+    ///
+    /// ```
+    /// use axum::extract::{Path, State};
+    /// use tower_weir::{Limiter, Refusal};
+    ///
+    /// async fn export(State(limiter): State<Limiter>, Path(user): Path<u64>) -> Result<String, Refusal> {
+    ///     let decision = limiter.require(user).await?;
+    ///     Ok(format!("{} exports left", decision.remaining()))
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// With [`Reason::OverLimit`] if the quota is used up, or with [`Reason::StoreUnavailable`] if the
+    /// store failed and the policy is [`closed`](OnFailure::closed).
+    pub async fn require(&self, key: impl Into<Key>) -> Result<Decision, Refusal> {
+        self.require_n(key, 1).await
+    }
+
+    /// [`require`](Self::require) for `cost` tokens.
+    ///
+    /// # Errors
+    ///
+    /// As for [`require`](Self::require).
+    pub async fn require_n(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Refusal> {
+        let charge = self.charge(key.into(), cost, &Overload::reject(), Priority::default());
+        let verdict = self.backend.decide(&[charge]).resolve().await;
+        let Some(outcome) = verdict.ok().and_then(|it| it.outcomes.first().copied()) else {
+            return Err(Refusal::bare(&self.rule, Reason::StoreUnavailable, true));
+        };
+        if outcome.is_allowed() {
+            return Ok(outcome.decision());
+        }
+        let status = QuotaStatus {
+            rule: self.rule.clone(),
+            quota: Some(self.quota),
+            one_of_several: false,
+            decision: outcome.decision(),
+            whole_at: outcome.whole_at,
+        };
+        Err(Refusal::new(Reason::OverLimit, [status].into(), 0))
+    }
+
+    /// Spends `cost` tokens whether or not they are there, for work that is already done. Says where
+    /// the key then stands.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails.
+    pub async fn spend(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Error> {
+        self.amend(
+            key.into(),
+            Action::Spend(cost.try_into().unwrap_or(u32::MAX)),
+        )
+        .await
+    }
+
+    /// Gives back up to `cost` of the tokens that count now, and says where the key then stands.
+    ///
+    /// It does not know which charge it undoes. To correct one request's charge, which may lie in a
+    /// window that has ended, use a layer's [`Receipt`](crate::Receipt).
+    ///
+    /// # Errors
+    ///
+    /// If the store fails.
+    pub async fn refund(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Error> {
+        self.amend(
+            key.into(),
+            Action::Credit(cost.try_into().unwrap_or(u32::MAX)),
+        )
+        .await
+    }
+
+    /// Forgets what `key` has spent.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails.
+    pub async fn reset(&self, key: impl Into<Key>) -> Result<(), Error> {
+        self.amend(key.into(), Action::Reset).await.map(drop)
+    }
+
+    async fn amend(&self, key: Key, action: Action) -> Result<Decision, Error> {
+        let charge = Charge::new(&self.rule, key, 0, self.quota, action);
+        let verdict = self.backend.administer(&[charge]).await?;
+        Ok(verdict.decision().unwrap_or(Decision::TRY_SOON))
     }
 
     /// Books `cost` tokens and waits for them. If they would not come within `max_wait`, or too

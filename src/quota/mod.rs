@@ -1,6 +1,11 @@
 //! How much is allowed, and by which algorithm.
 
+#[cfg(feature = "calendar")]
+mod calendar;
 pub(crate) mod parse;
+mod schedule;
+#[cfg(feature = "calendar")]
+mod zone;
 
 use std::{
     fmt,
@@ -8,6 +13,7 @@ use std::{
     time::Duration,
 };
 
+pub(crate) use self::schedule::Schedule;
 use crate::{
     Error,
     time::{DAY, HOUR, InWords, MAX_SPAN, MINUTE, Micros, SECOND},
@@ -37,6 +43,8 @@ pub struct Quota {
     pub(crate) size: u32,
     pub(crate) algorithm: Algorithm,
     choices: Choices,
+    /// For a calendar window.
+    pub(crate) schedule: Schedule,
 }
 
 /// How a quota came by its algorithm. That is no part of its value, so all of these are equal.
@@ -69,10 +77,11 @@ pub(crate) enum Algorithm {
     SlidingWindow = 5,
     SlidingLog = 6,
     SlidingBuckets = 7,
+    CalendarWindow = 8,
 }
 
 impl Algorithm {
-    pub(crate) const ALL: [Self; 7] = [
+    pub(crate) const ALL: [Self; 8] = [
         Self::TokenBucket,
         Self::Gcra,
         Self::LeakyBucket,
@@ -80,10 +89,15 @@ impl Algorithm {
         Self::SlidingWindow,
         Self::SlidingLog,
         Self::SlidingBuckets,
+        Self::CalendarWindow,
     ];
 
     pub(crate) const fn keeps_entries(self) -> bool {
         matches!(self, Self::SlidingLog | Self::SlidingBuckets)
+    }
+
+    pub(crate) const fn is_fixed_window(self) -> bool {
+        matches!(self, Self::FixedWindow | Self::CalendarWindow)
     }
 
     #[inline]
@@ -149,11 +163,13 @@ impl Quota {
             size,
             algorithm,
             choices: Choices::None,
+            schedule: Schedule::NONE,
         }
     }
 
     const fn using(self, algorithm: Algorithm, size: u32) -> Self {
         let loses_nothing = algorithm as u8 == self.algorithm as u8
+            || (algorithm.is_fixed_window() && self.algorithm.is_fixed_window())
             || (algorithm.is_bucket() && self.algorithm.is_bucket() && size == self.size);
         let choices = match self.choices {
             Choices::None => Choices::One,
@@ -164,20 +180,23 @@ impl Quota {
             algorithm,
             size,
             choices,
+            schedule: Schedule::NONE,
             ..self
         }
     }
 
-    /// Warns, once for them all, if one of `quotas` lost a setting on the way.
-    pub(crate) fn review<'a>(quotas: impl IntoIterator<Item = &'a Self>) {
+    /// Warns, once for them all, if one of `quotas` lost a setting on the way. True if it did.
+    pub(crate) fn review<'a>(quotas: impl IntoIterator<Item = &'a Self>) -> bool {
         let conflicts = |quota: &&Self| matches!(quota.choices, Choices::Conflicting);
-        if let Some(quota) = quotas.into_iter().find(conflicts) {
+        let found = quotas.into_iter().find(conflicts);
+        if let Some(quota) = found {
             tracing::warn!(
                 "The quota {quota} was given a burst or an algorithm that a later call replaced. \
                  Only a bucket has a burst; call just one of `burst`, `gcra`, `leaky_bucket` and \
                  the methods for windows and logs."
             );
         }
+        found.is_some()
     }
 
     /// A token bucket that starts full and holds `n` tokens: exactly `n` pass at once.
@@ -209,7 +228,10 @@ impl Quota {
     /// Up to twice the count can pass around the edge of a window.
     #[must_use]
     pub const fn fixed_window(self) -> Self {
-        self.using(Algorithm::FixedWindow, 0)
+        match self.algorithm {
+            Algorithm::CalendarWindow => self,
+            _ => self.using(Algorithm::FixedWindow, 0),
+        }
     }
 
     /// An exact log: each charge stops counting exactly one period after it.
@@ -262,6 +284,43 @@ impl Quota {
         }
     }
 
+    /// Whether its period is whole days or months.
+    #[cfg(any(feature = "calendar", feature = "config"))]
+    pub(crate) fn can_have_zone(&self) -> bool {
+        self.schedule.unit == schedule::Unit::Months || self.period.is_multiple_of(DAY)
+    }
+
+    /// The quota as a counter records it.
+    #[inline]
+    pub(crate) const fn unscheduled(mut self) -> Self {
+        self.schedule = Schedule::NONE;
+        self
+    }
+
+    /// Whether the two are equal once [unscheduled](Self::unscheduled).
+    #[inline]
+    pub(crate) fn counts_as(&self, other: &Self) -> bool {
+        (self.period, self.count, self.size, self.algorithm)
+            == (other.period, other.count, other.size, other.algorithm)
+    }
+
+    /// For a quota that a counter recorded: a schedule, if it needs one, that ends a window `at`.
+    pub(crate) fn ending_at(mut self, at: Micros) -> Self {
+        if self.algorithm == Algorithm::CalendarWindow {
+            self.schedule = Schedule::with_edge_at(at);
+        }
+        self
+    }
+
+    /// The end of the window that holds `at`, for a fixed window.
+    pub(crate) fn window_end(&self, at: Micros) -> Option<Micros> {
+        match self.algorithm {
+            Algorithm::FixedWindow => Some(at - at % self.period + self.period),
+            Algorithm::CalendarWindow => Some(self.schedule.window(self.period, at).1),
+            _ => None,
+        }
+    }
+
     /// One of `parts` equal shares, rounded up.
     pub(crate) fn share(mut self, parts: u32) -> Self {
         self.count = self.count.div_ceil(parts);
@@ -273,16 +332,21 @@ impl Quota {
 
     /// The count and the period in words, without the algorithm.
     pub(crate) fn rate(&self) -> impl fmt::Display + use<> {
-        struct Rate(u32, InWords);
+        struct Rate(u32, (u64, &'static str));
         impl fmt::Display for Rate {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                match self.1.parts() {
+                match self.1 {
                     (1, unit) => write!(f, "{} per {unit}", self.0),
-                    _ => write!(f, "{} per {}", self.0, self.1),
+                    (count, unit) => write!(f, "{} per {count} {unit}s", self.0),
                 }
             }
         }
-        Rate(self.count, InWords(self.period))
+        let period = match Schedule::months(self.period) {
+            Some(months) if months.is_multiple_of(12) => (months / 12, "year"),
+            Some(months) => (months, "month"),
+            None => InWords(self.period).parts(),
+        };
+        Rate(self.count, period)
     }
 }
 
@@ -294,7 +358,9 @@ impl fmt::Display for Quota {
             Algorithm::TokenBucket => write!(f, "{rate} (token bucket, burst {size})"),
             Algorithm::Gcra => write!(f, "{rate} (GCRA, burst {size})"),
             Algorithm::LeakyBucket => write!(f, "{rate} (leaky bucket, holds {size})"),
-            Algorithm::FixedWindow => write!(f, "{rate} (fixed window)"),
+            Algorithm::FixedWindow | Algorithm::CalendarWindow => {
+                write!(f, "{rate} (fixed window)")
+            }
             Algorithm::SlidingWindow => write!(f, "{rate} (sliding window)"),
             Algorithm::SlidingLog => write!(f, "{rate} (sliding log)"),
             Algorithm::SlidingBuckets => write!(f, "{rate} ({size} sliding buckets)"),

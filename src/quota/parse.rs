@@ -11,8 +11,9 @@ use crate::{
 
 /// Reads `100/min`, `100 per minute`, `100r/m`, `10/30s`, `1,000/Hour` and `10_000/day`.
 ///
-/// The units are `us`, `ms`, `s`, `m`, `h`, `d`, `w` and their names, in any letter case. Months
-/// and years have no fixed length: write `30d` or `365d`.
+/// The units are `us`, `ms`, `s`, `m`, `h`, `d`, `w` and their names, in any letter case. With the
+/// `calendar` feature, `month` and `year` make a calendar window, as in `10_000/month` and
+/// `5/3 months`.
 impl FromStr for Quota {
     type Err = Error;
 
@@ -33,7 +34,35 @@ fn quota(text: &str) -> Result<Quota, String> {
         .unwrap_or(count);
     let count = u32::try_from(whole_number(count.trim())?)
         .map_err(|_| format!("use a count of at most {}", u32::MAX))?;
+    if let Some(months) = months(period.trim())? {
+        #[cfg(feature = "calendar")]
+        return Ok(Quota::per_months(count, months));
+        #[cfg(not(feature = "calendar"))]
+        return Err(format!(
+            "enable the `calendar` feature, or write days, such as \"{}d\"",
+            30 * months
+        ));
+    }
     Quota::new(count, length(period, Some(1))?).map_err(|error| error.to_string())
+}
+
+/// `None` if the unit is neither months nor years.
+fn months(text: &str) -> Result<Option<u64>, String> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let each = match unit {
+        "mo" | "month" | "months" => 1,
+        "y" | "yr" | "year" | "years" => 12,
+        _ => return Ok(None),
+    };
+    let number = if number.is_empty() {
+        1
+    } else {
+        whole_number(number.trim())?
+    };
+    match number.saturating_mul(each) {
+        months @ 1..=120 => Ok(Some(months)),
+        _ => Err("use 1 month to 10 years".to_owned()),
+    }
 }
 
 /// Reads a length of time with its unit, such as `2s` or `500 ms`.

@@ -39,7 +39,13 @@ impl<R> ActiveRule<R> {
         let is_selective = !rule.exempt.is_empty() || rule.cost.is_some() || rule.is_tiered();
         let scope = (&options.scope, is_selective.then_some(&options.name));
         let id = |name: &str| RuleId::scoped(namespace, name, scope);
-        let limit = Limit::new(id, options, cap, choices.overload.unwrap_or_default());
+        let limit = Limit::new(
+            id,
+            options,
+            cap,
+            choices.overload.unwrap_or_default(),
+            choices.max_pause,
+        );
         Self {
             rule,
             filter,
@@ -84,7 +90,7 @@ impl<R> ActiveRule<R> {
         &self,
         head: Option<&Parts>,
         priority: Priority,
-    ) -> Result<Option<Key>, Box<Refusal>> {
+    ) -> Result<Option<Key>, Refusal> {
         if head.is_some_and(is_preflight) {
             return Ok(None);
         }
@@ -106,7 +112,7 @@ impl<R> ActiveRule<R> {
         if self.missing_key == MissingKey::Refuse {
             self.limit.refuse(false, priority);
             if !options.shadow {
-                return Err(Refusal::bare(&self.limit.id, Reason::MissingKey, false).into());
+                return Err(Refusal::bare(&self.limit.id, Reason::MissingKey, false));
             }
         }
         Ok((self.missing_key == MissingKey::Share).then(Key::missing))

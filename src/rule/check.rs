@@ -46,3 +46,11 @@ impl<R> Rule<R> {
         Error::new(format!("rule {}: {error}", Quoted(&self.options.name)))
     }
 }
+
+/// The error for a name that a handle or a receipt was given.
+pub(crate) fn unknown(rule: &str) -> Error {
+    Error::new(format!(
+        "no rule with quotas is named {}; the rule of `RateLimitLayer::new` is \"default\"",
+        Quoted(rule)
+    ))
+}

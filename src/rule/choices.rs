@@ -1,7 +1,7 @@
 //! What a rule can choose for itself, or leave to its layer.
 
 use super::Select;
-use crate::{Overload, Priority};
+use crate::{Overload, Priority, time::Micros};
 
 /// What a rule does with a request that has no key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,6 +21,8 @@ pub(crate) struct Choices<R> {
     pub(crate) overload: Option<Overload>,
     pub(crate) priority: Option<Select<R, Priority>>,
     pub(crate) missing_key: Option<MissingKey>,
+    /// Only a layer sets this. A rule has its own among its options.
+    pub(crate) max_pause: Micros,
 }
 
 impl<R> Choices<R> {
@@ -29,6 +31,7 @@ impl<R> Choices<R> {
             overload: self.overload.or(layer.overload),
             priority: self.priority.as_ref().or(layer.priority.as_ref()).cloned(),
             missing_key: self.missing_key.or(layer.missing_key),
+            max_pause: layer.max_pause,
         }
     }
 }
@@ -48,6 +51,7 @@ impl<R> Default for Choices<R> {
             overload: None,
             priority: None,
             missing_key: None,
+            max_pause: 0,
         }
     }
 }

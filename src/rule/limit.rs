@@ -1,15 +1,16 @@
 //! What a rule allows, and its count of what it did.
 
-use std::{iter::zip, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use http::response;
+use smallvec::SmallVec;
 
 use super::{Options, Tier};
 use crate::{
     Key, Overload, Priority, Quota, Reason,
     algorithm::Take,
     in_flight::Occupancy,
-    store::{Action, Charge, Outcome, Refund, RuleId},
+    store::{Action, Charge, Outcome, Refund, RuleId, Step},
     telemetry::{self, RuleMetrics, Tally},
     time::Micros,
 };
@@ -23,6 +24,10 @@ pub(crate) struct Limit {
     /// The rule's own quotas. A cap has none.
     pub(crate) tier: Tier,
     pub(crate) cap: Option<Arc<Occupancy>>,
+    /// The longest pause that a provider can ask for. 0 ignores it.
+    pub(crate) max_pause: Micros,
+    /// Whether the rule is done with a request once that is admitted.
+    pub(crate) is_plain: bool,
     /// How long a refusal shuts a key out. In shadow mode none does, so going live blocks no one.
     block: Micros,
     /// For a rule that blocks and is in shadow mode: the rule as it would act, on counters of its
@@ -38,15 +43,26 @@ impl Limit {
         options: &Options,
         cap: Option<&Arc<Occupancy>>,
         mut overload: Overload,
+        layer_pause: Micros,
     ) -> Self {
         // The layer's shedding does not reach a rule that blocks.
         overload.reserves = overload.reserves.filter(|_| options.block == 0);
+        let max_pause = if options.max_pause > 0 {
+            options.max_pause
+        } else {
+            layer_pause
+        };
         let limit = |id, block, rehearsal| Self {
             id,
             options: options.clone(),
             overload,
             tier: Tier::sorted(options.quotas.iter().copied()),
             cap: cap.cloned(),
+            max_pause,
+            is_plain: cap.is_none()
+                && !options.shadow
+                && options.adjust.is_none()
+                && max_pause == 0,
             block,
             rehearsal,
             metrics: RuleMetrics::default(),
@@ -73,7 +89,7 @@ impl Limit {
     pub(crate) fn take(&self, quota: &Quota, cost: u64, priority: Priority) -> Take {
         Take {
             block: self.block,
-            longest_block: self.block.max(self.options.max_pause),
+            longest_block: self.block.max(self.max_pause),
             refundable: self.options.adjust.is_some(),
             ..Take::new(cost, quota, &self.overload, priority)
         }
@@ -88,33 +104,58 @@ impl Limit {
         }
     }
 
-    /// The steps that bring `charges`, admitted with `outcomes`, from a `cost` to the `actual` one.
-    pub(crate) fn corrections(
+    pub(crate) fn reads_response(&self) -> bool {
+        self.options.adjust.is_some() || self.max_pause > 0
+    }
+
+    /// Gives back `cost` of a charge that this rule admitted with `outcome`.
+    pub(crate) fn refund(&self, cost: u32, outcome: &Outcome) -> Refund {
+        Refund {
+            others_may_wait: self.overload.max_wait > 0,
+            // A provider's pause is kept as a block too, and no refund may lift that.
+            block: if self.max_pause > 0 { 0 } else { self.block },
+            ..Refund::of(cost, outcome)
+        }
+    }
+
+    /// The takes of another rule's `steps`, as this rule would make them.
+    pub(crate) fn steps_like(
         &self,
-        charges: impl Iterator<Item = Charge>,
-        outcomes: &[Outcome],
+        steps: &[Step],
+        key: &Key,
         cost: u64,
-        actual: u64,
-    ) -> impl Iterator<Item = Charge> {
-        let difference = u32::try_from(actual.abs_diff(cost)).unwrap_or(u32::MAX);
-        let outcomes = if difference > 0 { outcomes } else { &[] };
-        zip(outcomes, charges).map(move |(outcome, mut charge)| {
-            charge.step.action = if actual > cost {
-                Action::Spend(difference)
-            } else {
-                Action::Refund(Refund {
-                    others_may_wait: self.overload.max_wait > 0,
-                    // A provider's pause is kept as a block too, and no refund may lift that.
-                    block: if self.options.max_pause > 0 {
-                        0
-                    } else {
-                        self.block
-                    },
-                    ..Refund::of(difference, outcome)
-                })
-            };
-            charge
-        })
+        priority: Priority,
+    ) -> SmallVec<[Step; 4]> {
+        let again = |step: &Step| {
+            let mut take = self.take(&step.quota, cost, priority);
+            take.refundable = step.take().is_some_and(|take| take.refundable);
+            (self.id).step(
+                key.fingerprint(),
+                step.index,
+                step.quota,
+                Action::Take(take),
+            )
+        };
+        steps.iter().map(again).collect()
+    }
+
+    /// `action` on each counter that `key` can have. A tier may have more quotas than the rule.
+    pub(crate) fn every_counter(&self, key: &Key, action: Action) -> Vec<Charge> {
+        let charge =
+            |index| Charge::new(&self.id, key.clone(), index, Quota::per_second(1), action);
+        (0..Tier::MAX_QUOTAS as u8).map(charge).collect()
+    }
+
+    /// Counts what a shadow rule would have done. True if it would have admitted the request.
+    pub(crate) fn count_in_shadow(&self, outcomes: &[Outcome], priority: Priority) -> bool {
+        let is_allowed = outcomes.iter().all(Outcome::is_allowed);
+        match (&self.rehearsal, is_allowed) {
+            // That is counted instead.
+            (Some(_), _) => {}
+            (None, true) => self.admit(outcomes, priority),
+            (None, false) => drop(self.refuse(true, priority)),
+        }
+        is_allowed
     }
 
     /// Counts an admission with these outcomes.

@@ -8,6 +8,7 @@ mod live;
 mod namespace;
 mod policy;
 mod tier;
+mod tier_table;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -18,15 +19,13 @@ pub(crate) use self::check::check_name;
 use self::choices::Choices;
 pub(crate) use self::{
     active::ActiveRule,
+    check::unknown,
     limit::Limit,
     live::LivePolicy,
     namespace::Namespace,
     policy::{Common, Policy},
 };
-pub use self::{
-    choices::MissingKey,
-    tier::{Tier, TierTable},
-};
+pub use self::{choices::MissingKey, tier::Tier, tier_table::TierTable};
 use crate::{
     InFlight, Key, Overload, Priority, Quota,
     http::filter::Scope,
@@ -83,12 +82,11 @@ pub(crate) struct Options {
     pub(crate) shadow: bool,
     pub(crate) adjust: Option<Adjust>,
     /// The longest pause that a provider can ask for. 0 ignores it.
-    pub(crate) max_pause: Micros,
+    max_pause: Micros,
 }
 
 impl Options {
-    #[inline]
-    pub(crate) fn reads_response(&self) -> bool {
+    fn reads_response(&self) -> bool {
         self.adjust.is_some() || self.max_pause > 0
     }
 }

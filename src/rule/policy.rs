@@ -40,6 +40,8 @@ pub(crate) struct Policy<R> {
     /// The rules that have no path.
     everywhere: Vec<usize>,
     routes: Routes,
+    /// Of the rules that have quotas.
+    names: Arc<HashSet<String>>,
 }
 
 impl<R> Policy<R> {
@@ -119,7 +121,14 @@ impl<R> Policy<R> {
         let quotas =
             |rule: &ActiveRule<R>| (rule.limit.options.name.clone(), rule.limit.tier.clone());
         let counted = rules.iter().filter(|rule| rule.limit.cap.is_none());
-        common.namespace.set_rules(counted.map(quotas).collect());
+        common
+            .namespace
+            .set_rules(counted.clone().map(quotas).collect());
+        let names = Arc::new(
+            counted
+                .map(|rule| rule.limit.options.name.clone())
+                .collect(),
+        );
         let everywhere = (0..rules.len())
             .filter(|&index| rules[index].rule.options.scope.paths.is_empty())
             .collect();
@@ -128,7 +137,12 @@ impl<R> Policy<R> {
             rules,
             everywhere,
             routes,
+            names,
         }
+    }
+
+    pub(crate) fn names(&self) -> &Arc<HashSet<String>> {
+        &self.names
     }
 
     pub(crate) fn namespace(&self) -> &Arc<Namespace> {

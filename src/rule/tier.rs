@@ -1,11 +1,10 @@
-//! The quotas that one client is under, and a table of clients.
+//! The quotas that one client is under.
 
-use std::{cmp::Reverse, collections::HashMap, fmt, sync::Arc};
+use std::cmp::Reverse;
 
-use arc_swap::ArcSwap;
 use smallvec::{SmallVec, smallvec};
 
-use crate::{Error, Key, Quota};
+use crate::{Error, Quota};
 
 /// The quotas that a client is under, all at once. A single [`Quota`] converts into one.
 ///
@@ -76,48 +75,5 @@ impl From<Quota> for Tier {
         Self {
             quotas: smallvec![quota],
         }
-    }
-}
-
-/// Tiers by key, which the app can replace while it runs. Clones share the table.
-///
-/// For a rule by address, make the keys with [`ClientIp::key_of`](crate::key::ClientIp::key_of).
-///
-/// ```
-/// use tower_weir::{Quota, Rule, TierTable, key};
-///
-/// let clients = TierTable::new();
-/// let rule = Rule::new("api", Quota::per_minute(10), key::bearer_token()).tier_table(&clients);
-/// // Later, from the database:
-/// clients.replace([("token-of-acme", Quota::per_minute(1_000))]);
-/// ```
-#[derive(Clone, Default)]
-pub struct TierTable(Arc<ArcSwap<HashMap<Key, Tier>>>);
-
-impl TierTable {
-    /// An empty table.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Replaces the whole table in one step.
-    pub fn replace(&self, clients: impl IntoIterator<Item = (impl Into<Key>, impl Into<Tier>)>) {
-        let clients: HashMap<Key, Tier> = (clients.into_iter())
-            .map(|(key, tier)| (key.into(), tier.into()))
-            .collect();
-        Quota::review(clients.values().flat_map(|tier| &tier.quotas));
-        self.0.store(Arc::new(clients));
-    }
-
-    pub(crate) fn get(&self, key: &Key) -> Option<Tier> {
-        self.0.load().get(key).cloned()
-    }
-}
-
-impl fmt::Debug for TierTable {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TierTable")
-            .field("clients", &self.0.load().len())
-            .finish()
     }
 }

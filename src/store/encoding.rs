@@ -8,12 +8,14 @@ use bytes::{Buf, BufMut};
 use super::{Mark, State, StoreError};
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Bucket, Entry, FixedWindow, Log, SlidingWindow},
+    algorithm::{AnyMeter, Bucket, CalendarWindow, Entry, FixedWindow, Log, SlidingWindow},
     quota::Algorithm,
     time::{MAX_INSTANT, MAX_SPAN},
 };
 
 const VERSION: u8 = 1;
+/// A calendar window, which adds its end. Everything else is written in format 1.
+const CALENDAR_VERSION: u8 = 2;
 /// Starts a value that holds a shelved state, and then the present one.
 const WITH_SHELVED: u8 = VERSION | 0x80;
 const HEADER_LEN: usize = 50;
@@ -29,7 +31,7 @@ impl State {
             bytes.put_u32_le(shelved.len() as u32);
             bytes.put_slice(&shelved);
         }
-        bytes.put_u8(VERSION);
+        bytes.put_u8(version_for(&self.quota));
         self.quota.encode(&mut bytes);
         bytes.put_u64_le(self.seen);
         // A mark is kept as a block that is over, which on a clock near the epoch it may not be.
@@ -49,9 +51,13 @@ impl State {
                 u64::from(window.previous) << 32 | u64::from(window.current),
             ),
             AnyMeter::Log(log) => (log.total, 0),
+            AnyMeter::CalendarWindow(window) => (window.front, window.used.into()),
         };
         bytes.put_u64_le(first);
         bytes.put_u64_le(second);
+        if let AnyMeter::CalendarWindow(window) = &self.meter {
+            bytes.put_u64_le(window.ends);
+        }
         if let AnyMeter::Log(log) = &self.meter {
             for entry in &log.entries {
                 bytes.put_u64_le(entry.at);
@@ -69,7 +75,7 @@ impl State {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, StoreError> {
         decode(bytes).ok_or_else(|| {
             StoreError::new(format!(
-                "a stored value of {} bytes is not a format {VERSION} state; delete it",
+                "a stored value of {} bytes is not a state in format {VERSION} or {CALENDAR_VERSION}; delete it",
                 bytes.len()
             ))
         })
@@ -95,6 +101,13 @@ impl Quota {
     }
 }
 
+fn version_for(quota: &Quota) -> u8 {
+    match quota.algorithm {
+        Algorithm::CalendarWindow => CALENDAR_VERSION,
+        _ => VERSION,
+    }
+}
+
 fn decode(bytes: &[u8]) -> Option<State> {
     let [WITH_SHELVED, rest @ ..] = bytes else {
         return decode_one(bytes);
@@ -112,11 +125,22 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
     let (mut header, entries) = bytes.split_at_checked(HEADER_LEN)?;
     let (version, quota) = (header.get_u8(), Quota::decode(&mut header)?);
     let [seen, blocked_until, first, second] = [(); 4].map(|()| header.get_u64_le());
-    if version != VERSION || seen.max(blocked_until).max(first) > MAX_INSTANT {
+    if version != version_for(&quota) || seen.max(blocked_until).max(first) > MAX_INSTANT {
         return None;
     }
     let meter = match AnyMeter::new(&quota) {
         AnyMeter::Log(_) if second == 0 => AnyMeter::Log(decode_log(entries, seen, first)?),
+        AnyMeter::CalendarWindow(_) => {
+            let ends = u64::from_le_bytes(entries.try_into().ok()?);
+            let used = u32::try_from(second).ok()?;
+            let is_sound = ends <= MAX_INSTANT && (used == 0 || ends > first);
+            AnyMeter::CalendarWindow(is_sound.then_some(CalendarWindow {
+                front: first,
+                used,
+                ends,
+                schedule: 0,
+            })?)
+        }
         _ if !entries.is_empty() => return None,
         AnyMeter::Bucket(_) if second < quota.period => {
             let level = u128::from(first) * u128::from(quota.period) + u128::from(second);

@@ -15,7 +15,7 @@ impl StoreId {
     }
 
     /// For a store in a server. The address is only compared, never shown.
-    #[cfg(feature = "redis")]
+    #[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
     pub(super) fn at(address: &str) -> Self {
         Self(address.to_owned())
     }

@@ -46,12 +46,14 @@ mod outcome;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
 mod settle;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(crate) mod sql;
 mod state;
 mod step;
 mod take;
 mod verdict;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 pub use self::{
     answer::{Answer, StoreError},
@@ -87,6 +89,15 @@ pub trait Store: Send + Sync + 'static {
         Clock::default()
     }
 
+    /// How long a request waits for an answer, unless the [failure policy](crate::OnFailure) says
+    /// otherwise. The default is 100 ms.
+    ///
+    /// A store that takes longer when it is merely busy must say so here, or its failure policy
+    /// admits requests that it would have refused.
+    fn deadline(&self) -> Duration {
+        Duration::from_millis(100)
+    }
+
     /// Says at set-up whether the store, as configured, can serve `quota` in the way it promises.
     ///
     /// A layer logs the error and carries on; a configuration file is refused.
@@ -109,6 +120,10 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 
     fn clock(&self) -> Clock {
         (**self).clock()
+    }
+
+    fn deadline(&self) -> Duration {
+        (**self).deadline()
     }
 
     fn supports(&self, quota: &Quota) -> Result<(), Error> {

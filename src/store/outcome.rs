@@ -21,6 +21,8 @@ pub(crate) struct Outcome {
     pub(crate) mark: Mark,
     pub(crate) limit: u32,
     pub(crate) remaining: u32,
+    /// It can be above the limit.
+    pub(crate) spent: u32,
     pub(crate) blocked: bool,
 }
 
@@ -31,6 +33,7 @@ impl Outcome {
         Self {
             whole_at: meter.whole_at(quota),
             remaining: meter.remaining(quota, now),
+            spent: meter.spent(quota).try_into().unwrap_or(u32::MAX),
             ..Self::whole(quota, now)
         }
     }
@@ -47,6 +50,7 @@ impl Outcome {
             mark: Mark::NONE,
             limit,
             remaining: limit,
+            spent: 0,
             blocked: false,
         }
     }

@@ -4,7 +4,10 @@ use std::{iter::zip, time::Duration};
 
 use smallvec::SmallVec;
 
-use super::{Action, Charge, Outcome, State, Step, Verdict, take};
+use super::{
+    Action, Charge, Outcome, State, Step, Verdict,
+    take::{self, Counter},
+};
 use crate::{
     Quota,
     algorithm::{Meter, Slot, Take},
@@ -141,8 +144,14 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
             return find(state, state.blocked_until);
         }
         Action::Inspect => {}
-        &Action::Spend(cost) => (state.meter).charge(&state.quota, state.meter.front(), cost),
-        Action::Refund(refund) => state.refund(refund),
+        &Action::Spend(cost) => state.charge(
+            &state.scheduled_like(quota),
+            state.meter.front(),
+            cost,
+            true,
+        ),
+        &Action::Credit(cost) => state.credit(cost),
+        Action::Refund(refund) => state.refund(quota, refund),
         Action::Pause(span) => state.blocked_until = state.blocked_until.max(now + span),
         Action::Reset => {
             *state = State::new(quota);

@@ -14,6 +14,7 @@ use crate::{
 /// It records the quota it was counted under, which is what lets the quota change.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct State {
+    /// With no schedule.
     pub(crate) quota: Quota,
     pub(crate) meter: AnyMeter,
     /// The latest clock reading.
@@ -34,7 +35,7 @@ impl Default for State {
 impl State {
     pub(crate) fn new(quota: &Quota) -> Self {
         Self {
-            quota: *quota,
+            quota: quota.unscheduled(),
             meter: AnyMeter::new(quota),
             seen: 0,
             blocked_until: 0,
@@ -101,9 +102,15 @@ impl State {
 
     /// Puts an advanced state under `quota`. Nothing has been spent since `last_spent`.
     pub(crate) fn adopt(&mut self, quota: &Quota, last_spent: Micros) {
-        if self.quota == *quota {
-            return;
+        if !self.quota.counts_as(quota) {
+            self.convert(quota, last_spent);
         }
+        if let AnyMeter::CalendarWindow(window) = &mut self.meter {
+            window.follow(quota);
+        }
+    }
+
+    fn convert(&mut self, quota: &Quota, last_spent: Micros) {
         self.mark = Mark::NONE;
         let shortens = quota.period < self.quota.period;
         if shortens && self.shelved.is_none() && self.meter.whole_at(&self.quota) > self.seen {
@@ -113,7 +120,7 @@ impl State {
             }));
         }
         (self.meter).convert(&self.quota, quota, last_spent, self.seen);
-        self.quota = *quota;
+        self.quota = quota.unscheduled();
         if let Some(mut shelved) = (self.shelved).take_if(|it| it.quota.period <= quota.period) {
             // The present count began as a part of the shelved one, so the two must not be added.
             shelved.adopt(quota, self.seen);
@@ -123,9 +130,25 @@ impl State {
         }
     }
 
-    /// Takes back as much of a charge as still counts.
-    pub(super) fn refund(&mut self, refund: &Refund) {
-        let (quota, now) = (&self.quota, self.seen);
+    /// The state's own quota, with the schedule of `asked` if that is for windows of the same kind.
+    pub(super) fn scheduled_like(&self, asked: &Quota) -> Quota {
+        let mut quota = self.quota;
+        if (quota.period, quota.algorithm) == (asked.period, asked.algorithm) {
+            quota.schedule = asked.schedule;
+        }
+        quota
+    }
+
+    /// Takes back up to `cost` of whatever counts.
+    pub(super) fn credit(&mut self, cost: u32) {
+        let before = self.meter.whole_at(&self.quota);
+        self.meter.credit(&self.quota, cost);
+        self.mark = (self.mark).moved(before.saturating_sub(self.meter.whole_at(&self.quota)));
+    }
+
+    /// Takes back as much of a charge under `asked` as still counts.
+    pub(super) fn refund(&mut self, asked: &Quota, refund: &Refund) {
+        let (quota, now) = (&self.scheduled_like(asked), self.seen);
         let moved = self.mark.since(refund.mark);
         let charged = Charged {
             whole_at: refund.charged.whole_at.saturating_sub(moved),

@@ -30,6 +30,8 @@ pub(crate) enum Action {
     Spend(u32),
     /// Give back an earlier charge, or part of one.
     Refund(Refund),
+    /// Give back this much of whatever counts.
+    Credit(u32),
     /// Look at the counter under whichever quota it was counted.
     Inspect,
     /// Admit nothing for this long.

@@ -4,6 +4,7 @@
 mod support;
 
 mod amendments;
+mod billing;
 mod client_address;
 mod concurrency;
 mod counting;

@@ -47,7 +47,7 @@ fn an_unclear_quota_is_refused_with_its_text_and_the_fix() {
         ("1,5/s", "write digits"),
         ("-1/s", "write digits"),
         ("100/60", "add a unit"),
-        ("100/month", "write days"),
+        ("100/0 months", "1 month to 10 years"),
         ("100/fortnight", "not a unit"),
         ("1/0s", "give it a length"),
         ("1/1.000s", "smaller unit"),

@@ -1,4 +1,4 @@
-//! Refunds, blocks and changes of rule, on Redis.
+//! Refunds, blocks, receipts and changes of rule, on Redis.
 
 use std::cell::Cell;
 
@@ -21,3 +21,9 @@ crate::amendment_tests!(
     #[tokio::test]
     on_redis().await
 );
+crate::billing_tests!(
+    #[tokio::test]
+    on_redis().await
+);
+#[cfg(feature = "calendar")]
+crate::store_tests!(#[tokio::test] on_redis().await; billing: a_billing_cycle_turns_at_its_instant);

@@ -42,20 +42,11 @@ async fn every_key_expires_after_its_quota_is_whole_and_hides_the_clients_key() 
     }
 }
 
-/// The sample was written by format 1, and must never be changed: later releases must read it.
-#[tokio::test]
-async fn a_recorded_sample_of_format_1_opens_whole() {
-    let redis = Redis::start();
-    let mut connection = redis::Client::open(redis.url())
-        .unwrap()
-        .get_connection()
-        .unwrap();
-    let lines: Vec<_> = include_str!("../fixtures/redis-format-1.txt")
-        .lines()
-        .filter(|line| !line.starts_with('#'))
-        .collect();
-    assert_eq!(lines.len(), 8);
-    for line in lines {
+/// Stores a recorded sample, and says how many keys it has.
+fn restore(redis: &Redis, sample: &str) -> usize {
+    let mut connection = redis::Client::open(redis.url()).unwrap();
+    let lines = sample.lines().filter(|line| !line.starts_with('#'));
+    let restore = |line: &&str| {
         let (name, hex) = line.split_once(' ').unwrap();
         let value: Vec<u8> = (0..hex.len())
             .step_by(2)
@@ -67,7 +58,34 @@ async fn a_recorded_sample_of_format_1_opens_whole() {
             .arg(value)
             .exec(&mut connection)
             .unwrap();
-    }
+    };
+    lines.inspect(restore).count()
+}
+
+/// The sample is of format 2, and must never be changed: later releases must read it.
+#[cfg(feature = "calendar")]
+#[tokio::test]
+async fn a_recorded_sample_of_format_2_opens_whole() {
+    let redis = Redis::start();
+    assert_eq!(
+        restore(&redis, include_str!("../fixtures/redis-format-2.txt")),
+        1
+    );
+    let decision = limiter(Quota::per_month(10), &connect(&redis).await)
+        .check_async("client-0")
+        .await;
+    assert_eq!(decision.remaining(), 2);
+    assert!(decision.reset_after() <= secs(31 * 86_400));
+}
+
+/// The sample was written by format 1, and must never be changed: later releases must read it.
+#[tokio::test]
+async fn a_recorded_sample_of_format_1_opens_whole() {
+    let redis = Redis::start();
+    assert_eq!(
+        restore(&redis, include_str!("../fixtures/redis-format-1.txt")),
+        8
+    );
     // The sample's times lie in 2100, so to Redis the clock has stepped back, which keeps what is
     // spent and makes this test independent of today's date.
     let store = connect(&redis).await;

@@ -147,3 +147,16 @@ fn redis_with_no_namespace_gets_a_warning_from_check_and_at_start() {
         }
     }
 }
+
+#[test]
+fn zones_work_on_a_machine_with_no_zone_database() {
+    let empty = tempfile::tempdir().unwrap();
+    std::fs::write(empty.path().join("UTC"), b"TZif").unwrap();
+    let config = file("[[rule]]\nname = 'b'\nlimit = '1/month'\ntime_zone = 'Asia/Kathmandu'");
+    let words = output(
+        weir(&["check"])
+            .arg(config.path())
+            .env("TZDIR", empty.path()),
+    );
+    assert!(words.contains("at 00:00 Asia/Kathmandu"), "{words}");
+}

@@ -234,7 +234,7 @@ pub async fn a_peek_reads_the_tier_that_a_closure_chose(
 #[macro_export]
 macro_rules! amendment_tests {
     (#[$test:meta] $setup:expr) => {
-        $crate::amendment_tests!(#[$test] $setup;
+        $crate::store_tests!(#[$test] $setup; amendments:
             a_block_ends_with_the_refunds_that_caused_it,
             failures_still_block,
             a_refund_never_makes_a_token,
@@ -244,10 +244,4 @@ macro_rules! amendment_tests {
             a_peek_reads_the_tier_that_a_closure_chose
         );
     };
-    (#[$test:meta] $setup:expr; $($name:ident),+) => {$(
-        #[$test]
-        async fn $name() {
-            $crate::support::amendments::$name($setup).await;
-        }
-    )+};
 }

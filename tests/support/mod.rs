@@ -2,9 +2,12 @@
 #![allow(dead_code, unreachable_pub)]
 
 pub mod amendments;
+pub mod billing;
 pub mod http;
 pub mod logs;
 pub mod nginx;
+#[cfg(feature = "postgres")]
+pub mod postgres;
 pub mod process;
 pub mod redis;
 #[cfg(feature = "sidecar")]
@@ -75,4 +78,15 @@ pub fn example(name: &str) -> std::path::PathBuf {
         path.display()
     );
     path
+}
+
+/// Makes a test of each named check in `$module`, which is given `$setup`.
+#[macro_export]
+macro_rules! store_tests {
+    (#[$test:meta] $setup:expr; $module:ident: $($name:ident),+) => {$(
+        #[$test]
+        async fn $name() {
+            $crate::support::$module::$name($setup).await;
+        }
+    )+};
 }

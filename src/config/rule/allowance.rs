@@ -6,6 +6,7 @@ use super::{Draft, RawRule};
 use crate::{
     InFlight, Rule,
     config::{
+        calendar::Calendar,
         key::{Extractor, KeySpec},
         limit::{self, Shape},
         problem::{At, Problem, forbid},
@@ -59,8 +60,16 @@ impl RawRule {
                 .ok_or("this is missing; add one, such as limit = \"100/min\"")
                 .at("limit")?;
             let shape = Shape::parse(self.algorithm.as_deref(), self.buckets)?;
-            let tier = shape.tier(limit, self.burst)?;
-            store.supports(&tier.quotas[0]).at("algorithm")?;
+            let calendar = Calendar {
+                time_zone: self.time_zone.as_deref(),
+                resets_at: self.resets_at.as_ref(),
+            };
+            let tier = shape.tier(limit, self.burst, calendar)?;
+            (tier
+                .quotas
+                .iter()
+                .try_for_each(|quota| store.supports(quota)))
+            .at("algorithm")?;
             let cost = self
                 .cost
                 .as_ref()
@@ -81,7 +90,8 @@ impl RawRule {
                 .copied()
                 .fold(Rule::new(&self.name, tier.quotas[0], key), Rule::quota);
             let listed = |text: &str| spec.listed(text, self.fallback_key.is_some(), client_ip);
-            let (table, tiers) = limit::table(&self.tier, shape, listed)?;
+            let (table, listed_quotas, tiers) = limit::table(&self.tier, shape, calendar, listed)?;
+            calendar.check_used(&[&tier.quotas[..], &listed_quotas].concat())?;
             if !tiers.is_empty() {
                 rule = rule.tier_table(&table);
             }
@@ -100,6 +110,8 @@ impl RawRule {
             ("algorithm", self.algorithm.is_some()),
             ("burst", self.burst.is_some()),
             ("buckets", self.buckets.is_some()),
+            ("time_zone", self.time_zone.is_some()),
+            ("resets_at", self.resets_at.is_some()),
             ("tier", !self.tier.is_empty()),
             ("adjust", self.adjust.is_some()),
             ("count_statuses", self.count_statuses.is_some()),

@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::{
+    calendar::Moment,
     limit::RawTier,
     problem::{At, Problem},
     store::StoreSettings,
@@ -38,6 +39,8 @@ pub(super) struct RawRule {
     algorithm: Option<String>,
     burst: Option<u32>,
     buckets: Option<u32>,
+    time_zone: Option<String>,
+    resets_at: Option<Moment>,
     #[serde(default)]
     tier: Vec<RawTier>,
     max_in_flight: Option<u32>,

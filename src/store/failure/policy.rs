@@ -24,7 +24,8 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OnFailure {
     pub(crate) response: Response,
-    pub(crate) deadline: Duration,
+    /// `None` leaves it to the store.
+    pub(crate) deadline: Option<Duration>,
     nodes: u32,
 }
 
@@ -39,7 +40,7 @@ impl OnFailure {
     fn new(response: Response) -> Self {
         Self {
             response,
-            deadline: Duration::from_millis(100),
+            deadline: None,
             nodes: 1,
         }
     }
@@ -76,7 +77,8 @@ impl OnFailure {
         Self::new(Response::Closed)
     }
 
-    /// How long a request waits for the store. The default is 100 ms.
+    /// How long a request waits for the store. The default is [the store's](crate::store::Store::deadline):
+    /// 100 ms for Redis, and 10 seconds for SQL.
     ///
     /// Time in which this process was too busy to read an answer does not count.
     ///
@@ -89,7 +91,10 @@ impl OnFailure {
                 "the store's deadline is {deadline:?}; use 1 ms to 1 hour"
             )));
         }
-        Ok(Self { deadline, ..self })
+        Ok(Self {
+            deadline: Some(deadline),
+            ..self
+        })
     }
 
     /// `step` under this node's share of its quota.
@@ -108,6 +113,7 @@ impl OnFailure {
                 }
             }
             // No more than that was charged, so no more comes back.
+            Action::Credit(cost) => *cost = (*cost).min(most as u32),
             Action::Refund(refund) => refund.cost = refund.cost.min(most as u32),
             _ => {}
         }

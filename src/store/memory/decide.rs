@@ -7,10 +7,11 @@ use std::array;
 
 use smallvec::SmallVec;
 
-use super::{MemoryStore, lock::Guard, packed::Narrow, sweep};
+use super::{MemoryStore, lock::Guard, packed::Narrow, shard::Shard, sweep};
 use crate::{
     Quota,
     algorithm::Slot,
+    quota::Algorithm,
     store::{Action, Outcome, State, Step, settle, take},
     time::Micros,
 };
@@ -57,8 +58,8 @@ impl MemoryStore {
         }
     }
 
-    /// `None`, with nothing changed, unless every step takes from a packed counter that is under the
-    /// step's quota and still fits afterwards.
+    /// `None`, with nothing changed, unless every step takes from a counter that is new, or packed
+    /// under the step's quota, and can be packed afterwards.
     #[inline(always)]
     fn decide_in_place<const N: usize>(
         &self,
@@ -73,14 +74,20 @@ impl MemoryStore {
         let holders: [usize; N] = array::from_fn(|index| holder(index).unwrap_or(index));
 
         // Every entry is found before any is used, so that the cache misses overlap.
-        let mut positions = [0; N];
+        let mut positions = [None; N];
         let mut counters = [Narrow::default(); N];
         for (index, step) in steps.iter().enumerate() {
             let shard = guards[holders[index]].as_ref()?;
             now = now.max(shard.latest);
-            positions[index] = shard.packed.find(step.fingerprint)?;
-            let packed = &shard.packed[positions[index]];
-            if shard.quotas.get(packed.quota()) != Some(&step.quota) {
+            positions[index] = shard.packed.find(step.fingerprint);
+            let Some(position) = positions[index] else {
+                if shard.needs_whole_state(step.fingerprint, step.quota.algorithm) {
+                    return None;
+                }
+                continue;
+            };
+            let packed = &shard.packed[position];
+            if !shard.quotas.get(packed.quota())?.counts_as(&step.quota) {
                 return None;
             }
             counters[index] = packed.get();
@@ -99,23 +106,45 @@ impl MemoryStore {
         }
 
         take::all_or_none(steps, &slots, &mut counters, now, outcomes);
-        if !counters.iter().all(Narrow::fits) {
+        if !counters.iter().all(|counter| counter.fits(now)) {
             return None;
         }
         let is_admitted = outcomes.iter().all(Outcome::is_allowed);
         for index in 0..N {
-            if let Some(shard) = &mut guards[holders[index]] {
+            if let (Some(shard), Some(position)) = (&mut guards[holders[index]], positions[index]) {
                 shard.latest = now;
-                let packed = &mut shard.packed[positions[index]];
+                let packed = &mut shard.packed[position];
                 // As in `settle`, time alone does not rewrite a counter.
-                if is_admitted && steps[index].cost() > 0 {
+                let step = &steps[index];
+                // A calendar window may have taken a new end, and tells nothing by its time.
+                let is_changed = is_admitted || step.quota.algorithm == Algorithm::CalendarWindow;
+                if is_changed && step.cost() > 0 {
                     packed.set(&counters[index]);
-                } else {
+                }
+                if !is_admitted {
                     packed.set_refused(!outcomes[index].is_allowed());
                 }
             }
         }
+        // Adding an entry can move the others, so this comes last.
+        for (index, step) in steps.iter().enumerate() {
+            if positions[index].is_none()
+                && is_admitted
+                && step.cost() > 0
+                && let Some(shard) = &mut guards[holders[index]]
+            {
+                shard.latest = now;
+                self.add(shard, step.fingerprint, step.quota, counters[index]);
+            }
+        }
         Some(())
+    }
+
+    #[cold]
+    fn add(&self, shard: &mut Shard, fingerprint: u64, quota: Quota, counter: Narrow) {
+        let before = shard.wide_bytes;
+        shard.add(fingerprint, quota.unscheduled(), &counter);
+        self.account(before, shard.wide_bytes);
     }
 
     /// Locks each of `shards` at its first position.

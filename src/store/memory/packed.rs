@@ -2,7 +2,7 @@
 
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Bucket, FixedWindow, Meter, SlidingWindow, Slot, Take},
+    algorithm::{AnyMeter, Bucket, CalendarWindow, FixedWindow, Meter, SlidingWindow, Slot, Take},
     quota::Algorithm,
     store::{Mark, Outcome, State, take::Counter},
     time::Micros,
@@ -83,6 +83,7 @@ impl Packed {
             }
             AnyMeter::FixedWindow(meter) => *meter = Pack::unpack(&self.get()),
             AnyMeter::SlidingWindow(meter) => *meter = Pack::unpack(&self.get()),
+            AnyMeter::CalendarWindow(meter) => *meter = Pack::unpack(&self.get()),
             AnyMeter::Log(_) => {}
         }
         state
@@ -97,6 +98,8 @@ pub(super) struct Narrow {
     /// `u64::MAX` once a number has outgrown it.
     word: u64,
     blocked_until: Micros,
+    /// The front of a calendar window, whose `time` is its end. One that is booked ahead is not packed.
+    front: Micros,
 }
 
 /// Evaluates `$body` with `$meter` as the meter that `$counter` holds under `$quota`.
@@ -107,6 +110,9 @@ macro_rules! with_meter {
             $body
         } else if $quota.algorithm == Algorithm::FixedWindow {
             let $meter = FixedWindow::unpack($counter);
+            $body
+        } else if $quota.algorithm == Algorithm::CalendarWindow {
+            let $meter = CalendarWindow::unpack($counter);
             $body
         } else {
             // A log is never packed.
@@ -123,6 +129,7 @@ impl Narrow {
             time,
             word,
             blocked_until: 0,
+            front: 0,
         }
     }
 
@@ -134,21 +141,26 @@ impl Narrow {
             AnyMeter::Bucket(meter) => Self::new(meter.at, meter.level.try_into().ok()?),
             AnyMeter::FixedWindow(meter) => meter.pack(),
             AnyMeter::SlidingWindow(meter) => meter.pack(),
-            AnyMeter::Log(_) => return None,
+            AnyMeter::CalendarWindow(meter) if meter.front <= now => meter.pack(),
+            AnyMeter::CalendarWindow(_) | AnyMeter::Log(_) => return None,
         };
-        counter.fits().then_some(counter)
+        counter.fits(now).then_some(counter)
     }
 
     /// Whether it can still be packed.
     #[inline]
-    pub(super) fn fits(&self) -> bool {
-        self.time <= u64::MAX >> TIME_SHIFT && self.word != u64::MAX && self.blocked_until == 0
+    pub(super) fn fits(&self, now: Micros) -> bool {
+        self.time <= u64::MAX >> TIME_SHIFT
+            && self.word != u64::MAX
+            && self.blocked_until == 0
+            && self.front <= now
     }
 
     #[inline(always)]
     pub(super) fn advance(&mut self, quota: &Quota, now: Micros) {
         *self = with_meter!(self, quota, |mut meter| {
             meter.advance(quota, now);
+            meter.adopt(quota);
             meter.pack()
         });
     }
@@ -183,6 +195,10 @@ impl Counter for Narrow {
 trait Pack: Meter {
     fn pack(&self) -> Narrow;
     fn unpack(counter: &Narrow) -> Self;
+
+    /// Takes up what a quota has that its counter does not record.
+    #[inline]
+    fn adopt(&mut self, _: &Quota) {}
 }
 
 impl Pack for Bucket<u64> {
@@ -229,5 +245,33 @@ impl Pack for SlidingWindow {
             previous: (counter.word >> 32) as u32,
             current: counter.word as u32,
         }
+    }
+}
+
+impl Pack for CalendarWindow {
+    #[inline]
+    fn pack(&self) -> Narrow {
+        Narrow {
+            front: self.front,
+            ..Narrow::new(
+                self.ends,
+                u64::from(self.schedule) << 32 | u64::from(self.used),
+            )
+        }
+    }
+
+    #[inline]
+    fn unpack(counter: &Narrow) -> Self {
+        Self {
+            front: counter.front,
+            used: counter.word as u32,
+            ends: counter.time,
+            schedule: (counter.word >> 32) as u32,
+        }
+    }
+
+    #[inline]
+    fn adopt(&mut self, quota: &Quota) {
+        self.follow(quota);
     }
 }

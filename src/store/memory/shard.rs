@@ -12,6 +12,7 @@ use super::{
 use crate::{
     Quota,
     algorithm::{AnyMeter, Entry},
+    quota::Algorithm,
     store::State,
     telemetry,
     time::Micros,
@@ -68,6 +69,28 @@ impl Shard {
 
     pub(super) fn len(&self) -> usize {
         self.packed.len() + self.wide.len()
+    }
+
+    /// Whether a key that is not packed is wide, or would be if it were added.
+    #[cold]
+    pub(super) fn needs_whole_state(&self, fingerprint: u64, algorithm: Algorithm) -> bool {
+        let is_key = |wide: &Wide| wide.fingerprint == fingerprint;
+        algorithm.keeps_entries()
+            // Room for the most quotas that are decided in place, so that `add` finds some.
+            || self.quotas.len() + 4 > MAX_QUOTAS
+            || self.wide.find(fingerprint, |wide| is_key(wide)).is_some()
+    }
+
+    /// Adds a key that does not [need a whole state](Self::needs_whole_state).
+    pub(super) fn add(&mut self, fingerprint: u64, quota: Quota, counter: &Narrow) {
+        // This renumbers the quotas, so it comes first.
+        self.make_room();
+        if let Some(quota) = self.intern(quota) {
+            let mut entry = Packed::new(fingerprint, quota);
+            entry.set(counter);
+            self.packed.insert(entry);
+            telemetry::keys_held(1);
+        }
     }
 
     /// The key's state, which must be handed back to [`save`](Self::save).

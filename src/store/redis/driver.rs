@@ -20,10 +20,14 @@ use tokio::{
 
 use super::{
     link::Link,
-    script::{self, Encoded},
+    script::{self, Encoded, Reach},
+    skew::Skew,
     target::Target,
 };
-use crate::store::{StoreError, Verdict, failure::deadline};
+use crate::{
+    quota::Algorithm,
+    store::{Charge, StoreError, Verdict, failure::deadline},
+};
 
 /// Requests that may wait for the connection. More go to the failure policy.
 const MAX_QUEUED: usize = 65_536;
@@ -45,6 +49,9 @@ const QUIET: Duration = Duration::from_millis(20);
 
 struct Job {
     steps: Vec<Encoded>,
+    /// What the steps were made from, if any lists a calendar's edges. They are made again, once, if
+    /// the edges fall short.
+    dated: Option<Vec<Charge>>,
     reply: oneshot::Sender<Result<Verdict, StoreError>>,
 }
 
@@ -52,6 +59,7 @@ struct Job {
 pub(super) struct Queue {
     jobs: mpsc::Sender<Job>,
     single: Arc<AtomicBool>,
+    skew: Arc<Skew>,
 }
 
 impl Queue {
@@ -61,17 +69,19 @@ impl Queue {
         let single = Arc::new(AtomicBool::new(
             link.as_ref().is_some_and(|link| !link.is_cluster()),
         ));
+        let skew = Arc::<Skew>::default();
         tokio::spawn(
             Driver {
                 target,
                 jobs: receiver,
                 waiting: Vec::new(),
                 single: single.clone(),
+                skew: skew.clone(),
                 warned: false,
             }
             .run(link),
         );
-        Self { jobs, single }
+        Self { jobs, single, skew }
     }
 
     /// Whether one call can hold different keys. Until Redis has been reached, that is not known.
@@ -83,22 +93,26 @@ impl Queue {
     /// Queues the steps at once, so that steps sent in order are run in order.
     pub(super) fn send(
         &self,
-        steps: Vec<Encoded>,
+        charges: &[Charge],
     ) -> impl Future<Output = Result<Verdict, StoreError>> + use<> {
         let (reply, answer) = oneshot::channel();
+        let steps = Encoded::all(charges, || Reach::at(self.skew.now()));
+        let is_dated = |charge: &Charge| charge.step.quota.algorithm == Algorithm::CalendarWindow;
+        let dated = charges.iter().any(is_dated).then(|| charges.to_vec());
         let queued = match steps.len() {
-            ..=script::MAX_STEPS => {
-                self.jobs
-                    .try_send(Job { steps, reply })
-                    .map_err(|error| match error {
-                        mpsc::error::TrySendError::Full(_) => {
-                            "the queue of requests for Redis is full"
-                        }
-                        mpsc::error::TrySendError::Closed(_) => {
-                            "the runtime that made the Redis store has stopped"
-                        }
-                    })
-            }
+            ..=script::MAX_STEPS => self
+                .jobs
+                .try_send(Job {
+                    steps,
+                    dated,
+                    reply,
+                })
+                .map_err(|error| match error {
+                    mpsc::error::TrySendError::Full(_) => "the queue of requests for Redis is full",
+                    mpsc::error::TrySendError::Closed(_) => {
+                        "the runtime that made the Redis store has stopped"
+                    }
+                }),
             _ => Err("a request is under more than 4,096 quotas"),
         };
         async move {
@@ -127,6 +141,7 @@ struct Driver {
     /// Taken from the queue, and not yet sent.
     waiting: Vec<Job>,
     single: Arc<AtomicBool>,
+    skew: Arc<Skew>,
     warned: bool,
 }
 
@@ -179,6 +194,7 @@ impl Driver {
             jobs,
             waiting,
             single,
+            skew,
             warned,
         } = self;
         // Relaxed: see `spans_keys`.
@@ -223,7 +239,7 @@ impl Driver {
                 calls.extend(
                     batches(waiting, link.is_cluster())
                         .into_iter()
-                        .map(|batch| call(link.clone(), batch)),
+                        .map(|batch| call(link.clone(), batch, skew)),
                 );
             }
             if closed && calls.is_empty() {
@@ -261,7 +277,20 @@ fn batches(waiting: &mut Vec<Job>, by_key: bool) -> Vec<Vec<Job>> {
     by_tag.into_values().collect()
 }
 
-async fn call(mut link: Link, batch: Vec<Job>) -> Aftermath {
+async fn call(mut link: Link, batch: Vec<Job>, skew: &Skew) -> Aftermath {
+    let (first, again) = call_once(&mut link, batch, skew).await;
+    if again.is_empty() {
+        return first;
+    }
+    let (second, _) = call_once(&mut link, again, skew).await;
+    Aftermath {
+        spoilt: second.spoilt,
+        foreign: first.foreign || second.foreign,
+    }
+}
+
+/// Also returns the jobs that did not run, and have been made again.
+async fn call_once(link: &mut Link, batch: Vec<Job>, skew: &Skew) -> (Aftermath, Vec<Job>) {
     let steps: Vec<&Encoded> = batch.iter().flat_map(|job| &job.steps).collect();
     let mut aftermath = Aftermath::default();
     let reply = deadline::within(CALL_TIMEOUT, pin!(async { Ok(link.call(&steps).await) })).await;
@@ -278,10 +307,68 @@ async fn call(mut link: Link, batch: Vec<Job>) -> Aftermath {
         }
     };
     aftermath.foreign = replies.as_ref().is_ok_and(|replies| replies.foreign > 0);
-    match replies {
-        Ok(replies) => (batch.into_iter().zip(replies.verdicts))
-            .for_each(|(job, verdict)| drop(job.reply.send(Ok(verdict)))),
-        Err(error) => (batch.into_iter()).for_each(|job| drop(job.reply.send(Err(error.clone())))),
+    let (mut verdicts, mut again) = (replies.map(|it| it.verdicts.into_iter()), Vec::new());
+    for mut job in batch {
+        let result = match (verdicts.as_mut().map(Iterator::next), job.dated.take()) {
+            (Ok(Some(Ok(verdict))), _) => Ok(verdict),
+            (Ok(Some(Err(reach))), Some(charges)) => {
+                skew.learn(reach.now);
+                job.steps = Encoded::all(&charges, || reach);
+                again.push(job);
+                continue;
+            }
+            (Ok(_), _) => Err(StoreError::new(
+                "a calendar's edges twice fell short of Redis's clock",
+            )),
+            (Err(error), _) => Err(error.clone()),
+        };
+        drop(job.reply.send(result));
     }
-    aftermath
+    (aftermath, again)
+}
+
+#[cfg(all(test, feature = "calendar"))]
+mod tests {
+    use super::{
+        super::{parity::server::Redis, target::parse_url},
+        *,
+    };
+    use crate::{
+        Key, Quota,
+        algorithm::Take,
+        store::{Action, RuleId},
+        time::DAY,
+    };
+
+    #[tokio::test]
+    async fn a_month_ends_by_redis_clock_however_wrong_this_one_is() {
+        let redis = Redis::start();
+        let target = Target {
+            server: parse_url(&redis.url()).unwrap(),
+            cluster_nodes: Vec::new(),
+            sentinels: Vec::new(),
+            #[cfg(feature = "redis-tls")]
+            certificates: None,
+        };
+        let (queue, month) = (Queue::start(target, None), Quota::per_month(9));
+        let take = Action::Take(Take {
+            cost: 1,
+            ..Take::default()
+        });
+        let charges = [Charge::new(
+            &RuleId::new("", "a"),
+            Key::global(),
+            0,
+            month,
+            take,
+        )];
+        let now = queue.skew.now();
+        for (wrong, remaining) in [(now - 900 * DAY, 8), (now + 900 * DAY, 7)] {
+            queue.skew.learn(wrong);
+            let outcome = queue.send(&charges).await.unwrap().outcomes[0];
+            assert_eq!(Some(outcome.whole_at), month.window_end(outcome.now));
+            assert_eq!(outcome.remaining, remaining);
+            assert!(queue.skew.now().abs_diff(now) < DAY);
+        }
+    }
 }

@@ -183,7 +183,7 @@ impl Lease {
         // Otherwise the next renewal is let through, and its refusal gives the true time.
         let trickles = !matches!(
             quota.algorithm,
-            Algorithm::FixedWindow | Algorithm::SlidingBuckets
+            Algorithm::FixedWindow | Algorithm::CalendarWindow | Algorithm::SlidingBuckets
         ) && quota.period() / quota.count <= SHORT_PAUSE;
         self.dry =
             (short && (trickles || !outcome.is_allowed())).then_some((sent + pause, reading));
@@ -191,7 +191,7 @@ impl Lease {
             return;
         }
         let (mut lasts, mut kept) = (term, self.tokens(now));
-        if quota.algorithm == Algorithm::FixedWindow {
+        if quota.algorithm.is_fixed_window() {
             // Tokens die with their window, so a fixed window is never overshot.
             lasts = lasts.min(outcome.decision().reset_after());
             if self

@@ -13,7 +13,6 @@ use tokio::{runtime, time::Instant};
 
 use super::{
     lease::{self, Lease, Offer, Renewal},
-    script::Encoded,
     strict::Strict,
 };
 use crate::{
@@ -192,11 +191,7 @@ impl Leased {
                         ..Take::default()
                     }),
                 );
-                let verdict = this
-                    .strict
-                    .queue
-                    .send(Encoded::all(&[charge.with(take)]))
-                    .await?;
+                let verdict = this.strict.queue.send(&[charge.with(take)]).await?;
                 Ok::<_, StoreError>((cost, verdict.outcomes[0], sent))
             };
             let mut result = fetch(wanted).await;

@@ -9,6 +9,7 @@ mod link;
 #[cfg(test)]
 mod parity;
 mod script;
+mod skew;
 mod strict;
 mod target;
 

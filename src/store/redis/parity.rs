@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use redis::{Commands, Connection};
 
-use super::script::{self, Encoded};
+use super::script::{self, Encoded, Reach};
 use crate::{
     Key, ManualClock, MemoryStore, Quota,
     algorithm::Take,
@@ -17,7 +17,7 @@ use crate::{
 mod process;
 #[path = "../../../tests/support/redis.rs"]
 #[allow(dead_code, unreachable_pub)]
-mod server;
+pub(super) mod server;
 
 const START: Micros = 1_800_000_000 * SECOND;
 
@@ -51,21 +51,24 @@ impl Lua {
         }
     }
 
-    /// One script call for all of `requests`.
-    fn run(&mut self, requests: &[Vec<Charge>], now: Micros) -> Vec<Verdict> {
-        let requests: Vec<_> = requests.iter().map(|it| Encoded::all(it)).collect();
+    /// One script call for all of `requests`. No slot is booked after `last`.
+    fn run(&mut self, requests: &[Vec<Charge>], now: Micros, last: Micros) -> Vec<Verdict> {
+        let requests: Vec<_> = requests
+            .iter()
+            .map(|it| Encoded::all(it, || Reach { now, last }))
+            .collect();
         let steps: Vec<&Encoded> = requests.iter().flatten().collect();
         let mut command = redis::cmd("EVALSHA");
         script::add_steps(command.arg(&self.hash), &steps);
         let reply: Vec<u8> = command.arg(now).query(&mut self.connection).unwrap();
         let replies = script::parse(requests.iter().map(Vec::as_slice), &reply).unwrap();
         assert_eq!(replies.foreign, 0);
-        replies.verdicts
+        replies.verdicts.into_iter().map(Result::unwrap).collect()
     }
 
     fn stored(&mut self, charge: &Charge) -> Option<Vec<u8>> {
         self.connection
-            .get(&Encoded::all(std::slice::from_ref(charge))[0].name)
+            .get(&Encoded::all(std::slice::from_ref(charge), || Reach::at(START))[0].name)
             .unwrap()
     }
 }
@@ -85,7 +88,28 @@ fn algorithm(random: &mut fastrand::Rng, index: usize, quota: Quota) -> Quota {
         quota.sliding_window(),
         quota.sliding_log(),
         buckets,
+        calendar(random, quota),
     ][index]
+}
+
+/// How many kinds [`algorithm`] can choose among.
+const KINDS: usize = 8;
+
+#[cfg(feature = "calendar")]
+fn calendar(random: &mut fastrand::Rng, quota: Quota) -> Quota {
+    let anchor = std::time::UNIX_EPOCH + Duration::from_micros(random.u64(..2 * START));
+    match random.u8(..4) {
+        0 => Quota::per_month(quota.count).resets_at(anchor),
+        1 => Quota::per_day(quota.count)
+            .time_zone("America/Santiago")
+            .unwrap(),
+        _ => quota.resets_at(anchor),
+    }
+}
+
+#[cfg(not(feature = "calendar"))]
+fn calendar(_: &mut fastrand::Rng, quota: Quota) -> Quota {
+    quota.fixed_window()
 }
 
 /// Small numbers, fractional intervals, and products far beyond the 53 bits of a Lua number.
@@ -121,6 +145,7 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outco
         (6, _) => Action::Spend(cost as u32),
         (7, _) => Action::Pause(random.u64(..=period)),
         (8, _) => Action::Reset,
+        (9, _) => Action::Credit(cost as u32),
         _ => {
             let mut sometimes = |odds, most| {
                 if random.u8(..odds) == 0 {
@@ -144,7 +169,7 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outco
 #[test]
 fn random_traces_decide_alike_in_memory_and_in_lua() {
     let mut lua = Lua::start();
-    for seed in 0..630 {
+    for seed in 0..720 {
         let random = &mut fastrand::Rng::with_seed(seed);
         let clock = ManualClock::new();
         clock.advance(Duration::from_micros(START));
@@ -155,9 +180,13 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
             let rate = rate(random);
             algorithm(random, index, rate)
         };
-        let mut quotas = [seed as usize % 7, random.usize(..7), random.usize(..7)]
-            .map(|index| new_quota(random, index));
-        let mut earlier = [None; 3];
+        let mut quotas = [
+            seed as usize % KINDS,
+            random.usize(..KINDS),
+            random.usize(..KINDS),
+        ]
+        .map(|index| new_quota(random, index));
+        let (mut earlier, mut last) = ([None; 3], START);
 
         for _ in 0..40 {
             let pause = [
@@ -168,7 +197,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
             ][random.usize(..4)];
             now += pause;
             clock.advance(Duration::from_micros(pause));
-            let (changed, index) = (random.usize(..3), random.usize(..7));
+            let (changed, index) = (random.usize(..3), random.usize(..KINDS));
             match random.u8(..20) {
                 0 => quotas[changed] = new_quota(random, index),
                 1 => {
@@ -214,6 +243,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                 }
                 let verdict = memory.verdict(&charges);
                 let outcomes = &verdict.outcomes;
+                last = outcomes.iter().fold(last, |last, it| last.max(it.at));
                 if outcomes.iter().all(Outcome::is_allowed) {
                     for (index, charge) in charges
                         .iter()
@@ -228,7 +258,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
             let (requests, expected): (Vec<_>, Vec<_>) =
                 (0..random.usize(1..4)).map(|_| request(random)).unzip();
             assert_eq!(
-                lua.run(&requests, now),
+                lua.run(&requests, now, last),
                 expected,
                 "seed {seed}: {requests:#?}"
             );
@@ -241,7 +271,7 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
     let mut lua = Lua::start();
     for seed in 0..140 {
         let random = &mut fastrand::Rng::with_seed(seed);
-        let quota = algorithm(random, seed as usize % 7, Quota::per_minute(7));
+        let quota = algorithm(random, seed as usize % KINDS, Quota::per_minute(7));
         let action = Action::Take(Take {
             cost: 1,
             max_wait: DAY,
@@ -255,7 +285,7 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
                 - [0, 0, 300, 90 * SECOND][random.usize(..4)];
             if seed >= 70 && random.u8(..4) == 0 {
                 let rates = [Quota::per_second, Quota::per_minute, Quota::per_hour];
-                let (rate, index) = (rates[random.usize(..3)](7), random.usize(..7));
+                let (rate, index) = (rates[random.usize(..3)](7), random.usize(..KINDS));
                 charge.step.quota = algorithm(random, index, rate);
             }
             let mut settled = states.clone();
@@ -265,7 +295,7 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
                 Duration::from_micros(now),
             );
             assert_eq!(
-                lua.run(&[vec![charge.clone()]], now),
+                lua.run(&[vec![charge.clone()]], now, now + 100 * DAY),
                 std::slice::from_ref(&expected),
                 "seed {seed}"
             );
@@ -285,7 +315,7 @@ fn damaged_values_never_fail_the_script() {
     let mut lua = Lua::start();
     let random = &mut fastrand::Rng::with_seed(1);
     for round in 0..2_000usize {
-        let quota = algorithm(random, round % 7, Quota::per_minute(9));
+        let quota = algorithm(random, round % KINDS, Quota::per_minute(9));
         let action = Action::Take(Take {
             cost: 2,
             ..Take::default()
@@ -307,7 +337,7 @@ fn damaged_values_never_fail_the_script() {
         }
         if round % 2 == 0 {
             states[0].adopt(
-                &algorithm(random, round / 2 % 7, Quota::per_second(3)),
+                &algorithm(random, round / 2 % KINDS, Quota::per_second(3)),
                 START,
             );
         }
@@ -316,7 +346,7 @@ fn damaged_values_never_fail_the_script() {
             let index = random.usize(..bytes.len());
             bytes[index] = random.u8(..);
         }
-        let steps = Encoded::all(&[charge]);
+        let steps = Encoded::all(&[charge], || Reach::at(START));
         let () = lua.connection.set(&steps[0].name, &bytes).unwrap();
         let mut command = redis::cmd("EVALSHA");
         script::add_steps(command.arg(&lua.hash), &[&steps[0]]);
@@ -324,5 +354,31 @@ fn damaged_values_never_fail_the_script() {
             .arg(START + 9 * SECOND)
             .query::<Vec<u8>>(&mut lua.connection);
         assert!(reply.is_ok(), "{bytes:?} gave {reply:?}");
+    }
+}
+
+#[cfg(feature = "calendar")]
+#[test]
+fn edges_that_miss_redis_clock_charge_nothing_and_say_what_is_needed() {
+    let mut lua = Lua::start();
+    let take = Action::Take(Take {
+        cost: 1,
+        ..Take::default()
+    });
+    let charge = Charge::new(
+        &RuleId::new("skew", "rule"),
+        Key::global(),
+        0,
+        Quota::per_month(5),
+        take,
+    );
+    for believed in [START - 400 * DAY, START + 400 * DAY] {
+        let steps = Encoded::all(std::slice::from_ref(&charge), || Reach::at(believed));
+        let mut command = redis::cmd("EVALSHA");
+        script::add_steps(command.arg(&lua.hash), &[&steps[0]]);
+        let reply: Vec<u8> = command.arg(START).query(&mut lua.connection).unwrap();
+        let replies = script::parse([&steps[..]].into_iter(), &reply).unwrap();
+        assert_eq!(replies.verdicts, [Err(Reach::at(START))]);
+        assert_eq!(lua.stored(&charge), None);
     }
 }

@@ -4,13 +4,14 @@ use std::sync::LazyLock;
 
 use bytes::{Buf, BufMut};
 use redis::Cmd;
-use sha2::{Digest, Sha256};
+use smallvec::SmallVec;
 
 use crate::{
-    Key, Quota,
+    Quota,
     algorithm::Charged,
+    quota::Algorithm,
     store::{Action, Charge, Mark, Outcome, StoreError, Verdict},
-    time::NEVER,
+    time::{MAX_SPAN, Micros, NEVER},
 };
 
 /// Everything but the clock, which tests replace.
@@ -21,6 +22,7 @@ pub(super) const LOGIC: &str = concat!(
     include_str!("lua/fixed_window.lua"),
     include_str!("lua/sliding_window.lua"),
     include_str!("lua/log.lua"),
+    include_str!("lua/calendar_window.lua"),
     include_str!("lua/state.lua"),
     include_str!("lua/settle.lua"),
     include_str!("lua/main.lua"),
@@ -35,7 +37,7 @@ pub(super) const MAX_STEPS: usize = 4_096;
 const PREFIX: &[u8] = b"weir:v1:{";
 const DIGEST_LEN: usize = 32;
 const STEP_LEN: usize = 63;
-const OUTCOME_LEN: usize = 49;
+const OUTCOME_LEN: usize = 53;
 const QUOTA_LEN: usize = 17;
 
 /// One charge, as the script takes it.
@@ -43,20 +45,29 @@ const QUOTA_LEN: usize = 17;
 pub(super) struct Encoded {
     /// `weir:v1:{digest}:namespace:rule:index`.
     pub(super) name: Vec<u8>,
-    pub(super) argument: [u8; STEP_LEN],
+    /// `STEP_LEN` bytes and, for a calendar window, its edges.
+    argument: SmallVec<[u8; STEP_LEN + 1]>,
     inspects: bool,
 }
 
 impl Encoded {
-    /// The steps of one request.
-    pub(super) fn all(charges: &[Charge]) -> Vec<Self> {
+    /// The steps of one request. `reach` is asked only for a calendar window.
+    pub(super) fn all(charges: &[Charge], reach: impl Fn() -> Reach) -> Vec<Self> {
         let step = |(position, charge): (usize, &Charge)| {
             // Charges that travel together are marked alike, so that the script releases them together.
             let group = charges
                 .iter()
                 .position(|other| other.step.group == charge.step.group)
                 .unwrap_or(position);
-            let argument = argument(charge, position + 1 < charges.len(), group as u16);
+            let mut argument = SmallVec::from_slice(&argument(
+                charge,
+                position + 1 < charges.len(),
+                group as u16,
+            ));
+            if charge.step.quota.algorithm == Algorithm::CalendarWindow {
+                let edges = edges(&charge.step.quota, charges, reach());
+                argument.extend(edges.into_iter().flat_map(u64::to_le_bytes));
+            }
             Self {
                 name: name(charge),
                 argument,
@@ -72,10 +83,28 @@ impl Encoded {
     }
 }
 
+/// The edges that `charges` can need of `quota`, if Redis's clock is within a window of `now`.
+fn edges(quota: &Quota, charges: &[Charge], Reach { now, last }: Reach) -> Vec<Micros> {
+    if let Some(offset) = quota.schedule.offset(quota.period) {
+        return vec![offset];
+    }
+    let waits = charges.iter().filter_map(|charge| charge.step.take());
+    let last = waits.fold(last, |last, take| last.max(now + take.max_wait));
+    let last = last.min(now + MAX_SPAN) + quota.period;
+    let window = |at| quota.schedule.window(quota.period, at);
+    let (start, mut end) = window(now.saturating_sub(quota.period));
+    let mut edges = vec![start, end];
+    while end <= last {
+        end = window(end).1;
+        edges.push(end);
+    }
+    edges
+}
+
 fn name(charge: &Charge) -> Vec<u8> {
     let mut name = Vec::with_capacity(PREFIX.len() + DIGEST_LEN + charge.rule.path.len() + 4);
     name.put_slice(PREFIX);
-    for byte in &digest(&charge.key)[..DIGEST_LEN / 2] {
+    for byte in charge.key.digest() {
         name.extend([byte >> 4, byte & 15].map(|nibble| b"0123456789abcdef"[usize::from(nibble)]));
     }
     name.put_slice(b"}:");
@@ -83,14 +112,6 @@ fn name(charge: &Charge) -> Vec<u8> {
     // A rule has at most 8 quotas, so the index is one digit.
     name.put_slice(&[b':', b'0' + charge.step.index]);
     name
-}
-
-fn digest(key: &Key) -> [u8; 32] {
-    Sha256::new()
-        .chain_update([key.kind() as u8])
-        .chain_update(key.content())
-        .finalize()
-        .into()
 }
 
 fn argument(charge: &Charge, more: bool, group: u16) -> [u8; STEP_LEN] {
@@ -116,6 +137,7 @@ fn argument(charge: &Charge, more: bool, group: u16) -> [u8; STEP_LEN] {
         Action::Inspect => (4, false, [0; 5]),
         Action::Pause(span) => (5, false, [0, 0, 0, span, 0]),
         Action::Reset => (6, false, [0; 5]),
+        Action::Credit(cost) => (7, false, [cost.into(), 0, 0, 0, 0]),
     };
     let mut argument = [0; STEP_LEN];
     let mut rest = &mut argument[..];
@@ -141,7 +163,7 @@ pub(super) enum Form {
 pub(super) fn command(form: Form, steps: &[&Encoded]) -> Cmd {
     let size = steps
         .iter()
-        .map(|step| step.name.len() + STEP_LEN)
+        .map(|step| step.name.len() + step.argument.len())
         .sum::<usize>();
     let mut command = Cmd::with_capacity(3 + 2 * steps.len(), 64 + size);
     match form {
@@ -162,10 +184,24 @@ pub(super) fn add_steps(command: &mut Cmd, steps: &[&Encoded]) {
     }
 }
 
+/// The time that a calendar's edges must cover, on Redis's clock. The script gives this instead of
+/// running a request whose edges do not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Reach {
+    pub(super) now: Micros,
+    pub(super) last: Micros,
+}
+
+impl Reach {
+    pub(super) fn at(now: Micros) -> Self {
+        Self { now, last: now }
+    }
+}
+
 /// The script's reply to one batch.
 pub(super) struct Replies {
     /// One for each request.
-    pub(super) verdicts: Vec<Verdict>,
+    pub(super) verdicts: Vec<Result<Verdict, Reach>>,
     /// How many keys held something that was not a state.
     pub(super) foreign: u32,
 }
@@ -175,16 +211,23 @@ pub(super) fn parse<'a>(
     mut reply: &[u8],
 ) -> Result<Replies, StoreError> {
     let verdict = |steps: &[Encoded]| {
-        let mut verdict = Verdict::default();
+        const LACKS_EDGES: u8 = 4;
+        let (mut verdict, mut reach) = (Verdict::default(), None);
         for step in steps {
-            let outcome = parse_outcome(reply.split_off(..OUTCOME_LEN)?);
-            if step.inspects {
+            let bytes = reply.split_off(..OUTCOME_LEN)?;
+            let outcome = parse_outcome(bytes);
+            if bytes.last() == Some(&LACKS_EDGES) {
+                reach = Some(Reach {
+                    now: outcome.now,
+                    last: outcome.at,
+                });
+            } else if step.inspects {
                 let quota = Quota::decode(&mut reply.split_off(..QUOTA_LEN)?)?;
                 (verdict.counted).push((outcome.whole_at > outcome.now).then_some(quota));
             }
             verdict.outcomes.push(outcome);
         }
-        Some(verdict)
+        Some(reach.map_or(Ok(verdict), Err))
     };
     let verdicts: Option<_> = requests.map(verdict).collect();
     let foreign = reply.try_into().ok().map(u32::from_le_bytes);
@@ -197,7 +240,8 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
     const BLOCKED: u8 = 1;
     const CANNOT_FIT: u8 = 2;
     let [now, at, retry_at, whole_at, mark] = [(); 5].map(|()| bytes.get_u64_le().min(1 << 54));
-    let (limit, remaining, flags) = (bytes.get_u32_le(), bytes.get_u32_le(), bytes.get_u8());
+    let [limit, remaining, spent] = [(); 3].map(|()| bytes.get_u32_le());
+    let flags = bytes.get_u8();
     Outcome {
         now,
         at,
@@ -210,6 +254,7 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
         mark: Mark::from_bits(mark),
         limit,
         remaining,
+        spent,
         blocked: flags & BLOCKED != 0,
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{denials::Denials, driver::Queue, script::Encoded};
+use super::{denials::Denials, driver::Queue};
 use crate::{
     identity::Kind,
     store::{Answer, Charge, Outcome, StoreError, Verdict},
@@ -28,7 +28,7 @@ impl Strict {
         let sent = self.denials.sending();
         let one_call =
             self.queue.spans_keys() || charges.windows(2).all(|pair| pair[0].key == pair[1].key);
-        let answer = one_call.then(|| self.queue.send(Encoded::all(charges)));
+        let answer = one_call.then(|| self.queue.send(charges));
         let (this, charges) = (self.clone(), charges.to_vec());
         Answer::later(async move {
             let verdict = match answer {
@@ -61,7 +61,7 @@ impl Strict {
 
         for group in order.chunk_by(|&a, &b| charges[a].key == charges[b].key) {
             let part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
-            let verdict = self.queue.send(Encoded::all(&part)).await?;
+            let verdict = self.queue.send(&part).await?;
             if !verdict.is_allowed() {
                 for (outcome, charge) in outcomes.iter_mut().zip(charges) {
                     *outcome = outcome.map(|outcome| outcome.undone(charge.step.cost()));

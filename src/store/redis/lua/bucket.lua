@@ -37,6 +37,7 @@ make_meter[TOKEN_BUCKET] = function()
     spent = spent,
     earliest = earliest,
     refund = refund,
+    credit = function(s, q, cost) lower(s, q, cost, 0) end,
     is_sound = function(s, q) return s.second < q.period and s.entries == '' end,
     front = function(s) return s.seen end,
     rewind = function() end,

@@ -78,6 +78,17 @@ make_meter[SLIDING_LOG] = function()
       replace(s, found, cost < held and pack(ENTRY, at, held - cost) or '')
     end,
 
+    credit = function(s, _, cost)
+      local position, rest = #s.entries + 1, ''
+      while cost > 0 and position > 1 do
+        position = position - SIZE
+        local at, held = unpack_at(ENTRY, s.entries, position)
+        if held > cost then rest = pack(ENTRY, at, held - cost) end
+        s.first, cost = max(s.first - min(held, cost), 0), cost - held
+      end
+      s.entries = s.entries:sub(1, position - 1) .. rest
+    end,
+
     rewind = function(s, _, from, to)
       local moved = {}
       for position = 1, #s.entries, SIZE do

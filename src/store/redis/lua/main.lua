@@ -1,16 +1,36 @@
 -- Any batch.
-local steps, states, by_bytes, by_name, foreign, from = {}, {}, {}, {}, 0, 1
+local steps, states, by_bytes, by_name, foreign, from, has_edges = {}, {}, {}, {}, 0, 1, false
+
+-- Each step's edges must reach from now to the longest wait that the request accepts, and to any slot
+-- that others have booked. If one's do not, this gives that last instant.
+local function lacks_edges(from, to)
+  local last = clock
+  for i = from, to do
+    local s = states[i]
+    last = max(last, s.quota.meter.front(s), s.shelved and s.shelved.quota.meter.front(s.shelved) or 0)
+    if steps[i].action == TAKE then last = max(last, clock + steps[i].max_wait) end
+  end
+  last = min(last, clock + MAX_PERIOD)
+  for i = from, to do
+    local list = steps[i].edges
+    if #list > 1 and (clock < list[1] or last >= list[#list]) then return last end
+  end
+end
 
 for i = 1, #KEYS do
   local name, bytes = KEYS[i], ARGV[i]
   local step = by_bytes[bytes]
   if not step then
-    local more, group, index, action, flag, quota, cost, a, b, block, c = unpack_at(STEP, bytes)
+    local more, group, index, action, flag, quota, cost, a, b, block, c, after = unpack_at(STEP, bytes)
     step = {
       more = more == 1, group = group, index = index, action = action, quota = quota_of(quota),
       cost = cost, block = block, reserve = a, max_wait = b, longest_block = c, refundable = flag == 1,
-      charged_at = a, whole_at = b, mark = c, others_may_wait = flag == 1,
+      charged_at = a, whole_at = b, mark = c, others_may_wait = flag == 1, edges = NO_EDGES,
     }
+    if after < #bytes then
+      step.edges, has_edges = {}, true
+      for at = after, #bytes, 8 do step.edges[#step.edges + 1] = unpack_at('<I8', bytes, at) end
+    end
     by_bytes[bytes] = step
   end
 
@@ -27,7 +47,12 @@ for i = 1, #KEYS do
 
   steps[i], states[i] = step, s
   if not step.more then
-    settle(steps, states, from, i)
+    local reach = has_edges and lacks_edges(from, i)
+    if reach then
+      for j = from, i do replies[j] = pack(OUTCOME, clock, reach, 0, 0, 0, 0, 0, 0, LACKS_EDGES) end
+    else
+      settle(steps, states, from, i)
+    end
     from = i + 1
   end
 end

@@ -1,7 +1,7 @@
 -- KEYS[i] and ARGV[i] make step i, and the steps of one request are adjacent.
 -- The reply is each step's outcome, then how many foreign values were replaced.
 local pack, unpack_at = struct.pack, struct.unpack
-local VERSION, HEADER, HEADER_SIZE, STEP, OUTCOME = 1, '<Bc17I8I8I8I4I4', 50, '<BI2BBBc17I8I8I8I8I8', '<I8I8I8I8I8I4I4B'
+local VERSION, HEADER, HEADER_SIZE, STEP, OUTCOME = 1, '<Bc17I8I8I8I4I4', 50, '<BI2BBBc17I8I8I8I8I8', '<I8I8I8I8I8I4I4I4B'
 local QUOTA, TAKE, LEAKY_BUCKET, HORIZON, WORD = '<BI4I4I8', 1, 3, 2 ^ 52, 2 ^ 32
 local MARKS = 2 ^ 50 - 1
 local values, replies = #KEYS > 0 and redis.call('MGET', unpack(KEYS)) or {}, {}
@@ -52,8 +52,8 @@ local function quickly()
       local low = fraction % WORD
       written[name], whole_ats[name] = pack(HEADER, VERSION, quota, clock, 0, tokens, low, (fraction - low) / WORD), whole_at
     end
-    local remaining = capacity - tokens - (fraction > 0 and 1 or 0)
-    replies[i] = pack(OUTCOME, clock, clock, retry_at, whole_at, 0, capacity, remaining > 0 and remaining or 0, 0)
+    local spent = fraction > 0 and tokens + 1 or tokens
+    replies[i] = pack(OUTCOME, clock, clock, retry_at, whole_at, 0, capacity, spent < capacity and capacity - spent or 0, spent, 0)
   end
   for name, value in pairs(written) do save(name, value, whole_ats[name]) end
   return table.concat(replies) .. '\0\0\0\0'

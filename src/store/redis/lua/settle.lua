@@ -1,6 +1,7 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
-local SPEND, REFUND, INSPECT, PAUSE = 2, 3, 4, 5
-local BLOCKED, CANNOT_FIT, NEVER, GOLDEN_SECTION = 1, 2, math.huge, 695844410374403
+local SPEND, REFUND, INSPECT, PAUSE, CREDIT = 2, 3, 4, 5, 7
+local NO_EDGES = {}
+local BLOCKED, CANNOT_FIT, LACKS_EDGES, NEVER, GOLDEN_SECTION = 1, 2, 4, math.huge, 695844410374403
 
 -- A look moves the states only within `states`. A request moves them to other keys.
 local function follow_periods(steps, states, from, to, looking)
@@ -32,6 +33,21 @@ local function shorten_block(s, step, fits_at)
   if s.blocked_until > s.seen and ends < s.blocked_until then s.blocked_until, s.changed = ends, true end
 end
 
+local function charge(s, at, cost, refundable)
+  local q, now = s.quota, s.seen
+  q.meter.charge(s, q, at, cost)
+  if refundable and q.algorithm <= LEAKY_BUCKET and s.mark == 0 and s.blocked_until <= now then
+    local _, start = muldiv(now, GOLDEN_SECTION, MARKS)
+    s.mark, s.blocked_until = start + 1, 0
+  end
+end
+
+-- For a bucket that was to be whole at `before`.
+local function move_mark(s, before)
+  if s.mark == 0 then return end
+  s.mark = (s.mark - 1 + max(before - s.quota.meter.earliest(s, s.quota, 0), 0) % MARKS) % MARKS + 1
+end
+
 -- Mirrors `State::refund` and store/mark.rs.
 local function refund(s, step)
   local q, now, due = s.quota, s.seen, step.whole_at
@@ -40,9 +56,7 @@ local function refund(s, step)
   local before = meter.earliest(s, q, 0)
   local give_back = step.others_may_wait and meter.cancel or meter.refund
   give_back(s, q, step.cost, step.charged_at, due)
-  if s.mark > 0 and before > due then
-    s.mark = (s.mark - 1 + max(before - meter.earliest(s, q, 0), 0) % MARKS) % MARKS + 1
-  end
+  if before > due then move_mark(s, before) end
   local caused_block = step.block > 0 and step.whole_at + step.block > s.blocked_until
   if caused_block and s.blocked_until > now and meter.front(s) <= now and meter.spent(s, q) < q.capacity then
     s.blocked_until = 0
@@ -52,7 +66,8 @@ end
 -- Puts a state under the step's quota, and returns when the step could go and from when it could be accepted.
 local function prepare(step, s, now)
   local q, action, cost = step.quota, step.action, step.cost
-  if s.quota ~= q and (action == TAKE or needed_until(s) <= now) then adopt(s, q) end
+  edges = step.edges
+  if action == TAKE or needed_until(s) <= now then adopt(s, q) end
 
   if action == TAKE then
     local capacity, meter, max_wait, at, queue_opens = q.capacity, q.meter, step.max_wait, now, 0
@@ -72,9 +87,14 @@ local function prepare(step, s, now)
   end
 
   if action == INSPECT then return now, now end
+  local counted = s.quota
+  if counted.period ~= q.period then edges = NO_EDGES end
   if action == SPEND then
-    local counted = s.quota
-    counted.meter.charge(s, counted, counted.meter.front(s), cost)
+    charge(s, counted.meter.front(s), cost, true)
+  elseif action == CREDIT then
+    local before = counted.meter.earliest(s, counted, 0)
+    counted.meter.credit(s, counted, cost)
+    move_mark(s, before)
   elseif action == REFUND then
     refund(s, step)
   elseif action == PAUSE then
@@ -91,20 +111,21 @@ end
 local function outcome(step, s, at, retry_at)
   local q = s.quota
   local now, meter, remaining, flags = s.seen, q.meter, 0, 0
+  local spent = meter.spent(s, q)
   if s.blocked_until > now then
     flags = BLOCKED
   elseif meter.front(s) <= now then
-    remaining = q.capacity - meter.spent(s, q)
+    remaining = q.capacity - spent
     if remaining < 0 then remaining = 0 end
   end
   if retry_at == NEVER then retry_at, flags = 0, flags + CANNOT_FIT end
-  local reply = pack(OUTCOME, now, at, retry_at, whole_at(s), s.mark, q.capacity, remaining, flags)
+  local reply = pack(OUTCOME, now, at, retry_at, whole_at(s), s.mark, q.capacity, remaining, min(spent, MAX_COST), flags)
   return step.action == INSPECT and reply .. q.bytes or reply
 end
 
 -- Refuses or charges one step, whose slot is `at`, for a request that is released at `release`.
 local function conclude(step, s, at, opens, release, admitted)
-  local q, now = step.quota, s.seen
+  local now = s.seen
   local charged_at, retry_at = now, now
   if at > release then
     if step.block > 0 and opens ~= NEVER and s.blocked_until <= now then
@@ -113,12 +134,9 @@ local function conclude(step, s, at, opens, release, admitted)
     end
     retry_at = opens
   elseif admitted and step.action == TAKE and step.cost > 0 then
-    q.meter.charge(s, q, release, step.cost)
+    edges = step.edges
+    charge(s, release, step.cost, step.refundable)
     charged_at, s.changed = release, true
-    if step.refundable and q.algorithm <= LEAKY_BUCKET and s.mark == 0 and s.blocked_until <= now then
-      local _, start = muldiv(now, GOLDEN_SECTION, MARKS)
-      s.mark, s.blocked_until = start + 1, 0
-    end
   end
   drop_idle_mark(s)
   -- For a later request in this batch.
@@ -146,7 +164,8 @@ local function settle(steps, states, from, to)
     follow_periods(steps, view, from, to, true)
     for i = from, to do
       local step, s = steps[i], copy_of(view[i])
-      if s.quota ~= step.quota and (step.action == TAKE or needed_until(s) <= now) then adopt(s, step.quota) end
+      edges = step.edges
+      if step.action == TAKE or needed_until(s) <= now then adopt(s, step.quota) end
       if step.action == TAKE then shorten_block(s, step, now) end
       replies[i] = outcome(step, s, now, step.action == TAKE and step.quota.capacity == 0 and NEVER or now)
     end

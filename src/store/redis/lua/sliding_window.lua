@@ -43,6 +43,10 @@ make_meter[SLIDING_WINDOW] = function()
       return max(s.first, ends - (muldiv_ceil(room + 1, q.period, sliding) - 1))
     end,
 
+    credit = function(s, _, cost)
+      s.previous, s.second = max(s.previous - max(cost - s.second, 0), 0), max(s.second - cost, 0)
+    end,
+
     cancel = function(s, q, cost, at)
       refund(s, q, cost, at)
       if reopen(s, q) then s.previous, s.second = q.count, s.previous end

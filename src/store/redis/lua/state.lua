@@ -1,6 +1,6 @@
 -- Reading, converting and writing a key's state. Mirrors store/state.rs and store/encoding.rs.
 local MAX_PERIOD, MAX_BUCKETS, EXACT = 3660 * 86400 * 1000000, 1024, 2 ^ 53
-local WITH_SHELVED, PREFIX, PREFIX_SIZE = VERSION + 128, '<BI4', 5
+local WITH_SHELVED, PREFIX, PREFIX_SIZE, CALENDAR_VERSION = VERSION + 128, '<BI4', 5, 2
 local meters, quotas = {}, {}
 
 -- One table for each distinct quota, so that quotas compare by identity. Nil if it is not sound.
@@ -8,12 +8,13 @@ local function quota_of(bytes)
   local q = quotas[bytes]
   if q then return q end
   local algorithm, count, size, period = unpack_at(QUOTA, bytes)
-  if algorithm < TOKEN_BUCKET or algorithm > SLIDING_BUCKETS or period < 1 or period > MAX_PERIOD then return end
+  if algorithm < TOKEN_BUCKET or algorithm > CALENDAR_WINDOW or period < 1 or period > MAX_PERIOD then return end
   if algorithm == SLIDING_BUCKETS and (size < 1 or size > MAX_BUCKETS) then return end
-  local kind = algorithm <= LEAKY_BUCKET and TOKEN_BUCKET or min(algorithm, SLIDING_LOG)
+  local kind = algorithm <= LEAKY_BUCKET and TOKEN_BUCKET or algorithm == SLIDING_BUCKETS and SLIDING_LOG or algorithm
   meters[kind] = meters[kind] or make_meter[kind]()
   q = {
     bytes = bytes, algorithm = algorithm, count = count, size = size, period = period, meter = meters[kind],
+    version = algorithm == CALENDAR_WINDOW and CALENDAR_VERSION or VERSION,
     capacity = kind == TOKEN_BUCKET and count > 0 and size or count,
   }
   quotas[bytes] = q
@@ -23,7 +24,7 @@ end
 local function new_state(q)
   return {
     quota = q, seen = 0, blocked_until = 0, first = 0, second = 0, previous = 0, entries = '',
-    mark = 0, last_spent = 0, shelved = false, changed = false,
+    mark = 0, last_spent = 0, ends = 0, shelved = false, changed = false,
   }
 end
 
@@ -41,16 +42,20 @@ end
 local function decode_one(value)
   if #value < HEADER_SIZE then return end
   local version, quota, seen, blocked_until, first, low, high = unpack_at(HEADER, value)
-  local q = version == VERSION and (quotas[quota] or quota_of(quota))
-  if not q or seen >= EXACT or blocked_until >= EXACT or first >= EXACT then return end
+  local q = quotas[quota] or quota_of(quota)
+  if not q or version ~= q.version or seen >= EXACT or blocked_until >= EXACT or first >= EXACT then return end
   if q.algorithm ~= SLIDING_WINDOW then low, high = low + high * WORD, 0 end
   local mark = q.algorithm <= LEAKY_BUCKET and blocked_until <= min(seen, MARKS) and blocked_until or 0
   local s = {
-    quota = q, seen = seen, blocked_until = blocked_until - mark, mark = mark, last_spent = 0,
+    quota = q, seen = seen, blocked_until = blocked_until - mark, mark = mark, last_spent = 0, ends = 0,
     first = first, second = low, previous = high,
     entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', shelved = false, changed = false,
   }
-  if not q.meter.is_sound(s, q) then return end
+  if version == CALENDAR_VERSION then
+    if #s.entries ~= 8 then return end
+    s.ends, s.entries = unpack_at('<I8', s.entries), ''
+  end
+  if s.ends >= EXACT or not q.meter.is_sound(s, q) then return end
   s.last_spent = last_spent(s)
   return s
 end
@@ -71,7 +76,8 @@ local function encode(s)
   local low = s.second % WORD
   local high = s.previous + (s.second - low) / WORD
   local blocked_until = s.mark > 0 and s.mark <= s.seen and s.mark or s.blocked_until
-  local value = pack(HEADER, VERSION, s.quota.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
+  local value = pack(HEADER, s.quota.version, s.quota.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
+  if s.quota.version == CALENDAR_VERSION then value = value .. pack('<I8', s.ends) end
   if not s.shelved then return value end
   local shelved = encode(s.shelved)
   return pack(PREFIX, WITH_SHELVED, #shelved) .. shelved .. value
@@ -111,18 +117,21 @@ local function advance(s, now)
 end
 
 local function clear(s, q, at)
-  s.quota, s.first, s.second, s.previous, s.entries, s.mark, s.seen, s.changed = q, 0, 0, 0, '', 0, at, true
+  s.quota, s.first, s.second, s.previous, s.entries, s.mark, s.ends = q, 0, 0, 0, '', 0, 0
+  s.seen, s.changed = at, true
   q.meter.advance(s, q, at)
 end
 
-local function adopt(s, q)
+local adopt
+
+local function convert(s, q)
   local old, now = s.quota, s.seen
   s.mark = 0
   if q.period < old.period and not s.shelved and old.meter.earliest(s, old, 0) > s.seen then
     s.shelved = copy_of(s)
     s.shelved.blocked_until = 0
   end
-  if old.meter ~= q.meter or (old.period ~= q.period and q.algorithm < SLIDING_LOG) then
+  if old.meter ~= q.meter or (old.period ~= q.period and q.meter ~= meters[SLIDING_LOG]) then
     local since = old.meter.front(s)
     if q.period < old.period and since <= now then since = min(s.last_spent, now) end
     local spent = min(old.meter.spent(s, old), old.period == q.period and MAX_COST or q.capacity)
@@ -138,6 +147,12 @@ local function adopt(s, q)
     adopt(shelved, q)
     if q.meter.spent(shelved, q) > q.meter.spent(s, q) then
       s.first, s.second, s.previous, s.entries = shelved.first, shelved.second, shelved.previous, shelved.entries
+      s.ends = shelved.ends
     end
   end
+end
+
+function adopt(s, q)
+  if s.quota ~= q then convert(s, q) end
+  if q.meter.follow then q.meter.follow(s, q) end
 end

@@ -1,0 +1,90 @@
+//! A paid API: plans from an async look-up, a monthly quota in SQLite, and a usage page.
+
+mod common;
+
+use std::time::{Duration, SystemTime};
+
+use axum::{
+    Extension, Json, Router,
+    extract::{Request, State},
+    middleware::{Next, from_fn},
+    response::Response,
+    routing::get,
+};
+use http::{StatusCode, header::AUTHORIZATION};
+use tower::BoxError;
+use tower_weir::{Handle, Quota, RateLimitLayer, Rule, SqlStore, Tier, Usage};
+
+#[derive(Clone)]
+struct Account {
+    id: u64,
+    plan: Tier,
+}
+
+/// Stands for a query to the app's own database.
+async fn find_account(token: &[u8]) -> Option<Account> {
+    tokio::task::yield_now().await;
+    let (id, per_month) = match token {
+        b"Bearer free" => (1, 3),
+        b"Bearer pro" => (2, 10_000),
+        _ => return None,
+    };
+    let signed_up = SystemTime::UNIX_EPOCH + Duration::from_secs(1_769_853_600);
+    let quotas = [
+        Quota::per_month(per_month).resets_at(signed_up),
+        Quota::per_second(10),
+    ];
+    let plan = Tier::new(quotas).ok()?;
+    Some(Account { id, plan })
+}
+
+/// A key closure cannot wait, so the look-up comes first, and leaves the account in the request.
+async fn authenticate(mut request: Request, next: Next) -> Result<Response, StatusCode> {
+    let token = request.headers().get(AUTHORIZATION).cloned();
+    let account = find_account(token.ok_or(StatusCode::UNAUTHORIZED)?.as_bytes()).await;
+    (request.extensions_mut()).insert(account.ok_or(StatusCode::UNAUTHORIZED)?);
+    Ok(next.run(request).await)
+}
+
+async fn usage(
+    State(limits): State<Handle>,
+    Extension(account): Extension<Account>,
+) -> Result<Json<Vec<Usage>>, StatusCode> {
+    let usage = limits.usage_under("api", account.id, &account.plan).await;
+    usage.map(Json).map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
+}
+
+async fn app(database: &str) -> Result<Router, BoxError> {
+    let rule = Rule::new("api", Quota::per_month(0), |req| {
+        Some(req.extensions.get::<Account>()?.id.into())
+    })
+    .tier(|req| Some(req.extensions.get::<Account>()?.plan.clone()));
+    let limit =
+        RateLimitLayer::from_rules([rule])?.store("plans", SqlStore::connect(database).await?);
+    Ok(Router::new()
+        .route("/usage", get(usage).with_state(limit.handle()))
+        .route("/data", get(|| async { "data\n" }).layer(limit))
+        .layer(from_fn(authenticate)))
+}
+
+#[tokio::main]
+async fn main() -> Result<(), BoxError> {
+    let folder = tempfile::tempdir()?;
+    let database = format!("sqlite://{}", folder.path().join("counts.db").display());
+    let (free, pro) = (
+        [("authorization", "Bearer free")],
+        [("authorization", "Bearer pro")],
+    );
+
+    let server = common::serve(app(&database).await?).await?;
+    common::show(server, 2, "GET /data", &free).await?;
+    println!("The server restarts.");
+    let server = common::serve(app(&database).await?).await?;
+    common::show(server, 2, "GET /data", &free).await?;
+    common::show(server, 4, "GET /data", &pro).await?;
+    println!(
+        "{}",
+        common::text(common::send(server, "GET /usage", &free).await?).await?
+    );
+    Ok(())
+}

@@ -1,0 +1,108 @@
+//! One counter per window, where a schedule says when windows end.
+
+use super::{Charged, Meter};
+use crate::{Quota, time::Micros};
+
+/// The tokens used in the window that holds `front`.
+///
+/// It records when that window ends, so it expires, is refunded and is read with no calendar at hand.
+/// Only a new window needs the quota's schedule.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct CalendarWindow {
+    pub(crate) front: Micros,
+    pub(crate) used: u32,
+    /// 0 while nothing is used.
+    pub(crate) ends: Micros,
+    /// The stamp of the schedule that gave `ends`, or 0 if that is not known.
+    pub(crate) schedule: u32,
+}
+
+impl CalendarWindow {
+    /// Keeps what is used until the next edge of the quota's schedule, which may be a new one.
+    #[inline]
+    pub(crate) fn follow(&mut self, quota: &Quota) {
+        if self.used > 0 && self.schedule != quota.schedule.stamp() {
+            self.open(quota, self.front);
+        }
+    }
+
+    #[cold]
+    fn open(&mut self, quota: &Quota, at: Micros) {
+        self.ends = quota.schedule.window(quota.period, at).1;
+        self.schedule = quota.schedule.stamp();
+    }
+
+    #[inline]
+    fn set_used(&mut self, used: u32) {
+        self.used = used;
+        if used == 0 {
+            (self.ends, self.schedule) = (0, 0);
+        }
+    }
+}
+
+impl Meter for CalendarWindow {
+    #[inline]
+    fn advance(&mut self, _: &Quota, now: Micros) {
+        self.front = self.front.max(now);
+        if self.front >= self.ends {
+            self.set_used(0);
+        }
+    }
+
+    #[inline]
+    fn front(&self) -> Micros {
+        self.front
+    }
+
+    #[inline]
+    fn spent(&self, _: &Quota) -> u64 {
+        self.used.into()
+    }
+
+    #[inline]
+    fn earliest(&self, _: &Quota, room: u64) -> Micros {
+        if u64::from(self.used) <= room {
+            self.front
+        } else {
+            self.ends
+        }
+    }
+
+    #[inline]
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+        self.advance(quota, at);
+        if self.used == 0 && cost > 0 {
+            self.open(quota, self.front);
+        }
+        self.used = self.used.saturating_add(cost);
+    }
+
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+        if charged.whole_at == self.ends {
+            self.credit(quota, cost);
+        }
+    }
+
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
+        let was_used = self.used > 0;
+        self.refund(quota, charged, cost);
+        let (start, _) = quota.schedule.window(quota.period, self.front);
+        if was_used && self.used == 0 && start > now {
+            // The front goes back a window. One whose count is no longer known is taken to be full.
+            self.front = now.max(quota.schedule.window(quota.period, start - 1).0);
+            (self.ends, self.schedule) = (start, 0);
+            self.set_used(quota.count);
+        }
+    }
+
+    fn credit(&mut self, _: &Quota, cost: u32) {
+        self.set_used(self.used.saturating_sub(cost));
+    }
+
+    fn rewind(&mut self, _: &Quota, from: Micros, to: Micros) {
+        self.front = self.front.saturating_sub(from - to);
+        // The next request finds the window's end again.
+        self.schedule = 0;
+    }
+}

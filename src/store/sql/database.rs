@@ -1,0 +1,57 @@
+//! What the store needs of a database. `docs/sql.md` gives the schema.
+
+use std::time::Duration;
+
+use crate::time::Micros;
+
+/// The schema that this release reads and writes.
+pub(super) const SCHEMA: i32 = 1;
+
+/// A database that takes this long over one step, or to give up a lock, has failed.
+pub(super) const PATIENCE: Duration = Duration::from_secs(3);
+
+/// In words, with no key or password.
+pub(super) type Failure = String;
+
+/// Names a row. Rows are locked in this order.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct RowId {
+    pub(super) digest: [u8; 16],
+    pub(super) counter: String,
+}
+
+pub(super) struct Row<'a> {
+    pub(super) id: &'a RowId,
+    pub(super) state: Vec<u8>,
+    /// In microseconds since the Unix epoch.
+    pub(super) expires_at: i64,
+}
+
+/// One connection. After any failure it is dropped, which ends its transaction.
+pub(super) trait Database: Sized {
+    type Location: Send + 'static;
+
+    /// Connects, and makes the tables or checks their schema.
+    async fn open(location: &Self::Location) -> Result<Self, Failure>;
+
+    /// Whether the other end is known to have gone.
+    fn is_closed(&self) -> bool {
+        false
+    }
+
+    /// Starts a transaction in which no one else can touch these rows, whether or not they exist.
+    /// Returns the time from then, and each row's state. The ids are in order, with no repeats.
+    async fn begin(&mut self, ids: &[RowId]) -> Result<(Micros, Vec<Option<Vec<u8>>>), Failure>;
+
+    /// Writes some of the rows that the transaction began with, and ends it.
+    async fn commit(&mut self, rows: &[Row<'_>]) -> Result<(), Failure>;
+
+    /// Deletes up to `most` rows that have expired, and says how many.
+    async fn sweep(&mut self, most: u32) -> Result<u64, Failure>;
+}
+
+pub(super) fn other_schema(found: i32) -> Failure {
+    format!(
+        "its tables are of schema {found}, and this release knows only schema {SCHEMA}; upgrade, or use another database"
+    )
+}

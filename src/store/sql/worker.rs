@@ -1,0 +1,241 @@
+//! The thread that owns the connection, and turns concurrent requests into shared transactions.
+//!
+//! It has a runtime of its own, so that SQLite blocks no one else, and so that a busy app cannot keep
+//! rows locked that other servers are waiting for.
+
+use std::{mem, sync::Arc, thread, time::Duration};
+
+use tokio::{
+    runtime,
+    sync::{mpsc, oneshot},
+    time::{Instant, timeout, timeout_at},
+};
+
+use super::database::{Database, Failure, PATIENCE, Row, RowId};
+use crate::{
+    Error,
+    store::{Charge, State, StoreError, Verdict, settle},
+};
+
+/// Requests that may wait for the connection. More go to the failure policy.
+const MAX_QUEUED: usize = 65_536;
+
+/// Requests in one transaction. Other servers wait for its rows, so this bounds that wait.
+const MAX_BATCH: usize = 1_024;
+
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+
+/// More than a transaction usually adds, so that sweeping between transactions keeps up.
+const SWEEP_ROWS: u32 = 4_096;
+
+struct Job {
+    charges: Vec<Charge>,
+    reply: oneshot::Sender<Result<Verdict, StoreError>>,
+}
+
+impl Job {
+    /// A request that has gone is not charged. A correction is made whether or not anyone waits.
+    fn is_wanted(&self) -> bool {
+        !self.reply.is_closed()
+            || self
+                .charges
+                .iter()
+                .any(|charge| charge.step.take().is_none())
+    }
+}
+
+/// The way in to the worker, which finishes what is queued and stops when the last of these is dropped.
+#[derive(Clone)]
+pub(super) struct Queue(mpsc::Sender<Job>);
+
+impl Queue {
+    pub(super) fn start<D: Database>(location: D::Location, name: Arc<str>) -> Result<Self, Error> {
+        let (sender, jobs) = mpsc::channel(MAX_QUEUED);
+        let work = move || {
+            let worker = Worker::<D> {
+                location,
+                name,
+                jobs,
+                database: None,
+                has_warned: false,
+            };
+            match runtime::Builder::new_current_thread().enable_all().build() {
+                Ok(runtime) => runtime.block_on(worker.run()),
+                Err(error) => tracing::error!(%error, "the SQL store cannot start its runtime"),
+            }
+        };
+        match thread::Builder::new().name("weir-sql".into()).spawn(work) {
+            Ok(_) => Ok(Self(sender)),
+            Err(error) => Err(Error::new(format!(
+                "the SQL store cannot start its thread: {error}"
+            ))),
+        }
+    }
+
+    /// Queues the charges at once, so that those sent in order are settled in order.
+    pub(super) fn send(
+        &self,
+        charges: &[Charge],
+    ) -> impl Future<Output = Result<Verdict, StoreError>> + use<> {
+        const STOPPED: &str = "the SQL store's thread has stopped";
+        let (reply, answer) = oneshot::channel();
+        let job = Job {
+            charges: charges.to_vec(),
+            reply,
+        };
+        let queued = self.0.try_send(job).map_err(|error| match error {
+            mpsc::error::TrySendError::Full(_) => "the queue of requests for the database is full",
+            mpsc::error::TrySendError::Closed(_) => STOPPED,
+        });
+        async move {
+            queued.map_err(StoreError::new)?;
+            answer
+                .await
+                .unwrap_or_else(|_| Err(StoreError::new(STOPPED)))
+        }
+    }
+}
+
+struct Worker<D: Database> {
+    location: D::Location,
+    name: Arc<str>,
+    jobs: mpsc::Receiver<Job>,
+    database: Option<D>,
+    has_warned: bool,
+}
+
+impl<D: Database> Worker<D> {
+    async fn run(mut self) {
+        let (mut batch, mut next_sweep) = (Vec::new(), Instant::now() + SWEEP_EVERY);
+        loop {
+            match timeout_at(next_sweep, self.jobs.recv_many(&mut batch, MAX_BATCH)).await {
+                Ok(0) => return,
+                Ok(_) => self.serve(mem::take(&mut batch)).await,
+                Err(_) => {}
+            }
+            if Instant::now() >= next_sweep {
+                let is_done = self.sweep().await;
+                next_sweep = Instant::now() + if is_done { SWEEP_EVERY } else { Duration::ZERO };
+            }
+        }
+    }
+
+    async fn serve(&mut self, mut batch: Vec<Job>) {
+        batch.retain(Job::is_wanted);
+        match self.transact(&batch).await {
+            Ok(verdicts) => {
+                for (job, verdict) in batch.into_iter().zip(verdicts) {
+                    drop(job.reply.send(Ok(verdict)));
+                }
+            }
+            Err(why) => {
+                let error = StoreError::new(format!("cannot use {}: {why}", self.name));
+                // Those that queued meanwhile would each wait as long again for the same failure.
+                let queued = self.jobs.len();
+                let later = std::iter::from_fn(|| self.jobs.try_recv().ok()).take(queued);
+                for job in batch.into_iter().chain(later) {
+                    drop(job.reply.send(Err(error.clone())));
+                }
+            }
+        }
+    }
+
+    /// Nothing is tried again once the commit has been sent, as that could charge twice.
+    async fn transact(&mut self, batch: &[Job]) -> Result<Vec<Verdict>, Failure> {
+        let id = |charge: &Charge| RowId {
+            digest: charge.key.digest(),
+            counter: charge.counter(),
+        };
+        let asked: Vec<RowId> = batch.iter().flat_map(|job| &job.charges).map(id).collect();
+        let mut ids = asked.clone();
+        ids.sort_unstable();
+        ids.dedup();
+
+        let (mut database, now, stored) = self.begin(&ids).await?;
+        let mut states: Vec<State> = stored.iter().map(|it| self.decode(it.as_deref())).collect();
+        let mut rows = asked.iter().filter_map(|id| ids.binary_search(id).ok());
+        let settle_job = |job: &Job| {
+            let rows: Vec<usize> = rows.by_ref().take(job.charges.len()).collect();
+            let mut own: Vec<State> = rows
+                .iter()
+                .map(|&row| mem::take(&mut states[row]))
+                .collect();
+            let verdict = settle(&job.charges, &mut own, now);
+            rows.into_iter()
+                .zip(own)
+                .for_each(|(row, state)| states[row] = state);
+            verdict
+        };
+        let verdicts = batch.iter().map(settle_job).collect();
+
+        let changed = |((id, state), stored): ((_, &State), &Option<Vec<u8>>)| {
+            let (bytes, expires_at) = (state.to_bytes(), state.expires_at());
+            let is_changed = stored
+                .as_ref()
+                .map_or(expires_at > now, |stored| *stored != bytes);
+            is_changed.then(|| Row {
+                id,
+                state: bytes,
+                expires_at: expires_at.as_micros().try_into().unwrap_or(i64::MAX),
+            })
+        };
+        let rows: Vec<_> = ids
+            .iter()
+            .zip(&states)
+            .zip(&stored)
+            .filter_map(changed)
+            .collect();
+        patiently(database.commit(&rows)).await?;
+        self.database = Some(database);
+        Ok(verdicts)
+    }
+
+    /// A kept connection may have been closed since its last use. Nothing is charged by beginning, so
+    /// that is safe to do again on a new one.
+    async fn begin(
+        &mut self,
+        ids: &[RowId],
+    ) -> Result<(D, Duration, Vec<Option<Vec<u8>>>), Failure> {
+        let mut kept = self.database.take();
+        loop {
+            let (is_kept, mut database) = match kept.take() {
+                Some(database) => (true, database),
+                None => (false, patiently(D::open(&self.location)).await?),
+            };
+            match patiently(database.begin(ids)).await {
+                Ok((now, stored)) => return Ok((database, Duration::from_micros(now), stored)),
+                Err(_) if is_kept && database.is_closed() => {}
+                Err(why) => return Err(why),
+            }
+        }
+    }
+
+    fn decode(&mut self, stored: Option<&[u8]>) -> State {
+        stored
+            .map_or(Ok(State::default()), State::from_bytes)
+            .unwrap_or_else(|_| {
+                if !mem::replace(&mut self.has_warned, true) {
+                    tracing::warn!("a rate limit row held a foreign value, and has started afresh");
+                }
+                State::default()
+            })
+    }
+
+    /// False if more rows are waiting to be deleted.
+    async fn sweep(&mut self) -> bool {
+        let Some(mut database) = self.database.take() else {
+            return true;
+        };
+        // The next request reports a failure, if it lasts.
+        let Ok(deleted) = patiently(database.sweep(SWEEP_ROWS)).await else {
+            return true;
+        };
+        self.database = Some(database);
+        deleted < SWEEP_ROWS.into()
+    }
+}
+
+async fn patiently<T>(step: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    (timeout(PATIENCE, step).await)
+        .unwrap_or_else(|_| Err(format!("no answer within {PATIENCE:?}")))
+}

@@ -1,0 +1,72 @@
+//! How much of a quota a key has used.
+
+use std::time::Duration;
+
+use crate::{Quota, store::Outcome};
+
+/// Where a key stands with one quota, for a usage page. [`Handle::usage`](crate::Handle::usage)
+/// gives them.
+///
+/// With the `serde` feature it serialises as:
+///
+/// ```json
+/// { "quota": "10000 per month", "limit": 10000, "used": 151, "remaining": 9849, "reset_after_seconds": 86400.0 }
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    quota: Quota,
+    used: u32,
+    remaining: u32,
+    reset_after: Duration,
+}
+
+impl Usage {
+    pub(crate) fn new(quota: Quota, outcome: &Outcome) -> Self {
+        Self {
+            quota,
+            used: outcome.spent,
+            remaining: outcome.remaining,
+            reset_after: match quota.window_end(outcome.now) {
+                Some(end) if outcome.whole_at <= outcome.now => {
+                    Duration::from_micros(end - outcome.now)
+                }
+                _ => outcome.decision().reset_after(),
+            },
+        }
+    }
+
+    /// The quota that these figures are for.
+    pub fn quota(&self) -> Quota {
+        self.quota
+    }
+
+    /// The tokens that count now. A cost that was known late can take this above the limit.
+    pub fn used(&self) -> u64 {
+        self.used.into()
+    }
+
+    /// How many more could be spent now. It is 0 while the key is blocked.
+    pub fn remaining(&self) -> u64 {
+        self.remaining.into()
+    }
+
+    /// How long until the quota is whole again. For a fixed or calendar window that is its end, even
+    /// if nothing has been used.
+    pub fn reset_after(&self) -> Duration {
+        self.reset_after
+    }
+}
+
+#[cfg(feature = "serde")]
+impl serde::Serialize for Usage {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        use serde::ser::SerializeStruct;
+        let mut fields = serializer.serialize_struct("Usage", 5)?;
+        fields.serialize_field("quota", &self.quota.rate().to_string())?;
+        fields.serialize_field("limit", &self.quota.capacity())?;
+        fields.serialize_field("used", &self.used())?;
+        fields.serialize_field("remaining", &self.remaining())?;
+        fields.serialize_field("reset_after_seconds", &self.reset_after.as_secs_f64())?;
+        fields.end()
+    }
+}

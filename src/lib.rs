@@ -131,7 +131,7 @@ pub use self::{
 };
 
 /// Compiles and runs the Rust in the README and the manual.
-#[cfg(all(doctest, feature = "axum", feature = "config", feature = "redis"))]
+#[cfg(all(doctest, feature = "axum", feature = "sidecar"))]
 mod manual {
     macro_rules! pages {
         ($($name:ident: $path:literal,)+) => {$(
@@ -144,6 +144,7 @@ mod manual {
         Readme: "README.md",
         Algorithms: "docs/algorithms.md",
         Architecture: "docs/architecture.md",
+        Billing: "docs/billing.md",
         Configuration: "docs/configuration.md",
         Keys: "docs/keys.md",
         Metrics: "docs/metrics.md",
@@ -154,5 +155,6 @@ mod manual {
         Redis: "docs/redis.md",
         Rules: "docs/rules.md",
         Sidecar: "docs/sidecar.md",
+        Sql: "docs/sql.md",
     }
 }

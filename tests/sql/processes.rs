@@ -77,32 +77,33 @@ async fn a_full_disk_is_an_outage_and_what_was_committed_stays() {
         file.path().display()
     );
     // With the signal ignored, a write past the limit fails as it does on a full disk.
-    let mut limited = Command::new("sh");
-    limited.args([
+    let mut command = Command::new("sh");
+    command.args([
         "-c",
-        "trap '' XFSZ; exec prlimit --fsize=200000: \"$@\"",
+        "trap '' XFSZ; exec \"$@\"",
         "sh",
         env!("CARGO_BIN_EXE_weir"),
     ]);
-    let weir = Weir::launch(limited, &upstream.url(""), &config(&store, "global"));
-    let mut admitted = 0;
-    while fetch(&weir.url("/"), &[]).await.status == 200 {
-        admitted += 1;
-    }
-    assert!(
-        (1..500).contains(&admitted) && weir.log().contains("failing"),
-        "{admitted}"
-    );
-    assert_eq!(fetch(&weir.url("/"), &[]).await.status, 503);
+    let weir = Weir::launch(command, &upstream.url(""), &config(&store, "global"));
+    let limit_files = |size: &str| {
+        output(Command::new("prlimit").args([
+            &format!("--fsize={size}:"),
+            "--pid",
+            &weir.process.0.id().to_string(),
+        ]))
+    };
+    assert_eq!(remaining(&weir).await, "999");
 
-    output(Command::new("prlimit").args([
-        "--fsize=unlimited:",
-        "--pid",
-        &weir.process.0.id().to_string(),
-    ]));
+    limit_files("4096");
+    for _ in 0..5 {
+        assert_eq!(fetch(&weir.url("/"), &[]).await.status, 503);
+    }
+    assert!(weir.log().contains("failing"));
+
+    limit_files("unlimited");
     eventually("the store is back", async || {
         fetch(&weir.url("/"), &[]).await.status == 200
     })
     .await;
-    assert_eq!(remaining(&weir).await, (998 - admitted).to_string());
+    assert_eq!(remaining(&weir).await, "997");
 }

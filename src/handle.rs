@@ -9,7 +9,7 @@ use crate::{
     Decision, Error, Key, Priority, Quota, Rule, Usage,
     rule::{self, Limit, Policy, Tier},
     shared::Shared,
-    store::{Action, Charge, Verdict},
+    store::{Action, Charge, Outcome, Verdict},
 };
 
 /// Looks at or resets a key, and replaces the rules, while a layer runs.
@@ -57,13 +57,13 @@ impl<R> Handle<R> {
     /// If no rule with quotas has that name, or the store fails.
     pub async fn peek(&self, rule: &str, key: impl Into<Key>) -> Result<Decision, Error> {
         let (limit, key) = (self.limit(rule)?, key.into());
-        let tier = self.tier_of(&limit, &key).await?;
-        let tier = if tier.quotas.is_empty() {
-            &limit.tier
-        } else {
-            &tier
-        };
-        let verdict = self.look(&limit, &key, tier).await?;
+        let listed = limit
+            .listed_tier(&key)
+            .filter(|tier| !tier.quotas.is_empty());
+        let found = self
+            .find(&limit, &key, listed.as_ref().unwrap_or(&limit.tier))
+            .await?;
+        let verdict = Verdict::new(found.into_iter().map(|(_, outcome)| outcome));
         Ok(verdict.decision().unwrap_or(Decision::TRY_SOON))
     }
 
@@ -75,9 +75,15 @@ impl<R> Handle<R> {
     ///
     /// If no rule with quotas has that name, or the store fails.
     pub async fn usage(&self, rule: &str, key: impl Into<Key>) -> Result<Vec<Usage>, Error> {
-        let key = key.into();
-        let tier = self.tier_of(&*self.limit(rule)?, &key).await?;
-        self.usage_under(rule, key, &tier).await
+        let (limit, key) = (self.limit(rule)?, key.into());
+        let listed = limit.listed_tier(&key);
+        let found = self
+            .find(&limit, &key, listed.as_ref().unwrap_or(&limit.tier))
+            .await?;
+        Ok(found
+            .iter()
+            .map(|(quota, outcome)| Usage::new(*quota, outcome))
+            .collect())
     }
 
     /// [`usage`](Self::usage) under `tier`, for a rule whose closure chooses the tier.
@@ -92,16 +98,10 @@ impl<R> Handle<R> {
         tier: &Tier,
     ) -> Result<Vec<Usage>, Error> {
         let (limit, key) = (self.limit(rule)?, key.into());
-        if tier.quotas.is_empty() {
-            return Ok(Vec::new());
-        }
-        let verdict = self.look(&limit, &key, tier).await?;
-        let usage = |(quota, outcome): (&Quota, _)| Usage::new(*quota, outcome);
-        Ok(tier
-            .quotas
+        let found = self.look(&limit, &key, tier).await?;
+        Ok(found
             .iter()
-            .zip(&verdict.outcomes)
-            .map(usage)
+            .map(|(quota, outcome)| Usage::new(*quota, outcome))
             .collect())
     }
 
@@ -142,33 +142,52 @@ impl<R> Handle<R> {
             .ok_or_else(|| rule::unknown(rule))
     }
 
-    /// The quotas that `key` is under, as far as can be told without a request.
-    async fn tier_of(&self, limit: &Limit, key: &Key) -> Result<Tier, Error> {
-        let mut tier = limit.listed_tier(key).unwrap_or_else(|| limit.tier.clone());
+    /// Where `key` stands under `usual`, or under other quotas that a tier closure has counted it under.
+    async fn find(
+        &self,
+        limit: &Limit,
+        key: &Key,
+        usual: &Tier,
+    ) -> Result<Vec<(Quota, Outcome)>, Error> {
         if limit.options.has_tier_closure {
             let verdict = self
                 .apply(&limit.every_counter(key, Action::Inspect))
                 .await?;
-            let mut counted: Vec<_> = (verdict.counted.iter().zip(&verdict.outcomes))
-                .filter_map(|(quota, outcome)| Some(quota.as_ref()?.ending_at(outcome.whole_at)))
+            let mut counted: Vec<_> = iter::zip(verdict.counted, verdict.outcomes)
+                .filter_map(|(quota, outcome)| Some((quota?, outcome)))
                 .collect();
             // A counter that an earlier tier left behind has a period that is out of order.
-            counted.dedup_by(|later, earlier| later.period >= earlier.period);
-            let is_known = |quota: &Quota| tier.quotas.iter().any(|known| known.counts_as(quota));
-            if !counted.iter().all(is_known) {
-                tier.quotas = counted.into();
+            counted.dedup_by(|(later, _), (earlier, _)| later.period >= earlier.period);
+            // A counter does not record its billing date, so it is known by its end.
+            let is_usual = |(quota, outcome): &(Quota, Outcome)| {
+                let ends_alike = |end| end == outcome.whole_at;
+                (usual.quotas.iter()).any(|it| {
+                    it.counts_as(quota) && it.window_end(outcome.now).is_none_or(ends_alike)
+                })
+            };
+            if !counted.iter().all(is_usual) {
+                return Ok(counted);
             }
         }
-        Ok(tier)
+        self.look(limit, key, usual).await
     }
 
-    async fn look(&self, limit: &Limit, key: &Key, tier: &Tier) -> Result<Verdict, Error> {
+    async fn look(
+        &self,
+        limit: &Limit,
+        key: &Key,
+        tier: &Tier,
+    ) -> Result<Vec<(Quota, Outcome)>, Error> {
+        if tier.quotas.is_empty() {
+            return Ok(Vec::new());
+        }
         let look = |(index, quota): (u8, &Quota)| {
             let take = Action::Take(limit.take(quota, 0, Priority::Critical));
             Charge::new(&limit.id, key.clone(), index, *quota, take)
         };
         let looks: Vec<_> = (0..).zip(&tier.quotas).map(look).collect();
-        self.apply(&looks).await
+        let outcomes = self.apply(&looks).await?.outcomes;
+        Ok(tier.quotas.iter().copied().zip(outcomes).collect())
     }
 
     async fn apply(&self, charges: &[Charge]) -> Result<Verdict, Error> {

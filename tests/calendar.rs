@@ -241,3 +241,39 @@ proptest! {
         prop_assert_eq!(resets(quota, secs(now as u64), count), expected);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn usage_shows_the_cycle_that_a_closure_chose() {
+    use support::billing::{Billed, tokens};
+    let mid_month = Quota::per_month(100).resets_at(instant("2026-01-15T00:00Z"));
+    for (chosen, days) in [(Quota::per_month(500), 31), (mid_month, 14)] {
+        let rule = tokens(Quota::per_month(100)).tier(move |_| Some(chosen.into()));
+        let billed = Billed::new(&|layer| layer, rule);
+        billed.request().await.unwrap();
+        let usage = billed
+            .0
+            .handle()
+            .usage("tokens", tower_weir::Key::global())
+            .await
+            .unwrap();
+        assert_eq!(
+            (usage[0].used(), usage[0].reset_after()),
+            (10, secs(days * DAY))
+        );
+    }
+}
+
+#[test]
+fn a_month_that_gives_way_to_seconds_refuses_no_one_and_is_remembered() {
+    let (month, clock) = limiter_at(Quota::per_month(99), since_epoch("2026-01-01T00:00Z"));
+    month.check_n("key", 50);
+    clock.advance(secs(4));
+    assert_eq!(
+        month
+            .with_quota(Quota::per_second(10))
+            .check("key")
+            .remaining(),
+        9
+    );
+    assert_eq!(month.check("key").remaining(), 48);
+}

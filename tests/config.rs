@@ -410,7 +410,7 @@ key = "header:host"
 limit = "1/h"
 
 [[rule.tier]]
-keys = "Big.Example:443"
+keys = ["Big.Example:443", "big.example"]
 limit = "2/h"
 "#;
 

@@ -16,6 +16,7 @@ use crate::{
     refusal::QuotaStatus,
     rule::Limit,
     store::{Nearest, Source, Step, Verdict},
+    telemetry,
     time::Micros,
 };
 
@@ -46,10 +47,8 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     /// Ends an admission whose claims have all been accepted, and whose wait, if it has queued, is over.
     #[inline]
     pub(super) fn admit(&mut self, detail: Detail, has_queued: bool) -> Admitted {
-        let mut is_plain = detail != Detail::EveryQuota && self.receipt_for.is_none();
-        for claim in &self.claims {
-            is_plain &= claim.limit.is_plain;
-            if !claim.is_shadow() {
+        if telemetry::ENABLED {
+            for claim in self.claims.iter().filter(|claim| !claim.is_shadow()) {
                 let outcomes = if has_queued {
                     &self.outcomes[claim.steps.clone()]
                 } else {
@@ -66,7 +65,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
                 *decision = decision.after_waiting(decision.delay);
             }
         }
-        if !is_plain {
+        if !self.is_plain || detail == Detail::EveryQuota {
             admitted.followup = self.followup(detail, admitted.decision().map_or(0, |it| it.delay));
         }
         admitted

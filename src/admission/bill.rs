@@ -134,9 +134,9 @@ impl Item {
     fn refund(&self, payment: &mut Payment, cost: u32) -> Vec<Charge> {
         payment.cost -= cost;
         let refund = |(charge, outcome): (&Charge, &mut Outcome)| {
-            let refund = charge.with(Action::Refund(self.limit.refund(cost, outcome)));
-            // In a bucket, what is left of the payment now drains sooner.
             let quota = charge.step.quota;
+            let refund = charge.with(Action::Refund(self.limit.refund(&quota, cost, outcome)));
+            // In a bucket, what is left of the payment now drains sooner.
             if quota.algorithm.is_bucket() {
                 let sooner = (u128::from(cost) * u128::from(quota.period))
                     .div_ceil(quota.count.max(1).into());

@@ -74,9 +74,11 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         }
         // The key and the tier are large, so each stays where its closure put it.
         let Some(key) = &found else { return Ok(()) };
-        let cost @ 1.. = rule.cost(request) else {
+        let cost = rule.cost(request);
+        // A receipt may yet give a free request a cost.
+        if cost == 0 && self.receipt_for.is_none() {
             return Ok(());
-        };
+        }
         let limit = &rule.limit;
         let mut tier = rule.chosen_tier(request);
         if let (None, Some(table)) = (&tier, &limit.options.table) {
@@ -87,6 +89,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             return Ok(());
         }
 
+        self.is_plain &= limit.is_plain;
         let first = self.steps.len();
         for (index, quota) in (0..).zip(quotas) {
             let mut take = limit.take(quota, cost, priority);

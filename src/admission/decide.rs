@@ -6,7 +6,7 @@ use super::{Admission, claim::Claim};
 use crate::{
     Clock, Decision, Refusal,
     in_flight::{Occupancy, Permit},
-    limiter::Booking,
+    limiter::{Booked, Booking},
     store::{Outcome, Pending, Reply, StoreError, Verdict},
 };
 
@@ -23,12 +23,13 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     /// Caps come before quotas, because a permit can be given back for nothing.
     #[inline]
     pub(super) fn decide(&mut self) -> Next {
-        self.enter_caps()?;
+        if !self.is_plain {
+            self.enter_caps()?;
+        }
         self.ask_store()
     }
 
     /// Takes a permit under each cap that is enforced.
-    #[inline]
     pub(super) fn enter_caps(&mut self) -> Result<(), Refusal> {
         for claim in self.claims.iter().filter(|claim| claim.steps.is_empty()) {
             if let Some(cap) = claim.limit.cap.as_ref().filter(|_| !claim.is_shadow()) {
@@ -78,11 +79,20 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
         }
     }
 
+    pub(super) fn with_booked<T>(&self, act: impl FnOnce(&Booked<'_>) -> T) -> T {
+        act(&Booked {
+            backend: &self.backend,
+            charges: &self.charges(),
+            outcomes: &self.outcomes,
+            source: self.source,
+        })
+    }
+
     #[cold]
     fn join_queue(&mut self) -> Next {
         // A request that waits is not in flight.
         self.permits.clear();
-        match Booking::new(&self.backend, &self.charges(), &self.outcomes, self.source) {
+        match self.with_booked(Booking::new) {
             Some(booking) => Ok(Some(Wait::Slot(booking))),
             None => Err(self.refuse(Decision::turned_away)),
         }

@@ -47,6 +47,8 @@ struct Admission<'a, const INLINE: usize = 0> {
     /// One for each step that is enforced, which the store decides together.
     outcomes: SmallVec<[Outcome; INLINE]>,
     source: Source,
+    /// Whether every claim so far is on a rule that [is plain](crate::rule::Limit::is_plain).
+    is_plain: bool,
     permits: Vec<Permit>,
     /// The names of the layer's rules, if its handlers get receipts.
     receipt_for: Option<Arc<HashSet<String>>>,
@@ -82,6 +84,7 @@ pub(crate) fn admit<R>(
         steps: SmallVec::new(),
         outcomes: SmallVec::new(),
         source: Source::Store,
+        is_plain: !style.expose_receipt,
         permits: Vec::new(),
         receipt_for: style.expose_receipt.then(|| policy.names().clone()),
     };
@@ -105,6 +108,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             steps: self.steps.to_vec().into(),
             outcomes: self.outcomes.to_vec().into(),
             source: self.source,
+            is_plain: self.is_plain,
             permits: mem::take(&mut self.permits),
             receipt_for: self.receipt_for.take(),
         }

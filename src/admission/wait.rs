@@ -1,6 +1,6 @@
 //! Waiting for a remote store, or for a slot.
 
-use std::{iter::zip, pin::Pin};
+use std::pin::Pin;
 
 use super::{Admission, Deciding, decide::Wait};
 use crate::{
@@ -9,20 +9,38 @@ use crate::{
     store::{Action, Outcome},
 };
 
+/// Gives the slot back if the request is dropped while it waits.
+struct Waiter {
+    admission: Admission<'static>,
+    next: Option<Wait>,
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        if let Some(Wait::Slot(booking)) = &mut self.next {
+            self.admission.with_booked(|booked| booking.abandon(booked));
+        }
+    }
+}
+
 impl<const INLINE: usize> Admission<'_, INLINE> {
     /// Carries on from `wait` in a future, which takes over everything that this holds.
     pub(super) fn wait(&mut self, wait: Wait, detail: Detail) -> Deciding {
-        let (mut admission, mut next) = (self.take_owned(), Some(wait));
+        let mut waiter = Waiter {
+            admission: self.take_owned(),
+            next: Some(wait),
+        };
         Box::pin(async move {
+            let Waiter { admission, next } = &mut waiter;
             let mut has_queued = false;
-            while let Some(wait) = &mut next {
-                next = match wait {
+            while let Some(wait) = next {
+                *next = match wait {
                     Wait::Store(answer) => {
                         let answer = answer.await;
                         admission.read_answer(answer)?
                     }
                     Wait::Slot(booking) => {
-                        booking.wait().await;
+                        booking.wait(&admission.backend).await;
                         has_queued = true;
                         if admission.obeys_pauses() && admission.is_paused().await {
                             admission.cancel();
@@ -62,10 +80,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
 
     /// Gives back the charges of an admitted request that will not run.
     fn cancel(&self) {
-        let cancellations: Vec<_> = zip(self.charges(), &self.outcomes)
-            .map(|(charge, outcome)| charge.cancellation(outcome))
-            .collect();
-        self.backend.amend(self.source, &cancellations);
+        self.with_booked(|booked| booked.cancel());
     }
 
     /// Takes the time that has been waited off the time that may be.

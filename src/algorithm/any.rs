@@ -32,8 +32,9 @@ impl AnyMeter {
     pub(crate) fn last_spent(&self) -> Micros {
         match self {
             Self::Log(log) => log.entries.back().map_or(0, |last| last.at),
-            // In memory it keeps the end of its window instead.
-            Self::CalendarWindow(_) => Micros::MAX,
+            // In memory it keeps the end of its window instead. Assuming the worst would refuse a
+            // client for what it spent weeks ago.
+            Self::CalendarWindow(_) => 0,
             meter => meter.front(),
         }
     }
@@ -54,7 +55,9 @@ impl AnyMeter {
                 new.capacity()
             };
             // A shorter period has been forgetting it since it was spent.
-            let since = if new.period < old.period && self.front() <= now {
+            let both_on_calendar =
+                new.algorithm == Algorithm::CalendarWindow && old.algorithm == new.algorithm;
+            let since = if new.period < old.period && self.front() <= now && !both_on_calendar {
                 last_spent.min(now)
             } else {
                 self.front()

@@ -26,7 +26,7 @@ impl CalendarWindow {
         }
     }
 
-    #[cold]
+    #[inline]
     fn open(&mut self, quota: &Quota, at: Micros) {
         self.ends = quota.schedule.window(quota.period, at).1;
         self.schedule = quota.schedule.stamp();

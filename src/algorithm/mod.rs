@@ -71,14 +71,4 @@ pub(crate) trait Meter {
     fn whole_at(&self, quota: &Quota) -> Micros {
         self.earliest(quota, 0)
     }
-
-    /// How many tokens could be spent at `now`.
-    #[inline]
-    fn remaining(&self, quota: &Quota, now: Micros) -> u32 {
-        if self.front() > now {
-            0
-        } else {
-            quota.capacity().saturating_sub(self.spent(quota)) as u32
-        }
-    }
 }

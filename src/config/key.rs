@@ -135,6 +135,10 @@ impl KeySpec {
         Ok(Self { parts, ignore_case })
     }
 
+    pub(super) fn is_host(&self) -> bool {
+        matches!(&self.parts[..], [part] if part.is_host())
+    }
+
     pub(super) fn has_letters(&self) -> bool {
         (self.parts.iter()).any(|part| !matches!(part, Part::Ip | Part::Global))
     }
@@ -175,7 +179,7 @@ impl KeySpec {
             _ if has_fallback && address.is_ok() => Err(
                 "a tier lists values of `key`, not of `fallback_key`, so anyone could send this address as theirs; use `exempt`, or a rule by \"ip\"",
             )?,
-            [part] if part.is_host() => host::normalise(text.as_bytes()).as_slice().into(),
+            _ if self.is_host() => host::normalise(text.as_bytes()).as_slice().into(),
             _ => text.into(),
         };
         Ok(if self.ignore_case { key.folded() } else { key })

@@ -142,11 +142,13 @@ pub(super) struct RawTier {
     resets_at: Option<Moment>,
 }
 
-/// The table of a rule's tiers, all their quotas, and sentences on each.
+/// The table of a rule's tiers, all their quotas, and sentences on each. A key that
+/// `has_spellings`, as a host does, may be listed in more than one.
 pub(super) fn table(
     tiers: &[RawTier],
     shape: Shape,
     calendar: Calendar<'_>,
+    has_spellings: bool,
     listed: impl Fn(&str) -> Result<Key, &'static str>,
 ) -> Result<(TierTable, Vec<Quota>, Vec<String>), Problem> {
     let mut quotas = Vec::new();
@@ -171,12 +173,21 @@ pub(super) fn table(
             quotas.extend_from_slice(&tier.quotas);
             for (position, text) in raw.keys.0.iter().enumerate() {
                 let client = listed(&secret::expand(text).at("keys")?).at("keys")?;
-                if clients.insert(client, tier.clone()).is_some() {
+                let (earlier, kept) = clients
+                    .entry(client)
+                    .or_insert(((index, position), tier.clone()));
+                if *earlier == (index, position) {
+                    continue;
+                }
+                if !has_spellings {
                     return Err(format!(
                         "key {} of this list is already in a tier; list it once",
                         position + 1
                     ))
                     .at("keys");
+                }
+                if *kept != tier {
+                    sentences.push(format!("Warning: key {} of this tier is another spelling of a host in an earlier one, whose limit it gets.", position + 1));
                 }
             }
             sentences.push(format!(
@@ -190,6 +201,6 @@ pub(super) fn table(
         add().map_err(|problem| problem.in_element(index).under("tier"))?;
     }
     let table = TierTable::new();
-    table.replace(clients);
+    table.replace(clients.into_iter().map(|(key, (_, tier))| (key, tier)));
     Ok((table, quotas, sentences))
 }

@@ -1,6 +1,6 @@
 //! The wait for a slot that the store has booked.
 
-use std::{iter::zip, mem, sync::Arc};
+use std::{iter::zip, sync::Arc};
 
 use super::{backend::Backend, waiters::Position};
 use crate::{
@@ -8,75 +8,80 @@ use crate::{
     store::{Charge, Outcome, Source},
 };
 
-/// A booked slot. Dropping it before the slot has come gives the slot back.
+/// A place in the queue for a booked slot.
+///
+/// It keeps no copy of the charges, as thousands may be waiting. So its owner, which has them, must
+/// [`abandon`](Self::abandon) it when dropped.
 pub(crate) struct Booking {
-    backend: Arc<Backend>,
-    source: Source,
     alarm: Alarm,
     /// `None` once the slot has come.
     position: Option<Position>,
-    /// The steps that give the slot back. The first `unordered` can be sent at any time.
-    cancellations: Vec<Charge>,
-    unordered: usize,
+}
+
+/// Charges that were admitted for later, and what the store made of them.
+pub(crate) struct Booked<'a> {
+    pub(crate) backend: &'a Arc<Backend>,
+    pub(crate) charges: &'a [Charge],
+    pub(crate) outcomes: &'a [Outcome],
+    pub(crate) source: Source,
+}
+
+impl Booked<'_> {
+    /// Gives back every charge, for a request that will not run.
+    pub(crate) fn cancel(&self) {
+        self.backend
+            .amend(self.source, &self.cancellations(|_, _| true));
+    }
+
+    fn cancellations(&self, wanted: impl Fn(&Charge, &Outcome) -> bool) -> Vec<Charge> {
+        (zip(self.charges, self.outcomes).filter(|(charge, outcome)| wanted(charge, outcome)))
+            .map(|(charge, outcome)| charge.cancellation(outcome))
+            .collect()
+    }
 }
 
 impl Booking {
-    /// Joins the queue, for `charges` that were admitted for later with `outcomes`. With no room to
-    /// wait, gives the slot back.
-    pub(crate) fn new(
-        backend: &Arc<Backend>,
-        charges: &[Charge],
-        outcomes: &[Outcome],
-        source: Source,
-    ) -> Option<Self> {
-        let (slowest, outcome) = zip(charges, outcomes).max_by_key(|(_, it)| it.delay())?;
-        // A bucket or a window knows only its last slots, so those booked later must go back first.
-        let is_ordered = |&(charge, outcome): &(&Charge, &Outcome)| {
-            !charge.step.quota.algorithm.keeps_entries() && outcome.delay() > 0
-        };
-        let cancellation = |(charge, outcome): (&Charge, _)| charge.cancellation(outcome);
-        let mut cancellations = Vec::with_capacity(charges.len());
-        cancellations.extend(
-            zip(charges, outcomes)
-                .filter(|it| !is_ordered(it))
-                .map(cancellation),
-        );
-        let unordered = cancellations.len();
-        cancellations.extend(zip(charges, outcomes).filter(is_ordered).map(cancellation));
-
-        let Some(position) = backend.waiters.join(&slowest.step) else {
-            backend.amend(source, &cancellations);
+    /// Joins the queue. With no room to wait, gives the slot back.
+    pub(crate) fn new(booked: &Booked<'_>) -> Option<Self> {
+        let (slowest, outcome) =
+            zip(booked.charges, booked.outcomes).max_by_key(|(_, it)| it.delay())?;
+        let Some(position) = booked.backend.waiters.join(&slowest.step) else {
+            booked.cancel();
             return None;
         };
         Some(Self {
-            backend: backend.clone(),
-            source,
-            alarm: backend.clock.alarm(outcome.delay()),
+            alarm: booked.backend.clock.alarm(outcome.delay()),
             position: Some(position),
-            cancellations,
-            unordered,
         })
     }
 
     /// Sleeps until the slot.
-    pub(crate) async fn wait(&mut self) {
+    pub(crate) async fn wait(&mut self, backend: &Backend) {
         self.alarm.wait().await;
         if let Some(position) = self.position.take() {
-            self.backend.waiters.leave(position);
+            backend.waiters.leave(position);
         }
     }
-}
 
-impl Drop for Booking {
-    fn drop(&mut self) {
+    /// Leaves the queue and gives the slot back, unless that has come.
+    pub(crate) fn abandon(&mut self, booked: &Booked<'_>) {
         let Some(position) = self.position.take() else {
             return;
         };
-        let mut ordered = mem::take(&mut self.cancellations);
-        let unordered: Vec<_> = ordered.drain(..self.unordered).collect();
-        self.backend.amend(self.source, &unordered);
-        for (source, charges) in self.backend.waiters.abandon(position, self.source, ordered) {
-            self.backend.amend(source, &charges);
+        // A bucket or a window knows only its last slots, so those booked later must go back first.
+        let is_ordered = |charge: &Charge, outcome: &Outcome| {
+            !charge.step.quota.algorithm.keeps_entries() && outcome.delay() > 0
+        };
+        let Booked {
+            backend, source, ..
+        } = *booked;
+        backend.amend(
+            source,
+            &booked.cancellations(|charge, outcome| !is_ordered(charge, outcome)),
+        );
+        let ordered = booked.cancellations(is_ordered);
+        for (source, charges) in backend.waiters.abandon(position, source, ordered) {
+            backend.amend(source, &charges);
         }
     }
 }

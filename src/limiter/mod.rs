@@ -6,7 +6,10 @@ mod waiters;
 
 use std::{fmt, slice, sync::Arc, time::Duration};
 
-pub(crate) use self::{backend::Backend, booking::Booking};
+pub(crate) use self::{
+    backend::Backend,
+    booking::{Booked, Booking},
+};
 use crate::{
     Clock, Decision, Error, Key, MemoryStore, OnFailure, Overload, Priority, Quota, Reason,
     Refusal,
@@ -264,18 +267,32 @@ impl<S: Store + Clone> Limiter<S> {
         if decision.delay == 0 {
             return decision;
         }
-        match Booking::new(&self.backend, &charges, &verdict.outcomes, verdict.source) {
-            Some(mut booking) => {
-                booking.wait().await;
-                decision.after_waiting(decision.delay)
-            }
-            None => decision.turned_away(),
-        }
+        let booked = Booked {
+            backend: &self.backend,
+            charges: &charges,
+            outcomes: &verdict.outcomes,
+            source: verdict.source,
+        };
+        let Some(booking) = Booking::new(&booked) else {
+            return decision.turned_away();
+        };
+        let mut waiter = Waiter(booking, booked);
+        waiter.0.wait(&self.backend).await;
+        decision.after_waiting(decision.delay)
     }
 
     fn charge(&self, key: Key, cost: u64, overload: &Overload, priority: Priority) -> Charge {
         let take = Take::new(cost, &self.quota, overload, priority);
         Charge::new(&self.rule, key, 0, self.quota, Action::Take(take))
+    }
+}
+
+/// Gives the slot back if `acquire` is dropped.
+struct Waiter<'a>(Booking, Booked<'a>);
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.abandon(&self.1);
     }
 }
 

@@ -304,14 +304,6 @@ impl Quota {
             == (other.period, other.count, other.size, other.algorithm)
     }
 
-    /// For a quota that a counter recorded: a schedule, if it needs one, that ends a window `at`.
-    pub(crate) fn ending_at(mut self, at: Micros) -> Self {
-        if self.algorithm == Algorithm::CalendarWindow {
-            self.schedule = Schedule::with_edge_at(at);
-        }
-        self
-    }
-
     /// The end of the window that holds `at`, for a fixed window.
     pub(crate) fn window_end(&self, at: Micros) -> Option<Micros> {
         match self.algorithm {

@@ -40,17 +40,8 @@ impl Schedule {
         unit: Unit::None,
     };
 
-    /// Windows of one length, one of which ends `at`.
-    pub(super) fn with_edge_at(at: Micros) -> Self {
-        Self {
-            anchor: at as i64,
-            has_anchor: true,
-            unit: Unit::Fixed,
-            ..Self::NONE
-        }
-    }
-
     /// The start and the end of the window that holds `at`.
+    #[inline(never)]
     pub(crate) fn window(self, period: Micros, at: Micros) -> (Micros, Micros) {
         #[cfg(feature = "calendar")]
         if matches!(self.unit, Unit::Days | Unit::Months)

@@ -109,13 +109,19 @@ impl Limit {
     }
 
     /// Gives back `cost` of a charge that this rule admitted with `outcome`.
-    pub(crate) fn refund(&self, cost: u32, outcome: &Outcome) -> Refund {
-        Refund {
-            others_may_wait: self.overload.max_wait > 0,
-            // A provider's pause is kept as a block too, and no refund may lift that.
-            block: if self.max_pause > 0 { 0 } else { self.block },
-            ..Refund::of(cost, outcome)
+    pub(crate) fn refund(&self, quota: &Quota, cost: u32, outcome: &Outcome) -> Refund {
+        let mut refund = Refund::of(cost, outcome);
+        refund.others_may_wait = self.overload.max_wait > 0;
+        if outcome.blocked && quota.algorithm.is_bucket() {
+            // That time is the end of the block, and says nothing of when the charge drains.
+            refund.charged.whole_at = outcome.at;
         }
+        // A charge made during a block did not cause it. And a provider's pause is kept as a block
+        // too, which no refund may lift.
+        if !outcome.blocked && self.max_pause == 0 {
+            refund.block = self.block;
+        }
+        refund
     }
 
     /// The takes of another rule's `steps`, as this rule would make them.

@@ -28,12 +28,18 @@ pub(crate) struct Outcome {
 
 impl Outcome {
     /// Where `meter` stands at `now`, with nothing refused or booked.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(meter: &impl Meter, quota: &Quota, now: Micros) -> Self {
+        let spent = meter.spent(quota);
+        let free = if meter.front() > now {
+            0
+        } else {
+            quota.capacity()
+        };
         Self {
             whole_at: meter.whole_at(quota),
-            remaining: meter.remaining(quota, now),
-            spent: meter.spent(quota).try_into().unwrap_or(u32::MAX),
+            remaining: free.saturating_sub(spent) as u32,
+            spent: spent.try_into().unwrap_or(u32::MAX),
             ..Self::whole(quota, now)
         }
     }

@@ -6,6 +6,7 @@ use super::{Mark, Outcome, Refund, take::Counter};
 use crate::{
     Quota,
     algorithm::{AnyMeter, Charged, Meter},
+    quota::Algorithm,
     time::{Micros, SECOND},
 };
 
@@ -149,6 +150,10 @@ impl State {
     /// Takes back as much of a charge under `asked` as still counts.
     pub(super) fn refund(&mut self, asked: &Quota, refund: &Refund) {
         let (quota, now) = (&self.scheduled_like(asked), self.seen);
+        // Only an exact log can tell whether a charge made under another period is in its count.
+        if quota.period != asked.period && quota.algorithm != Algorithm::SlidingLog {
+            return;
+        }
         let moved = self.mark.since(refund.mark);
         let charged = Charged {
             whole_at: refund.charged.whole_at.saturating_sub(moved),
@@ -170,7 +175,10 @@ impl State {
         // when the block began, then it is why the key was refused.
         let caused_block = refund.block > 0
             && refund.charged.whole_at.saturating_add(refund.block) > self.blocked_until;
-        if caused_block && self.blocked_until > now && self.meter.remaining(quota, now) > 0 {
+        if caused_block
+            && self.blocked_until > now
+            && Outcome::of(&self.meter, quota, now).remaining > 0
+        {
             self.blocked_until = 0;
         }
     }

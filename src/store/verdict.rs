@@ -53,6 +53,7 @@ impl Verdict {
         }
     }
 
+    #[cfg(feature = "redis")]
     pub(crate) fn is_allowed(&self) -> bool {
         self.outcomes.iter().all(Outcome::is_allowed)
     }

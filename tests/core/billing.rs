@@ -210,3 +210,29 @@ async fn a_refusal_tells_an_outage_from_an_empty_quota() {
     assert_eq!(http::Response::<bytes::Bytes>::from(refusal).status(), 503);
     assert_eq!(size_of::<Refusal>(), size_of::<usize>());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_was_free_can_be_given_a_cost() {
+    let billed = Billed::new(&|layer| layer, tokens(yearly(99)).cost(|_| 0));
+    let receipt = billed.request().await.unwrap();
+    for cost in [70, 0, 5] {
+        receipt.settle("tokens", cost).unwrap();
+        assert_eq!(billed.used().await, [cost]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refund_from_a_period_that_has_gone_frees_nothing_under_the_next() {
+    for (brief, long) in algorithms(Quota::per_minute(10))
+        .into_iter()
+        .zip(algorithms(yearly(10)))
+    {
+        let billed = Billed::new(&|layer| layer, tokens(brief));
+        let late = billed.request().await.unwrap();
+        tokio::time::sleep(secs(200)).await;
+        billed.0.handle().replace_rules([tokens(long)]).unwrap();
+        billed.request().await.unwrap();
+        late.settle("tokens", 0).unwrap();
+        assert_eq!(billed.used().await, [10], "{long}");
+    }
+}

@@ -152,6 +152,14 @@ async fn tables_of_a_newer_schema_are_refused_and_errors_hide_the_password() {
         ),
         (format!("{url}?sslmode=maybe"), "set sslmode"),
         (format!("{url}?pasword={PASSWORD}"), "check the options"),
+        (
+            url.replace(PASSWORD, &format!("a@{PASSWORD}")),
+            "percent-encode",
+        ),
+        (
+            format!("postgres://127.0.0.1/app?password={PASSWORD}@a"),
+            "percent-encode",
+        ),
         (url.replace("//", ""), "write postgres://"),
     ] {
         let error = refusal(&url).await;

@@ -154,6 +154,27 @@ pub async fn usage_lists_every_quota_of_the_tier(
     );
 }
 
+pub async fn a_charge_made_during_a_block_does_not_lift_it(
+    on_store: impl Fn(RateLimitLayer) -> RateLimitLayer,
+) {
+    for quota in algorithms(yearly(25)) {
+        let billed = Billed::new(&on_store, tokens(quota).block_for(secs(900)));
+        let (receipt, _) = (billed.request().await.unwrap(), billed.request().await);
+        assert!(billed.request().await.is_none());
+        receipt.settle("tokens", 13).unwrap();
+        billed.comes_to(&[23]).await;
+        receipt.settle("tokens", 11).unwrap();
+        billed.comes_to(&[21]).await;
+        let left = billed
+            .0
+            .handle()
+            .peek("tokens", Key::global())
+            .await
+            .unwrap();
+        assert_eq!(left.remaining(), 0, "{quota}");
+    }
+}
+
 /// On real time, so the cycle is made to turn a moment from now.
 #[cfg(feature = "calendar")]
 pub async fn a_billing_cycle_turns_at_its_instant(
@@ -203,6 +224,7 @@ macro_rules! billing_tests {
             the_last_settlement_wins_and_may_overdraw,
             a_late_refund_does_not_enlarge_the_next_window,
             a_receipt_resets_its_key,
+            a_charge_made_during_a_block_does_not_lift_it,
             usage_lists_every_quota_of_the_tier
         );
     };

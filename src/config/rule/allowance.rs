@@ -90,7 +90,8 @@ impl RawRule {
                 .copied()
                 .fold(Rule::new(&self.name, tier.quotas[0], key), Rule::quota);
             let listed = |text: &str| spec.listed(text, self.fallback_key.is_some(), client_ip);
-            let (table, listed_quotas, tiers) = limit::table(&self.tier, shape, calendar, listed)?;
+            let (table, listed_quotas, tiers) =
+                limit::table(&self.tier, shape, calendar, spec.is_host(), listed)?;
             calendar.check_used(&[&tier.quotas[..], &listed_quotas].concat())?;
             if !tiers.is_empty() {
                 rule = rule.tier_table(&table);

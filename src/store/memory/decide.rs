@@ -7,7 +7,13 @@ use std::array;
 
 use smallvec::SmallVec;
 
-use super::{MemoryStore, lock::Guard, packed::Narrow, shard::Shard, sweep};
+use super::{
+    MemoryStore,
+    lock::Guard,
+    packed::{InUse, Narrow},
+    shard::Shard,
+    sweep,
+};
 use crate::{
     Quota,
     algorithm::Slot,
@@ -64,6 +70,20 @@ impl MemoryStore {
     fn decide_in_place<const N: usize>(
         &self,
         steps: &[Step; N],
+        now: Micros,
+        outcomes: &mut [Outcome; N],
+    ) -> Option<()> {
+        if steps.iter().all(|step| step.quota.algorithm.is_bucket()) {
+            self.decide_packed::<N, true>(steps, now, outcomes)
+        } else {
+            self.decide_packed::<N, false>(steps, now, outcomes)
+        }
+    }
+
+    #[inline(always)]
+    fn decide_packed<const N: usize, const ALL_BUCKETS: bool>(
+        &self,
+        steps: &[Step; N],
         mut now: Micros,
         outcomes: &mut [Outcome; N],
     ) -> Option<()> {
@@ -75,7 +95,7 @@ impl MemoryStore {
 
         // Every entry is found before any is used, so that the cache misses overlap.
         let mut positions = [None; N];
-        let mut counters = [Narrow::default(); N];
+        let mut counters = [InUse::<ALL_BUCKETS>::default(); N];
         for (index, step) in steps.iter().enumerate() {
             let shard = guards[holders[index]].as_ref()?;
             now = now.max(shard.latest);
@@ -90,7 +110,7 @@ impl MemoryStore {
             if !shard.quotas.get(packed.quota())?.counts_as(&step.quota) {
                 return None;
             }
-            counters[index] = packed.get();
+            counters[index].0 = packed.get();
         }
         let mut slots = [Slot::at(now); N];
         for (index, step) in steps.iter().enumerate() {
@@ -106,7 +126,7 @@ impl MemoryStore {
         }
 
         take::all_or_none(steps, &slots, &mut counters, now, outcomes);
-        if !counters.iter().all(|counter| counter.fits(now)) {
+        if !counters.iter().all(|counter| counter.0.fits(now)) {
             return None;
         }
         let is_admitted = outcomes.iter().all(Outcome::is_allowed);
@@ -119,7 +139,7 @@ impl MemoryStore {
                 // A calendar window may have taken a new end, and tells nothing by its time.
                 let is_changed = is_admitted || step.quota.algorithm == Algorithm::CalendarWindow;
                 if is_changed && step.cost() > 0 {
-                    packed.set(&counters[index]);
+                    packed.set(&counters[index].0);
                 }
                 if !is_admitted {
                     packed.set_refused(!outcomes[index].is_allowed());
@@ -134,7 +154,12 @@ impl MemoryStore {
                 && let Some(shard) = &mut guards[holders[index]]
             {
                 shard.latest = now;
-                self.add(shard, step.fingerprint, step.quota, counters[index]);
+                self.add(
+                    shard,
+                    step.fingerprint,
+                    step.quota.unscheduled(),
+                    counters[index].0,
+                );
             }
         }
         Some(())
@@ -143,7 +168,7 @@ impl MemoryStore {
     #[cold]
     fn add(&self, shard: &mut Shard, fingerprint: u64, quota: Quota, counter: Narrow) {
         let before = shard.wide_bytes;
-        shard.add(fingerprint, quota.unscheduled(), &counter);
+        shard.add(fingerprint, quota, &counter);
         self.account(before, shard.wide_bytes);
     }
 

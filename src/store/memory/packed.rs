@@ -90,8 +90,7 @@ impl Packed {
     }
 }
 
-/// A packed counter in use. It has no arithmetic of its own: each method runs the quota's meter on
-/// the two words, which stay in registers.
+/// A packed counter, taken out of its entry.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Narrow {
     time: Micros,
@@ -102,10 +101,17 @@ pub(super) struct Narrow {
     front: Micros,
 }
 
+/// A packed counter under a step's quota. `IS_BUCKET` says that the quota is known to be a bucket, as
+/// most are, so that no method has to ask.
+///
+/// It has no arithmetic of its own: each method runs the quota's meter on the two words.
+#[derive(Clone, Copy, Default)]
+pub(super) struct InUse<const IS_BUCKET: bool>(pub(super) Narrow);
+
 /// Evaluates `$body` with `$meter` as the meter that `$counter` holds under `$quota`.
 macro_rules! with_meter {
     ($counter:expr, $quota:expr, |$meter:pat_param| $body:expr) => {
-        if $quota.algorithm.is_bucket() {
+        if IS_BUCKET || $quota.algorithm.is_bucket() {
             let $meter = Bucket::<u64>::unpack($counter);
             $body
         } else if $quota.algorithm == Algorithm::FixedWindow {
@@ -155,10 +161,12 @@ impl Narrow {
             && self.blocked_until == 0
             && self.front <= now
     }
+}
 
+impl<const IS_BUCKET: bool> InUse<IS_BUCKET> {
     #[inline(always)]
     pub(super) fn advance(&mut self, quota: &Quota, now: Micros) {
-        *self = with_meter!(self, quota, |mut meter| {
+        self.0 = with_meter!(&self.0, quota, |mut meter| {
             meter.advance(quota, now);
             meter.adopt(quota);
             meter.pack()
@@ -167,14 +175,16 @@ impl Narrow {
 
     #[inline(always)]
     pub(super) fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot {
-        with_meter!(self, quota, |meter| Slot::find(&meter, quota, take, now, 0))
+        with_meter!(&self.0, quota, |meter| Slot::find(
+            &meter, quota, take, now, 0
+        ))
     }
 }
 
-impl Counter for Narrow {
+impl<const IS_BUCKET: bool> Counter for InUse<IS_BUCKET> {
     #[inline(always)]
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, _: bool) {
-        *self = with_meter!(self, quota, |mut meter| {
+        self.0 = with_meter!(&self.0, quota, |mut meter| {
             meter.charge(quota, at, cost);
             meter.pack()
         });
@@ -182,12 +192,12 @@ impl Counter for Narrow {
 
     #[inline]
     fn blocked_until(&mut self) -> &mut Micros {
-        &mut self.blocked_until
+        &mut self.0.blocked_until
     }
 
     #[inline(always)]
     fn outcome(&self, quota: &Quota, now: Micros) -> Outcome {
-        with_meter!(self, quota, |meter| Outcome::of(&meter, quota, now))
+        with_meter!(&self.0, quota, |meter| Outcome::of(&meter, quota, now))
     }
 }
 

@@ -37,7 +37,7 @@ make_meter[CALENDAR_WINDOW] = function()
     credit = function(s, _, cost) set_used(s, s.second - cost) end,
     is_sound = function(s) return s.second <= MAX_COST and s.entries == '' and (s.second == 0 or s.ends > s.first) end,
     front = function(s) return s.first end,
-    last_spent = function() return math.huge end,
+    last_spent = function() return 0 end,
     spent = function(s) return s.second end,
     earliest = function(s, _, room) return s.second <= room and s.first or s.ends end,
     rewind = function(s, _, from, to) s.first = max(s.first - (from - to), 0) end,

@@ -52,6 +52,7 @@ end
 local function refund(s, step)
   local q, now, due = s.quota, s.seen, step.whole_at
   local meter = q.meter
+  if q.period ~= step.quota.period and q.algorithm ~= SLIDING_LOG then return end
   if step.mark > 0 then due = s.mark == 0 and 0 or max(due - (s.mark + MARKS - step.mark) % MARKS, 0) end
   local before = meter.earliest(s, q, 0)
   local give_back = step.others_may_wait and meter.cancel or meter.refund

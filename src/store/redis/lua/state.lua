@@ -133,7 +133,8 @@ local function convert(s, q)
   end
   if old.meter ~= q.meter or (old.period ~= q.period and q.meter ~= meters[SLIDING_LOG]) then
     local since = old.meter.front(s)
-    if q.period < old.period and since <= now then since = min(s.last_spent, now) end
+    local both_on_calendar = q.algorithm == CALENDAR_WINDOW and old.algorithm == q.algorithm
+    if q.period < old.period and since <= now and not both_on_calendar then since = min(s.last_spent, now) end
     local spent = min(old.meter.spent(s, old), old.period == q.period and MAX_COST or q.capacity)
     clear(s, q, min(since, now))
     q.meter.charge(s, q, since, spent)

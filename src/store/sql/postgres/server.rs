@@ -20,6 +20,15 @@ impl Server {
     /// `rest` is what follows `postgres:`. It is left out of errors, as it may hold a password.
     pub(in crate::store::sql) fn parse(rest: &str) -> Result<Self, String> {
         const FORM: &str = "write postgres://USER:PASSWORD@HOST:PORT/DATABASE, and percent-encode any special characters in a password";
+        // The driver ends the password at the first `@`, and would take the rest of it for a host.
+        let authority = rest
+            .trim_start_matches('/')
+            .split(['/', '?'])
+            .next()
+            .unwrap_or_default();
+        if rest.matches('@').count() > usize::from(authority.contains('@')) {
+            return Err(FORM.to_owned());
+        }
         // The driver knows neither certificates nor the modes that check them.
         let (base, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (mut mode, mut roots, mut others) = ("prefer", None, Vec::new());

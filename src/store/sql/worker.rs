@@ -176,7 +176,7 @@ impl<D: Database> Worker<D> {
             is_changed.then(|| Row {
                 id,
                 state: bytes,
-                expires_at: expires_at.as_micros().try_into().unwrap_or(i64::MAX),
+                expires_at: rounded_up(expires_at, now),
             })
         };
         let rows: Vec<_> = ids
@@ -233,6 +233,14 @@ impl<D: Database> Worker<D> {
         self.database = Some(database);
         deleted < SWEEP_ROWS.into()
     }
+}
+
+/// An expiry in microseconds, later by up to a second or half of the time that is left. So it seldom
+/// changes for a busy key, and Postgres can then write the row without touching its indexes.
+fn rounded_up(expires_at: Duration, now: Duration) -> i64 {
+    let quarter = expires_at.saturating_sub(now).as_micros() / 4;
+    let step = quarter.max(1 << 19).next_power_of_two();
+    (expires_at.as_micros().next_multiple_of(step).try_into()).unwrap_or(i64::MAX)
 }
 
 async fn patiently<T>(step: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {

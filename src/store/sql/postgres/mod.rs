@@ -8,7 +8,7 @@ mod tls;
 
 use std::error::Error as _;
 
-use futures_util::future::{try_join, try_join3};
+use futures_util::future::try_join;
 use tokio::task::JoinHandle;
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
@@ -33,17 +33,19 @@ const TABLES: &str = r#"
     ) WITH (fillfactor = 70);
     CREATE INDEX weir_counters_expiry ON weir_counters (expires_at);"#;
 
-/// Locks every row, in the order given, making any that is missing. A row that exists is not written.
-/// All servers use the same order, so they cannot deadlock.
-const LOCK: &str = "INSERT INTO weir_counters
-    SELECT digest, counter, '', 0 FROM unnest($1, $2) WITH ORDINALITY AS ids (digest, counter, n) ORDER BY n
-    ON CONFLICT (digest, counter) DO UPDATE SET expires_at = 0 WHERE false";
-
-/// A statement of its own, so that it sees what was committed while the locks were awaited. The
-/// subquery makes it look each row up, whatever the planner believes of the table's size.
-const SELECT: &str = "SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint, ARRAY(
-    SELECT (SELECT state FROM weir_counters AS c WHERE (c.digest, c.counter) = (ids.digest, ids.counter))
-    FROM unnest($1, $2) WITH ORDINALITY AS ids (digest, counter, n) ORDER BY n)";
+/// Locks and reads every row, in the order given, making any that is missing. All servers use the same
+/// order, so they cannot deadlock.
+///
+/// Writing a row as it is costs less than looking it up twice, and returns what was committed while its
+/// lock was awaited. The aggregate puts the reading of the clock after the last lock.
+const LOCK: &str = "WITH locked AS (
+        INSERT INTO weir_counters AS c
+        SELECT digest, counter, '', 0 FROM unnest($1, $2) WITH ORDINALITY AS ids (digest, counter, n) ORDER BY n
+        ON CONFLICT (digest, counter) DO UPDATE SET expires_at = c.expires_at
+        RETURNING digest, counter, state)
+    SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint,
+        coalesce(array_agg(state ORDER BY digest, counter), '{}')
+    FROM locked";
 
 const UPDATE: &str = "INSERT INTO weir_counters SELECT * FROM unnest($1, $2, $3, $4)
     ON CONFLICT (digest, counter) DO UPDATE SET state = excluded.state, expires_at = excluded.expires_at";
@@ -146,24 +148,23 @@ impl Database for Postgres {
             (&digests as _, Type::BYTEA_ARRAY),
             (&counters as _, Type::TEXT_ARRAY),
         ];
-        let steps = try_join3(
+        let steps = try_join(
             self.client.batch_execute(BEGIN),
-            self.client.execute_typed(LOCK, &arrays),
-            self.client.query_typed_one(SELECT, &arrays),
+            self.client.query_typed_one(LOCK, &arrays),
         );
-        let ((), _, row) = steps.await.map_err(|error| {
+        let ((), row) = steps.await.map_err(|error| {
             self.is_ending = error.is_closed() || error.code() == Some(&SqlState::ADMIN_SHUTDOWN);
             words(error)
         })?;
         let now: i64 = row.try_get(0).map_err(words)?;
-        let states: Vec<Option<Vec<u8>>> = row.try_get(1).map_err(words)?;
+        let states: Vec<Vec<u8>> = row.try_get(1).map_err(words)?;
         if states.len() != ids.len() {
             return Err("its reply does not match the request".to_owned());
         }
         // An empty state is a row that was made only to be locked.
         let states = states
             .into_iter()
-            .map(|it| it.filter(|state| !state.is_empty()));
+            .map(|state| (!state.is_empty()).then_some(state));
         Ok((now.try_into().unwrap_or(0), states.collect()))
     }
 

@@ -80,10 +80,7 @@ impl<R> Handle<R> {
         let found = self
             .find(&limit, &key, listed.as_ref().unwrap_or(&limit.tier))
             .await?;
-        Ok(found
-            .iter()
-            .map(|(quota, outcome)| Usage::new(*quota, outcome))
-            .collect())
+        Ok(usages(&found))
     }
 
     /// [`usage`](Self::usage) under `tier`, for a rule whose closure chooses the tier.
@@ -99,10 +96,7 @@ impl<R> Handle<R> {
     ) -> Result<Vec<Usage>, Error> {
         let (limit, key) = (self.limit(rule)?, key.into());
         let found = self.look(&limit, &key, tier).await?;
-        Ok(found
-            .iter()
-            .map(|(quota, outcome)| Usage::new(*quota, outcome))
-            .collect())
+        Ok(usages(&found))
     }
 
     /// Forgets what `key` has spent under `rule`, and lifts any block.
@@ -194,6 +188,13 @@ impl<R> Handle<R> {
         let backend = self.shared.load().backend.clone();
         backend.administer(charges).await
     }
+}
+
+fn usages(found: &[(Quota, Outcome)]) -> Vec<Usage> {
+    (found
+        .iter()
+        .map(|(quota, outcome)| Usage::new(*quota, outcome)))
+    .collect()
 }
 
 impl<R> Clone for Handle<R> {

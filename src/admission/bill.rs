@@ -201,18 +201,14 @@ impl Bill {
 
     /// Sets the true cost under `rule`. A counter holds no more than `u32::MAX`.
     pub(super) fn settle(self: &Arc<Self>, rule: &str, cost: u64) {
-        self.change(|item, balance| {
-            if item.limit.options.name == rule {
-                (balance.due, balance.is_settled) = (cost.min(u32::MAX.into()), true);
-            }
+        self.change(rule, |balance| {
+            (balance.due, balance.is_settled) = (cost.min(u32::MAX.into()), true);
         });
     }
 
     pub(super) fn reset(self: &Arc<Self>, rule: &str) {
-        self.change(|item, balance| {
-            if item.limit.options.name == rule {
-                (balance.due, balance.is_settled, balance.wants_reset) = (0, true, true);
-            }
+        self.change(rule, |balance| {
+            (balance.due, balance.is_settled, balance.wants_reset) = (0, true, true);
         });
     }
 
@@ -251,10 +247,12 @@ impl Bill {
         }
     }
 
-    fn change(self: &Arc<Self>, change: impl Fn(&Item, &mut Balance)) {
+    fn change(self: &Arc<Self>, rule: &str, change: impl Fn(&mut Balance)) {
         let _entered = self.runtime.as_ref().map(runtime::Handle::enter);
         for (index, item) in self.items.iter().enumerate() {
-            change(item, &mut lock(&item.balance));
+            if item.limit.options.name == rule {
+                change(&mut lock(&item.balance));
+            }
             self.pay(index);
         }
     }

@@ -22,13 +22,13 @@ impl CalendarWindow {
     #[inline]
     pub(crate) fn follow(&mut self, quota: &Quota) {
         if self.used > 0 && self.schedule != quota.schedule.stamp() {
-            self.open(quota, self.front);
+            self.open(quota);
         }
     }
 
     #[inline]
-    fn open(&mut self, quota: &Quota, at: Micros) {
-        self.ends = quota.schedule.window(quota.period, at).1;
+    fn open(&mut self, quota: &Quota) {
+        self.ends = quota.schedule.window(quota.period, self.front).1;
         self.schedule = quota.schedule.stamp();
     }
 
@@ -73,7 +73,7 @@ impl Meter for CalendarWindow {
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
         self.advance(quota, at);
         if self.used == 0 && cost > 0 {
-            self.open(quota, self.front);
+            self.open(quota);
         }
         self.used = self.used.saturating_add(cost);
     }

@@ -51,7 +51,7 @@ impl Meter for FixedWindow {
 
     fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
         if window_start(charged.at, quota.period) == window_start(self.front, quota.period) {
-            self.used = self.used.saturating_sub(cost);
+            self.credit(quota, cost);
         }
     }
 

@@ -66,7 +66,7 @@ impl Waiters {
 
     #[cold]
     fn curb_crowded(&self, steps: &mut [Step]) {
-        let may_wait = |step: &Step| matches!(step.action, Action::Take(take) if take.max_wait > 0);
+        let may_wait = |step: &Step| step.take().is_some_and(|take| take.max_wait > 0);
         for step in steps.iter_mut().filter(|step| may_wait(step)) {
             if !self.has_room(lock(&self.queues).get(&step.rule_and_key()))
                 && let Action::Take(take) = &mut step.action

@@ -33,6 +33,7 @@
 //! | Tell clients apart | [`key`] |
 //! | Reject, delay or shed | [`Overload`] |
 //! | Combine limits, routes, tiers and costs | [`Rule`] |
+//! | Share a limit fairly among tenants | [`Rule::fair_by`] |
 //! | Cap requests in flight | [`InFlight`] |
 //! | Change limits while running, or show usage | [`Handle`] |
 //! | Charge a cost that is known late | [`Receipt`] |
@@ -75,6 +76,8 @@ mod algorithm;
 mod telemetry;
 
 pub mod store;
+
+mod fair;
 
 mod in_flight;
 mod refusal;
@@ -146,6 +149,7 @@ mod manual {
         Architecture: "docs/architecture.md",
         Billing: "docs/billing.md",
         Configuration: "docs/configuration.md",
+        Fairness: "docs/fairness.md",
         Keys: "docs/keys.md",
         Metrics: "docs/metrics.md",
         Migrating: "docs/migrating.md",

@@ -23,6 +23,8 @@ pub enum Priority {
 }
 
 impl Priority {
+    pub(crate) const ALL: [Self; 4] = [Self::Low, Self::Normal, Self::High, Self::Critical];
+
     #[cfg(any(feature = "config", feature = "metrics"))]
     pub(crate) const NAMED: [(&str, Self); 4] = [
         ("low", Self::Low),

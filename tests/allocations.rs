@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use http::{Request, Response};
 use tower::{Layer, Service, service_fn};
 use tower_weir::{
-    Headers, ManualClock, Overload, Quota, RateLimitLayer, Rule, Tier, TierTable, key,
+    Headers, InFlight, ManualClock, Overload, Quota, RateLimitLayer, Rule, Tier, TierTable, key,
 };
 
 const QUOTAS: [Quota; 4] = [
@@ -51,6 +51,7 @@ fn a_request_that_goes_at_once_under_four_quotas_allocates_nothing() {
     let policies = [
         vec![by_token("one")],
         vec![with_four_quotas(by_token("quotas"))],
+        vec![Rule::new("fair", QUOTAS[0], key::global()).fair_by(key::bearer_token())],
         vec![by_token("table").tier_table(&table)],
         vec![by_token("closure").tier(move |_| Some(tier.clone()))],
         vec![
@@ -64,4 +65,27 @@ fn a_request_that_goes_at_once_under_four_quotas_allocates_nothing() {
     for rules in policies {
         assert_eq!(allocations(rules.clone()), 0, "{rules:?}");
     }
+}
+
+#[test]
+fn tenants_that_are_invented_without_end_take_bounded_memory() {
+    let tenant =
+        |request: &http::request::Parts| request.extensions.get::<u64>().map(|&it| it.into());
+    let rules = [
+        Rule::new("quota", QUOTAS[0], key::global()).fair_by(tenant),
+        Rule::in_flight("cap", InFlight::max(10), key::global()).fair_by(tenant),
+    ];
+    let layer = RateLimitLayer::from_rules(rules).unwrap();
+    let mut service = layer.clock(ManualClock::new()).layer(service_fn(|_| {
+        ready(Ok::<_, Infallible>(Response::new(())))
+    }));
+    let mut kept_after = |tenants: std::ops::Range<u64>| {
+        let send = |tenant| {
+            let request = Request::builder().extension(tenant).body(()).unwrap();
+            assert!(service.call(request).now_or_never().is_some());
+        };
+        allocation_counter::measure(|| tenants.for_each(send)).bytes_current
+    };
+    let (first, more) = (kept_after(0..60_000), kept_after(60_000..150_000));
+    assert!(first < 10 << 20 && more <= 0, "{first} and {more} bytes");
 }

@@ -102,6 +102,44 @@ async fn tiers_costs_exemptions_and_fallbacks_need_no_closure() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn fair_shares_and_weights_need_no_closure() {
+    let app = serve(
+        r#"
+        [[rule]]
+        name = "upstream"
+        key = "global"
+        limit = "20/s"
+        fair_by = "header:tenant"
+        ignore_key_case = true
+        weights = { "${CARGO_PKG_NAME}" = 3 }
+        "#,
+    )
+    .await;
+    let mut served = [0, 0];
+    for _ in 0..6_000 {
+        for (count, tenant) in served.iter_mut().zip(["other", "Tower-Weir"]) {
+            *count += passes(&app, 1, "/", &[("tenant", tenant)]).await;
+        }
+        tokio::time::advance(secs(1) / 100).await;
+    }
+    assert!(
+        served[0].abs_diff(300) < 30 && served[1].abs_diff(900) < 30,
+        "{served:?}"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cap_in_a_file_can_queue() {
+    let rule = "[[rule]]\nname = 'a'\nkey = 'global'\nmax_in_flight = 1\noverload = 'delay'\nmax_wait = '2500ms'\npriority = 'high'";
+    let layer = rule.parse::<Config>().unwrap().layer().await.unwrap();
+    let app =
+        (axum::Router::new().fallback(async || tokio::time::sleep(secs(1)).await)).layer(layer);
+    let replies = join_all((0..4).map(|_| call(&app, "/", &[]))).await;
+    let statuses: Vec<_> = replies.iter().map(|reply| reply.status).collect();
+    assert_eq!(statuses, [200, 200, 200, 429]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn adjustments_shadows_and_caps_need_no_closure() {
     let rule = |fields: &str| format!("[[rule]]\nname = 'a'\nkey = 'global'\n{fields}");
     for (fields, expected) in [
@@ -267,6 +305,31 @@ fn what_is_wrong_is_refused_with_its_line_and_a_suggestion() {
         ("priority = 'low'", 4, "overload = \"shed\""),
         ("exempt = ['10.0.0.0/33']", 4, "write a CIDR"),
         ("max_in_flight = 3", 3, "second rule"),
+        ("fair_by = 'bearer'", 4, "raise the burst"),
+        ("fair_by = 'global'", 4, "one tenant"),
+        ("fair_by = 'tenant'", 4, "header:NAME"),
+        (
+            "fair_by = 'ip'\nalgorithm = 'sliding-log'",
+            4,
+            "use a token bucket",
+        ),
+        ("fair_by = 'ip'\nblock_for = '1s'", 5, "block them all"),
+        ("weights = { a = 2 }", 4, "add `fair_by`"),
+        (
+            "burst = 9\nfair_by = 'ip'\nweights = { a = 2 }",
+            6,
+            "list addresses",
+        ),
+        (
+            "burst = 9\nfair_by = 'bearer'\nweights = { a = 0 }",
+            6,
+            "1 or more",
+        ),
+        (
+            "burst = 9\nfair_by = 'host'\nweights = { a = 1, A = 2 }",
+            6,
+            "same tenant",
+        ),
         ("path = \u{201c}/a\u{201d}", 4, "straight quotes"),
         (
             "[[rule.tier]]\nlimit = '2/s'\nkeys = ['${WEIR_TEST_UNSET}']",

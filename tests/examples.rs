@@ -33,7 +33,7 @@ prints! {
 }
 
 #[test]
-fn the_demo_shows_all_three_responses_and_draws_them() {
+fn the_demo_shows_each_route_and_draws_the_responses() {
     let picture = tempfile::NamedTempFile::new().unwrap();
     let printed = output(
         Command::new(example("demo"))
@@ -48,6 +48,8 @@ fn the_demo_shows_all_three_responses_and_draws_them() {
         "/shed",
         "503 low",
         "200 critical",
+        "/fair",
+        "quiet: 8 of 8 served",
     ] {
         assert!(printed.contains(expected), "no {expected} in\n{printed}");
     }

@@ -1,6 +1,12 @@
 //! The time that the layer adds to a service that does nothing, beside tower_governor.
 
-use std::time::Instant;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Instant,
+};
 
 use axum::body::Body;
 use http::{Request, Response};
@@ -8,13 +14,15 @@ use tower::{Layer, Service, service_fn};
 use tower_governor::GovernorLayer;
 use tower_weir::{Headers, Quota, RateLimitLayer, Rule, key};
 
-use crate::table::{Target, handler, median_round, request, roomy, roomy_peer_layer, row, status};
+use crate::table::{
+    Target, handler, interleaved, median_round, request, roomy, roomy_peer_layer, row, status,
+};
 
 /// Nanoseconds a call. Requests are made beforehand, in batches that stay in the cache.
 fn time<B>(
     service: &mut impl Service<Request<Body>, Response = Response<B>>,
     path: &'static str,
-    expected: u16,
+    expected: Option<u16>,
 ) -> f64 {
     let mut requests = Vec::new();
     let mut batch = || {
@@ -25,7 +33,8 @@ fn time<B>(
         let start = Instant::now();
         requests
             .drain(..)
-            .for_each(|request| assert_eq!(status(service, request), expected));
+            .map(|request| status(service, request))
+            .for_each(|status| assert_eq!(status, expected.unwrap_or(status)));
         start.elapsed().as_secs_f64()
     };
     (0..100).map(|_| batch()).sum::<f64>() * 1e9 / 10_000.0
@@ -42,9 +51,9 @@ fn added<A, B>(
     let [ours, peer, bare] = median_round(
         if expected == 200 { 101 } else { 11 },
         |contender| match contender {
-            0 => time(&mut ours, PATH, expected),
-            1 => time(&mut peer, PATH, expected),
-            _ => time(&mut service_fn(handler), PATH, 200),
+            0 => time(&mut ours, PATH, Some(expected)),
+            1 => time(&mut peer, PATH, Some(expected)),
+            _ => time(&mut service_fn(handler), PATH, Some(200)),
         },
         |[ours, peer, bare]| (ours - bare) / (peer - bare),
     );
@@ -106,4 +115,25 @@ pub(crate) fn run() {
         "ns",
         Target::AtMost(1.1),
     );
+}
+
+/// A whole call of the layer. The tenants take turns.
+pub(crate) fn fairness() {
+    for (tenants, quota, outcome) in [
+        (2, roomy(), "admitted"),
+        (1_000, roomy(), "admitted"),
+        (1_000_000, roomy(), "admitted"),
+        (1_000, Quota::per_second(1_000), "overloaded"),
+    ] {
+        let next = Arc::new(AtomicU64::new(0));
+        let tenant = move |_: &_| Some((next.fetch_add(1, Ordering::Relaxed) % tenants).into());
+        let plain = Rule::new("shared", quota, key::global());
+        let mut services = [plain.clone().fair_by(tenant), plain].map(|rule| {
+            let layer = RateLimitLayer::from_rules([rule]).unwrap();
+            layer.headers(Headers::None).layer(service_fn(handler))
+        });
+        let figures = interleaved(101, |contender| time(&mut services[contender], "/", None));
+        let work = format!("Layer, fair among {tenants} tenants, {outcome}; the peer is not fair");
+        row(&work, figures, "ns", Target::AtMost(2.0));
+    }
 }

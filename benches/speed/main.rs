@@ -20,7 +20,7 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 14] = [
+    let parts: [(&str, fn()); 15] = [
         ("router", router::policies),
         ("threads", router::threads),
         ("check", check::token_bucket),
@@ -28,6 +28,7 @@ fn main() {
         ("algorithms", check::other_algorithms),
         ("scale", check::scale),
         ("layer", layer::run),
+        ("fairness", layer::fairness),
         ("axum", servers::axum),
         ("redis", redis::run),
         ("sql", billing::sql),

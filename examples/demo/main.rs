@@ -1,18 +1,20 @@
-//! A burst at three routes of a real axum server: one rejects, one delays, one sheds.
+//! Traffic at a real axum server, whose routes reject, delay, shed, and share a limit fairly.
 //!
-//! `-- --serve` stays up and prints curl lines to try. `-- --svg FILE` also draws the run.
+//! `-- --serve` stays up and prints curl lines to try. `-- --svg FILE` also draws the three responses,
+//! and `-- --fair-svg FILE` the tenants.
 
 #[path = "../common/mod.rs"]
 mod common;
 mod picture;
+mod tenants;
 
 use std::{net::SocketAddr, time::Duration};
 
 use axum::{Router, routing::get};
-use futures_util::future::try_join_all;
+use futures_util::future::{try_join, try_join_all};
 use tokio::time::{Instant, sleep_until};
 use tower::BoxError;
-use tower_weir::{Overload, Priority, Quota, RateLimitLayer, key};
+use tower_weir::{Overload, Priority, Quota, RateLimitLayer, Rule, key};
 
 const ROUTES: [(&str, &str); 3] = [
     ("reject", "2 a second, burst 4: the rest get 429"),
@@ -20,7 +22,7 @@ const ROUTES: [(&str, &str); 3] = [
     ("shed", "2 a second, burst 6: half is kept for critical"),
 ];
 
-fn app() -> Router {
+fn app() -> Result<Router, BoxError> {
     let reject = RateLimitLayer::new(Quota::per_second(2).burst(4), key::client_ip());
     let delay = RateLimitLayer::new(Quota::per_second(5).leaky_bucket(10), key::client_ip())
         .overload(Overload::delay(Duration::from_secs(1)));
@@ -35,11 +37,17 @@ fn app() -> Router {
             }
         });
 
+    let shared = Rule::new("shared", Quota::per_second(10), key::global());
+    let unfair = RateLimitLayer::from_rules([shared.clone()])?;
+    let fair = RateLimitLayer::from_rules([shared.fair_by(key::query("tenant")?)])?;
+
     let hello = || get(|| async { "hello\n" });
-    Router::new()
+    Ok(Router::new()
         .route("/reject", hello().layer(reject))
         .route("/delay", hello().layer(delay))
         .route("/shed", hello().layer(shed))
+        .route("/fair", hello().layer(fair))
+        .route("/unfair", hello().layer(unfair)))
 }
 
 /// What one request got.
@@ -108,11 +116,14 @@ fn print(exchanges: &[Exchange]) {
 async fn main() -> Result<(), BoxError> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
-    if !matches!(arguments[..], [] | ["--serve"] | ["--svg", _]) {
-        return Err("use no arguments, --serve, or --svg FILE".into());
+    if !matches!(
+        arguments[..],
+        [] | ["--serve"] | ["--svg" | "--fair-svg", _]
+    ) {
+        return Err("use no arguments, --serve, --svg FILE or --fair-svg FILE".into());
     }
 
-    let server = common::serve(app()).await?;
+    let server = common::serve(app()?).await?;
     let mut runs = Vec::new();
     for (route, rule) in ROUTES {
         println!("\n/{route}: {rule}");
@@ -121,7 +132,15 @@ async fn main() -> Result<(), BoxError> {
         runs.push((route, rule, exchanges));
     }
 
+    println!("\n/fair: 10 a second, shared by a noisy and a quiet tenant");
+    let (fair, unfair) =
+        try_join(tenants::run(server, "fair"), tenants::run(server, "unfair")).await?;
+    tenants::print(&fair);
+    println!("/unfair: the same limit without fair_by");
+    tenants::print(&unfair);
+
     match arguments[..] {
+        ["--fair-svg", file] => std::fs::write(file, picture::draw_tenants(&unfair, &fair))?,
         ["--svg", file] => std::fs::write(file, picture::draw(&runs))?,
         ["--serve"] => {
             println!("\nServing until Ctrl-C. Try:\n  curl -i http://{server}/reject");
@@ -129,6 +148,7 @@ async fn main() -> Result<(), BoxError> {
                 "reject?[1-8]",
                 "delay?[1-8]",
                 "shed?{low,low,low,low,critical,critical}",
+                "fair?tenant={noisy,quiet}&[1-12]",
             ] {
                 println!(
                     "  curl -s -o /dev/null -w '%{{http_code}} after %{{time_total}}s\\n' 'http://{server}/{target}'"

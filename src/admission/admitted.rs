@@ -15,9 +15,8 @@ use crate::{
     in_flight::Permit,
     refusal::QuotaStatus,
     rule::Limit,
-    store::{Nearest, Source, Step, Verdict},
+    store::{Nearest, Outcome, Source, Step, Verdict},
     telemetry,
-    time::Micros,
 };
 
 /// Places under caps on requests in flight.
@@ -44,17 +43,16 @@ struct Followup {
 }
 
 impl<const INLINE: usize> Admission<'_, INLINE> {
-    /// Ends an admission whose claims have all been accepted, and whose wait, if it has queued, is over.
+    /// Ends an admission whose claims have all been accepted, and whose waits are over.
     #[inline]
-    pub(super) fn admit(&mut self, detail: Detail, has_queued: bool) -> Admitted {
+    pub(super) fn admit(&mut self, detail: Detail) -> Admitted {
         if telemetry::ENABLED {
             for claim in self.claims.iter().filter(|claim| !claim.is_shadow()) {
-                let outcomes = if has_queued {
-                    &self.outcomes[claim.steps.clone()]
-                } else {
-                    &[]
+                let delay = match self.waited {
+                    waited if waited == 0 || claim.has_queued => waited,
+                    _ => Outcome::longest_delay(&self.outcomes[claim.steps.clone()]),
                 };
-                claim.limit.admit(outcomes, claim.priority);
+                claim.limit.admit(delay, claim.priority);
             }
         }
         let mut admitted = Admitted::default();
@@ -63,24 +61,28 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             admitted.nearest = Nearest::of(&self.outcomes, |index| steps[index].take());
             if let Some(Nearest { decision, .. }) = &mut admitted.nearest {
                 *decision = decision.after_waiting(decision.delay);
+                decision.delay = self.waited;
             }
         }
         if !self.is_plain || detail == Detail::EveryQuota {
-            admitted.followup = self.followup(detail, admitted.decision().map_or(0, |it| it.delay));
+            admitted.followup = self.followup(detail);
         }
         admitted
     }
 
     #[cold]
-    fn followup(&mut self, detail: Detail, waited: Micros) -> Option<Box<Followup>> {
+    fn followup(&mut self, detail: Detail) -> Option<Box<Followup>> {
         let mut items = Vec::new();
         for claim in &self.claims {
             let (limit, steps) = (&claim.limit, &self.steps[claim.steps.clone()]);
-            match &limit.cap {
+            match &limit.local.cap {
                 Some(cap) if claim.is_shadow() => {
-                    if let Ok(permit) = claim.enter(cap, &self.backend.clock) {
-                        self.permits.push(permit);
-                        limit.admit(&[], claim.priority);
+                    match claim.demand(cap, &self.backend.clock).enter(false) {
+                        Some(permit) => {
+                            self.permits.push(permit);
+                            limit.admit(0, claim.priority);
+                        }
+                        None => drop(claim.refuse_place()),
                     }
                 }
                 Some(_) => {}
@@ -99,6 +101,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
                 None => {}
             }
         }
+        self.permits.iter_mut().for_each(Permit::start_timer);
         let mut followup = Followup {
             bill: (!items.is_empty()).then(|| Bill::open(&self.backend, items)),
             permits: (!self.permits.is_empty()).then(|| self.permits.drain(..).collect()),
@@ -106,6 +109,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             statuses: Vec::new(),
         };
         if detail == Detail::EveryQuota {
+            let waited = Outcome::longest_delay(&self.outcomes);
             followup.statuses = self
                 .statuses(|decision| decision.after_waiting(waited))
                 .into_vec();

@@ -14,6 +14,7 @@ use tokio::runtime;
 
 use crate::{
     Key, Priority,
+    fair::Tenant,
     limiter::Backend,
     rule::Limit,
     store::{Action, Answer, Charge, Outcome, Reply, Source, StoreError, Verdict},
@@ -39,6 +40,7 @@ pub(super) struct Item {
     charges: Vec<Charge>,
     cost: u64,
     priority: Priority,
+    tenant: Option<Tenant>,
     balance: Mutex<Balance>,
 }
 
@@ -77,7 +79,7 @@ impl Item {
         limit: &Arc<Limit>,
         key: &Key,
         charges: Vec<Charge>,
-        (cost, priority): (u64, Priority),
+        (cost, priority, tenant): (u64, Priority, Option<Tenant>),
         paid: Option<(Source, &[Outcome])>,
     ) -> Self {
         let mut balance = Balance {
@@ -95,6 +97,7 @@ impl Item {
             charges,
             cost,
             priority,
+            tenant,
             balance: Mutex::new(balance),
         }
     }
@@ -114,6 +117,7 @@ impl Item {
                 Expecting::Nothing,
             )
         } else if balance.due > paid {
+            self.correct_shares(difference.into());
             let spend = |charge: &Charge| charge.with(Action::Spend(difference));
             (
                 self.charges.iter().map(spend).collect(),
@@ -133,6 +137,7 @@ impl Item {
 
     fn refund(&self, payment: &mut Payment, cost: u32) -> Vec<Charge> {
         payment.cost -= cost;
+        self.correct_shares(-f64::from(cost));
         let refund = |(charge, outcome): (&Charge, &mut Outcome)| {
             let quota = charge.step.quota;
             let refund = charge.with(Action::Refund(self.limit.refund(&quota, cost, outcome)));
@@ -149,6 +154,13 @@ impl Item {
         zip(&self.charges, &mut payment.outcomes)
             .map(refund)
             .collect()
+    }
+
+    fn correct_shares(&self, change: f64) {
+        let stake = |it: &Charge| self.limit.stake(self.tenant?, self.priority, &it.step);
+        for (fair, stake) in self.charges.iter().filter_map(stake) {
+            fair.shares.correct(&stake, change);
+        }
     }
 
     fn answered(&self, expecting: Expecting, answer: Result<Verdict, StoreError>) {

@@ -7,8 +7,10 @@ use http::request::Parts;
 use super::{Admission, bill::Item};
 use crate::{
     Key, Priority, Refusal,
+    fair::Tenant,
     rule::{ActiveRule, Limit},
     store::{Action, Charge, Outcome, Source, Step},
+    time::Micros,
 };
 
 /// What one request asks of one rule.
@@ -17,6 +19,9 @@ pub(super) struct Claim<'a> {
     pub(super) key: Key,
     pub(super) cost: u64,
     pub(super) priority: Priority,
+    pub(super) tenant: Option<Tenant>,
+    /// Whether the request has waited in this rule's line.
+    pub(super) has_queued: bool,
     /// Its part of the admission's steps and outcomes. Empty for a cap.
     pub(super) steps: Range<usize>,
 }
@@ -32,6 +37,11 @@ impl Claim<'_> {
     #[inline]
     pub(super) fn is_shadow(&self) -> bool {
         self.limit.options.shadow
+    }
+
+    /// How much longer the rule lets the request wait, once it has `waited`.
+    pub(super) fn patience(&self, waited: Micros) -> Micros {
+        (self.limit.overload.wait_for(self.priority)).saturating_sub(waited)
     }
 
     /// `steps` under `limit`, with the names that a store outside this process needs.
@@ -51,7 +61,13 @@ impl Claim<'_> {
         paid: Option<(Source, &[Outcome])>,
     ) -> Item {
         let charges = self.charges(limit, steps).collect();
-        Item::new(limit, &self.key, charges, (self.cost, self.priority), paid)
+        Item::new(
+            limit,
+            &self.key,
+            charges,
+            (self.cost, self.priority, self.tenant),
+            paid,
+        )
     }
 }
 
@@ -85,7 +101,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             tier = table.get(key);
         }
         let quotas = &tier.as_ref().unwrap_or(&limit.tier).quotas[..];
-        if quotas.is_empty() && limit.cap.is_none() {
+        if quotas.is_empty() && limit.local.cap.is_none() {
             return Ok(());
         }
 
@@ -101,12 +117,16 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
                 self.outcomes.push(Outcome::default());
             }
         }
+        let tenant = rule.tenant(request);
+        self.is_fair |= tenant.is_some();
         let Some(key) = found else { return Ok(()) };
         self.claims.push(Claim {
             limit: Cow::Borrowed(limit),
             key,
             cost,
             priority,
+            tenant,
+            has_queued: false,
             steps: first..first + quotas.len(),
         });
         Ok(())

@@ -1,11 +1,8 @@
 //! Asking the caps and the store, as far as that can be done without waiting.
 
-use std::sync::Arc;
-
-use super::{Admission, claim::Claim};
+use super::{Admission, queued::Queued};
 use crate::{
-    Clock, Decision, Refusal,
-    in_flight::{Occupancy, Permit},
+    Decision, Refusal,
     limiter::{Booked, Booking},
     store::{Outcome, Pending, Reply, StoreError, Verdict},
 };
@@ -14,6 +11,10 @@ use crate::{
 pub(super) enum Wait {
     Store(Pending),
     Slot(Booking),
+    /// To book a slot on a quota that is shared fairly.
+    Turn(Box<Queued>),
+    /// Under a cap.
+    Place(Box<Queued>),
 }
 
 /// `None` if the request can go.
@@ -23,31 +24,26 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     /// Caps come before quotas, because a permit can be given back for nothing.
     #[inline]
     pub(super) fn decide(&mut self) -> Next {
-        if !self.is_plain {
-            self.enter_caps()?;
+        if !self.is_plain
+            && let Some(wait) = self.enter_caps()?
+        {
+            return Ok(Some(wait));
         }
         self.ask_store()
     }
 
-    /// Takes a permit under each cap that is enforced.
-    pub(super) fn enter_caps(&mut self) -> Result<(), Refusal> {
-        for claim in self.claims.iter().filter(|claim| claim.steps.is_empty()) {
-            if let Some(cap) = claim.limit.cap.as_ref().filter(|_| !claim.is_shadow()) {
-                let permit = claim.enter(cap, &self.backend.clock)?;
-                self.permits.push(permit);
-            }
-        }
-        Ok(())
-    }
-
     #[inline]
     pub(super) fn ask_store(&mut self) -> Next {
+        let now = self.is_fair.then(|| self.reserve_shares());
         let steps = &mut self.steps[..self.outcomes.len()];
         self.backend.waiters.curb(steps);
         match self.backend.memory() {
             Some(store) => store.decide(steps, &mut self.outcomes),
             None if steps.is_empty() => {}
             None => return self.ask_by_name(),
+        }
+        if let Some(now) = now {
+            self.settle_shares(true, now);
         }
         self.read_outcomes()
     }
@@ -61,10 +57,15 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     }
 
     pub(super) fn read_answer(&mut self, answer: Result<Verdict, StoreError>) -> Next {
-        let verdict = answer.map_err(|_| self.unavailable())?;
-        // The backend has checked that there is an outcome for each charge.
-        self.outcomes.copy_from_slice(&verdict.outcomes);
-        self.source = verdict.source;
+        if let Ok(verdict) = &answer {
+            // The backend has checked that there is an outcome for each charge.
+            self.outcomes.copy_from_slice(&verdict.outcomes);
+            self.source = verdict.source;
+        }
+        if self.is_fair {
+            self.settle_shares(answer.is_ok(), self.backend.clock.micros());
+        }
+        answer.map_err(|_| self.unavailable())?;
         self.read_outcomes()
     }
 
@@ -74,6 +75,8 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             Ok(None)
         } else if self.outcomes.iter().all(Outcome::is_allowed) {
             self.join_queue()
+        } else if self.is_fair {
+            self.await_turn()
         } else {
             Err(self.refuse(|decision| decision))
         }
@@ -94,20 +97,10 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
         self.permits.clear();
         match self.with_booked(Booking::new) {
             Some(booking) => Ok(Some(Wait::Slot(booking))),
-            None => Err(self.refuse(Decision::turned_away)),
+            None => {
+                self.cancel_shares();
+                Err(self.refuse(Decision::turned_away))
+            }
         }
-    }
-}
-
-impl Claim<'_> {
-    /// Takes a permit under the rule's cap, or counts a refusal.
-    pub(super) fn enter(&self, cap: &Arc<Occupancy>, clock: &Clock) -> Result<Permit, Refusal> {
-        let (limit, key) = (&self.limit, self.key.fingerprint());
-        let permit = cap.enter(key, self.cost, &limit.overload, self.priority, clock);
-        permit.ok_or_else(|| {
-            let can_retry = cap.can_fit(self.cost);
-            let reason = limit.refuse(can_retry, self.priority);
-            Refusal::bare(&limit.id, reason, can_retry)
-        })
     }
 }

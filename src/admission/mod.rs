@@ -3,8 +3,9 @@
 //! An [`Admission`] goes through four stages, a file for each:
 //!
 //! 1. `claim`: each rule that matches reads the request.
-//! 2. `decide`: the caps and then the store accept all the claims, or none.
-//! 3. `wait`: only if the store is remote, or the slot is later.
+//! 2. `decide`: the `caps` and then the store accept all the claims, or none. A fair rule first sets
+//!    its reserve by the tenants' `shares`.
+//! 3. `wait`: only if the store is remote, the slot is later, or the request is `queued`.
 //! 4. `admitted` or `refused`: the rules count what happened.
 //!
 //! It starts on the stack and borrows the rules, and moves to the heap only to wait. Charges that may
@@ -12,10 +13,13 @@
 
 mod admitted;
 mod bill;
+mod caps;
 mod claim;
 mod decide;
+mod queued;
 mod receipt;
 mod refused;
+mod shares;
 mod wait;
 
 use std::{borrow::Cow, collections::HashSet, mem, pin::Pin, sync::Arc};
@@ -33,6 +37,7 @@ use crate::{
     limiter::Backend,
     rule::Policy,
     store::{Outcome, Source, Step},
+    time::Micros,
 };
 
 /// How many rules, and how many quotas, a request can be under without allocating.
@@ -49,6 +54,12 @@ struct Admission<'a, const INLINE: usize = 0> {
     source: Source,
     /// Whether every claim so far is on a rule that [is plain](crate::rule::Limit::is_plain).
     is_plain: bool,
+    /// Whether any claim has a tenant.
+    is_fair: bool,
+    /// Whether it may book a slot on a quota that is shared fairly.
+    has_turn: bool,
+    /// For slots and in lines.
+    waited: Micros,
     permits: Vec<Permit>,
     /// The names of the layer's rules, if its handlers get receipts.
     receipt_for: Option<Arc<HashSet<String>>>,
@@ -85,6 +96,9 @@ pub(crate) fn admit<R>(
         outcomes: SmallVec::new(),
         source: Source::Store,
         is_plain: !style.expose_receipt,
+        is_fair: false,
+        has_turn: false,
+        waited: 0,
         permits: Vec::new(),
         receipt_for: style.expose_receipt.then(|| policy.names().clone()),
     };
@@ -92,7 +106,7 @@ pub(crate) fn admit<R>(
         admission.claim(rule, request, head)?;
     }
     match admission.decide()? {
-        None => Ok(admission.admit(style.detail(), false)),
+        None => Ok(admission.admit(style.detail())),
         Some(wait) => Err(NotAdmitted::Waiting(admission.wait(wait, style.detail()))),
     }
 }
@@ -109,6 +123,9 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             outcomes: self.outcomes.to_vec().into(),
             source: self.source,
             is_plain: self.is_plain,
+            is_fair: self.is_fair,
+            has_turn: self.has_turn,
+            waited: self.waited,
             permits: mem::take(&mut self.permits),
             receipt_for: self.receipt_for.take(),
         }

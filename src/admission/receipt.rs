@@ -61,7 +61,7 @@ impl Receipt {
         permits: Option<&Arc<[Permit]>>,
         outer: Option<Self>,
     ) -> Self {
-        let demands = |permits: &[Permit]| permits.iter().map(Permit::demand).collect();
+        let demands = |permits: &[Permit]| permits.iter().map(Permit::demand).cloned().collect();
         Self(Arc::new(Inner {
             rules,
             bill,

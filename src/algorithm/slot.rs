@@ -22,6 +22,8 @@ pub(crate) struct Take {
     pub(crate) longest_block: Micros,
     /// Whether the cost may be corrected once the request has run.
     pub(crate) refundable: bool,
+    /// Whether the reserve is a tenant's, and so differs from one request to the next.
+    pub(crate) is_fair: bool,
 }
 
 /// A look, which leaves any block as it is.
@@ -35,6 +37,7 @@ impl Default for Take {
             block: 0,
             longest_block: HORIZON,
             refundable: false,
+            is_fair: false,
         }
     }
 }

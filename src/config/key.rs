@@ -139,6 +139,10 @@ impl KeySpec {
         matches!(&self.parts[..], [part] if part.is_host())
     }
 
+    pub(super) fn is_global(&self) -> bool {
+        (self.parts.iter()).all(|part| matches!(part, Part::Global))
+    }
+
     pub(super) fn has_letters(&self) -> bool {
         (self.parts.iter()).any(|part| !matches!(part, Part::Ip | Part::Global))
     }
@@ -160,7 +164,7 @@ impl KeySpec {
         }
     }
 
-    /// The key of a client that a tier lists. Errors leave `text` out, as it may be a secret.
+    /// The key of a client that a tier or a weight lists. Errors leave `text` out, as it may be a secret.
     pub(super) fn listed(
         &self,
         text: &str,
@@ -169,12 +173,13 @@ impl KeySpec {
     ) -> Result<Key, &'static str> {
         let (text, address) = (text.trim(), text.trim().parse::<IpAddr>());
         let key: Key = match &self.parts[..] {
-            [Part::Ip] => client_ip
-                .key_of(address.map_err(|_| "the rule's key is \"ip\", so list addresses")?),
+            [Part::Ip] => client_ip.key_of(
+                address.map_err(|_| "clients are told apart by \"ip\", so list addresses")?,
+            ),
             _ if text.is_empty() => Err("a key is empty; remove it, or set its variable")?,
-            [Part::Global] | [_, _, ..] => {
-                Err("tiers need a rule whose key is one address, token, header or other value")?
-            }
+            [Part::Global] | [_, _, ..] => Err(
+                "only clients that are told apart by one address, token, header or other value can be listed",
+            )?,
             [Part::Path] => path::normalise(text, path::Reading::Loose).into(),
             _ if has_fallback && address.is_ok() => Err(
                 "a tier lists values of `key`, not of `fallback_key`, so anyone could send this address as theirs; use `exempt`, or a rule by \"ip\"",

@@ -1,11 +1,16 @@
 //! Caps on requests in flight, local to the process.
 
 mod adaptive;
+mod line;
 mod occupancy;
+mod permit;
 
 use std::{fmt, ops::RangeInclusive, sync::Arc};
 
-pub(crate) use self::occupancy::{Demand, Occupancy, Permit};
+pub(crate) use self::{
+    occupancy::{Demand, Occupancy},
+    permit::Permit,
+};
 
 /// A cap on requests in flight, for [`Rule::in_flight`](crate::Rule::in_flight).
 ///

@@ -1,27 +1,83 @@
-//! Counting what is in flight.
+//! Counting what is in flight, and handing out places.
 
 use std::{
-    collections::{HashMap, hash_map::Entry},
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicBool, Ordering},
-    },
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    task::Waker,
 };
 
-use super::{InFlight, adaptive::Controller};
-use crate::{Clock, Overload, Priority, sync::lock, telemetry, time::Micros};
+use smallvec::SmallVec;
+
+use super::{
+    InFlight,
+    adaptive::Controller,
+    line::{Arrival, Line},
+    permit::Permit,
+};
+use crate::{
+    Clock, Overload, Priority,
+    fair::{CapShares, QuotaShares, Room, Stake, Tenant},
+    sync::lock,
+};
 
 /// One rule's requests in flight.
 pub(crate) struct Occupancy {
-    rule: Box<str>,
-    cap: InFlight,
-    counts: Arc<Counts>,
-    controller: Option<Arc<Mutex<Controller>>>,
+    pub(super) rule: Box<str>,
+    pub(super) cap: InFlight,
+    /// Locked before the controller and the shares.
+    pub(super) keys: Arc<Mutex<Keys>>,
+    pub(super) controller: Option<Arc<Mutex<Controller>>>,
+    shares: Shares,
 }
 
-/// By the key's fingerprint. A key has an entry only while it has a request in flight, which bounds
-/// the map.
-type Counts = Mutex<HashMap<u64, u64>>;
+/// What ranks tenants.
+#[derive(Clone)]
+enum Shares {
+    /// The places that they have held.
+    Cap(Arc<CapShares>),
+    /// The tokens that they have spent.
+    Quota(Arc<QuotaShares>),
+}
+
+#[derive(Default)]
+pub(super) struct Keys {
+    /// By the key's fingerprint. A key has an entry only while it has a request in flight or waiting,
+    /// which bounds the map.
+    places: HashMap<u64, Places>,
+    arrivals: Arrival,
+}
+
+#[derive(Default)]
+struct Places {
+    held: u64,
+    /// With the rule of the latest arrival, so that a new cap applies to those who already wait.
+    line: Option<Box<(Line, Arc<Occupancy>)>>,
+}
+
+/// What a request asks of a cap.
+#[derive(Clone)]
+pub(crate) struct Demand {
+    pub(crate) occupancy: Arc<Occupancy>,
+    pub(crate) key: u64,
+    /// How much of the cap it takes.
+    pub(crate) places: u64,
+    pub(crate) priority: Priority,
+    pub(crate) overload: Overload,
+    /// With the cost that counts against its share.
+    pub(crate) tenant: Option<(Tenant, u64)>,
+    pub(crate) clock: Clock,
+}
+
+/// Tasks to wake, once no lock is held.
+#[must_use]
+#[derive(Default)]
+pub(super) struct Wakers(SmallVec<[Waker; 2]>);
+
+impl Wakers {
+    pub(super) fn wake(self) {
+        self.0.into_iter().for_each(Waker::wake);
+    }
+}
 
 impl Occupancy {
     /// Requests in flight under `previous`, the rule that this one replaces, still count.
@@ -36,141 +92,204 @@ impl Occupancy {
             }
             _ => Some(Arc::new(Mutex::new(Controller::new(&cap.range)))),
         };
-        let counts = previous
-            .map(|previous| previous.counts.clone())
-            .unwrap_or_default();
         Self {
             rule: rule.into(),
             cap: cap.clone(),
-            counts,
+            keys: previous.map(|it| it.keys.clone()).unwrap_or_default(),
             controller,
+            shares: previous.map_or_else(|| Shares::Cap(Arc::default()), |it| it.shares.clone()),
         }
     }
 
-    /// Whether `cost` could ever be admitted.
-    pub(crate) fn can_fit(&self, cost: u64) -> bool {
-        cost <= u64::from(*self.cap.range.end())
+    /// A fixed cap whose line is ranked by a quota's `shares`.
+    pub(crate) fn ranked_by(shares: Arc<QuotaShares>, cap: u32) -> Self {
+        Self {
+            shares: Shares::Quota(shares),
+            ..Self::new("", &InFlight::max(cap), None)
+        }
     }
 
-    pub(crate) fn enter(
-        self: &Arc<Self>,
-        key: u64,
-        cost: u64,
-        overload: &Overload,
-        priority: Priority,
-        clock: &Clock,
-    ) -> Option<Permit> {
-        let mut controller = self.controller.as_deref().map(lock);
-        let cap = controller
-            .as_ref()
-            .map_or(u64::from(*self.cap.range.end()), |controller| {
-                controller.cap_for(priority)
-            });
-        // Anything that can fit at all passes an idle key.
-        let room = cap
-            .saturating_sub(overload.reserve_for(priority, cap))
-            .max(cost);
+    /// The most that the cap can be.
+    pub(crate) fn max(&self) -> u64 {
+        (*self.cap.range.end()).into()
+    }
 
-        let mut counts = lock(&self.counts);
-        let held = counts.get(&key).copied().unwrap_or(0);
-        let fits = self.can_fit(cost) && held + cost <= room;
+    /// Whether `demand` can have its places now, beside those `held`.
+    fn fits(&self, demand: &Demand, held: u64) -> bool {
+        let mut controller = self.controller.as_deref().map(lock);
+        let cap = (controller.as_ref()).map_or(self.max(), |it| it.cap_for(demand.priority));
+        let reserve = demand.overload.reserve_for(demand.priority, cap);
+        // Anything that can fit at all passes an idle key.
+        let free = (cap - reserve).max(demand.places).saturating_sub(held);
+        let fits = match demand.cap_shares() {
+            Some((shares, stake)) => {
+                let overload = &demand.overload;
+                let room = Room {
+                    cap,
+                    held,
+                    overload,
+                };
+                shares.allows(&stake, &room, free, demand.clock.micros())
+            }
+            None => demand.places <= free,
+        };
         if let Some(controller) = &mut controller {
             controller.arrived(held, fits);
         }
-        if !fits {
-            return None;
-        }
-        counts.insert(key, held + cost);
-        let timer = controller.map(|_| (clock.clone(), clock.micros()));
-        Some(Permit {
-            demand: Demand {
-                occupancy: self.clone(),
-                key,
-                cost,
-            },
-            timer,
-            is_timed: AtomicBool::new(false),
-        })
+        fits
     }
-}
-
-/// What a request asked of a cap.
-#[derive(Clone)]
-pub(crate) struct Demand {
-    occupancy: Arc<Occupancy>,
-    key: u64,
-    cost: u64,
 }
 
 impl Demand {
+    /// Whether it could ever be admitted.
+    pub(crate) fn can_fit(&self) -> bool {
+        self.places <= self.occupancy.max()
+    }
+
+    /// A permit, if there is room. If not, and it `may_wait`, one that [waits](Permit::is_waiting).
+    pub(crate) fn enter(self, may_wait: bool) -> Option<Permit> {
+        if !self.can_fit() {
+            return None;
+        }
+        let occupancy = &self.occupancy;
+        let mut keys = lock(&occupancy.keys);
+        keys.arrivals += 1;
+        let arrival = keys.arrivals;
+        let places = keys.places.entry(self.key).or_default();
+        let fits = occupancy.fits(&self, places.held);
+        // A request that may not wait has no place in the order, and must not pass those who have.
+        if fits && places.line.is_none() {
+            places.take(&self);
+            drop(keys);
+            return Some(Permit::new(self, None));
+        } else if !may_wait {
+            return None;
+        }
+        let (line, rule) = &mut **(places.line)
+            .get_or_insert_with(|| Box::new((Line::default(), occupancy.clone())));
+        *rule = occupancy.clone();
+        line.join(arrival, &self);
+        let wakers = places.hand_out();
+        let is_waiting = keys.waiter(&self, arrival).is_some();
+        drop(keys);
+        wakers.wake();
+        Some(Permit::new(self, is_waiting.then_some(arrival)))
+    }
+
     /// A permit, whether or not there is room.
     pub(crate) fn force(&self) -> Permit {
-        *lock(&self.occupancy.counts).entry(self.key).or_default() += self.cost;
-        Permit {
-            demand: self.clone(),
-            timer: None,
-            is_timed: AtomicBool::new(false),
-        }
-    }
-}
-
-/// One request's place. Dropping it, for whatever reason, frees the place.
-pub(crate) struct Permit {
-    demand: Demand,
-    timer: Option<(Clock, Micros)>,
-    /// Whether the timer has been stopped. Relaxed: it guards no other memory.
-    is_timed: AtomicBool,
-}
-
-impl Permit {
-    pub(crate) fn demand(&self) -> Demand {
-        self.demand.clone()
+        let mut keys = lock(&self.occupancy.keys);
+        keys.places.entry(self.key).or_default().take(self);
+        Permit::new(self.clone(), None)
     }
 
-    /// Reports the request's latency to an adaptive cap. `served` is false for a failure.
-    pub(crate) fn stop_timer(&self, served: bool) {
-        let Occupancy {
-            rule,
-            cap,
-            controller,
-            ..
-        } = &*self.demand.occupancy;
-        let (Some(controller), Some((clock, started))) = (controller, &self.timer) else {
-            return;
-        };
-        if self.is_timed.swap(true, Ordering::Relaxed) {
-            return;
-        }
-        let now = clock.micros();
-        let changed = match &cap.signal {
-            None => lock(controller).observe(now.saturating_sub(*started), served),
-            Some(load) => {
-                let due = lock(controller).signal_is_due(now);
-                // The app's closure runs outside the lock.
-                due.then(&**load).map(|load| lock(controller).follow(load))
-            }
-        };
-        if let Some(cap) = changed {
-            telemetry::in_flight_cap(rule, cap);
-        }
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        let Demand {
-            occupancy,
-            key,
+    pub(crate) fn stake(&self) -> Option<Stake> {
+        self.tenant.map(|(tenant, cost)| Stake {
+            limit: self.key,
+            priority: self.priority,
+            tenant,
             cost,
-        } = &self.demand;
-        if let Entry::Occupied(mut held) = lock(&occupancy.counts).entry(*key) {
-            *held.get_mut() -= cost;
-            if *held.get() == 0 {
-                held.remove();
+        })
+    }
+
+    fn cap_shares(&self) -> Option<(&CapShares, Stake)> {
+        match &self.occupancy.shares {
+            Shares::Cap(shares) => Some((shares, self.stake()?)),
+            Shares::Quota(_) => None,
+        }
+    }
+
+    pub(super) fn lane(&self) -> u64 {
+        (self.stake()).map_or(self.priority as u64, |stake| stake.account())
+    }
+
+    pub(super) fn rank(&self) -> f64 {
+        self.stake()
+            .map_or(0.0, |stake| match &self.occupancy.shares {
+                Shares::Cap(shares) => shares.rank(&stake),
+                Shares::Quota(shares) => shares.rank(&stake),
+            })
+    }
+
+    /// Its cost, and its tenant's weight.
+    pub(super) fn backlog(&self) -> (u64, u64) {
+        (self.tenant).map_or((self.places, 1), |(it, cost)| (cost, it.weight().into()))
+    }
+}
+
+impl Keys {
+    pub(super) fn line(&mut self, key: u64) -> Option<&mut Line> {
+        Some(&mut self.places.get_mut(&key)?.line.as_mut()?.0)
+    }
+
+    /// Where a request's waker goes, if it still waits.
+    pub(super) fn waiter(
+        &mut self,
+        demand: &Demand,
+        arrival: Arrival,
+    ) -> Option<&mut Option<Waker>> {
+        Some(&mut self.line(demand.key)?.find(demand.lane(), arrival)?.waker)
+    }
+
+    /// Takes a request out of the line, or else frees its places.
+    pub(super) fn leave(&mut self, demand: &Demand, arrival: Option<Arrival>) -> Wakers {
+        let Some(places) = self.places.get_mut(&demand.key) else {
+            return Wakers::default();
+        };
+        let mut line = places.line.as_mut().map(|line| &mut line.0);
+        let waiter = (line.as_mut().zip(arrival))
+            .and_then(|(line, arrival)| line.remove(demand.lane(), arrival));
+        if waiter.is_none() {
+            if let Some((shares, stake)) = demand.cap_shares() {
+                shares.leave(&stake, places.held);
             }
+            places.held -= demand.places;
         }
-        if !std::thread::panicking() {
-            self.stop_timer(false);
+        if let Some(line) = line {
+            line.rerank(demand.lane());
         }
+        let mut wakers = places.hand_out();
+        // Dropping a waker can drop its task, and with that another permit.
+        wakers.0.extend(waiter.and_then(|waiter| waiter.waker));
+        if places.held == 0 {
+            self.places.remove(&demand.key);
+        }
+        wakers
+    }
+
+    /// Hands out what a higher cap has made free.
+    pub(super) fn refill(&mut self, key: u64) -> Wakers {
+        (self.places.get_mut(&key).map(Places::hand_out)).unwrap_or_default()
+    }
+}
+
+impl Places {
+    fn take(&mut self, demand: &Demand) {
+        self.held += demand.places;
+        if let Some((shares, stake)) = demand.cap_shares() {
+            shares.enter(&stake);
+        }
+    }
+
+    /// Gives places to waiters until the first does not fit. None passes it, so a dear request is not
+    /// starved by cheap ones. The first always fits an idle key, so no one is stranded.
+    fn hand_out(&mut self) -> Wakers {
+        let mut wakers = Wakers::default();
+        let Some(mut boxed) = self.line.take() else {
+            return wakers;
+        };
+        let (line, rule) = &mut *boxed;
+        while let Some((arrival, first)) = line.first()
+            && rule.fits(first, self.held)
+        {
+            let lane = first.lane();
+            self.take(first);
+            wakers
+                .0
+                .extend(line.remove(lane, arrival).and_then(|it| it.waker));
+            line.rerank(lane);
+        }
+        self.line = (!line.is_empty()).then_some(boxed);
+        wakers
     }
 }

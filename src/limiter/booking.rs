@@ -45,7 +45,7 @@ impl Booking {
     pub(crate) fn new(booked: &Booked<'_>) -> Option<Self> {
         let (slowest, outcome) =
             zip(booked.charges, booked.outcomes).max_by_key(|(_, it)| it.delay())?;
-        let Some(position) = booked.backend.waiters.join(&slowest.step) else {
+        let Some(position) = booked.backend.waiters.join(slowest.step.rule_and_key()) else {
             booked.cancel();
             return None;
         };

@@ -9,6 +9,7 @@ use std::{fmt, slice, sync::Arc, time::Duration};
 pub(crate) use self::{
     backend::Backend,
     booking::{Booked, Booking},
+    waiters::Position,
 };
 use crate::{
     Clock, Decision, Error, Key, MemoryStore, OnFailure, Overload, Priority, Quota, Reason,

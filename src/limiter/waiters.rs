@@ -36,7 +36,7 @@ struct Queue {
 type Cancellation = (Source, Vec<Charge>);
 
 /// Where one waiter stands. It must be handed back, to `leave` or `abandon`.
-pub(super) struct Position {
+pub(crate) struct Position {
     queue: u64,
     arrival: u64,
 }
@@ -79,8 +79,8 @@ impl Waiters {
         }
     }
 
-    pub(super) fn join(&self, step: &Step) -> Option<Position> {
-        let id = step.rule_and_key();
+    /// `id` stands in for the rule and the key.
+    pub(crate) fn join(&self, id: u64) -> Option<Position> {
         let mut queues = lock(&self.queues);
         if !self.has_room(queues.get(&id)) {
             return None;
@@ -103,7 +103,7 @@ impl Waiters {
     }
 
     /// The request goes, so the slots abandoned before it can never be the last.
-    pub(super) fn leave(&self, Position { queue, arrival }: Position) {
+    pub(crate) fn leave(&self, Position { queue, arrival }: Position) {
         self.vacate(queue, |places| {
             let stranded: Vec<u64> = (places.range(..arrival))
                 .filter(|(_, cancellation)| cancellation.is_some())

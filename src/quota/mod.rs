@@ -284,6 +284,12 @@ impl Quota {
         }
     }
 
+    /// How long a bucket takes to gain `tokens`, up to the longest span.
+    #[inline]
+    pub(crate) fn time_for(&self, tokens: f64) -> Micros {
+        ((tokens * self.period as f64 / f64::from(self.count)) as Micros).min(MAX_SPAN)
+    }
+
     /// Whether its period is whole days or months.
     #[cfg(any(feature = "calendar", feature = "config"))]
     pub(crate) fn can_have_zone(&self) -> bool {

@@ -7,11 +7,11 @@ use std::sync::{
 
 use http::request::Parts;
 
-use super::{Limit, MissingKey, Rule, Select, Tier, choices::Choices};
+use super::{Limit, Local, MissingKey, Rule, Select, Tier, choices::Choices};
 use crate::{
     Key, Priority, Reason, Refusal,
+    fair::Tenant,
     http::{filter::Filter, is_preflight, peer},
-    in_flight::Occupancy,
     store::RuleId,
 };
 
@@ -30,7 +30,7 @@ impl<R> ActiveRule<R> {
     pub(super) fn new(
         rule: Rule<R>,
         filter: Option<Filter>,
-        cap: Option<&Arc<Occupancy>>,
+        local: &Local,
         namespace: &str,
         layer: &Choices<R>,
     ) -> Self {
@@ -39,13 +39,12 @@ impl<R> ActiveRule<R> {
         let is_selective = !rule.exempt.is_empty() || rule.cost.is_some() || rule.is_tiered();
         let scope = (&options.scope, is_selective.then_some(&options.name));
         let id = |name: &str| RuleId::scoped(namespace, name, scope);
-        let limit = Limit::new(
-            id,
-            options,
-            cap,
-            choices.overload.unwrap_or_default(),
-            choices.max_pause,
-        );
+        let mut overload = choices.overload.unwrap_or_default();
+        // The layer's delay does not reach a cap.
+        if local.cap.is_some() && rule.choices.overload.is_none() {
+            overload.max_wait = 0;
+        }
+        let limit = Limit::new(id, options, local, overload, choices.max_pause);
         Self {
             rule,
             filter,
@@ -75,6 +74,23 @@ impl<R> ActiveRule<R> {
     pub(crate) fn cost(&self, request: &R) -> u64 {
         let Rule { options, cost, .. } = &self.rule;
         (cost.as_ref()).map_or(1, |cost| cost(request).max(options.adjust.is_some().into()))
+    }
+
+    /// `None` unless the rule is fair, and enforced.
+    #[inline]
+    pub(crate) fn tenant(&self, request: &R) -> Option<Tenant> {
+        let Rule {
+            tenant,
+            weight,
+            options,
+            ..
+        } = &self.rule;
+        let tenant = tenant.as_ref().filter(|_| !options.shadow)?;
+        let weight = weight.as_ref().map_or(1, |weight| weight(request));
+        Some(Tenant::new(
+            &tenant(request).unwrap_or_else(Key::missing),
+            weight,
+        ))
     }
 
     /// The tier that the rule's closure chooses.

@@ -1,13 +1,28 @@
 //! What makes a rule wrong, beyond what its builder can tell.
 
 use super::{Rule, Tier};
-use crate::{Error, error::Quoted};
+use crate::{Error, Quota, error::Quoted, fair::QuotaShares};
 
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
     if !(1..=64).contains(&name.len()) || !name.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
         return Err(Error::new(
             "a name goes in headers; use 1 to 64 printable ASCII characters",
         ));
+    }
+    Ok(())
+}
+
+/// Whether tenants can have fair shares of `quota`, under a rule that `delays` or does not.
+pub(crate) fn check_fair_quota(quota: &Quota, delays: bool) -> Result<(), Error> {
+    if !QuotaShares::suit(quota) {
+        return Err(Error::new(format!(
+            "{quota} cannot be shared fairly, as what it keeps for an absent tenant is lost; use a token bucket, GCRA or a leaky bucket"
+        )));
+    }
+    if quota.capacity() == 1 && !delays {
+        return Err(Error::new(format!(
+            "{quota} has no token to keep for another tenant; raise the burst, or let this rule delay"
+        )));
     }
     Ok(())
 }
@@ -21,6 +36,7 @@ impl<R> Rule<R> {
                 "shedding would block higher priorities too; put the block in a second rule",
             ));
         }
+        self.check_fairness()?;
         let Some(cap) = &options.in_flight else {
             return Tier::new(options.quotas.iter().copied()).map(drop);
         };
@@ -33,13 +49,32 @@ impl<R> Rule<R> {
         let needs_quota = !options.quotas.is_empty()
             || self.is_tiered()
             || options.reads_response()
-            || overload.max_wait.max(options.block) > 0;
+            || options.block > 0;
         if needs_quota {
             return Err(Error::new(
-                "a cap on requests in flight has no quotas, tiers, waits, blocks or adjustments; put those in a second rule",
+                "a cap on requests in flight has no quotas, tiers, blocks or adjustments; put those in a second rule",
             ));
         }
         Ok(())
+    }
+
+    fn check_fairness(&self) -> Result<(), Error> {
+        let options = &self.options;
+        if !options.is_fair {
+            return match self.weight {
+                Some(_) => Err(Error::new(
+                    "a weight is for fair shares; call `fair_by` too",
+                )),
+                None => Ok(()),
+            };
+        }
+        if options.block > 0 {
+            return Err(Error::new(
+                "one tenant's refusal would block them all; put the block in a rule keyed by tenant",
+            ));
+        }
+        let delays = (self.choices.overload).is_some_and(|overload| overload.max_wait > 0);
+        (options.quotas.iter()).try_for_each(|quota| check_fair_quota(quota, delays))
     }
 
     pub(super) fn blame(&self, error: &Error) -> Error {

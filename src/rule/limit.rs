@@ -5,11 +5,11 @@ use std::{sync::Arc, time::Duration};
 use http::response;
 use smallvec::SmallVec;
 
-use super::{Options, Tier};
+use super::{Fair, Local, Options, Tier};
 use crate::{
     Key, Overload, Priority, Quota, Reason,
     algorithm::Take,
-    in_flight::Occupancy,
+    fair::{QuotaShares, Stake, Tenant},
     store::{Action, Charge, Outcome, Refund, RuleId, Step},
     telemetry::{self, RuleMetrics, Tally},
     time::Micros,
@@ -23,7 +23,7 @@ pub(crate) struct Limit {
     pub(crate) overload: Overload,
     /// The rule's own quotas. A cap has none.
     pub(crate) tier: Tier,
-    pub(crate) cap: Option<Arc<Occupancy>>,
+    pub(crate) local: Local,
     /// The longest pause that a provider can ask for. 0 ignores it.
     pub(crate) max_pause: Micros,
     /// Whether the rule is done with a request once that is admitted.
@@ -41,7 +41,7 @@ impl Limit {
     pub(super) fn new(
         id: impl Fn(&str) -> Arc<RuleId>,
         options: &Options,
-        cap: Option<&Arc<Occupancy>>,
+        local: &Local,
         mut overload: Overload,
         layer_pause: Micros,
     ) -> Self {
@@ -57,9 +57,9 @@ impl Limit {
             options: options.clone(),
             overload,
             tier: Tier::sorted(options.quotas.iter().copied()),
-            cap: cap.cloned(),
+            local: local.clone(),
             max_pause,
-            is_plain: cap.is_none()
+            is_plain: local.cap.is_none()
                 && !options.shadow
                 && options.adjust.is_none()
                 && max_pause == 0,
@@ -93,6 +93,29 @@ impl Limit {
             refundable: self.options.adjust.is_some(),
             ..Take::new(cost, quota, &self.overload, priority)
         }
+    }
+
+    /// What `step` asks of the tenant's share, if its quota is shared fairly.
+    #[inline]
+    pub(crate) fn stake(
+        &self,
+        tenant: Tenant,
+        priority: Priority,
+        step: &Step,
+    ) -> Option<(&Fair, Stake)> {
+        let fair = self.local.fair.as_ref()?;
+        let stake = Stake {
+            limit: step.fingerprint,
+            // A quota tells priorities apart only when it sheds.
+            priority: if self.overload.sheds() {
+                priority
+            } else {
+                Priority::default()
+            },
+            tenant,
+            cost: step.cost().into(),
+        };
+        QuotaShares::suit(&step.quota).then_some((fair, stake))
     }
 
     /// What a request that was charged `cost` turned out to cost. `None` if it was not served.
@@ -158,29 +181,28 @@ impl Limit {
         match (&self.rehearsal, is_allowed) {
             // That is counted instead.
             (Some(_), _) => {}
-            (None, true) => self.admit(outcomes, priority),
+            (None, true) => self.admit(Outcome::longest_delay(outcomes), priority),
             (None, false) => drop(self.refuse(true, priority)),
         }
         is_allowed
     }
 
-    /// Counts an admission with these outcomes.
+    /// Counts an admission after `delay`.
     #[inline]
-    pub(crate) fn admit(&self, outcomes: &[Outcome], priority: Priority) {
-        if outcomes.iter().all(|outcome| outcome.at <= outcome.now) {
+    pub(crate) fn admit(&self, delay: Micros, priority: Priority) {
+        if delay == 0 {
             self.metrics
                 .count(&self.options.name, Tally::Allowed, priority);
         } else {
-            self.admit_later(outcomes, priority);
+            self.admit_later(delay, priority);
         }
     }
 
     #[cold]
-    fn admit_later(&self, outcomes: &[Outcome], priority: Priority) {
+    fn admit_later(&self, delay: Micros, priority: Priority) {
         self.metrics
             .count(&self.options.name, Tally::Delayed, priority);
         if !self.options.shadow {
-            let delay = outcomes.iter().map(Outcome::delay).max().unwrap_or(0);
             telemetry::waited(&self.options.name, Duration::from_micros(delay));
         }
     }

@@ -5,6 +5,7 @@ mod check;
 mod choices;
 mod limit;
 mod live;
+mod local;
 mod namespace;
 mod policy;
 mod tier;
@@ -15,13 +16,14 @@ use std::{fmt, sync::Arc, time::Duration};
 use http::{Method, StatusCode, request::Parts, response};
 
 #[cfg(feature = "config")]
-pub(crate) use self::check::check_name;
+pub(crate) use self::check::{check_fair_quota, check_name};
 use self::choices::Choices;
 pub(crate) use self::{
     active::ActiveRule,
     check::unknown,
     limit::Limit,
     live::LivePolicy,
+    local::{Fair, Local},
     namespace::Namespace,
     policy::{Common, Policy},
 };
@@ -66,6 +68,8 @@ pub struct Rule<R = Parts> {
     exempt: Vec<Select<R, bool>>,
     tier: Option<Select<R, Option<Tier>>>,
     cost: Option<Select<R, u64>>,
+    tenant: Option<Select<R, Option<Key>>>,
+    weight: Option<Select<R, u32>>,
     choices: Choices<R>,
 }
 
@@ -78,6 +82,7 @@ pub(crate) struct Options {
     in_flight: Option<InFlight>,
     pub(crate) table: Option<TierTable>,
     pub(crate) has_tier_closure: bool,
+    is_fair: bool,
     block: Micros,
     pub(crate) shadow: bool,
     pub(crate) adjust: Option<Adjust>,
@@ -104,7 +109,10 @@ impl Rule {
         Self::for_service(name, quota, key)
     }
 
-    /// A rule that caps each key's requests in flight. It rejects or sheds, and never delays.
+    /// A rule that caps each key's requests in flight.
+    ///
+    /// Under its own [`Overload::delay`], a request waits for a place: highest priority first, then in
+    /// order. A delay that is set on the layer does not reach it.
     pub fn in_flight(
         name: impl Into<String>,
         cap: InFlight,
@@ -246,6 +254,8 @@ impl<R> Rule<R> {
             exempt: Vec::new(),
             tier: None,
             cost: None,
+            tenant: None,
+            weight: None,
             choices: Choices::default(),
         }
     }
@@ -280,6 +290,37 @@ impl<R> Rule<R> {
         }
     }
 
+    /// Shares each key's quotas, or its cap, fairly among tenants.
+    ///
+    /// A tenant that asks for less than its share gets all of it, and the others split the rest,
+    /// however much they send. One that is alone can use everything. Requests with no tenant count as
+    /// one tenant. A client that can invent tenants gets a share for each, so name them by something
+    /// that has been verified.
+    ///
+    /// ```
+    /// use tower_weir::{Quota, RateLimitLayer, Rule, key};
+    ///
+    /// let upstream = Rule::new("upstream", Quota::per_second(100), key::global())
+    ///     .fair_by(key::bearer_token())
+    ///     .weight(|req| if req.uri.path().starts_with("/pro/") { 3 } else { 1 });
+    /// let layer = RateLimitLayer::from_rules([upstream])?;
+    /// # Ok::<(), tower_weir::Error>(())
+    /// ```
+    ///
+    /// The rule's quotas must be buckets. A tier's window or log is enforced, but not shared out.
+    pub fn fair_by(mut self, tenant: impl Fn(&R) -> Option<Key> + Send + Sync + 'static) -> Self {
+        self.tenant = Some(Arc::new(tenant));
+        self.options.is_fair = true;
+        self
+    }
+
+    /// Sets the size of a tenant's share under [`fair_by`](Self::fair_by), relative to the others'.
+    /// The default is 1, and 0 counts as 1.
+    pub fn weight(mut self, weight: impl Fn(&R) -> u32 + Send + Sync + 'static) -> Self {
+        self.weight = Some(Arc::new(weight));
+        self
+    }
+
     /// Leaves out the requests for which `test` is true. It can be called more than once.
     ///
     /// For networks, pass [`ClientIp::within`](crate::key::ClientIp::within).
@@ -294,8 +335,8 @@ impl<R> Rule<R> {
         self
     }
 
-    /// Ranks requests for [`Overload::shed`]. The default is the layer's, or else
-    /// [`Priority::Normal`].
+    /// Ranks requests for [`Overload::shed`], and for a cap's queue. The default is the layer's, or
+    /// else [`Priority::Normal`].
     pub fn priority(mut self, priority: impl Fn(&R) -> Priority + Send + Sync + 'static) -> Self {
         self.choices.priority = Some(Arc::new(priority));
         self
@@ -340,6 +381,8 @@ impl<R> Clone for Rule<R> {
             exempt: self.exempt.clone(),
             tier: self.tier.clone(),
             cost: self.cost.clone(),
+            tenant: self.tenant.clone(),
+            weight: self.weight.clone(),
             choices: self.choices.clone(),
         }
     }

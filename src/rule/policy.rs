@@ -7,14 +7,13 @@ use std::{
 
 use http::request::Parts;
 
-use super::{ActiveRule, Namespace, Rule, choices::Choices};
+use super::{ActiveRule, Local, Namespace, Rule, choices::Choices};
 use crate::{
     Error, Quota,
     http::{
         filter::Filter,
         routes::{Matches, Routes},
     },
-    in_flight::Occupancy,
 };
 
 /// What a layer gives to its rules, and to any that replace them.
@@ -50,9 +49,9 @@ impl<R> Policy<R> {
         rules: impl IntoIterator<Item = Rule<R>>,
         previous: Option<&Self>,
     ) -> Result<Self, Error> {
-        let caps: HashMap<&str, &Occupancy> = (previous.iter())
+        let kept: HashMap<&str, &Local> = (previous.iter())
             .flat_map(|policy| &policy.rules)
-            .filter_map(|rule| Some((&*rule.limit.id.name, rule.limit.cap.as_deref()?)))
+            .map(|rule| (&*rule.limit.id.name, &rule.limit.local))
             .collect();
         let mut rules: Vec<_> = rules.into_iter().collect();
         rules.sort_by_key(|rule| rule.options.shadow);
@@ -72,9 +71,8 @@ impl<R> Policy<R> {
                 rule.check().and_then(|()| Filter::new(scope))
             };
             let filter = check().map_err(|error| rule.blame(&error))?;
-            let occupancy = |cap| Arc::new(Occupancy::new(name, cap, caps.get(&**name).copied()));
-            let cap = rule.options.in_flight.as_ref().map(occupancy);
-            checked.push((rule, filter, cap));
+            let local = Local::new(&rule.options, kept.get(&**name).copied());
+            checked.push((rule, filter, local));
         }
         let policy = Self::assemble(Common::of(previous), checked, routes);
         Quota::review(policy.quotas());
@@ -84,7 +82,11 @@ impl<R> Policy<R> {
     /// A policy of one rule that has one quota, no path and a valid name.
     pub(crate) fn single(rule: Rule<R>) -> Self {
         Quota::review(&rule.options.quotas);
-        Self::assemble(Common::of(None), [(rule, None, None)], Routes::default())
+        Self::assemble(
+            Common::of(None),
+            [(rule, None, Local::default())],
+            Routes::default(),
+        )
     }
 
     /// The same rules, with a change to what they have in common.
@@ -95,7 +97,7 @@ impl<R> Policy<R> {
             (
                 active.rule.clone(),
                 active.filter.clone(),
-                active.limit.cap.clone(),
+                active.limit.local.clone(),
             )
         });
         Self::assemble(common, rules, self.routes.clone())
@@ -103,16 +105,16 @@ impl<R> Policy<R> {
 
     fn assemble(
         common: Common<R>,
-        rules: impl IntoIterator<Item = (Rule<R>, Option<Filter>, Option<Arc<Occupancy>>)>,
+        rules: impl IntoIterator<Item = (Rule<R>, Option<Filter>, Local)>,
         routes: Routes,
     ) -> Self {
         let rules: Vec<_> = rules
             .into_iter()
-            .map(|(rule, filter, cap)| {
+            .map(|(rule, filter, local)| {
                 ActiveRule::new(
                     rule,
                     filter,
-                    cap.as_ref(),
+                    &local,
                     &common.namespace.name,
                     &common.choices,
                 )
@@ -120,7 +122,7 @@ impl<R> Policy<R> {
             .collect();
         let quotas =
             |rule: &ActiveRule<R>| (rule.limit.options.name.clone(), rule.limit.tier.clone());
-        let counted = rules.iter().filter(|rule| rule.limit.cap.is_none());
+        let counted = rules.iter().filter(|rule| rule.limit.local.cap.is_none());
         common
             .namespace
             .set_rules(counted.clone().map(quotas).collect());

@@ -91,11 +91,17 @@ impl RuleId {
         })
     }
 
+    /// Stands in for the rule and the key of that fingerprint.
+    #[inline]
+    pub(crate) fn mix(&self, key: u64) -> u64 {
+        key.wrapping_add(self.hash)
+    }
+
     /// A step on the counter for the rule's quota number `index`, and the key of that fingerprint.
     #[inline]
     pub(crate) fn step(&self, key: u64, index: u8, quota: Quota, action: Action) -> Step {
         Step {
-            fingerprint: (key.wrapping_add(self.hash) ^ Step::offset(index)).max(1),
+            fingerprint: (self.mix(key) ^ Step::offset(index)).max(1),
             group: key.wrapping_add(self.scope),
             index,
             quota,

@@ -66,6 +66,11 @@ impl Outcome {
         self.retry_at <= self.now
     }
 
+    /// Whether it was refused, and a later try could succeed.
+    pub(crate) fn can_retry(&self) -> bool {
+        !self.is_allowed() && self.retry_at != NEVER
+    }
+
     #[inline]
     pub(crate) fn goes_now(&self) -> bool {
         self.retry_at.max(self.at) <= self.now
@@ -74,6 +79,10 @@ impl Outcome {
     #[inline]
     pub(crate) fn delay(&self) -> Micros {
         self.at.saturating_sub(self.now)
+    }
+
+    pub(crate) fn longest_delay(outcomes: &[Self]) -> Micros {
+        outcomes.iter().map(Self::delay).max().unwrap_or(0)
     }
 
     /// The outcome as it would read `elapsed` later, if nothing else had changed.

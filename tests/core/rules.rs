@@ -458,10 +458,7 @@ fn bad_rules_are_refused_with_the_fix() {
             "second rule",
         ),
         (
-            vec![
-                Rule::in_flight("a", InFlight::max(1), key::global())
-                    .overload(Overload::delay(secs(1))),
-            ],
+            vec![Rule::in_flight("a", InFlight::max(1), key::global()).block_for(secs(1))],
             "second rule",
         ),
     ];

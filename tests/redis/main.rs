@@ -5,6 +5,7 @@ mod support;
 
 mod access;
 mod amendments;
+mod fairness;
 mod faults;
 mod format;
 mod leased;

@@ -16,6 +16,7 @@ use tonic_health::{
 use crate::{
     rule, start,
     support::{
+        eventually,
         http::{Server, fetch},
         process::output,
         redis::Redis,
@@ -84,6 +85,24 @@ async fn a_websocket_passes_and_its_handshake_counts() {
     assert!(
         matches!(connect_async(&url).await, Err(tungstenite::Error::Http(response)) if response.status() == 429)
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_websocket_stays_in_flight_until_it_closes_only_if_asked() {
+    for (stays, status) in [(false, 200), (true, 429)] {
+        let tuning = format!("[sidecar]\nwebsockets_in_flight = {stays}\n");
+        let (weir, _upstream) = start(&(tuning + &rule("max_in_flight = 1")));
+        let url = weir.url("/ws").replace("http", "ws");
+        let (mut socket, _) = connect_async(&url).await.unwrap();
+        socket.send("one".into()).await.unwrap();
+        socket.next().await.unwrap().unwrap();
+        assert_eq!(fetch(&weir.url("/"), &[]).await.status, status);
+        drop(socket);
+        eventually("the place is free", async || {
+            fetch(&weir.url("/"), &[]).await.status == 200
+        })
+        .await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

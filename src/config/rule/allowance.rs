@@ -21,7 +21,11 @@ impl RawRule {
         let spec = parse(self.key.as_ref()).at("key")?;
         let fallback = self.fallback_key.as_ref().map(|list| parse(Some(list)));
         let fallback = fallback.transpose().at("fallback_key")?;
-        let has_letters = spec.has_letters() || fallback.as_ref().is_some_and(KeySpec::has_letters);
+        let tenant = parse(self.fair_by.as_ref()).at("fair_by")?;
+        let has_letters = [&spec, &tenant]
+            .into_iter()
+            .chain(&fallback)
+            .any(KeySpec::has_letters);
         forbid(
             &[("ignore_key_case", self.ignore_key_case && !has_letters)],
             "this rule's key has no letters; remove this, or set `key`",
@@ -92,11 +96,12 @@ impl RawRule {
             let listed = |text: &str| spec.listed(text, self.fallback_key.is_some(), client_ip);
             let (table, listed_quotas, tiers) =
                 limit::table(&self.tier, shape, calendar, spec.is_host(), listed)?;
-            calendar.check_used(&[&tier.quotas[..], &listed_quotas].concat())?;
+            let quotas = [&tier.quotas[..], &listed_quotas].concat();
+            calendar.check_used(&quotas)?;
             if !tiers.is_empty() {
                 rule = rule.tier_table(&table);
             }
-            return Ok(Draft {
+            let draft = Draft {
                 rule,
                 words: [
                     vec![format!("Allows {} for {whom}.", limit::words(&tier))],
@@ -104,7 +109,8 @@ impl RawRule {
                     tiers,
                 ]
                 .concat(),
-            });
+            };
+            return self.fairness(draft, &quotas, client_ip);
         };
         let for_quotas = [
             ("limit", self.limit.is_some()),
@@ -116,7 +122,6 @@ impl RawRule {
             ("tier", !self.tier.is_empty()),
             ("adjust", self.adjust.is_some()),
             ("count_statuses", self.count_statuses.is_some()),
-            ("max_wait", self.max_wait.is_some()),
             ("block_for", self.block_for.is_some()),
             ("obey_retry_after", self.obey_retry_after.is_some()),
         ];
@@ -133,9 +138,10 @@ impl RawRule {
             Some(min) => Err(format!("{min} is above `max_in_flight`; use at most {max}"))
                 .at("min_in_flight")?,
         };
-        Ok(Draft {
+        let draft = Draft {
             rule: Rule::in_flight(&self.name, cap, key),
             words: vec![format!("Allows {count} in flight for {whom}.")],
-        })
+        };
+        self.fairness(draft, &[], client_ip)
     }
 }

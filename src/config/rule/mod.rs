@@ -2,6 +2,7 @@
 
 mod allowance;
 mod cost;
+mod fairness;
 mod response;
 mod scope;
 mod statuses;
@@ -45,6 +46,8 @@ pub(super) struct RawRule {
     tier: Vec<RawTier>,
     max_in_flight: Option<u32>,
     min_in_flight: Option<u32>,
+    fair_by: Option<List>,
+    weights: Option<BTreeMap<String, u32>>,
     cost: Option<Text>,
     adjust: Option<String>,
     count_statuses: Option<List>,

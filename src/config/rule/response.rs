@@ -94,8 +94,10 @@ impl RawRule {
                 "Near the limit, lower priorities get 503".to_owned(),
             )
         } else {
+            // A cap's queue is in order of priority.
+            let is_queue = response == Response::Delay && self.max_in_flight.is_some();
             let for_shedding = [
-                ("priority", self.priority.is_some()),
+                ("priority", self.priority.is_some() && !is_queue),
                 ("reserve", self.reserve.is_some()),
             ];
             forbid(
@@ -110,10 +112,6 @@ impl RawRule {
         match (response, self.max_wait) {
             (Response::Reject, Some(_)) => {
                 Err("rejected requests do not wait; add overload = \"delay\"").at("max_wait")?
-            }
-            (Response::Delay, _) if self.max_in_flight.is_some() => {
-                Err("a cap on requests in flight cannot delay; use \"reject\" or \"shed\"")
-                    .at("overload")?
             }
             (Response::Delay, None) => {
                 Err("say how long a request may wait, such as max_wait = \"2s\"").at("overload")?

@@ -43,7 +43,10 @@ pub(super) fn leasable(charge: &Charge) -> Option<Take> {
     let (Action::Take(take), capacity) = (charge.step.action, charge.step.quota.capacity()) else {
         return None;
     };
-    let fits = capacity >= MIN_CAPACITY && (1..=capacity / SHARE / 2).contains(&take.cost);
+    // A lease is for one reserve.
+    let fits = !take.is_fair
+        && capacity >= MIN_CAPACITY
+        && (1..=capacity / SHARE / 2).contains(&take.cost);
     // The key is kept in memory for as long as the lease.
     (fits && suits(&charge.step.quota) && charge.key.content().len() <= 256).then_some(take)
 }

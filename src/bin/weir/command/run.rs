@@ -25,7 +25,10 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     let setup = args.setup()?;
     let admin = setup.admin.map(|_| Admin::install()).transpose()?;
     let (layer, proxy) = (setup.config.layer().await?, Proxy::new(&setup)?);
-    let layer = proxy.explain_refusals(layer);
+    let mut layer = proxy.explain_refusals(layer);
+    if setup.tuning.websockets_in_flight {
+        layer = layer.expose_receipt();
+    }
     let handle = layer.handle();
 
     if let Some((address, admin)) = setup.admin.zip(admin.clone()) {

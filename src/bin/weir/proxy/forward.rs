@@ -18,7 +18,7 @@ use hyper::{body::Incoming, upgrade::OnUpgrade};
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 use tower_service::Service;
-use tower_weir::{NotServed, RateLimitLayer};
+use tower_weir::{Hold, NotServed, RateLimitLayer, Receipt};
 
 use super::{cors::Access, hop, rewrite::Rewriter};
 use crate::{
@@ -138,6 +138,9 @@ impl Service<Request<Incoming>> for Forward {
             .proxy
             .rewriter
             .prepare(&client.address, &mut head, &body);
+        let is_upgrade = matches!(prepared, Ok((_, Some(_))));
+        let receipt = is_upgrade.then(|| head.extensions.get::<Receipt>());
+        let hold = receipt.flatten().map(Receipt::hold);
         let progress = (!body.is_end_stream()).then(Progress::start);
         let upload = match &progress {
             Some(progress) => Either::Left(Watched::new(
@@ -182,9 +185,9 @@ impl Service<Request<Incoming>> for Forward {
                     },
                 }
             };
-            match result
-                .and_then(|(response, connection)| client.respond(response, connection, upgrade))
-            {
+            match result.and_then(|(response, connection)| {
+                client.respond(response, connection, upgrade, hold)
+            }) {
                 Ok(mut response) => {
                     if let Some(access) = &access {
                         access.expose(response.headers_mut());
@@ -203,6 +206,7 @@ impl Client {
         mut response: Response<Incoming>,
         connection: Option<Pooled>,
         upgrade: Option<OnUpgrade>,
+        hold: Option<Hold>,
     ) -> Result<Response<Download>, BoxError> {
         if hop::has_unknown_coding(response.headers()) {
             return Err("it used a transfer coding other than chunked".into());
@@ -217,6 +221,7 @@ impl Client {
                 self.activity.clone(),
                 client,
                 hyper::upgrade::on(&mut response),
+                hold,
             ));
         }
         *response.version_mut() = Version::HTTP_11;
@@ -228,6 +233,7 @@ async fn tunnel(
     activity: Arc<Activity>,
     client: OnUpgrade,
     upstream: OnUpgrade,
+    _hold: Option<Hold>,
 ) -> Result<(), BoxError> {
     let _busy = activity.begin();
     let (mut client, mut upstream) = (TokioIo::new(client.await?), TokioIo::new(upstream.await?));

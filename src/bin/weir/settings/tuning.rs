@@ -26,6 +26,7 @@ pub(crate) struct Tuning {
     pub(crate) grace_period: Duration,
     pub(crate) upstream_http2: bool,
     pub(crate) preserve_host: Option<bool>,
+    pub(crate) websockets_in_flight: bool,
 }
 
 impl Default for Tuning {
@@ -41,6 +42,7 @@ impl Default for Tuning {
             grace_period: Duration::from_secs(25),
             upstream_http2: false,
             preserve_host: None,
+            websockets_in_flight: false,
         }
     }
 }

@@ -1,0 +1,84 @@
+//! How a rule shares its limit among tenants.
+
+use std::collections::HashMap;
+
+use super::{Draft, RawRule};
+use crate::{
+    Key, Quota,
+    config::{
+        key::KeySpec,
+        problem::{At, Problem, forbid},
+        secret,
+    },
+    key::ClientIp,
+    rule::check_fair_quota,
+};
+
+impl RawRule {
+    /// `quotas` are the rule's own, and those of its tiers.
+    pub(super) fn fairness(
+        &self,
+        mut draft: Draft,
+        quotas: &[Quota],
+        client_ip: &ClientIp,
+    ) -> Result<Draft, Problem> {
+        if self.fair_by.is_none() {
+            forbid(
+                &[("weights", self.weights.is_some())],
+                "weights are for fair shares; add `fair_by`, or remove this",
+            )?;
+            return Ok(draft);
+        }
+        let spec = KeySpec::parse(self.fair_by.as_ref(), self.ignore_key_case).at("fair_by")?;
+        if spec.is_global() {
+            return Err(
+                "that makes all clients one tenant; use what tells them apart, such as \"bearer\"",
+            )
+            .at("fair_by");
+        }
+        forbid(
+            &[("block_for", self.block_for.is_some())],
+            "one tenant's refusal would block them all; put the block in a rule keyed by tenant",
+        )?;
+        let check = |quota| check_fair_quota(quota, self.max_wait.is_some());
+        quotas.iter().try_for_each(check).at("fair_by")?;
+
+        let tenant = spec.extractor(client_ip);
+        let sentence = if self.shadow {
+            "Fair shares start when it leaves shadow mode.".to_owned()
+        } else {
+            format!("Gives a fair share of that to {}.", spec.words())
+        };
+        draft = draft.with(|rule| rule.fair_by(move |it| tenant(it)), sentence);
+
+        let weights = self.weights(&spec, client_ip).at("weights")?;
+        if weights.is_empty() {
+            return Ok(draft);
+        }
+        let sentence = format!(
+            "Listed tenants ({}) have their own weights, and the rest have 1.",
+            weights.len()
+        );
+        let tenant = spec.extractor(client_ip);
+        let weight = move |request: &_| {
+            let listed = tenant(request).and_then(|tenant| weights.get(&tenant));
+            listed.copied().unwrap_or(1)
+        };
+        Ok(draft.with(|rule| rule.weight(weight), sentence))
+    }
+
+    /// Errors leave the tenants out, as they may be secrets.
+    fn weights(&self, spec: &KeySpec, client_ip: &ClientIp) -> Result<HashMap<Key, u32>, String> {
+        let mut weights = HashMap::new();
+        for (text, &weight) in self.weights.iter().flatten() {
+            let tenant = spec.listed(&secret::expand(text)?, false, client_ip)?;
+            if weight == 0 {
+                return Err("a weight is 0; use 1 or more".to_owned());
+            }
+            if weights.insert(tenant, weight).is_some() {
+                return Err("two entries name the same tenant; keep one".to_owned());
+            }
+        }
+        Ok(weights)
+    }
+}

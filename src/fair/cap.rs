@@ -1,0 +1,139 @@
+//! Fair shares of a cap on requests in flight.
+//!
+//! A tenant is served places times time. The time is the pool's *turnover*, which grows by 1 when as
+//! many requests have ended as were in flight, so an average request counts as its cost.
+
+use std::sync::Mutex;
+
+use super::{
+    Stake,
+    ledger::{Ledger, Page},
+    pool::{Member, Standing},
+};
+use crate::{
+    Overload,
+    sync::lock,
+    time::{Micros, SECOND},
+};
+
+const PERIOD: Micros = SECOND;
+
+/// Headroom that goes unused for this many periods, or this many light requests, is given up.
+const REVIEW_PERIODS: u8 = 10;
+const REVIEW_REQUESTS: u16 = 400;
+
+/// One rule's shares of its cap.
+#[derive(Default)]
+pub(crate) struct CapShares(Mutex<Ledger<Places>>);
+
+#[derive(Default)]
+struct Places {
+    turnover: f64,
+    /// The places that heavy tenants leave for light ones. They stand idle, so there are only as many
+    /// as light tenants have been seen to need.
+    headroom: u64,
+    /// The fewest that a light tenant left free since the last review.
+    least_spare: Option<u64>,
+    periods: u8,
+    requests: u16,
+}
+
+/// The cap for one key, as a request finds it.
+pub(crate) struct Room<'a> {
+    pub(crate) cap: u64,
+    pub(crate) held: u64,
+    pub(crate) overload: &'a Overload,
+}
+
+impl Places {
+    fn review(&mut self) {
+        self.headroom = match self.least_spare.take() {
+            Some(spare) => self.headroom.saturating_sub(spare.saturating_sub(1)).max(1),
+            None => 0,
+        };
+        (self.periods, self.requests) = (0, 0);
+    }
+}
+
+impl<'a> Page<'a, Places> {
+    /// The tenant, with its requests in flight counted up to the present.
+    fn accrued(self) -> (Member<'a>, &'a mut Places) {
+        let (mut member, places) = self.member();
+        let since = std::mem::replace(&mut member.account.turnover, places.turnover);
+        member.count(member.account.pending as f64 * (places.turnover - since).max(0.0));
+        (member, places)
+    }
+}
+
+impl CapShares {
+    /// Whether the request leaves enough for other tenants, if `free` places are open to its priority.
+    ///
+    /// Under a queue it need leave nothing, as the next free place goes to the lowest rank.
+    pub(crate) fn allows(&self, stake: &Stake, room: &Room<'_>, free: u64, now: Micros) -> bool {
+        let mut ledger = lock(&self.0);
+        let band = ledger.band(room.overload, stake.priority, room.cap, (now, PERIOD));
+        let page = ledger.open(stake);
+        let ended = page.pool.advance(now, PERIOD, page.ids);
+        page.extra.periods += ended;
+        let is_due = page.extra.periods >= REVIEW_PERIODS || page.extra.requests >= REVIEW_REQUESTS;
+        if is_due || (ended > 1 && room.held == 0) {
+            page.extra.review();
+        }
+        let cap = room.cap as f64;
+        if (room.held == 0 && !page.pool.is_contended()) || page.pool.is_worn(cap) {
+            page.pool.forgive(page.ids);
+        }
+
+        let (mut member, places) = page.accrued();
+        let standing = member.standing(stake.cost as f64, cap);
+        let spare = free.checked_sub(stake.cost);
+        // Only a tenant's first refusal counts, or any flood of newcomers would keep places idle.
+        if standing == Standing::Light && !member.is_alone() && !member.was_refused() {
+            if places.headroom == 0 {
+                places.headroom = (room.cap.isqrt() / 3).max(1);
+            }
+            places.headroom += stake.cost.saturating_sub(free);
+            places.requests += 1;
+            let spare = spare.unwrap_or(0);
+            places.least_spare = Some(places.least_spare.map_or(spare, |least| least.min(spare)));
+        }
+        places.headroom = places.headroom.min(room.cap / 2);
+        // A few more places let a heavy tenant that is behind come before one that sends faster.
+        let lead = member.owed(stake.cost as f64).min(1.0 + cap / 50.0) as u64;
+        let most = places.headroom + lead;
+        let reserve = match standing {
+            _ if room.overload.max_wait > 0 || room.held == 0 => 0,
+            Standing::Light if member.was_refused() => places.headroom / 4,
+            Standing::Light => 0,
+            Standing::Behind(part) => (part * most.saturating_sub(1) as f64).round() as u64,
+            Standing::Front => most,
+        };
+        let allows = spare.is_some_and(|spare| spare >= reserve.min(band));
+        if !allows {
+            member.refuse();
+        }
+        allows
+    }
+
+    /// Counts a request as in flight.
+    pub(crate) fn enter(&self, stake: &Stake) {
+        let mut ledger = lock(&self.0);
+        let (mut member, _) = ledger.open(stake).accrued();
+        member.account.pending += stake.cost;
+        member.lead(member.rank());
+    }
+
+    /// Ends a request, which was one of `held` in flight.
+    pub(crate) fn leave(&self, stake: &Stake, held: u64) {
+        let mut ledger = lock(&self.0);
+        let page = ledger.open(stake);
+        page.extra.turnover += stake.cost as f64 / held.max(1) as f64;
+        let (member, _) = page.accrued();
+        member.account.pending = member.account.pending.saturating_sub(stake.cost);
+    }
+
+    /// The lower the rank, the sooner the tenant's turn.
+    pub(crate) fn rank(&self, stake: &Stake) -> f64 {
+        lock(&self.0).open(stake).accrued().0.rank()
+    }
+}

@@ -1,0 +1,69 @@
+//! One rule's pools and accounts.
+
+use super::{
+    Stake,
+    pool::{Account, Ids, Member, Pool},
+    recent::Recent,
+};
+use crate::{Overload, Priority, time::Micros};
+
+/// Each pool has an `Extra`, for whatever sets its reserves.
+#[derive(Default)]
+pub(super) struct Ledger<Extra> {
+    pools: Recent<(Pool, Extra)>,
+    accounts: Recent<Account>,
+    ids: Ids,
+    /// Until when each priority counts as present.
+    present_until: [Micros; 4],
+}
+
+/// A pool, and the account of the tenant that asks.
+pub(super) struct Page<'a, Extra> {
+    pub(super) pool: &'a mut Pool,
+    pub(super) extra: &'a mut Extra,
+    pub(super) ids: &'a mut Ids,
+    account: &'a mut Account,
+    weight: u32,
+}
+
+impl<Extra: Default> Ledger<Extra> {
+    #[inline]
+    pub(super) fn open(&mut self, stake: &Stake) -> Page<'_, Extra> {
+        let (pool, extra) = self.pools.get(stake.pool());
+        Page {
+            pool,
+            extra,
+            ids: &mut self.ids,
+            account: self.accounts.get(stake.account()),
+            weight: stake.tenant.weight(),
+        }
+    }
+
+    /// The most that fairness may add to the reserve of `priority`, which must stay below that of any
+    /// lower priority seen within two periods.
+    #[inline]
+    pub(super) fn band(
+        &mut self,
+        overload: &Overload,
+        priority: Priority,
+        capacity: u64,
+        (now, period): (Micros, Micros),
+    ) -> u64 {
+        if !overload.sheds() {
+            return capacity;
+        }
+        self.present_until[priority as usize] = now + 2 * period;
+        let own = overload.reserve_for(priority, capacity);
+        (Priority::ALL.into_iter())
+            .filter(|&other| self.present_until[other as usize] > now)
+            .filter_map(|other| overload.reserve_for(other, capacity).checked_sub(own + 1))
+            .fold(capacity - own, u64::min)
+    }
+}
+
+impl<'a, Extra> Page<'a, Extra> {
+    #[inline]
+    pub(super) fn member(self) -> (Member<'a>, &'a mut Extra) {
+        (self.pool.member(self.account, self.weight), self.extra)
+    }
+}

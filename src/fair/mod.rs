@@ -1,0 +1,64 @@
+//! Fair shares of one limit, as a reserve that depends on who asks.
+//!
+//! The store knows nothing of tenants. It is asked the usual question, with a reserve that grows with
+//! what the tenant has lately been served. So those who have had least are served first, which in the
+//! long run is max-min fairness, and the limit holds whatever is decided here.
+//!
+//! `ledger` keeps the accounts. `quota` and `cap` turn a tenant's standing into a reserve, as tokens
+//! that are kept back cost nothing while the bucket is not full, and places that are kept back do.
+
+mod cap;
+mod ledger;
+mod pool;
+mod quota;
+mod recent;
+
+use std::num::NonZeroU32;
+
+pub(crate) use self::{
+    cap::{CapShares, Room},
+    quota::QuotaShares,
+};
+use crate::{Key, Priority};
+
+/// One of those who share a limit.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tenant {
+    fingerprint: u64,
+    weight: NonZeroU32,
+}
+
+impl Tenant {
+    pub(crate) fn new(key: &Key, weight: u32) -> Self {
+        Self {
+            fingerprint: key.fingerprint(),
+            weight: NonZeroU32::new(weight).unwrap_or(NonZeroU32::MIN),
+        }
+    }
+
+    pub(crate) fn weight(&self) -> u32 {
+        self.weight.get()
+    }
+}
+
+/// What one request asks of a tenant's share.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stake {
+    /// The fingerprint of what is shared: a counter, or a key under a cap.
+    pub(crate) limit: u64,
+    /// Shares are judged within each priority.
+    pub(crate) priority: Priority,
+    pub(crate) tenant: Tenant,
+    pub(crate) cost: u64,
+}
+
+impl Stake {
+    fn pool(&self) -> u64 {
+        self.limit ^ (self.priority as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+
+    /// Stands in for the limit, the priority and the tenant.
+    pub(crate) fn account(&self) -> u64 {
+        self.pool().rotate_left(32) ^ self.tenant.fingerprint
+    }
+}

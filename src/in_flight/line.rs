@@ -1,0 +1,114 @@
+//! Who waits for a place under one key: highest priority first, then lowest rank, then in order.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, HashMap},
+    task::Waker,
+};
+
+use super::occupancy::Demand;
+use crate::Priority;
+
+/// Each tenant has a lane for each priority, and only the first of a lane is ranked. So the length of
+/// a tenant's backlog has no bearing on anyone's turn. Without tenants, each priority is one lane.
+#[derive(Default)]
+pub(super) struct Line {
+    order: BTreeMap<Turn, u64>,
+    lanes: HashMap<u64, Lane>,
+    total: Backlog,
+}
+
+/// The bits of a rank, which is never negative, order as the rank does.
+type Turn = (Reverse<Priority>, u64, Arrival);
+
+pub(super) type Arrival = u64;
+
+#[derive(Default)]
+struct Lane {
+    waiters: BTreeMap<Arrival, Waiter>,
+    /// `None` while it is not in the order.
+    turn: Option<Turn>,
+    backlog: Backlog,
+}
+
+pub(super) struct Waiter {
+    pub(super) demand: Demand,
+    pub(super) waker: Option<Waker>,
+}
+
+/// What is waiting, in one lane or in all.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Backlog {
+    pub(crate) cost: u64,
+    pub(crate) weight: u64,
+}
+
+impl Line {
+    pub(super) fn is_empty(&self) -> bool {
+        self.lanes.is_empty()
+    }
+
+    pub(super) fn join(&mut self, arrival: Arrival, demand: &Demand) {
+        let (cost, weight) = demand.backlog();
+        let lane = self.lanes.entry(demand.lane()).or_default();
+        if lane.waiters.is_empty() {
+            lane.backlog.weight = weight;
+            self.total.weight += weight;
+        }
+        lane.backlog.cost += cost;
+        self.total.cost += cost;
+        let waiter = Waiter {
+            demand: demand.clone(),
+            waker: None,
+        };
+        lane.waiters.insert(arrival, waiter);
+        self.rerank(demand.lane());
+    }
+
+    /// The waiter whose turn it is.
+    pub(super) fn first(&self) -> Option<(Arrival, &Demand)> {
+        let (&(.., arrival), lane) = self.order.first_key_value()?;
+        Some((
+            arrival,
+            &self.lanes.get(lane)?.waiters.get(&arrival)?.demand,
+        ))
+    }
+
+    pub(super) fn find(&mut self, lane: u64, arrival: Arrival) -> Option<&mut Waiter> {
+        self.lanes.get_mut(&lane)?.waiters.get_mut(&arrival)
+    }
+
+    /// [`rerank`](Self::rerank) must follow.
+    pub(super) fn remove(&mut self, lane: u64, arrival: Arrival) -> Option<Waiter> {
+        let lane = self.lanes.get_mut(&lane)?;
+        let waiter = lane.waiters.remove(&arrival)?;
+        let (cost, _) = waiter.demand.backlog();
+        lane.backlog.cost -= cost;
+        self.total.cost -= cost;
+        Some(waiter)
+    }
+
+    /// Puts a lane where its first waiter now belongs.
+    pub(super) fn rerank(&mut self, id: u64) {
+        let Some(lane) = self.lanes.get_mut(&id) else {
+            return;
+        };
+        if let Some(turn) = lane.turn {
+            self.order.remove(&turn);
+        }
+        if let Some((&arrival, Waiter { demand, .. })) = lane.waiters.first_key_value() {
+            let turn = (Reverse(demand.priority), demand.rank().to_bits(), arrival);
+            lane.turn = Some(turn);
+            self.order.insert(turn, id);
+        } else {
+            self.total.weight -= lane.backlog.weight;
+            self.lanes.remove(&id);
+        }
+    }
+
+    /// The backlog of one lane, and of all.
+    pub(super) fn backlog(&self, lane: u64) -> (Backlog, Backlog) {
+        let own = self.lanes.get(&lane).map(|lane| lane.backlog);
+        (own.unwrap_or_default(), self.total)
+    }
+}

@@ -1,0 +1,113 @@
+//! One request's place under a cap, or in the line for it.
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    task::{Context, Poll},
+};
+
+use super::{
+    line::{Arrival, Backlog},
+    occupancy::{Demand, Occupancy},
+};
+use crate::{sync::lock, telemetry, time::Micros};
+
+/// Dropping it, for whatever reason, passes the place on. That holds too for a place that was handed to
+/// a waiter which never woke.
+pub(crate) struct Permit {
+    demand: Demand,
+    /// `None` once it is known to have its place.
+    arrival: Option<Arrival>,
+    /// For an adaptive cap: when the request was admitted.
+    started: Option<Micros>,
+    /// Whether the timer has been stopped. Relaxed: it guards no other memory.
+    is_timed: AtomicBool,
+}
+
+impl Permit {
+    pub(super) fn new(demand: Demand, arrival: Option<Arrival>) -> Self {
+        Self {
+            demand,
+            arrival,
+            started: None,
+            is_timed: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn demand(&self) -> &Demand {
+        &self.demand
+    }
+
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.arrival.is_some()
+    }
+
+    /// Ready when it has its place.
+    pub(crate) fn poll_place(&mut self, cx: &Context<'_>) -> Poll<()> {
+        if let Some(arrival) = self.arrival {
+            let mut keys = lock(&self.demand.occupancy.keys);
+            if let Some(waker) = keys.waiter(&self.demand, arrival) {
+                let replaced = waker.replace(cx.waker().clone());
+                drop((keys, replaced));
+                return Poll::Pending;
+            }
+        }
+        self.arrival = None;
+        Poll::Ready(())
+    }
+
+    /// What its tenant has waiting, and what all have.
+    pub(crate) fn backlog(&self) -> (Backlog, Backlog) {
+        let mut keys = lock(&self.demand.occupancy.keys);
+        let line = keys.line(self.demand.key);
+        (line.map(|line| line.backlog(self.demand.lane()))).unwrap_or_default()
+    }
+
+    /// Called when every wait is over, so that none counts as the service's latency.
+    pub(crate) fn start_timer(&mut self) {
+        let Demand {
+            occupancy, clock, ..
+        } = &self.demand;
+        self.started = occupancy.controller.as_ref().map(|_| clock.micros());
+    }
+
+    /// Reports the request's latency to an adaptive cap. `served` is false for a failure.
+    pub(crate) fn stop_timer(&self, served: bool) {
+        let Occupancy {
+            rule,
+            cap,
+            controller,
+            keys,
+            ..
+        } = &*self.demand.occupancy;
+        let (Some(controller), Some(started)) = (controller, self.started) else {
+            return;
+        };
+        if self.is_timed.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        let now = self.demand.clock.micros();
+        let changed = match &cap.signal {
+            None => lock(controller).observe(now.saturating_sub(started), served),
+            Some(load) => {
+                let due = lock(controller).signal_is_due(now);
+                // The app's closure runs outside the lock.
+                due.then(&**load).map(|load| lock(controller).follow(load))
+            }
+        };
+        if let Some(cap) = changed {
+            telemetry::in_flight_cap(rule, cap);
+            let wakers = lock(keys).refill(self.demand.key);
+            wakers.wake();
+        }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        let wakers = lock(&self.demand.occupancy.keys).leave(&self.demand, self.arrival);
+        wakers.wake();
+        if !std::thread::panicking() {
+            self.stop_timer(false);
+        }
+    }
+}

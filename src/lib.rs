@@ -106,7 +106,7 @@ pub mod outbound;
 pub mod config;
 
 #[cfg(feature = "redis")]
-pub use self::store::redis::{RedisStore, RedisStoreBuilder};
+pub use self::store::redis::{RedisCredentials, RedisStore, RedisStoreBuilder};
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub use self::store::sql::SqlStore;
 pub use self::{

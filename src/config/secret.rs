@@ -39,3 +39,19 @@ pub(super) fn redact(message: &str) -> String {
         _ => message.to_owned(),
     }
 }
+
+/// The password in a file, less the line ending that editors and `echo` add.
+#[cfg(feature = "redis")]
+pub(super) fn read_password(path: &std::path::Path) -> std::io::Result<crate::RedisCredentials> {
+    use std::io::{Error, Read};
+
+    const MAX_BYTES: u64 = 64 * 1024;
+    let mut text = String::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_BYTES).read_to_string(&mut text))
+        .map_err(|error| Error::other(format!("cannot read {}: {error}", path.display())))?;
+    let password = text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches(['\r', '\n']);
+    Ok(crate::RedisCredentials::password(password))
+}

@@ -25,6 +25,7 @@ pub(super) struct RawStore {
     cluster_nodes: Option<List>,
     sentinels: Option<List>,
     root_certificates: Option<PathBuf>,
+    password_file: Option<PathBuf>,
     lease: Option<Span>,
     required: Option<bool>,
     on_failure: Option<String>,
@@ -78,6 +79,7 @@ impl RawStore {
                 ("cluster_nodes", self.cluster_nodes.is_some()),
                 ("sentinels", self.sentinels.is_some()),
                 ("root_certificates", self.root_certificates.is_some()),
+                ("password_file", self.password_file.is_some()),
                 ("lease", self.lease.is_some()),
             ];
             forbid(
@@ -186,7 +188,15 @@ impl RawStore {
         };
         let checked =
             |builder: crate::RedisStoreBuilder, field| builder.check().map(|()| builder).at(field);
-        let mut builder = checked(crate::RedisStore::builder(url), "redis")?;
+        let mut builder =
+            checked(crate::RedisStore::builder(url), "redis")?.test_under(self.namespace());
+        if let Some(path) = self.password_file.clone() {
+            // It is read only to connect, as `weir check` may run where the secret is not.
+            builder = builder.credentials(move || {
+                let path = path.clone();
+                async { tokio::task::spawn_blocking(move || secret::read_password(&path)).await? }
+            });
+        }
         if let Some(urls) = &self.cluster_nodes {
             builder = checked(builder.cluster_nodes(&urls.0), "cluster_nodes")?;
         }

@@ -118,7 +118,7 @@ impl Backend {
     }
 
     fn apply(self: &Arc<Self>, charges: &[Charge], response: Response) -> Answer {
-        if let Err(error) = self.breaker.permit() {
+        if let Err(error) = self.breaker.permit(|| self.store.__weir_route(charges)) {
             return Answer::ready(self.fail(charges, error, response));
         }
         match self.store.apply(charges).0 {
@@ -145,9 +145,11 @@ impl Backend {
         result: Result<Verdict, StoreError>,
         response: Response,
     ) -> Result<Verdict, StoreError> {
+        let route = || self.store.__weir_route(charges);
         let error = match result {
             Ok(verdict) if verdict.outcomes.len() == charges.len() => {
-                self.breaker.succeeded(verdict.source == Source::Store);
+                self.breaker
+                    .succeeded(route, verdict.source == Source::Store);
                 return Ok(verdict);
             }
             Ok(_) => {
@@ -156,7 +158,8 @@ impl Backend {
             Err(error) => error,
         };
         telemetry::store_error();
-        self.breaker.failed(&error, self.on_failure.response);
+        self.breaker
+            .failed(route(), &error, self.on_failure.response);
         self.fail(charges, error, response)
     }
 

@@ -45,6 +45,7 @@ pub(crate) mod memory;
 mod outcome;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
+mod route;
 mod settle;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) mod sql;
@@ -68,6 +69,7 @@ pub(crate) use self::{
     id::StoreId,
     mark::Mark,
     outcome::{Nearest, Outcome},
+    route::Route,
     step::{Action, Refund, Step},
     verdict::Source,
 };
@@ -106,6 +108,12 @@ pub trait Store: Send + Sync + 'static {
         Ok(())
     }
 
+    /// Tells which requests depend on the same servers. Its type cannot be named outside this crate.
+    #[doc(hidden)]
+    fn __weir_route(&self, _: &[Charge]) -> Route {
+        Route::default()
+    }
+
     /// Tells which stores hold the same counters. Its type cannot be named outside this crate.
     #[doc(hidden)]
     fn __weir_id(&self) -> Option<StoreId> {
@@ -128,6 +136,10 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 
     fn supports(&self, quota: &Quota) -> Result<(), Error> {
         (**self).supports(quota)
+    }
+
+    fn __weir_route(&self, charges: &[Charge]) -> Route {
+        (**self).__weir_route(charges)
     }
 
     fn __weir_id(&self) -> Option<StoreId> {

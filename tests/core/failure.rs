@@ -101,6 +101,18 @@ async fn the_breaker_spares_the_wait_recovers_and_logs_each_change_once() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_outage_that_lasts_is_logged_once_a_minute_with_its_cause() {
+    let logs = Logs::capture();
+    let (app, _) = guarded(Health::Down, OnFailure::local());
+    for _ in 0..200 {
+        call(&app, "/", &[]).await;
+        tokio::time::advance(secs(1)).await;
+    }
+    assert_eq!(logs.count("is still failing error=down"), 3);
+    assert_eq!(logs.count("seconds=180"), 1);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_refund_to_a_local_share_returns_no_more_than_was_charged() {
     let store = Flaky {
         health: Health::Down.into(),

@@ -233,27 +233,11 @@ async fn a_slot_migration_fails_no_request_and_charges_each_once() {
             .unwrap();
         let (source, target) = (&cluster[from], &cluster[(from + 1) % 3]);
         let key = source.keys().remove(0);
-        let (slot, [source_id, target_id]) = (
-            source.cli(&format!("CLUSTER KEYSLOT {key}")),
-            [source, target].map(|node| node.cli("CLUSTER MYID")),
-        );
-        assert_eq!(
-            target.cli(&format!("CLUSTER SETSLOT {slot} IMPORTING {source_id}")),
-            "OK"
-        );
-        assert_eq!(
-            source.cli(&format!("CLUSTER SETSLOT {slot} MIGRATING {target_id}")),
-            "OK"
-        );
-        assert_eq!(
-            source.cli(&format!("MIGRATE 127.0.0.1 {} {key} 0 5000", target.port)),
-            "OK"
-        );
+        let slot = source.cli(&format!("CLUSTER KEYSLOT {key}"));
+        source.begin_moving(&slot, target);
         source.wait_until("INFO errorstats", "errorstat_ASK");
-        for node in [target, source] {
-            node.cli(&format!("CLUSTER SETSLOT {slot} NODE {target_id}"));
-        }
-        source.wait_until("INFO errorstats", "errorstat_MOVED");
+        source.finish_moving(&slot, target);
+        std::thread::sleep(ms(300));
     });
     assert_eq!(load.finish().await, spent(&store).await);
 }

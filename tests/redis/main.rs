@@ -5,12 +5,16 @@ mod support;
 
 mod access;
 mod amendments;
+mod cluster;
 mod fairness;
 mod faults;
 mod format;
 mod leased;
+mod managed;
 mod mixed_versions;
 mod processes;
+mod relay;
+mod soak;
 mod sticky;
 mod strict;
 #[cfg(feature = "redis-tls")]
@@ -45,6 +49,11 @@ async fn rush(limiter: &Limiter<RedisStore>, key: &str, count: usize) -> usize {
         .iter()
         .filter(|decision| decision.is_allowed())
         .count()
+}
+
+/// Whether Redis, and not the failure policy, decides on `key`, under a policy that fails closed.
+async fn is_decided(limiter: &Limiter<RedisStore>, key: impl Into<tower_weir::Key>) -> bool {
+    limiter.check_async(key).await.limit() > 0
 }
 
 async fn reaches_every_node(store: &RedisStore, cluster: &[Redis]) {

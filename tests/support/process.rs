@@ -55,24 +55,27 @@ impl Drop for Process {
     }
 }
 
+/// Where a Cluster node's second port lies. Before Redis 7 that cannot be chosen.
+const CLUSTER_BUS_OFFSET: u16 = 10_000;
+
 /// A free port below the range that the system hands to clients, so that none takes it while a
-/// server is starting or restarting. None is given out twice.
+/// server is starting or restarting. None is given out twice, and its Cluster bus port is free too.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     let candidate = || {
-        (10_000 + (std::process::id() % 100 * 200 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000)
+        (10_000 + (std::process::id() % 25 * 400 + NEXT.fetch_add(1, Ordering::Relaxed)) % 10_000)
             as u16
     };
     // The probe must not listen: a child that another test is starting holds a copy of it for a
     // moment, and that would pass for the server being up.
-    let is_free = |&port: &u16| {
+    let is_free = |port: u16| {
         let probe = tokio::net::TcpSocket::new_v4().unwrap();
         probe.set_reuseaddr(true).unwrap();
         probe.bind((Ipv4Addr::LOCALHOST, port).into()).is_ok()
     };
     std::iter::repeat_with(candidate)
-        .take(20_000)
-        .find(is_free)
+        .take(10_000)
+        .find(|&port| is_free(port) && is_free(port + CLUSTER_BUS_OFFSET))
         .unwrap()
 }
 

@@ -1,4 +1,6 @@
 //! Real Redis servers, driven by `redis-cli`.
+//!
+//! `WEIR_REDIS_SERVER` and `WEIR_REDIS_CLI` name other programs. Nothing here needs more than 6.2.
 
 use std::{
     process::{Command, Stdio},
@@ -8,6 +10,10 @@ use std::{
 use tempfile::TempDir;
 
 use super::process::{Process, free_port, output};
+
+fn program(variable: &str, default: &str) -> Command {
+    Command::new(std::env::var_os(variable).unwrap_or_else(|| default.into()))
+}
 
 pub struct Redis {
     pub port: u16,
@@ -61,7 +67,7 @@ impl Redis {
 
     fn spawn(dir: &TempDir, arguments: &[String], port: u16) -> Process {
         let mut process = Process::spawn(
-            Command::new("redis-server")
+            program("WEIR_REDIS_SERVER", "redis-server")
                 .args(arguments)
                 .current_dir(dir.path())
                 .stdout(Stdio::null()),
@@ -85,10 +91,10 @@ impl Redis {
         let nodes = [(); 3].map(|()| Self::cluster_node(config));
         for (index, (node, slots)) in nodes
             .iter()
-            .zip(["0 5460", "5461 10922", "10923 16383"])
+            .zip([0..5_461, 5_461..10_923, 10_923..16_384])
             .enumerate()
         {
-            node.cli(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+            node.add_slots(slots);
             node.cli(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
         }
         nodes[1..].iter().for_each(|node| node.meet(&nodes[0]));
@@ -109,17 +115,50 @@ impl Redis {
         replica
     }
 
-    fn cluster_node(config: &str) -> Self {
-        let bus = free_port();
-        Self::configured(&format!(
-            "cluster-enabled yes\ncluster-port {bus}\n{config}"
-        ))
+    pub fn cluster_node(config: &str) -> Self {
+        Self::configured(&format!("cluster-enabled yes\n{config}"))
     }
 
-    fn meet(&self, other: &Self) {
-        let bus = other.cli("CONFIG GET cluster-port");
-        let bus = bus.lines().last().unwrap();
+    pub fn add_slots(&self, slots: std::ops::Range<u16>) {
+        let slots: String = slots.map(|slot| format!(" {slot}")).collect();
+        assert_eq!(self.cli(&format!("CLUSTER ADDSLOTS{slots}")), "OK");
+    }
+
+    pub fn meet(&self, other: &Self) {
+        let nodes = other.cli("CLUSTER NODES");
+        let own = nodes.lines().find(|line| line.contains("myself")).unwrap();
+        let bus = own
+            .split_once('@')
+            .unwrap()
+            .1
+            .split([' ', ','])
+            .next()
+            .unwrap();
         self.cli(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", other.port));
+    }
+
+    /// The first part of moving `slot` to `target`: its keys go, but it is still this node's.
+    pub fn begin_moving(&self, slot: &str, target: &Self) {
+        let [own, other] = [self, target].map(|node| node.cli("CLUSTER MYID"));
+        target.wait_until(&format!("CLUSTER SETSLOT {slot} IMPORTING {own}"), "OK");
+        self.wait_until(&format!("CLUSTER SETSLOT {slot} MIGRATING {other}"), "OK");
+        for key in self
+            .cli(&format!("CLUSTER GETKEYSINSLOT {slot} 100000"))
+            .lines()
+        {
+            self.cli(&format!("MIGRATE 127.0.0.1 {} {key} 0 5000", target.port));
+        }
+    }
+
+    pub fn finish_moving(&self, slot: &str, target: &Self) {
+        let id = target.cli("CLUSTER MYID");
+        for node in [target, self] {
+            node.cli(&format!("CLUSTER SETSLOT {slot} NODE {id}"));
+        }
+    }
+
+    pub fn is_master(&self) -> bool {
+        self.cli("ROLE").starts_with("master")
     }
 
     pub fn url(&self) -> String {
@@ -135,7 +174,7 @@ impl Redis {
     }
 
     fn client(&self) -> Command {
-        let mut client = Command::new("redis-cli");
+        let mut client = program("WEIR_REDIS_CLI", "redis-cli");
         client.args(["-p", &self.port.to_string()]);
         client
     }

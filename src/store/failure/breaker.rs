@@ -1,6 +1,7 @@
-//! Spares requests the wait for a store that is known to be down.
+//! Spares requests the wait for servers that are known to be down, and reports the outage.
 
 use std::{
+    collections::HashMap,
     sync::{
         Mutex,
         atomic::{AtomicBool, Ordering},
@@ -11,7 +12,11 @@ use std::{
 use tokio::time::Instant;
 
 use super::policy::Response;
-use crate::{store::StoreError, sync::lock, telemetry};
+use crate::{
+    store::{Route, StoreError},
+    sync::lock,
+    telemetry,
+};
 
 const FAILURES_TO_OPEN: u32 = 3;
 const PROBE_EVERY: Duration = Duration::from_millis(500);
@@ -19,6 +24,14 @@ const PROBE_EVERY: Duration = Duration::from_millis(500);
 /// How long a store must go without failing to count as recovered, so that one that fails now and
 /// then does not fill the log.
 const CALM: Duration = Duration::from_secs(1);
+
+/// The same, if some route has not succeeded since it failed. It may lead to a server that has gone.
+const LONG_CALM: Duration = Duration::from_secs(5);
+
+const REMIND_EVERY: Duration = Duration::from_secs(60);
+
+/// Routes beyond this many always try the store.
+const MAX_ROUTES: usize = 4_096;
 
 #[derive(Default)]
 pub(crate) struct Breaker {
@@ -29,40 +42,58 @@ pub(crate) struct Breaker {
 }
 
 struct Outage {
-    error: StoreError,
-    in_a_row: u32,
+    began: Instant,
     last_failure: Instant,
+    last_report: Instant,
+    /// The routes whose last call failed.
+    runs: HashMap<Route, Run>,
+}
+
+/// Failures in a row.
+struct Run {
+    error: StoreError,
+    length: u32,
     next_probe: Instant,
 }
 
 impl Breaker {
-    /// Whether to call the store. If not, the error it last gave.
-    pub(crate) fn permit(&self) -> Result<(), StoreError> {
-        if self.failing.load(Ordering::Relaxed)
-            && let Some(outage) = &mut *lock(&self.outage)
-            && outage.in_a_row >= FAILURES_TO_OPEN
+    /// Whether to call the store. If not, the error that the route last gave.
+    pub(crate) fn permit(&self, route: impl FnOnce() -> Route) -> Result<(), StoreError> {
+        if !self.failing.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        let route = route();
+        if let Some(outage) = &mut *lock(&self.outage)
+            && let Some(run) = outage.runs.get_mut(&route)
+            && run.length >= FAILURES_TO_OPEN
         {
             let now = Instant::now();
-            if now < outage.next_probe {
-                return Err(outage.error.clone());
+            if now < run.next_probe {
+                return Err(run.error.clone());
             }
-            outage.next_probe = now + PROBE_EVERY;
+            run.next_probe = now + PROBE_EVERY;
         }
         Ok(())
     }
 
     /// An answer that is not `fresh` came from the store's memory, and does not break a run of
     /// failures: a client that keeps being refused would otherwise keep the breaker closed.
-    pub(crate) fn succeeded(&self, fresh: bool) {
+    pub(crate) fn succeeded(&self, route: impl FnOnce() -> Route, fresh: bool) {
         if !self.failing.load(Ordering::Relaxed) {
             return;
         }
+        let route = route();
         let mut guard = lock(&self.outage);
         let Some(outage) = &mut *guard else { return };
         if fresh {
-            outage.in_a_row = 0;
+            outage.runs.remove(&route);
         }
-        if outage.in_a_row == 0 && outage.last_failure.elapsed() >= CALM {
+        let calm = if outage.runs.is_empty() {
+            CALM
+        } else {
+            LONG_CALM
+        };
+        if !outage.runs.contains_key(&route) && outage.last_failure.elapsed() >= calm {
             *guard = None;
             self.failing.store(false, Ordering::Relaxed);
             drop(guard);
@@ -71,22 +102,41 @@ impl Breaker {
         }
     }
 
-    pub(crate) fn failed(&self, error: &StoreError, policy: Response) {
+    pub(crate) fn failed(&self, route: Route, error: &StoreError, policy: Response) {
         let now = Instant::now();
         let mut guard = lock(&self.outage);
-        let before = guard.as_ref().map(|outage| outage.in_a_row);
-        let in_a_row = before.unwrap_or(0).saturating_add(1);
-        *guard = Some(Outage {
-            error: error.clone(),
-            in_a_row,
+        let is_new = guard.is_none();
+        let outage = guard.get_or_insert_with(|| Outage {
+            began: now,
             last_failure: now,
-            next_probe: now + PROBE_EVERY,
+            last_report: now,
+            runs: HashMap::new(),
         });
+        outage.last_failure = now;
+        let before = outage.runs.remove(&route).map_or(0, |run| run.length);
+        if outage.runs.len() < MAX_ROUTES {
+            let run = Run {
+                error: error.clone(),
+                length: before.saturating_add(1),
+                next_probe: now + PROBE_EVERY,
+            };
+            outage.runs.insert(route, run);
+        }
+        let is_due = now >= outage.last_report + REMIND_EVERY;
+        if is_due {
+            outage.last_report = now;
+            outage
+                .runs
+                .retain(|_, run| now < run.next_probe + REMIND_EVERY);
+        }
+        let seconds = (now - outage.began).as_secs();
         self.failing.store(true, Ordering::Relaxed);
         drop(guard);
-        if before.is_none() {
+        if is_new {
             telemetry::store_failing(true);
             tracing::warn!(%error, ?policy, "the rate limit store is failing; its failure policy applies");
+        } else if is_due {
+            tracing::warn!(%error, ?policy, seconds, "the rate limit store is still failing");
         }
     }
 }

@@ -1,16 +1,20 @@
 //! Setting up a [`RedisStore`].
 
-use std::{fmt, time::Duration};
+use std::{collections::HashSet, fmt, sync::Arc, time::Duration};
 
 use super::{
-    Mode, RedisStore,
-    driver::{self, Queue},
+    Mode, RedisCredentials, RedisStore,
+    credentials::Provider,
     leased::Leased,
-    link::Link,
+    router::Router,
     strict::Strict,
     target::{Target, parse_url},
+    topology::{Survey, Topology},
 };
-use crate::Error;
+use crate::{
+    Error, Quota,
+    store::{Action, Charge, RuleId, StoreError},
+};
 
 /// Sets up a [`RedisStore`]. Errors are reported on connecting, and never show a password.
 #[derive(Clone)]
@@ -20,6 +24,9 @@ pub struct RedisStoreBuilder {
     cluster_nodes: Vec<String>,
     sentinels: Vec<String>,
     lease_term: Option<Duration>,
+    credentials: Option<Provider>,
+    /// Where the test at start-up writes.
+    namespace: String,
     #[cfg(feature = "redis-tls")]
     certificates: Option<redis::TlsCertificates>,
 }
@@ -31,6 +38,8 @@ impl RedisStoreBuilder {
             cluster_nodes: Vec::new(),
             sentinels: Vec::new(),
             lease_term: None,
+            credentials: None,
+            namespace: "default".to_owned(),
             #[cfg(feature = "redis-tls")]
             certificates: None,
         }
@@ -51,6 +60,36 @@ impl RedisStoreBuilder {
     pub fn sentinels(self, urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
             sentinels: urls.into_iter().map(Into::into).collect(),
+            ..self
+        }
+    }
+
+    /// Asks `fetch` for the password at each new connection, as a service with short-lived tokens
+    /// needs. Sentinels keep the credentials in their own URLs.
+    ///
+    /// Requests wait for it, so it should keep a token for as long as that is valid. After five
+    /// seconds the connection fails. Its error is logged.
+    ///
+    /// ```no_run
+    /// use tower_weir::{RedisCredentials, RedisStore};
+    ///
+    /// # async fn run() -> Result<(), tower_weir::Error> {
+    /// let store = RedisStore::builder("redis://app@127.0.0.1")
+    ///     .credentials(|| async {
+    ///         let token = tokio::fs::read_to_string("/run/secrets/redis").await?;
+    ///         std::io::Result::Ok(RedisCredentials::password(token.trim()))
+    ///     })
+    ///     .connect()
+    ///     .await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn credentials<F, E>(self, fetch: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<RedisCredentials, E>> + Send + 'static,
+        E: Into<Box<dyn std::error::Error + Send + Sync>>,
+    {
+        Self {
+            credentials: Some(Provider::new(fetch)),
             ..self
         }
     }
@@ -96,17 +135,27 @@ impl RedisStoreBuilder {
         })
     }
 
-    /// Connects now.
+    /// Connects now, and writes and deletes one key to see that it can.
     ///
     /// # Errors
     ///
-    /// If a setting is bad, or Redis cannot be reached or does not let the script run.
+    /// If a setting is bad, or Redis cannot be reached or does not let the script write.
     pub async fn connect(self) -> Result<RedisStore, Error> {
-        let target = self.target()?;
-        let link = driver::connect(&target)
-            .await
-            .map_err(|error| Error::new(error.to_string()))?;
-        Ok(self.start(target, Some(link)))
+        let (target, mut topology) = (self.target()?, Topology::default());
+        let survey = match target.sentinels.is_empty() {
+            true => Some(topology.survey(&target, Vec::new()).await),
+            false => None,
+        };
+        if let Some(Survey::Unreachable(error)) = &survey {
+            return Err(Error::new(format!("cannot use Redis at {target}: {error}")));
+        }
+        let router = Router::start(target);
+        if let Some(Survey::Cluster(shards)) = &survey {
+            router.assign(shards);
+        }
+        let written = try_writing(&router, &self.namespace).await;
+        written.map_err(|error| Error::new(error.to_string()))?;
+        Ok(self.start(router, topology, survey))
     }
 
     /// Connects in the background, so the app can start while Redis is down. Until it is up, the
@@ -121,7 +170,7 @@ impl RedisStoreBuilder {
                 "a Redis store needs a tokio runtime; make it inside one",
             ));
         }
-        Ok(self.start(self.target()?, None))
+        Ok(self.start(Router::start(self.target()?), Topology::default(), None))
     }
 
     /// Checks the settings without connecting.
@@ -130,7 +179,16 @@ impl RedisStoreBuilder {
         self.target().map(drop)
     }
 
-    fn target(&self) -> Result<Target, Error> {
+    /// For a user who may write only under `namespace`.
+    #[cfg(feature = "config")]
+    pub(crate) fn test_under(self, namespace: &str) -> Self {
+        Self {
+            namespace: namespace.to_owned(),
+            ..self
+        }
+    }
+
+    pub(super) fn target(&self) -> Result<Target, Error> {
         let terms = Duration::from_millis(10)..=Duration::from_secs(60);
         if let Some(term) = self.lease_term.filter(|term| !terms.contains(term)) {
             return Err(Error::new(format!(
@@ -142,29 +200,65 @@ impl RedisStoreBuilder {
                 "there are both Sentinels and Cluster nodes; give one or the other",
             ));
         }
-        let parse_all = |urls: &[String]| {
-            urls.iter()
-                .map(|url| parse_url(url))
-                .collect::<Result<_, _>>()
-        };
+        let address = |url: &String| parse_url(url).map(|node| node.addr().clone());
         Ok(Target {
             server: parse_url(&self.url)?,
-            cluster_nodes: parse_all(&self.cluster_nodes)?,
-            sentinels: parse_all(&self.sentinels)?,
+            cluster_nodes: self
+                .cluster_nodes
+                .iter()
+                .map(address)
+                .collect::<Result<_, _>>()?,
+            sentinels: self
+                .sentinels
+                .iter()
+                .map(|url| parse_url(url))
+                .collect::<Result<_, _>>()?,
+            credentials: self.credentials.clone(),
             #[cfg(feature = "redis-tls")]
             certificates: self.certificates.clone(),
         })
     }
 
-    fn start(&self, target: Target, link: Option<Link>) -> RedisStore {
+    fn start(&self, router: Arc<Router>, topology: Topology, survey: Option<Survey>) -> RedisStore {
+        let target = &router.context.target;
         let address = format!("{target}/{}", target.server.redis_settings().db()).into();
-        let strict = Strict::new(Queue::start(target, link));
+        let follow = || tokio::spawn(topology.follow(router.clone(), survey));
+        let follower = target.sentinels.is_empty().then(follow);
+        let strict = Strict::new(router, follower);
         let mode = match self.lease_term {
             Some(term) => Mode::Leased(Leased::start(strict, term)),
             None => Mode::Strict(strict),
         };
         RedisStore { mode, address }
     }
+}
+
+/// Succeeds if any one master can be written to, so that a Cluster with one down can still be used.
+async fn try_writing(router: &Router, namespace: &str) -> Result<(), StoreError> {
+    // No rule's name has a tab in it.
+    let rule = RuleId::new(namespace, "\ttest");
+    let (mut tried, mut result) = (HashSet::new(), Ok(()));
+    for key in 0..8u8 {
+        let spend = [Charge::new(
+            &rule,
+            key.into(),
+            0,
+            Quota::per_second(1),
+            Action::Spend(1),
+        )];
+        if tried.insert(router.route(&spend)) {
+            let reset = [spend[0].with(Action::Reset)];
+            result = async {
+                router.call(&spend).await?;
+                router.call(&reset).await.map(drop)
+            }
+            .await;
+        }
+        if result.is_ok() {
+            break;
+        }
+    }
+    result
 }
 
 impl fmt::Debug for RedisStoreBuilder {

@@ -28,7 +28,7 @@ const MAX_LEASES: usize = 16_384;
 const MAX_RENEWALS: usize = 3;
 
 pub(super) struct Leased {
-    strict: Arc<Strict>,
+    pub(super) strict: Arc<Strict>,
     term: Duration,
     runtime: runtime::Handle,
     hasher: RandomState,
@@ -191,7 +191,7 @@ impl Leased {
                         ..Take::default()
                     }),
                 );
-                let verdict = this.strict.queue.send(&[charge.with(take)]).await?;
+                let verdict = this.strict.router.call(&[charge.with(take)]).await?;
                 Ok::<_, StoreError>((cost, verdict.outcomes[0], sent))
             };
             let mut result = fetch(wanted).await;

@@ -1,23 +1,28 @@
 //! The store in Redis.
 
+mod batch;
 mod builder;
+mod credentials;
 mod denials;
-mod driver;
+mod hedge;
 mod lease;
 mod leased;
-mod link;
+mod node;
 #[cfg(test)]
 mod parity;
+mod router;
 mod script;
+mod sentinel;
 mod skew;
 mod strict;
 mod target;
+mod topology;
 
 use std::{fmt, sync::Arc};
 
-pub use self::builder::RedisStoreBuilder;
+pub use self::{builder::RedisStoreBuilder, credentials::RedisCredentials};
 use self::{leased::Leased, strict::Strict};
-use super::{Answer, Charge, Store, StoreId};
+use super::{Answer, Charge, Route, Store, StoreId};
 use crate::{Error, Quota};
 
 /// Counters in Redis 6.2 or later, or Valkey: one limit across many servers.
@@ -57,12 +62,12 @@ impl RedisStore {
     ///
     /// # Errors
     ///
-    /// If the URL is bad, or Redis cannot be reached or does not let the script run.
+    /// If the URL is bad, or Redis cannot be reached or does not let the script write.
     pub async fn connect(url: impl AsRef<str>) -> Result<Self, Error> {
         Self::builder(url).connect().await
     }
 
-    /// Sets up Sentinel, TLS certificates, leases, or a start while Redis is down.
+    /// Sets up Sentinel, TLS certificates, changing passwords, leases, or a start while Redis is down.
     pub fn builder(url: impl AsRef<str>) -> RedisStoreBuilder {
         RedisStoreBuilder::new(url.as_ref())
     }
@@ -80,6 +85,13 @@ impl Store for RedisStore {
         match self.mode {
             Mode::Strict(_) => Ok(()),
             Mode::Leased(_) => can_lease(quota),
+        }
+    }
+
+    fn __weir_route(&self, charges: &[Charge]) -> Route {
+        match &self.mode {
+            Mode::Strict(strict) => strict.router.route(charges),
+            Mode::Leased(leased) => leased.strict.router.route(charges),
         }
     }
 

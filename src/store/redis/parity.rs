@@ -1,8 +1,13 @@
-//! The Lua script against the Rust algorithms, step by step, on a real Redis with an injected clock.
+//! The Lua script against the Rust algorithms, step by step, with an injected clock. It runs on a real
+//! Redis, whose Lua is 5.1, and on Lua 5.4.
 
-use std::time::Duration;
+use std::{
+    io::Write,
+    process::{Child, Command, Stdio},
+    time::Duration,
+};
 
-use redis::{Commands, Connection};
+use redis::{Cmd, Connection, ConnectionLike, Parser, Value};
 
 use super::script::{self, Encoded, Reach};
 use crate::{
@@ -23,6 +28,8 @@ const START: Micros = 1_800_000_000 * SECOND;
 
 struct Lua {
     connection: Connection,
+    /// Each ends when its input is closed.
+    newer: [Child; 2],
     hash: String,
     _server: server::Redis,
 }
@@ -30,7 +37,7 @@ struct Lua {
 impl Lua {
     fn start() -> Self {
         let server = server::Redis::start();
-        let mut connection = redis::Client::open(server.url())
+        let connection = redis::Client::open(server.url())
             .unwrap()
             .get_connection()
             .unwrap();
@@ -39,16 +46,38 @@ impl Lua {
             script::LOGIC,
         ]
         .concat();
-        let hash = redis::cmd("SCRIPT")
-            .arg("LOAD")
-            .arg(source)
-            .query(&mut connection)
-            .unwrap();
-        Self {
+        let host = |numbers| {
+            let mut command = Command::new("lua5.4");
+            command.args(["tests/fixtures/lua54-host.lua", numbers]);
+            let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+            child.expect("cannot start lua5.4; tests/run installs it")
+        };
+        let mut lua = Self {
             connection,
-            hash,
+            newer: ["integers", "floats"].map(host),
+            hash: redis::Script::new(&source).get_hash().to_owned(),
             _server: server,
-        }
+        };
+        lua.on_each(redis::cmd("SCRIPT").arg("LOAD").arg(source));
+        lua
+    }
+
+    /// Each host's reply, none of which may be an error.
+    fn on_each(&mut self, command: &Cmd) -> [Value; 3] {
+        let bytes = command.get_packed_command();
+        let [integers, floats] = self.newer.each_mut().map(|host| {
+            host.stdin.as_mut().unwrap().write_all(&bytes).unwrap();
+            Parser::new().parse_value(host.stdout.as_mut().unwrap())
+        });
+        [self.connection.req_packed_command(&bytes), integers, floats]
+            .map(|reply| reply.and_then(Value::extract_error).unwrap())
+    }
+
+    /// The reply that all hosts agree on.
+    fn ask<T: redis::FromRedisValue>(&mut self, command: &Cmd) -> T {
+        let [reply, newer @ ..] = self.on_each(command);
+        assert_eq!(newer.each_ref(), [&reply; 2], "Lua 5.4 differs from 5.1");
+        redis::from_redis_value(reply).unwrap()
     }
 
     /// One script call for all of `requests`. No slot is booked after `last`.
@@ -57,19 +86,17 @@ impl Lua {
             .iter()
             .map(|it| Encoded::all(it, || Reach { now, last }))
             .collect();
-        let steps: Vec<&Encoded> = requests.iter().flatten().collect();
         let mut command = redis::cmd("EVALSHA");
-        script::add_steps(command.arg(&self.hash), &steps);
-        let reply: Vec<u8> = command.arg(now).query(&mut self.connection).unwrap();
+        script::add_steps(command.arg(&self.hash), requests.iter().flatten());
+        let reply: Vec<u8> = self.ask(command.arg(now));
         let replies = script::parse(requests.iter().map(Vec::as_slice), &reply).unwrap();
         assert_eq!(replies.foreign, 0);
         replies.verdicts.into_iter().map(Result::unwrap).collect()
     }
 
     fn stored(&mut self, charge: &Charge) -> Option<Vec<u8>> {
-        self.connection
-            .get(&Encoded::all(std::slice::from_ref(charge), || Reach::at(START))[0].name)
-            .unwrap()
+        let steps = Encoded::all(std::slice::from_ref(charge), || Reach::at(START));
+        self.ask(redis::cmd("GET").arg(&steps[0].name[..]))
     }
 }
 
@@ -179,7 +206,8 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
         let keys = [Key::from("a"), Key::from("a"), Key::from("b")];
         let new_quota = |random: &mut fastrand::Rng, index| {
             let rate = rate(random);
-            algorithm(random, index, rate)
+            // The script's quick path is for buckets.
+            algorithm(random, if seed % 6 == 3 { index % 3 } else { index }, rate)
         };
         let mut quotas = [
             seed as usize % KINDS,
@@ -348,13 +376,14 @@ fn damaged_values_never_fail_the_script() {
             bytes[index] = random.u8(..);
         }
         let steps = Encoded::all(&[charge], || Reach::at(START));
-        let () = lua.connection.set(&steps[0].name, &bytes).unwrap();
+        lua.on_each(redis::cmd("SET").arg(&steps[0].name[..]).arg(&bytes));
         let mut command = redis::cmd("EVALSHA");
-        script::add_steps(command.arg(&lua.hash), &[&steps[0]]);
-        let reply = command
-            .arg(START + 9 * SECOND)
-            .query::<Vec<u8>>(&mut lua.connection);
-        assert!(reply.is_ok(), "{bytes:?} gave {reply:?}");
+        script::add_steps(command.arg(&lua.hash), steps.iter());
+        let replies = lua.on_each(command.arg(START + 9 * SECOND));
+        assert!(
+            replies.iter().all(|it| matches!(it, Value::BulkString(_))),
+            "{bytes:?}"
+        );
     }
 }
 
@@ -376,8 +405,8 @@ fn edges_that_miss_redis_clock_charge_nothing_and_say_what_is_needed() {
     for believed in [START - 400 * DAY, START + 400 * DAY] {
         let steps = Encoded::all(std::slice::from_ref(&charge), || Reach::at(believed));
         let mut command = redis::cmd("EVALSHA");
-        script::add_steps(command.arg(&lua.hash), &[&steps[0]]);
-        let reply: Vec<u8> = command.arg(START).query(&mut lua.connection).unwrap();
+        script::add_steps(command.arg(&lua.hash), steps.iter());
+        let reply: Vec<u8> = lua.ask(command.arg(START));
         let replies = script::parse([&steps[..]].into_iter(), &reply).unwrap();
         assert_eq!(replies.verdicts, [Err(Reach::at(START))]);
         assert_eq!(lua.stored(&charge), None);

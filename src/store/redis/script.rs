@@ -7,7 +7,7 @@ use redis::Cmd;
 use smallvec::SmallVec;
 
 use crate::{
-    Quota,
+    Key, Quota,
     algorithm::Charged,
     quota::Algorithm,
     store::{Action, Charge, Mark, Outcome, StoreError, Verdict},
@@ -33,6 +33,8 @@ static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(&SOURCE).get
 
 /// Lua's `unpack` has a limit of about 8,000 values.
 pub(super) const MAX_STEPS: usize = 4_096;
+
+pub(super) const SLOTS: u16 = 16_384;
 
 const PREFIX: &[u8] = b"weir:v1:{";
 const DIGEST_LEN: usize = 32;
@@ -77,10 +79,24 @@ impl Encoded {
         charges.iter().enumerate().map(step).collect()
     }
 
-    /// The digest, which is also the hash tag: all counters of one key share a Cluster slot.
-    pub(super) fn tag(&self) -> &[u8] {
-        &self.name[PREFIX.len()..][..DIGEST_LEN]
+    pub(super) fn slot(&self) -> u16 {
+        slot(&self.name[PREFIX.len()..][..DIGEST_LEN])
     }
+}
+
+/// The digest in hex. It is the hash tag, so all counters of one key share a Cluster slot.
+fn tag(key: &Key) -> [u8; DIGEST_LEN] {
+    let digest = key.digest();
+    let nibble = |index: usize| digest[index / 2] >> (4 - index % 2 * 4) & 15;
+    std::array::from_fn(|index| b"0123456789abcdef"[usize::from(nibble(index))])
+}
+
+fn slot(tag: &[u8]) -> u16 {
+    crc16::State::<crc16::XMODEM>::calculate(tag) % SLOTS
+}
+
+pub(super) fn slot_of(key: &Key) -> u16 {
+    slot(&tag(key))
 }
 
 /// The edges that `charges` can need of `quota`, if Redis's clock is within a window of `now`.
@@ -104,9 +120,7 @@ fn edges(quota: &Quota, charges: &[Charge], Reach { now, last }: Reach) -> Vec<M
 fn name(charge: &Charge) -> Vec<u8> {
     let mut name = Vec::with_capacity(PREFIX.len() + DIGEST_LEN + charge.rule.path.len() + 4);
     name.put_slice(PREFIX);
-    for byte in charge.key.digest() {
-        name.extend([byte >> 4, byte & 15].map(|nibble| b"0123456789abcdef"[usize::from(nibble)]));
-    }
+    name.put_slice(&tag(&charge.key));
     name.put_slice(b"}:");
     name.put_slice(charge.rule.path.as_bytes());
     // A rule has at most 8 quotas, so the index is one digit.
@@ -160,12 +174,11 @@ pub(super) enum Form {
     Source,
 }
 
-pub(super) fn command(form: Form, steps: &[&Encoded]) -> Cmd {
-    let size = steps
-        .iter()
-        .map(|step| step.name.len() + step.argument.len())
-        .sum::<usize>();
-    let mut command = Cmd::with_capacity(3 + 2 * steps.len(), 64 + size);
+pub(super) fn command<'a>(form: Form, steps: impl Iterator<Item = &'a Encoded> + Clone) -> Cmd {
+    let sizes = steps
+        .clone()
+        .map(|step| step.name.len() + step.argument.len());
+    let mut command = Cmd::with_capacity(3 + 2 * sizes.clone().count(), 64 + sizes.sum::<usize>());
     match form {
         Form::Hash => command.arg("EVALSHA").arg(&*HASH),
         Form::Source => command.arg("EVAL").arg(&*SOURCE),
@@ -174,9 +187,9 @@ pub(super) fn command(form: Form, steps: &[&Encoded]) -> Cmd {
     command
 }
 
-pub(super) fn add_steps(command: &mut Cmd, steps: &[&Encoded]) {
-    command.arg(steps.len());
-    for step in steps {
+pub(super) fn add_steps<'a>(command: &mut Cmd, steps: impl Iterator<Item = &'a Encoded> + Clone) {
+    command.arg(steps.clone().count());
+    for step in steps.clone() {
         command.arg(&step.name[..]);
     }
     for step in steps {

@@ -2,21 +2,32 @@
 
 use std::sync::Arc;
 
-use super::{denials::Denials, driver::Queue};
+use tokio::task::JoinHandle;
+
+use super::{denials::Denials, router::Router};
 use crate::{
     identity::Kind,
     store::{Answer, Charge, Outcome, StoreError, Verdict},
 };
 
 pub(super) struct Strict {
-    pub(super) queue: Queue,
+    pub(super) router: Arc<Router>,
+    /// Follows the Cluster's slots for as long as this lives.
+    follower: Option<JoinHandle<()>>,
     denials: Denials,
 }
 
+impl Drop for Strict {
+    fn drop(&mut self) {
+        self.follower.iter().for_each(JoinHandle::abort);
+    }
+}
+
 impl Strict {
-    pub(super) fn new(queue: Queue) -> Arc<Self> {
+    pub(super) fn new(router: Arc<Router>, follower: Option<JoinHandle<()>>) -> Arc<Self> {
         Arc::new(Self {
-            queue,
+            router,
+            follower,
             denials: Denials::default(),
         })
     }
@@ -25,17 +36,21 @@ impl Strict {
         if let Some(refusal) = self.denials.consult(charges) {
             return Answer::ready(Ok(refusal.recalled()));
         }
-        let sent = self.denials.sending();
+        let sending = self.denials.sending();
         let one_call =
-            self.queue.spans_keys() || charges.windows(2).all(|pair| pair[0].key == pair[1].key);
-        let answer = one_call.then(|| self.queue.send(charges));
+            !self.router.splits() || charges.windows(2).all(|pair| pair[0].key == pair[1].key);
+        let sent = one_call.then(|| self.router.send(charges));
         let (this, charges) = (self.clone(), charges.to_vec());
         Answer::later(async move {
-            let verdict = match answer {
-                Some(answer) => answer.await?,
+            let whole = match sent {
+                Some(sent) => this.router.answer(sent, &charges).await?,
+                None => None,
+            };
+            let verdict = match whole {
+                Some(verdict) => verdict,
                 None => Box::pin(this.key_by_key(&charges)).await?,
             };
-            this.denials.learn(&charges, &verdict, sent);
+            this.denials.learn(&charges, &verdict, sending);
             Ok(verdict)
         })
     }
@@ -61,7 +76,7 @@ impl Strict {
 
         for group in order.chunk_by(|&a, &b| charges[a].key == charges[b].key) {
             let part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
-            let verdict = self.queue.send(&part).await?;
+            let verdict = self.router.call(&part).await?;
             if !verdict.is_allowed() {
                 for (outcome, charge) in outcomes.iter_mut().zip(charges) {
                     *outcome = outcome.map(|outcome| outcome.undone(charge.step.cost()));

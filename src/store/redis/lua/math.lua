@@ -9,7 +9,7 @@ local make_meter = {}
 
 -- The quotient and remainder of a * b / c. Exact whenever the quotient is below 2^53.
 local function muldiv(a, b, c)
-  local product = a * b
+  local product = (a + 0.0) * b
   if product < HORIZON then
     local remainder = product % c
     return (product - remainder) / c, remainder

@@ -1,28 +1,32 @@
 -- KEYS[i] and ARGV[i] make step i, and the steps of one request are adjacent.
 -- The reply is each step's outcome, then how many foreign values were replaced.
+-- It runs on Lua 5.1 and 5.4. A product of integers would wrap on 5.4, so `+ 0.0` makes one a float.
 local pack, unpack_at = struct.pack, struct.unpack
 local VERSION, HEADER, HEADER_SIZE, STEP, OUTCOME = 1, '<Bc17I8I8I8I4I4', 50, '<BI2BBBc17I8I8I8I8I8', '<I8I8I8I8I8I4I4I4B'
 local QUOTA, TAKE, LEAKY_BUCKET, HORIZON, WORD = '<BI4I4I8', 1, 3, 2 ^ 52, 2 ^ 32
 local MARKS = 2 ^ 50 - 1
-local values, replies = #KEYS > 0 and redis.call('MGET', unpack(KEYS)) or {}, {}
+local values, replies = redis.call('MGET', (table.unpack or unpack)(KEYS)), {}
 
 local function save(name, value, whole_at)
+  local span = whole_at - clock
   -- Formatted here, because Redis would print a large number with an exponent.
-  redis.call('SET', name, value, 'PX', string.format('%d', (whole_at - clock) / 1000 + EXPIRY_MARGIN))
+  redis.call('SET', name, value, 'PX', string.format('%d', (span - span % 1000) / 1000 + EXPIRY_MARGIN))
 end
 
--- The usual batch holds only lone takes from buckets whose levels fit one Lua number. Those are
--- decided here, before the rest of the script has made its functions and tables.
--- Nothing is written until the end, so any other step just starts the batch over.
+-- The usual batch holds only takes from buckets whose levels fit one Lua number. Those are decided
+-- here, before the rest of the script has made its functions and tables. Nothing is written until the
+-- end, so any other step, or a refusal of one step among several, just starts the batch over.
 local function quickly()
-  local written, whole_ats, last_step, quota, cost, count, period, capacity, room = {}, {}
+  local written, whole_ats, more, last_step, quota, cost, count, period, capacity, room = {}, {}, 0
   for i = 1, #KEYS do
+    local follows = more
     if ARGV[i] ~= last_step then
-      local more, _, action, refundable, reserve, max_wait, block, algorithm
+      local _, action, refundable, reserve, max_wait, block, algorithm
       last_step = ARGV[i]
       more, _, _, action, refundable, quota, cost, reserve, max_wait, block = unpack_at(STEP, last_step)
       algorithm, count, capacity, period = unpack_at(QUOTA, quota)
-      if more + refundable + max_wait + block > 0 or action ~= TAKE or algorithm > LEAKY_BUCKET then return end
+      count, period = count + 0.0, period + 0.0
+      if refundable + max_wait + block > 0 or action ~= TAKE or algorithm > LEAKY_BUCKET then return end
       if count == 0 or cost == 0 or cost > capacity or capacity * period >= HORIZON then return end
       room = math.max(capacity - cost - reserve, 0) * period
     end
@@ -43,6 +47,8 @@ local function quickly()
     local retry_at = clock
     if level <= room then
       level = level + cost * period
+    elseif more + follows > 0 then
+      return
     else
       retry_at = clock + (level - room + (room - level) % count) / count
     end

@@ -1,0 +1,166 @@
+//! Several requests in one round trip: a script call for each slot, and an answer for each request.
+
+use std::pin::pin;
+
+use redis::{Pipeline, ServerError, Value, aio::MultiplexedConnection};
+use tokio::sync::oneshot;
+
+use super::{
+    script::{self, Encoded, Form, Reach},
+    target::CALL_TIMEOUT,
+};
+use crate::store::{StoreError, Verdict, failure::deadline};
+
+/// One request, on its way to one server.
+pub(super) struct Job {
+    pub(super) steps: Vec<Encoded>,
+    /// `None` if the server takes any keys in one call.
+    pub(super) slot: Option<u16>,
+    /// Set if it is being sent again. It then has a call to itself, so that no other request's keys
+    /// can be the reason why it is turned back.
+    pub(super) again: Option<Again>,
+    pub(super) reply: oneshot::Sender<Result<Verdict, Fault>>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Again {
+    pub(super) form: Form,
+    /// Whether the slot is still being moved to this server.
+    pub(super) is_asking: bool,
+}
+
+/// Why a request has no verdict. With all but the first, Redis has said that it did not run.
+#[derive(Clone, Debug)]
+pub(super) enum Fault {
+    /// It may have run, so sending it again could charge twice.
+    Failed(StoreError),
+    /// The server is now a replica, or the connection's credentials have run out.
+    StaleConnection(StoreError),
+    NoScript,
+    Moved(Redirect),
+    Ask(Redirect),
+    /// Some of its keys have been migrated, and some have not.
+    TryAgain,
+    CrossSlot,
+    LacksEdges(Reach),
+}
+
+/// An empty host means that of the server which said so.
+#[derive(Clone, Debug)]
+pub(super) struct Redirect {
+    pub(super) host: String,
+    pub(super) port: u16,
+}
+
+/// What a round trip says about the connection.
+#[derive(Default)]
+pub(super) struct Aftermath {
+    pub(super) is_spoilt: bool,
+    pub(super) met_foreign_value: bool,
+}
+
+impl Job {
+    fn shares_call_with(&self, other: &Self) -> bool {
+        self.slot == other.slot && self.again.or(other.again).is_none()
+    }
+
+    fn is_asking(&self) -> bool {
+        self.again.is_some_and(|again| again.is_asking)
+    }
+}
+
+impl Fault {
+    fn of(error: &ServerError) -> Self {
+        let details = error.details().unwrap_or_default();
+        let redirect = || {
+            let (host, port) = details.split_once(' ')?.1.rsplit_once(':')?;
+            Some(Redirect {
+                host: host.to_owned(),
+                port: port.parse().ok()?,
+            })
+        };
+        let error_of = || StoreError::new(format!("Redis answered {} {details}", error.code()));
+        let fault = match error.code() {
+            "NOSCRIPT" => Some(Self::NoScript),
+            "MOVED" => redirect().map(Self::Moved),
+            "ASK" => redirect().map(Self::Ask),
+            "TRYAGAIN" => Some(Self::TryAgain),
+            "CROSSSLOT" => Some(Self::CrossSlot),
+            "READONLY" | "NOAUTH" => Some(Self::StaleConnection(error_of())),
+            // Some proxies, and scripts on Redis 6, put the code in the message.
+            "ERR" if details.starts_with("CROSSSLOT") => Some(Self::CrossSlot),
+            "ERR" if details.contains("-READONLY") => Some(Self::StaleConnection(error_of())),
+            _ => None,
+        };
+        fault.unwrap_or_else(|| Self::Failed(error_of()))
+    }
+}
+
+/// Sends `jobs`, and answers each of them.
+pub(super) async fn exchange(
+    mut connection: MultiplexedConnection,
+    mut jobs: Vec<Job>,
+) -> Aftermath {
+    // The sort is stable, so the requests of one key stay in order.
+    jobs.sort_by_key(|job| job.slot);
+    let (mut pipeline, mut sizes) = (Pipeline::new(), Vec::new());
+    for call in jobs.chunk_by(Job::shares_call_with) {
+        if call[0].is_asking() {
+            pipeline.cmd("ASKING");
+        }
+        let form = call[0].again.map_or(Form::Hash, |again| again.form);
+        pipeline.add_command(script::command(
+            form,
+            call.iter().flat_map(|job| &job.steps),
+        ));
+        sizes.push(call.len());
+    }
+    let sent = pin!(async {
+        let replies = connection.send_packed_commands(&pipeline, 0, pipeline.len());
+        replies.await.map_err(StoreError::new)
+    });
+    let mut aftermath = Aftermath::default();
+    let mut replies = match deadline::within(CALL_TIMEOUT, sent).await {
+        Ok(replies) => replies.into_iter(),
+        Err(error) => {
+            fail(jobs, &Fault::Failed(error));
+            aftermath.is_spoilt = true;
+            return aftermath;
+        }
+    };
+    let mut jobs = jobs.into_iter();
+    for size in sizes {
+        let call = &jobs.as_slice()[..size];
+        let asked = call[0].is_asking().then(|| replies.next()).flatten();
+        let verdicts = match (asked, replies.next()) {
+            (_, Some(Value::BulkString(reply))) => {
+                script::parse(call.iter().map(|job| &job.steps[..]), &reply).map_err(Fault::Failed)
+            }
+            (Some(Value::ServerError(error)), _) | (_, Some(Value::ServerError(error))) => {
+                Err(Fault::of(&error))
+            }
+            _ => Err(Fault::Failed(StoreError::new(
+                "the script's reply is not a string",
+            ))),
+        };
+        match verdicts {
+            Ok(script::Replies { verdicts, foreign }) => {
+                aftermath.met_foreign_value |= foreign > 0;
+                for (verdict, job) in verdicts.into_iter().zip(&mut jobs) {
+                    drop(job.reply.send(verdict.map_err(Fault::LacksEdges)));
+                }
+            }
+            Err(fault) => {
+                aftermath.is_spoilt |= matches!(fault, Fault::StaleConnection(_));
+                fail(jobs.by_ref().take(size), &fault);
+            }
+        }
+    }
+    aftermath
+}
+
+pub(super) fn fail(jobs: impl IntoIterator<Item = Job>, fault: &Fault) {
+    for job in jobs {
+        drop(job.reply.send(Err(fault.clone())));
+    }
+}

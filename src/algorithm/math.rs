@@ -4,7 +4,7 @@ use crate::time::Micros;
 
 /// The longest wait or debt that is tracked, about 142 years. Added to today's date, it still fits
 /// a Lua number.
-pub(super) const HORIZON: u64 = 1 << 52;
+pub(crate) const HORIZON: u64 = 1 << 52;
 
 #[inline]
 pub(super) fn product(a: u64, b: u64) -> u128 {

@@ -15,6 +15,8 @@ mod math;
 mod sliding_window;
 mod slot;
 
+#[cfg(feature = "redis")]
+pub(crate) use self::math::HORIZON;
 pub(crate) use self::{
     any::AnyMeter,
     bucket::Bucket,

@@ -98,9 +98,10 @@ impl Redis {
             node.cli(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
         }
         nodes[1..].iter().for_each(|node| node.meet(&nodes[0]));
-        nodes
-            .iter()
-            .for_each(|node| node.wait_until("CLUSTER INFO", "cluster_state:ok"));
+        for node in &nodes {
+            node.wait_until("CLUSTER INFO", "cluster_slots_ok:16384");
+            node.wait_until("CLUSTER INFO", "cluster_state:ok");
+        }
         nodes
     }
 

@@ -60,9 +60,8 @@ fn execute(command: Command) -> Result<(), BoxError> {
 }
 
 fn start_logging(format: LogFormat) {
-    // The Redis client logs each attempt to reach a Cluster node. The store logs an outage once.
     let filter = EnvFilter::builder().parse_lossy(format!(
-        "info,redis=off,{}",
+        "info,{}",
         std::env::var(EnvFilter::DEFAULT_ENV).unwrap_or_default()
     ));
     let logs = tracing_subscriber::fmt()

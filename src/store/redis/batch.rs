@@ -6,7 +6,8 @@ use redis::{Pipeline, ServerError, Value, aio::MultiplexedConnection};
 use tokio::sync::oneshot;
 
 use super::{
-    script::{self, Encoded, Form, Reach},
+    script::{Call, Form, Replies},
+    step::{Encoded, Reach},
     target::CALL_TIMEOUT,
 };
 use crate::store::{StoreError, Verdict, failure::deadline};
@@ -103,60 +104,60 @@ pub(super) async fn exchange(
 ) -> Aftermath {
     // The sort is stable, so the requests of one key stay in order.
     jobs.sort_by_key(|job| job.slot);
-    let (mut pipeline, mut sizes) = (Pipeline::new(), Vec::new());
-    for call in jobs.chunk_by(Job::shares_call_with) {
-        if call[0].is_asking() {
+    let (mut pipeline, mut calls) = (Pipeline::new(), Vec::new());
+    for jobs in jobs.chunk_by(Job::shares_call_with) {
+        if jobs[0].is_asking() {
             pipeline.cmd("ASKING");
         }
-        let form = call[0].again.map_or(Form::Hash, |again| again.form);
-        pipeline.add_command(script::command(
-            form,
-            call.iter().flat_map(|job| &job.steps),
-        ));
-        sizes.push(call.len());
+        let call = Call::new(jobs.iter().map(|job| &job.steps[..]));
+        pipeline.add_command(call.command(jobs[0].again.map_or(Form::Hash, |again| again.form)));
+        calls.push((call, jobs));
     }
-    let sent = pin!(async {
+    let sent = async {
         let replies = connection.send_packed_commands(&pipeline, 0, pipeline.len());
         replies.await.map_err(StoreError::new)
-    });
-    let mut aftermath = Aftermath::default();
-    let mut replies = match deadline::within(CALL_TIMEOUT, sent).await {
-        Ok(replies) => replies.into_iter(),
-        Err(error) => {
-            fail(jobs, &Fault::Failed(error));
-            aftermath.is_spoilt = true;
-            return aftermath;
-        }
     };
-    let mut jobs = jobs.into_iter();
-    for size in sizes {
-        let call = &jobs.as_slice()[..size];
-        let asked = call[0].is_asking().then(|| replies.next()).flatten();
-        let verdicts = match (asked, replies.next()) {
-            (_, Some(Value::BulkString(reply))) => {
-                script::parse(call.iter().map(|job| &job.steps[..]), &reply).map_err(Fault::Failed)
-            }
-            (Some(Value::ServerError(error)), _) | (_, Some(Value::ServerError(error))) => {
-                Err(Fault::of(&error))
-            }
-            _ => Err(Fault::Failed(StoreError::new(
-                "the script's reply is not a string",
-            ))),
-        };
-        match verdicts {
-            Ok(script::Replies { verdicts, foreign }) => {
+    let replies = deadline::within(CALL_TIMEOUT, pin!(sent)).await;
+    let mut aftermath = Aftermath {
+        is_spoilt: replies.is_err(),
+        met_foreign_value: false,
+    };
+    let (mut replies, mut answers) = (replies.map(Vec::into_iter), Vec::with_capacity(jobs.len()));
+    for (call, jobs) in calls {
+        let replies = replies
+            .as_mut()
+            .map_err(|error| Fault::Failed(error.clone()));
+        match replies.and_then(|replies| read(&call, jobs[0].is_asking(), replies)) {
+            Ok(Replies { verdicts, foreign }) => {
                 aftermath.met_foreign_value |= foreign > 0;
-                for (verdict, job) in verdicts.into_iter().zip(&mut jobs) {
-                    drop(job.reply.send(verdict.map_err(Fault::LacksEdges)));
-                }
+                answers.extend(verdicts.into_iter().map(|it| it.map_err(Fault::LacksEdges)));
             }
             Err(fault) => {
                 aftermath.is_spoilt |= matches!(fault, Fault::StaleConnection(_));
-                fail(jobs.by_ref().take(size), &fault);
+                answers.extend(jobs.iter().map(|_| Err(fault.clone())));
             }
         }
     }
+    for (job, answer) in jobs.into_iter().zip(answers) {
+        drop(job.reply.send(answer));
+    }
     aftermath
+}
+
+fn read(
+    call: &Call<'_>,
+    is_asking: bool,
+    replies: &mut impl Iterator<Item = Value>,
+) -> Result<Replies, Fault> {
+    match (is_asking.then(|| replies.next()).flatten(), replies.next()) {
+        (_, Some(Value::BulkString(reply))) => call.read(&reply).map_err(Fault::Failed),
+        (Some(Value::ServerError(error)), _) | (_, Some(Value::ServerError(error))) => {
+            Err(Fault::of(&error))
+        }
+        _ => Err(Fault::Failed(StoreError::new(
+            "the script's reply is not a string",
+        ))),
+    }
 }
 
 pub(super) fn fail(jobs: impl IntoIterator<Item = Job>, fault: &Fault) {

@@ -10,10 +10,12 @@ mod leased;
 mod node;
 #[cfg(test)]
 mod parity;
+mod quick;
 mod router;
 mod script;
 mod sentinel;
 mod skew;
+mod step;
 mod strict;
 mod target;
 mod topology;

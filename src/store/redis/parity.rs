@@ -9,7 +9,10 @@ use std::{
 
 use redis::{Cmd, Connection, ConnectionLike, Parser, Value};
 
-use super::script::{self, Encoded, Reach};
+use super::{
+    script::{self, Call},
+    step::{Encoded, Reach},
+};
 use crate::{
     Key, ManualClock, MemoryStore, Quota,
     algorithm::Take,
@@ -31,6 +34,8 @@ struct Lua {
     /// Each ends when its input is closed.
     newer: [Child; 2],
     hash: String,
+    /// Whether the last call was answered with levels.
+    was_quick: bool,
     _server: server::Redis,
 }
 
@@ -42,7 +47,7 @@ impl Lua {
             .get_connection()
             .unwrap();
         let source = [
-            "local clock, EXPIRY_MARGIN = tonumber(ARGV[#KEYS + 1]), 3600000\n",
+            "local clock, EXPIRY_MARGIN = tonumber(ARGV[3]), 3600000\n",
             script::LOGIC,
         ]
         .concat();
@@ -56,6 +61,7 @@ impl Lua {
             connection,
             newer: ["integers", "floats"].map(host),
             hash: redis::Script::new(&source).get_hash().to_owned(),
+            was_quick: false,
             _server: server,
         };
         lua.on_each(redis::cmd("SCRIPT").arg("LOAD").arg(source));
@@ -87,9 +93,11 @@ impl Lua {
             .map(|it| Encoded::all(it, || Reach { now, last }))
             .collect();
         let mut command = redis::cmd("EVALSHA");
-        script::add_steps(command.arg(&self.hash), requests.iter().flatten());
+        let call = Call::new(requests.iter().map(Vec::as_slice));
+        call.add_arguments(command.arg(&self.hash));
         let reply: Vec<u8> = self.ask(command.arg(now));
-        let replies = script::parse(requests.iter().map(Vec::as_slice), &reply).unwrap();
+        self.was_quick = reply[0] == 0;
+        let replies = call.read(&reply).unwrap();
         assert_eq!(replies.foreign, 0);
         replies.verdicts.into_iter().map(Result::unwrap).collect()
     }
@@ -378,7 +386,8 @@ fn damaged_values_never_fail_the_script() {
         let steps = Encoded::all(&[charge], || Reach::at(START));
         lua.on_each(redis::cmd("SET").arg(&steps[0].name[..]).arg(&bytes));
         let mut command = redis::cmd("EVALSHA");
-        script::add_steps(command.arg(&lua.hash), steps.iter());
+        let call = Call::new([&steps[..]].into_iter());
+        call.add_arguments(command.arg(&lua.hash));
         let replies = lua.on_each(command.arg(START + 9 * SECOND));
         assert!(
             replies.iter().all(|it| matches!(it, Value::BulkString(_))),
@@ -405,10 +414,47 @@ fn edges_that_miss_redis_clock_charge_nothing_and_say_what_is_needed() {
     for believed in [START - 400 * DAY, START + 400 * DAY] {
         let steps = Encoded::all(std::slice::from_ref(&charge), || Reach::at(believed));
         let mut command = redis::cmd("EVALSHA");
-        script::add_steps(command.arg(&lua.hash), steps.iter());
+        let call = Call::new([&steps[..]].into_iter());
+        call.add_arguments(command.arg(&lua.hash));
         let reply: Vec<u8> = lua.ask(command.arg(START));
-        let replies = script::parse([&steps[..]].into_iter(), &reply).unwrap();
+        let replies = call.read(&reply).unwrap();
         assert_eq!(replies.verdicts, [Err(Reach::at(START))]);
         assert_eq!(lua.stored(&charge), None);
     }
+}
+
+#[test]
+fn batches_of_plain_takes_decide_alike_and_mostly_skip_the_general_script() {
+    let (mut lua, mut quick) = (Lua::start(), 0);
+    for seed in 0..60 {
+        let random = &mut fastrand::Rng::with_seed(seed);
+        let (clock, mut now) = (ManualClock::new(), START);
+        clock.advance(Duration::from_micros(START));
+        let memory = MemoryStore::with_clock(clock.clone().into());
+        let rule = RuleId::new("quick", &seed.to_string());
+        let quota = Quota::per_second(random.u32(1..400)).burst(random.u32(2..60));
+        for _ in 0..30 {
+            let pause = random.u64(..100_000);
+            now += pause;
+            clock.advance(Duration::from_micros(pause));
+            let request = |random: &mut fastrand::Rng| -> Vec<_> {
+                let take = Action::Take(Take {
+                    cost: 1 + random.u64(..=seed % 2),
+                    reserve: random.u64(..=seed % 3),
+                    ..Take::default()
+                });
+                let keys = [Key::from(random.u8(..4)), Key::global()];
+                let keys = keys
+                    .into_iter()
+                    .take(1 + random.usize(..=usize::from(seed % 5 == 0)));
+                keys.map(|key| Charge::new(&rule, key, 0, quota, take))
+                    .collect()
+            };
+            let requests: Vec<_> = (0..random.usize(1..12)).map(|_| request(random)).collect();
+            let expected: Vec<_> = requests.iter().map(|it| memory.verdict(it)).collect();
+            assert_eq!(lua.run(&requests, now, now), expected, "seed {seed}");
+            quick += usize::from(lua.was_quick);
+        }
+    }
+    assert!((1_000..1_800).contains(&quick), "{quick}");
 }

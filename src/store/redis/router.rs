@@ -17,8 +17,9 @@ use tokio::{
 use super::{
     batch::{self, Again, Fault, Job, Redirect},
     node::{Context, Node},
-    script::{self, Encoded, Form, Reach, SLOTS},
+    script::{self, Form},
     skew::Skew,
+    step::{self, Encoded, Reach, SLOTS},
     target::{Target, beside},
 };
 use crate::store::{Charge, Route, StoreError, Verdict};
@@ -89,21 +90,26 @@ impl Router {
     pub(super) fn route(&self, charges: &[Charge]) -> Route {
         let table = self.read();
         let owner = |charge: &Charge| {
-            let slot = (!table.owners.is_empty()).then(|| script::slot_of(&charge.key));
+            let slot = (!table.owners.is_empty()).then(|| step::slot_of(&charge.key));
             table.owner(slot).id
         };
         Route::through(charges.iter().map(owner))
     }
 
     /// Takes on a new map of the slots. With no `shards`, everything goes to the server in the URL.
+    ///
+    /// A slot that the map leaves out keeps its master: the node that drew it may not have met that one.
     pub(super) fn assign(&self, shards: &[Shard]) {
-        let mut table = self.write();
-        let is_kept = |address: &_| shards.iter().any(|(.., master)| master == address);
-        table.nodes.retain(|node| is_kept(&node.address));
-        table.owners.clear();
+        let table = &mut *self.write();
+        if shards.is_empty() {
+            table.owners.clear();
+        }
         for (first, last, master) in shards {
             table.assign(&self.context, *first, *last, master);
         }
+        let runs = table.owners.chunk_by(Arc::ptr_eq);
+        let masters: Vec<_> = runs.map(|run| run[0].id).collect();
+        table.nodes.retain(|node| masters.contains(&node.id));
         self.splits.store(!shards.is_empty(), Ordering::Relaxed);
     }
 
@@ -177,7 +183,7 @@ impl Router {
                 Fault::Moved(to) => {
                     self.split();
                     // With several keys, one call got this far only if they share the slot.
-                    let slot = script::slot_of(&charges[0].key);
+                    let slot = step::slot_of(&charges[0].key);
                     self.write()
                         .assign(&self.context, slot, slot, &sent.target_of(&to));
                 }
@@ -308,5 +314,20 @@ mod tests {
             assert_eq!(outcome.remaining, remaining);
             assert!(router.skew.now().abs_diff(now) < DAY);
         }
+    }
+
+    #[tokio::test]
+    async fn a_slot_keeps_its_master_when_a_node_that_has_not_met_it_draws_the_map() {
+        let servers = [(); 3].map(|()| Redis::start());
+        let [first, a, b] = servers
+            .each_ref()
+            .map(|redis| RedisStore::builder(redis.url()).target().unwrap());
+        let [a, b] = [a, b].map(|target| target.server.addr().clone());
+        let router = Router::start(first);
+        router.assign(&[(0, 99, a.clone()), (100, SLOTS - 1, b.clone())]);
+        router.assign(&[(0, 99, a.clone())]);
+        assert_eq!(router.read().owner(Some(100)).address, b);
+        router.assign(&[(0, SLOTS - 1, a.clone())]);
+        assert_eq!(router.addresses(), [a]);
     }
 }

@@ -1,17 +1,20 @@
-//! What goes to the Lua script, and what comes back.
+//! One call of the Lua script: what goes to it, and what comes back.
 
 use std::sync::LazyLock;
 
 use bytes::{Buf, BufMut};
+use hashbrown::{HashTable, hash_table::Entry};
 use redis::Cmd;
 use smallvec::SmallVec;
 
+use super::{
+    quick,
+    step::{Encoded, Reach, STEP_LEN},
+};
 use crate::{
-    Key, Quota,
-    algorithm::Charged,
-    quota::Algorithm,
-    store::{Action, Charge, Mark, Outcome, StoreError, Verdict},
-    time::{MAX_SPAN, Micros, NEVER},
+    Quota,
+    store::{Mark, Outcome, StoreError, Verdict},
+    time::NEVER,
 };
 
 /// Everything but the clock, which tests replace.
@@ -34,138 +37,8 @@ static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(&SOURCE).get
 /// Lua's `unpack` has a limit of about 8,000 values.
 pub(super) const MAX_STEPS: usize = 4_096;
 
-pub(super) const SLOTS: u16 = 16_384;
-
-const PREFIX: &[u8] = b"weir:v1:{";
-const DIGEST_LEN: usize = 32;
-const STEP_LEN: usize = 63;
 const OUTCOME_LEN: usize = 53;
 const QUOTA_LEN: usize = 17;
-
-/// One charge, as the script takes it.
-#[derive(Debug)]
-pub(super) struct Encoded {
-    /// `weir:v1:{digest}:namespace:rule:index`.
-    pub(super) name: Vec<u8>,
-    /// `STEP_LEN` bytes and, for a calendar window, its edges.
-    argument: SmallVec<[u8; STEP_LEN + 1]>,
-    inspects: bool,
-}
-
-impl Encoded {
-    /// The steps of one request. `reach` is asked only for a calendar window.
-    pub(super) fn all(charges: &[Charge], reach: impl Fn() -> Reach) -> Vec<Self> {
-        let step = |(position, charge): (usize, &Charge)| {
-            // Charges that travel together are marked alike, so that the script releases them together.
-            let group = charges
-                .iter()
-                .position(|other| other.step.group == charge.step.group)
-                .unwrap_or(position);
-            let mut argument = SmallVec::from_slice(&argument(
-                charge,
-                position + 1 < charges.len(),
-                group as u16,
-            ));
-            if charge.step.quota.algorithm == Algorithm::CalendarWindow {
-                let edges = edges(&charge.step.quota, charges, reach());
-                argument.extend(edges.into_iter().flat_map(u64::to_le_bytes));
-            }
-            Self {
-                name: name(charge),
-                argument,
-                inspects: charge.step.inspects(),
-            }
-        };
-        charges.iter().enumerate().map(step).collect()
-    }
-
-    pub(super) fn slot(&self) -> u16 {
-        slot(&self.name[PREFIX.len()..][..DIGEST_LEN])
-    }
-}
-
-/// The digest in hex. It is the hash tag, so all counters of one key share a Cluster slot.
-fn tag(key: &Key) -> [u8; DIGEST_LEN] {
-    let digest = key.digest();
-    let nibble = |index: usize| digest[index / 2] >> (4 - index % 2 * 4) & 15;
-    std::array::from_fn(|index| b"0123456789abcdef"[usize::from(nibble(index))])
-}
-
-fn slot(tag: &[u8]) -> u16 {
-    crc16::State::<crc16::XMODEM>::calculate(tag) % SLOTS
-}
-
-pub(super) fn slot_of(key: &Key) -> u16 {
-    slot(&tag(key))
-}
-
-/// The edges that `charges` can need of `quota`, if Redis's clock is within a window of `now`.
-fn edges(quota: &Quota, charges: &[Charge], Reach { now, last }: Reach) -> Vec<Micros> {
-    if let Some(offset) = quota.schedule.offset(quota.period) {
-        return vec![offset];
-    }
-    let waits = charges.iter().filter_map(|charge| charge.step.take());
-    let last = waits.fold(last, |last, take| last.max(now + take.max_wait));
-    let last = last.min(now + MAX_SPAN) + quota.period;
-    let window = |at| quota.schedule.window(quota.period, at);
-    let (start, mut end) = window(now.saturating_sub(quota.period));
-    let mut edges = vec![start, end];
-    while end <= last {
-        end = window(end).1;
-        edges.push(end);
-    }
-    edges
-}
-
-fn name(charge: &Charge) -> Vec<u8> {
-    let mut name = Vec::with_capacity(PREFIX.len() + DIGEST_LEN + charge.rule.path.len() + 4);
-    name.put_slice(PREFIX);
-    name.put_slice(&tag(&charge.key));
-    name.put_slice(b"}:");
-    name.put_slice(charge.rule.path.as_bytes());
-    // A rule has at most 8 quotas, so the index is one digit.
-    name.put_slice(&[b':', b'0' + charge.step.index]);
-    name
-}
-
-fn argument(charge: &Charge, more: bool, group: u16) -> [u8; STEP_LEN] {
-    let (action, flag, numbers) = match charge.step.action {
-        Action::Take(take) => {
-            // Any cost above the largest capacity is refused alike, and this one fits a Lua number.
-            let cost = take.cost.min(1 << 32);
-            let numbers = [
-                cost,
-                take.reserve,
-                take.max_wait,
-                take.block,
-                take.longest_block,
-            ];
-            (1, take.refundable, numbers)
-        }
-        Action::Spend(cost) => (2, false, [cost.into(), 0, 0, 0, 0]),
-        Action::Refund(refund) => {
-            let (Charged { at, whole_at }, mark) = (refund.charged, refund.mark.to_bits());
-            let numbers = [refund.cost.into(), at, whole_at, refund.block, mark];
-            (3, refund.others_may_wait, numbers)
-        }
-        Action::Inspect => (4, false, [0; 5]),
-        Action::Pause(span) => (5, false, [0, 0, 0, span, 0]),
-        Action::Reset => (6, false, [0; 5]),
-        Action::Credit(cost) => (7, false, [cost.into(), 0, 0, 0, 0]),
-    };
-    let mut argument = [0; STEP_LEN];
-    let mut rest = &mut argument[..];
-    rest.put_u8(more.into());
-    rest.put_u16_le(group);
-    rest.put_u8(charge.step.index);
-    rest.put_u8(action);
-    rest.put_u8(flag.into());
-    charge.step.quota.encode(&mut rest);
-    numbers
-        .into_iter()
-        .for_each(|number| rest.put_u64_le(number));
-    argument
-}
 
 /// Whether the script is named by its hash or sent whole, which also loads it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -174,41 +47,12 @@ pub(super) enum Form {
     Source,
 }
 
-pub(super) fn command<'a>(form: Form, steps: impl Iterator<Item = &'a Encoded> + Clone) -> Cmd {
-    let sizes = steps
-        .clone()
-        .map(|step| step.name.len() + step.argument.len());
-    let mut command = Cmd::with_capacity(3 + 2 * sizes.clone().count(), 64 + sizes.sum::<usize>());
-    match form {
-        Form::Hash => command.arg("EVALSHA").arg(&*HASH),
-        Form::Source => command.arg("EVAL").arg(&*SOURCE),
-    };
-    add_steps(&mut command, steps);
-    command
-}
-
-pub(super) fn add_steps<'a>(command: &mut Cmd, steps: impl Iterator<Item = &'a Encoded> + Clone) {
-    command.arg(steps.clone().count());
-    for step in steps.clone() {
-        command.arg(&step.name[..]);
-    }
-    for step in steps {
-        command.arg(&step.argument[..]);
-    }
-}
-
-/// The time that a calendar's edges must cover, on Redis's clock. The script gives this instead of
-/// running a request whose edges do not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Reach {
-    pub(super) now: Micros,
-    pub(super) last: Micros,
-}
-
-impl Reach {
-    pub(super) fn at(now: Micros) -> Self {
-        Self { now, last: now }
-    }
+pub(super) struct Call<'a> {
+    requests: SmallVec<[&'a [Encoded]; 1]>,
+    /// The counters, each once, in order of appearance.
+    names: SmallVec<[&'a [u8]; 4]>,
+    /// For each step, its counter's place among them.
+    keys: SmallVec<[u16; 8]>,
 }
 
 /// The script's reply to one batch.
@@ -219,10 +63,73 @@ pub(super) struct Replies {
     pub(super) foreign: u32,
 }
 
-pub(super) fn parse<'a>(
-    requests: impl Iterator<Item = &'a [Encoded]>,
-    mut reply: &[u8],
-) -> Result<Replies, StoreError> {
+impl<'a> Call<'a> {
+    /// `requests` have at least one step, and at most [`MAX_STEPS`] in all.
+    pub(super) fn new(requests: impl Iterator<Item = &'a [Encoded]>) -> Self {
+        let requests: SmallVec<[_; 1]> = requests.collect();
+        let (mut names, mut keys) = (SmallVec::<[&[u8]; 4]>::new(), SmallVec::new());
+        let mut places = HashTable::<(u64, u16)>::with_capacity(requests.len());
+        for Encoded { name, step, .. } in requests.iter().copied().flatten() {
+            let is_it = |&(_, place): &(u64, u16)| names[usize::from(place)] == name;
+            keys.push(match places.entry(step.fingerprint, is_it, |it| it.0) {
+                Entry::Occupied(known) => known.get().1,
+                Entry::Vacant(new) => {
+                    names.push(&name[..]);
+                    new.insert((step.fingerprint, names.len() as u16 - 1))
+                        .get()
+                        .1
+                }
+            });
+        }
+        Self {
+            requests,
+            names,
+            keys,
+        }
+    }
+
+    pub(super) fn command(&self, form: Form) -> Cmd {
+        let names: usize = self.names.iter().map(|name| name.len()).sum();
+        let size = 128 + names + 2 * STEP_LEN * self.keys.len();
+        let mut command = Cmd::with_capacity(5 + self.names.len(), size);
+        match form {
+            Form::Hash => command.arg("EVALSHA").arg(&*HASH),
+            Form::Source => command.arg("EVAL").arg(&*SOURCE),
+        };
+        self.add_arguments(&mut command);
+        command
+    }
+
+    pub(super) fn add_arguments(&self, command: &mut Cmd) {
+        command.arg(self.names.len());
+        for &name in &self.names {
+            command.arg(name);
+        }
+        let mut steps = Vec::with_capacity((6 + STEP_LEN) * self.keys.len());
+        for (step, key) in self.requests.iter().copied().flatten().zip(&self.keys) {
+            steps.put_u16_le(key + 1);
+            step.write(&mut steps);
+        }
+        let plan = quick::plan(&self.requests, &self.keys).unwrap_or_default();
+        command.arg(&plan[..]).arg(&steps[..]);
+    }
+
+    pub(super) fn read(&self, reply: &[u8]) -> Result<Replies, StoreError> {
+        let replies = match reply {
+            [0, levels @ ..] => {
+                quick::verdicts(&self.requests, &self.keys, levels).map(|verdicts| Replies {
+                    verdicts: verdicts.into_iter().map(Ok).collect(),
+                    foreign: 0,
+                })
+            }
+            [1, outcomes @ ..] => parse(&self.requests, outcomes),
+            _ => None,
+        };
+        replies.ok_or_else(|| StoreError::new("Redis's reply does not match the request"))
+    }
+}
+
+fn parse(requests: &[&[Encoded]], mut reply: &[u8]) -> Option<Replies> {
     let verdict = |steps: &[Encoded]| {
         const LACKS_EDGES: u8 = 4;
         let (mut verdict, mut reach) = (Verdict::default(), None);
@@ -234,7 +141,7 @@ pub(super) fn parse<'a>(
                     now: outcome.now,
                     last: outcome.at,
                 });
-            } else if step.inspects {
+            } else if step.step.inspects() {
                 let quota = Quota::decode(&mut reply.split_off(..QUOTA_LEN)?)?;
                 (verdict.counted).push((outcome.whole_at > outcome.now).then_some(quota));
             }
@@ -242,11 +149,13 @@ pub(super) fn parse<'a>(
         }
         Some(reach.map_or(Ok(verdict), Err))
     };
-    let verdicts: Option<_> = requests.map(verdict).collect();
-    let foreign = reply.try_into().ok().map(u32::from_le_bytes);
-    (verdicts.zip(foreign))
-        .map(|(verdicts, foreign)| Replies { verdicts, foreign })
-        .ok_or_else(|| StoreError::new("Redis's reply does not match the request"))
+    let verdicts = requests
+        .iter()
+        .copied()
+        .map(verdict)
+        .collect::<Option<_>>()?;
+    let foreign = u32::from_le_bytes(reply.try_into().ok()?);
+    Some(Replies { verdicts, foreign })
 }
 
 fn parse_outcome(mut bytes: &[u8]) -> Outcome {

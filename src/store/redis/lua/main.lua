@@ -1,5 +1,8 @@
--- Any batch.
-local steps, states, by_bytes, by_name, foreign, from, has_edges = {}, {}, {}, {}, 0, 1, false
+-- Any batch. The steps of one request are adjacent, and each starts with its key's index and its size.
+-- The reply is each step's outcome, then how many foreign values were replaced.
+local STEP = '<BI2BBBc17I8I8I8I8I8'
+local values, batch, position = call('MGET', spread(KEYS)), ARGV[2], 1
+local steps, states, by_bytes, by_key, foreign, from, has_edges = {}, {}, {}, {}, 0, 1, false
 
 -- Each step's edges must reach from now to the longest wait that the request accepts, and to any slot
 -- that others have booked. If one's do not, this gives that last instant.
@@ -17,8 +20,10 @@ local function lacks_edges(from, to)
   end
 end
 
-for i = 1, #KEYS do
-  local name, bytes = KEYS[i], ARGV[i]
+while position < #batch do
+  local i, key, size, start = #steps + 1, unpack_at('<I2I4', batch, position)
+  position = start + size
+  local bytes = batch:sub(start, position - 1)
   local step = by_bytes[bytes]
   if not step then
     local more, group, index, action, flag, quota, cost, a, b, block, c, after = unpack_at(STEP, bytes)
@@ -34,15 +39,15 @@ for i = 1, #KEYS do
     by_bytes[bytes] = step
   end
 
-  local s = by_name[name]
+  local s = by_key[key]
   if not s then
     -- MGET reads a key of another type as missing, and SET replaces it.
-    s = values[i] and decode(values[i])
+    s = values[key] and decode(values[key])
     if not s then
       s = new_state(step.quota)
-      if values[i] then foreign, s.changed = foreign + 1, true end
+      if values[key] then foreign, s.changed = foreign + 1, true end
     end
-    by_name[name] = s
+    by_key[key] = s
   end
 
   steps[i], states[i] = step, s
@@ -60,17 +65,16 @@ end
 -- Nothing is written until everything is decided, and each key once. A full Redis refuses only a
 -- script's first write, so a batch is stored whole or not at all.
 for i = 1, #KEYS do
-  local s = states[i]
+  local s = by_key[i]
   if s.changed then
-    s.changed = false
-    local expires = needed_until(s)
-    if expires > clock then
-      save(KEYS[i], encode(s), expires)
+    local span = needed_until(s) - clock
+    if span > 0 then
+      -- Formatted here, because Redis would print a large number with an exponent.
+      call('SET', KEYS[i], encode(s), 'PX', string.format('%d', floor(span / 1000) + EXPIRY_MARGIN))
     elseif values[i] then
-      redis.call('DEL', KEYS[i])
+      call('DEL', KEYS[i])
     end
   end
 end
 
-replies[#KEYS + 1] = pack('<I4', foreign)
-return table.concat(replies)
+return '\1' .. table.concat(replies) .. pack('<I4', foreign)

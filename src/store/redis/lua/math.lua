@@ -3,8 +3,8 @@
 -- Redis makes every function afresh on each call, so each algorithm is wrapped in a function that
 -- runs only if a key needs it.
 local floor, min, max = math.floor, math.min, math.max
-local MAX_COST = 2 ^ 32 - 1
-local TOKEN_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, SLIDING_BUCKETS, CALENDAR_WINDOW = 1, 4, 5, 6, 7, 8
+local MAX_COST, HORIZON, WORD = 2 ^ 32 - 1, 2 ^ 52, 2 ^ 32
+local TOKEN_BUCKET, LEAKY_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, SLIDING_BUCKETS, CALENDAR_WINDOW = 1, 3, 4, 5, 6, 7, 8
 local make_meter = {}
 
 -- The quotient and remainder of a * b / c. Exact whenever the quotient is below 2^53.

@@ -1,6 +1,6 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
-local SPEND, REFUND, INSPECT, PAUSE, CREDIT = 2, 3, 4, 5, 7
-local NO_EDGES = {}
+local TAKE, SPEND, REFUND, INSPECT, PAUSE, CREDIT = 1, 2, 3, 4, 5, 7
+local NO_EDGES, OUTCOME, replies = {}, '<I8I8I8I8I8I4I4I4B', {}
 local BLOCKED, CANNOT_FIT, LACKS_EDGES, NEVER, GOLDEN_SECTION = 1, 2, 4, math.huge, 695844410374403
 
 -- A look moves the states only within `states`. A request moves them to other keys.

@@ -1,4 +1,5 @@
 -- Reading, converting and writing a key's state. Mirrors store/state.rs and store/encoding.rs.
+local VERSION, HEADER, QUOTA = 1, '<Bc17I8I8I8I4I4', '<BI4I4I8'
 local MAX_PERIOD, MAX_BUCKETS, EXACT = 3660 * 86400 * 1000000, 1024, 2 ^ 53
 local WITH_SHELVED, PREFIX, PREFIX_SIZE, CALENDAR_VERSION = VERSION + 128, '<BI4', 5, 2
 local meters, quotas = {}, {}

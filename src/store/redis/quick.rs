@@ -1,0 +1,136 @@
+//! The usual call, which only takes from buckets.
+//!
+//! Redis is the one thread that all servers share, so it is given the least to do. The takes are summed
+//! for each key beforehand. The script says at what level it found each bucket, and the outcomes are
+//! worked out here, by the code that every other store runs.
+
+use std::mem;
+
+use bytes::{Buf, BufMut};
+use smallvec::SmallVec;
+
+use super::step::Encoded;
+use crate::{
+    Quota,
+    algorithm::{AnyMeter, Bucket, HORIZON},
+    store::{State, Step, Verdict, settle::settle_steps},
+};
+
+/// What a call asks of one bucket, in the units of its level.
+#[derive(Clone, Copy, PartialEq)]
+struct Demand {
+    quota: Quota,
+    /// The highest level at which `unit` can be added.
+    room: u64,
+    unit: u64,
+    /// How many requests each ask for `unit`, and may be refused. 0 if they are all in `unit`, and the
+    /// general script must take over unless it fits.
+    tries: u16,
+}
+
+impl Demand {
+    fn of(step: &Step, is_alone: bool) -> Option<Self> {
+        let (take, quota) = (step.take()?, step.quota);
+        let is_plain = take.max_wait == 0 && take.block == 0 && !take.refundable && take.cost > 0;
+        let is_small = quota.capacity().checked_mul(quota.period)? < HORIZON;
+        let left = quota.capacity().checked_sub(take.cost)?;
+        (is_plain && is_small && quota.algorithm.is_bucket()).then(|| Self {
+            quota,
+            room: left.saturating_sub(take.reserve) * quota.period,
+            unit: take.cost * quota.period,
+            tries: is_alone.into(),
+        })
+    }
+
+    fn followed_by(self, next: Self) -> Option<Self> {
+        if next.tries == 1 && self.tries > 0 && next == (Self { tries: 1, ..self }) {
+            return Some(Self {
+                tries: self.tries + 1,
+                ..self
+            });
+        }
+        let earlier_tries = self.unit.checked_mul(self.tries.saturating_sub(1).into())?;
+        let taken = earlier_tries.checked_add(self.unit)?;
+        let room = (self.room.checked_sub(earlier_tries)?).min(next.room.checked_sub(taken)?);
+        (next.quota == self.quota).then_some(Self {
+            room,
+            unit: taken + next.unit,
+            tries: 0,
+            ..self
+        })
+    }
+}
+
+/// The script's first argument, if every step suits it. `keys` has each step's key, numbered in order of
+/// appearance.
+pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
+    let (mut demands, mut keys) = (SmallVec::<[Demand; 4]>::new(), keys.iter());
+    for request in requests {
+        for (encoded, &key) in request.iter().zip(&mut keys) {
+            let demand = Demand::of(&encoded.step, request.len() == 1)?;
+            match demands.get_mut(usize::from(key)) {
+                Some(earlier) => *earlier = earlier.followed_by(demand)?,
+                None => demands.push(demand),
+            }
+        }
+    }
+    let mut plan = Vec::with_capacity(64);
+    for alike in demands.chunk_by(Demand::eq) {
+        let Demand {
+            quota,
+            room,
+            unit,
+            tries,
+        } = alike[0];
+        plan.put_u16_le(alike.len() as u16);
+        // How a state under this quota begins.
+        plan.put_u8(1);
+        quota.encode(&mut plan);
+        for number in [
+            quota.count.into(),
+            quota.period,
+            quota.capacity(),
+            room,
+            unit,
+        ] {
+            plan.put_f64_le(number as f64);
+        }
+        plan.put_u16_le(tries);
+    }
+    Some(plan)
+}
+
+/// Each request's verdict, from a `reply` of the time and the levels.
+pub(super) fn verdicts(
+    requests: &[&[Encoded]],
+    keys: &[u16],
+    mut reply: &[u8],
+) -> Option<Vec<Verdict>> {
+    let mut number = || Some((reply.try_get_f64_le().ok()? as u64).min(2 * HORIZON));
+    let now = number()?;
+    let mut states = SmallVec::<[State; 4]>::new();
+    for (encoded, &key) in requests.iter().copied().flatten().zip(keys) {
+        if usize::from(key) == states.len() {
+            let level = number()?.into();
+            states.push(State {
+                meter: AnyMeter::Bucket(Bucket { at: now, level }),
+                seen: now,
+                ..State::new(&encoded.step.quota)
+            });
+        }
+    }
+    let mut keys = keys.iter().map(|&key| usize::from(key));
+    let verdict = |request: &&[Encoded]| {
+        let steps: SmallVec<[Step; 4]> = request.iter().map(|it| it.step).collect();
+        let own: SmallVec<[usize; 4]> = keys.by_ref().take(steps.len()).collect();
+        let mut held: SmallVec<[State; 4]> =
+            own.iter().map(|&key| mem::take(&mut states[key])).collect();
+        let mut verdict = Verdict::blank(steps.len());
+        settle_steps(&steps, &mut held, now, &mut verdict.outcomes);
+        own.into_iter()
+            .zip(held)
+            .for_each(|(key, state)| states[key] = state);
+        verdict
+    };
+    Some(requests.iter().map(verdict).collect())
+}

@@ -99,6 +99,11 @@ impl RateLimitLayer {
         self.with_style(|style| style.expose_receipt = true)
     }
 
+    /// Puts a [`Report`](crate::Report) of what each rule did in each response's extensions.
+    pub fn expose_report(self) -> Self {
+        self.with_style(|style| style.expose_report = true)
+    }
+
     fn with_style(self, change: impl FnOnce(&mut Style)) -> Self {
         self.rebuild(|shared| change(Arc::make_mut(&mut shared.style)))
     }

@@ -71,6 +71,7 @@ mod decision;
 mod identity;
 mod overload;
 mod quota;
+mod rule_outcome;
 
 mod algorithm;
 mod telemetry;
@@ -80,6 +81,8 @@ pub mod store;
 mod fair;
 
 mod in_flight;
+mod report;
+
 mod refusal;
 mod usage;
 
@@ -124,7 +127,9 @@ pub use self::{
     overload::{Overload, Priority},
     quota::Quota,
     refusal::{Reason, Refusal},
+    report::{Report, Ruling},
     rule::{MissingKey, Rule, Tier, TierTable},
+    rule_outcome::RuleOutcome,
     service::RateLimit,
     store::{
         failure::OnFailure,
@@ -154,6 +159,7 @@ mod manual {
         Metrics: "docs/metrics.md",
         Migrating: "docs/migrating.md",
         Modes: "docs/modes.md",
+        Operating: "docs/operating.md",
         Overload: "docs/overload.md",
         Performance: "docs/performance.md",
         Redis: "docs/redis.md",

@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt, sync::Arc};
 use smallvec::{SmallVec, smallvec};
 
 use crate::{
-    Decision, Quota,
+    Decision, Quota, Report,
     quota::Schedule,
     store::RuleId,
     time::{InWords, Micros, NEVER, SECOND},
@@ -28,6 +28,7 @@ struct Inner {
     statuses: Statuses,
     /// The index of the one that takes longest to pass.
     worst: usize,
+    report: Option<Report>,
 }
 
 /// The kind of a [`Refusal`].
@@ -80,7 +81,17 @@ impl Refusal {
             reason,
             statuses,
             worst,
+            report: None,
         }))
+    }
+
+    pub(crate) fn with_report(mut self, report: Report) -> Self {
+        self.0.report = Some(report);
+        self
+    }
+
+    pub(crate) fn report(&self) -> Option<&Report> {
+        self.0.report.as_ref()
     }
 
     pub(crate) fn statuses(&self) -> &[QuotaStatus] {

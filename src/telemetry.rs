@@ -4,20 +4,9 @@
 
 use std::time::Duration;
 
-use crate::Priority;
+use crate::{Priority, RuleOutcome};
 
 pub(crate) const ENABLED: bool = cfg!(feature = "metrics");
-
-/// What a rule did with a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Tally {
-    Allowed,
-    Delayed,
-    Rejected,
-    Shed,
-    Unavailable,
-    WouldRefuse,
-}
 
 /// A rule's counters. Each is registered at first use, when a recorder is likely to be installed.
 #[derive(Debug, Default)]
@@ -29,26 +18,14 @@ pub(crate) struct RuleMetrics {
 #[cfg(feature = "metrics")]
 impl RuleMetrics {
     #[inline]
-    pub(crate) fn count(&self, rule: &str, tally: Tally, priority: Priority) {
-        const OUTCOMES: [&str; 6] = [
-            "allowed",
-            "delayed",
-            "rejected",
-            "shed",
-            "unavailable",
-            "would_refuse",
-        ];
-        let (tally, priority) = (tally as usize, priority as usize);
+    pub(crate) fn count(&self, rule: &str, outcome: RuleOutcome, priority: Priority) {
         let register = || {
             describe();
-            let (rule, outcome, priority) = (
-                rule.to_owned(),
-                OUTCOMES[tally],
-                Priority::NAMED[priority].0,
-            );
+            let (rule, outcome) = (rule.to_owned(), outcome.as_str());
+            let priority = Priority::NAMED[priority as usize].0;
             metrics::counter!("weir_decisions_total", "rule" => rule, "outcome" => outcome, "priority" => priority)
         };
-        self.decisions[tally][priority]
+        self.decisions[outcome as usize][priority as usize]
             .get_or_init(register)
             .increment(1);
     }
@@ -57,7 +34,7 @@ impl RuleMetrics {
 #[cfg(not(feature = "metrics"))]
 impl RuleMetrics {
     #[inline]
-    pub(crate) fn count(&self, _: &str, _: Tally, _: Priority) {}
+    pub(crate) fn count(&self, _: &str, _: RuleOutcome, _: Priority) {}
 }
 
 #[cfg(feature = "metrics")]

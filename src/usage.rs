@@ -17,6 +17,7 @@ pub struct Usage {
     quota: Quota,
     used: u32,
     remaining: u32,
+    is_blocked: bool,
     reset_after: Duration,
 }
 
@@ -26,6 +27,7 @@ impl Usage {
             quota,
             used: outcome.spent,
             remaining: outcome.remaining,
+            is_blocked: outcome.blocked,
             reset_after: match quota.window_end(outcome.now) {
                 Some(end) if outcome.whole_at <= outcome.now => {
                     Duration::from_micros(end - outcome.now)
@@ -48,6 +50,11 @@ impl Usage {
     /// How many more could be spent now. It is 0 while the key is blocked.
     pub fn remaining(&self) -> u64 {
         self.remaining.into()
+    }
+
+    /// Whether the key is [blocked](crate::Rule::block_for), or paused at a provider's request.
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked
     }
 
     /// How long until the quota is whole again. For a fixed or calendar window that is its end, even

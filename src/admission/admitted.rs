@@ -10,13 +10,14 @@ use super::{
     claim::Claim,
 };
 use crate::{
-    Decision, Headers, NotServed,
+    Decision, Headers, NotServed, Report,
     http::{rejection::Detail, retry_after},
     in_flight::Permit,
     refusal::QuotaStatus,
     rule::Limit,
     store::{Nearest, Outcome, Source, Step, Verdict},
     telemetry,
+    time::Micros,
 };
 
 /// Places under caps on requests in flight.
@@ -40,6 +41,7 @@ struct Followup {
     statuses: Vec<QuotaStatus>,
     /// For a receipt: the names of the layer's rules.
     rules: Option<Arc<HashSet<String>>>,
+    report: Option<Report>,
 }
 
 impl<const INLINE: usize> Admission<'_, INLINE> {
@@ -48,11 +50,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     pub(super) fn admit(&mut self, detail: Detail) -> Admitted {
         if telemetry::ENABLED {
             for claim in self.claims.iter().filter(|claim| !claim.is_shadow()) {
-                let delay = match self.waited {
-                    waited if waited == 0 || claim.has_queued => waited,
-                    _ => Outcome::longest_delay(&self.outcomes[claim.steps.clone()]),
-                };
-                claim.limit.admit(delay, claim.priority);
+                claim.limit.admit(self.delay_by(claim), claim.priority);
             }
         }
         let mut admitted = Admitted::default();
@@ -68,6 +66,15 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             admitted.followup = self.followup(detail);
         }
         admitted
+    }
+
+    /// How long the rule of `claim`, which is enforced, made the request wait.
+    #[inline]
+    pub(super) fn delay_by(&self, claim: &Claim<'_>) -> Micros {
+        match self.waited {
+            waited if waited == 0 || claim.has_queued => waited,
+            _ => Outcome::longest_delay(&self.outcomes[claim.steps.clone()]),
+        }
     }
 
     #[cold]
@@ -102,8 +109,10 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             }
         }
         self.permits.iter_mut().for_each(Permit::start_timer);
+        let bill = (!items.is_empty()).then(|| Bill::open(&self.backend, items));
         let mut followup = Followup {
-            bill: (!items.is_empty()).then(|| Bill::open(&self.backend, items)),
+            report: self.reports.then(|| self.report(bill.as_deref())),
+            bill,
             permits: (!self.permits.is_empty()).then(|| self.permits.drain(..).collect()),
             rules: self.receipt_for.take(),
             statuses: Vec::new(),
@@ -116,13 +125,13 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
         }
         let is_empty =
             followup.bill.is_none() && followup.permits.is_none() && followup.rules.is_none();
-        (!is_empty || !followup.statuses.is_empty()).then(|| Box::new(followup))
+        (!is_empty || self.reports || !followup.statuses.is_empty()).then(|| Box::new(followup))
     }
 
     /// A shadow rule is tried by itself, on a request that the others have admitted. That takes a
-    /// bill unless the answer comes at once and nothing can correct it.
+    /// bill unless the answer comes at once, and nothing will correct or report it.
     fn try_in_shadow(&self, claim: &Claim<'_>, limit: &Arc<Limit>, steps: &[Step]) -> Option<Item> {
-        let is_final = !limit.reads_response() && self.receipt_for.is_none();
+        let is_final = !limit.reads_response() && self.receipt_for.is_none() && !self.reports;
         let Some(store) = self.backend.memory().filter(|_| is_final) else {
             return Some(claim.item(limit, steps, None));
         };
@@ -186,6 +195,11 @@ impl Admitted {
             permit.stop_timer(!head.status.is_server_error());
         }
         let mut response = Response::from_parts(head, body);
+        if let Some(Report(mut rulings)) = followup.report {
+            let report: &mut Report = response.extensions_mut().get_or_insert_default();
+            rulings.splice(..0, report.0.drain(..));
+            report.0 = rulings;
+        }
         headers.write(&mut response, &followup.statuses);
         self.write(&mut response, headers);
         (response, followup.permits)

@@ -19,7 +19,7 @@ use crate::{
     rule::Limit,
     store::{Action, Answer, Charge, Outcome, Reply, Source, StoreError, Verdict},
     sync::lock,
-    time,
+    time::{self, Micros},
 };
 
 /// Beyond this many, the oldest payments are merged, which can only make a refund smaller.
@@ -56,6 +56,8 @@ struct Balance {
     wants_reset: bool,
     /// Whether a step is with the store, or the rule is in shadow mode and refused the request.
     is_held: bool,
+    /// Once a shadow rule has been answered: its delay, or `None` if it would have refused.
+    trial: Option<Option<Micros>>,
 }
 
 struct Payment {
@@ -164,12 +166,13 @@ impl Item {
     }
 
     fn answered(&self, expecting: Expecting, answer: Result<Verdict, StoreError>) {
-        let is_admitted =
-            |verdict: &Verdict| self.limit.count_in_shadow(&verdict.outcomes, self.priority);
-        let trial = matches!(expecting, Expecting::Trial) && answer.as_ref().is_ok_and(is_admitted);
+        let trial = (answer.as_ref().ok())
+            .filter(|_| matches!(expecting, Expecting::Trial))
+            .map(|verdict| self.limit.count_in_shadow(&verdict.outcomes, self.priority));
         let (verdict, mut balance) = (answer.unwrap_or_default(), lock(&self.balance));
+        balance.trial = balance.trial.or(trial);
         match expecting {
-            Expecting::Trial if !trial => return,
+            Expecting::Trial if trial.flatten().is_none() => return,
             Expecting::Trial => {
                 balance.source = verdict.source;
                 balance.record(self.cost.try_into().unwrap_or(u32::MAX), &verdict.outcomes);
@@ -209,6 +212,15 @@ impl Bill {
             }
         }
         bill
+    }
+
+    /// What the store has made of the shadow rule of this name. Its rehearsal, if any, comes last.
+    pub(super) fn trial(&self, rule: &str) -> Option<Option<Micros>> {
+        let item = self
+            .items
+            .iter()
+            .rfind(|it| it.limit.options.name == rule)?;
+        lock(&item.balance).trial
     }
 
     /// Sets the true cost under `rule`. A counter holds no more than `u32::MAX`.

@@ -39,6 +39,12 @@ impl Claim<'_> {
         self.limit.options.shadow
     }
 
+    /// Whether it is on quotas, and can be refused for them.
+    #[inline]
+    pub(super) fn is_enforced(&self) -> bool {
+        !self.steps.is_empty() && !self.is_shadow()
+    }
+
     /// How much longer the rule lets the request wait, once it has `waited`.
     pub(super) fn patience(&self, waited: Micros) -> Micros {
         (self.limit.overload.wait_for(self.priority)).saturating_sub(waited)
@@ -135,7 +141,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     /// The claims on quotas that are enforced.
     #[inline]
     pub(super) fn enforced(&self) -> impl Iterator<Item = &Claim<'a>> {
-        (self.claims.iter()).filter(|claim| !claim.steps.is_empty() && !claim.is_shadow())
+        self.claims.iter().filter(|claim| claim.is_enforced())
     }
 
     /// A charge for each outcome.

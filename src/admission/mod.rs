@@ -6,7 +6,7 @@
 //! 2. `decide`: the `caps` and then the store accept all the claims, or none. A fair rule first sets
 //!    its reserve by the tenants' `shares`.
 //! 3. `wait`: only if the store is remote, the slot is later, or the request is `queued`.
-//! 4. `admitted` or `refused`: the rules count what happened.
+//! 4. `admitted` or `refused`: the rules count what happened, and may `report` it.
 //!
 //! It starts on the stack and borrows the rules, and moves to the heap only to wait. Charges that may
 //! be corrected later go on a `bill`, which a handler reaches through its `receipt`.
@@ -19,6 +19,7 @@ mod decide;
 mod queued;
 mod receipt;
 mod refused;
+mod report;
 mod shares;
 mod wait;
 
@@ -58,6 +59,8 @@ struct Admission<'a, const INLINE: usize = 0> {
     is_fair: bool,
     /// Whether it may book a slot on a quota that is shared fairly.
     has_turn: bool,
+    /// Whether the response gets a [`Report`](crate::Report).
+    reports: bool,
     /// For slots and in lines.
     waited: Micros,
     permits: Vec<Permit>,
@@ -95,17 +98,21 @@ pub(crate) fn admit<R>(
         steps: SmallVec::new(),
         outcomes: SmallVec::new(),
         source: Source::Store,
-        is_plain: !style.expose_receipt,
+        is_plain: !style.expose_receipt && !style.expose_report,
         is_fair: false,
         has_turn: false,
+        reports: style.expose_report,
         waited: 0,
         permits: Vec::new(),
         receipt_for: style.expose_receipt.then(|| policy.names().clone()),
     };
     for rule in policy.matching(head, &mut Matches::new()) {
-        admission.claim(rule, request, head)?;
+        (admission.claim(rule, request, head)).map_err(|refusal| admission.explain(refusal))?;
     }
-    match admission.decide()? {
+    match admission
+        .decide()
+        .map_err(|refusal| admission.explain(refusal))?
+    {
         None => Ok(admission.admit(style.detail())),
         Some(wait) => Err(NotAdmitted::Waiting(admission.wait(wait, style.detail()))),
     }
@@ -125,6 +132,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             is_plain: self.is_plain,
             is_fair: self.is_fair,
             has_turn: self.has_turn,
+            reports: self.reports,
             waited: self.waited,
             permits: mem::take(&mut self.permits),
             receipt_for: self.receipt_for.take(),

@@ -2,10 +2,9 @@
 
 use super::Admission;
 use crate::{
-    Decision, Reason, Refusal,
+    Decision, Reason, Refusal, RuleOutcome,
     refusal::{QuotaStatus, Statuses},
     store::Source,
-    telemetry::Tally,
 };
 
 impl<const INLINE: usize> Admission<'_, INLINE> {
@@ -34,7 +33,9 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     #[cold]
     pub(super) fn unavailable(&self) -> Refusal {
         for claim in self.enforced() {
-            claim.limit.report(Tally::Unavailable, claim.priority);
+            claim
+                .limit
+                .count_refusal(RuleOutcome::Unavailable, claim.priority);
         }
         let first = self.enforced().next().unwrap_or(&self.claims[0]);
         Refusal::bare(&first.limit.id, Reason::StoreUnavailable, true)

@@ -74,14 +74,15 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
                     Some(Wait::Place(_) | Wait::Turn(_)) => waiter.wait_in_line().await,
                     None => break,
                 };
-                waiter.next = match step? {
-                    Some(wait) => Some(wait),
+                let step = step.and_then(|wait| match wait {
+                    Some(wait) => Ok(Some(wait)),
                     // The store has admitted it. It holds no permits if it had to wait for that.
                     None => {
                         (waiter.is_charged, waiter.turn) = (true, None);
-                        waiter.admission.enter_caps()?
+                        waiter.admission.enter_caps()
                     }
-                };
+                });
+                waiter.next = step.map_err(|refusal| waiter.admission.explain(refusal))?;
             }
             waiter.is_charged = false;
             Ok(waiter.admission.admit(detail))

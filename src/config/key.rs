@@ -1,6 +1,6 @@
 //! A rule's `key`, and other values that are read from the request.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{iter::zip, net::IpAddr, sync::Arc};
 
 use http::{
     HeaderName,
@@ -102,6 +102,20 @@ impl Part {
         }
     }
 
+    fn key_of(&self, text: &str, client_ip: &ClientIp) -> Result<Key, &'static str> {
+        Ok(match self {
+            Self::Ip => client_ip.key_of(
+                (text.parse())
+                    .map_err(|_| "clients are told apart by \"ip\", so list addresses")?,
+            ),
+            Self::Global => Key::global(),
+            _ if text.is_empty() => Err("a key is empty; remove it, or set its variable")?,
+            Self::Path => path::normalise(text, path::Reading::Loose).into(),
+            _ if self.is_host() => host::normalise(text.as_bytes()).as_slice().into(),
+            _ => text.into(),
+        })
+    }
+
     fn is_host(&self) -> bool {
         matches!(self, Self::Host) || matches!(self, Self::Header(name) if name == HOST)
     }
@@ -171,23 +185,33 @@ impl KeySpec {
         has_fallback: bool,
         client_ip: &ClientIp,
     ) -> Result<Key, &'static str> {
-        let (text, address) = (text.trim(), text.trim().parse::<IpAddr>());
-        let key: Key = match &self.parts[..] {
-            [Part::Ip] => client_ip.key_of(
-                address.map_err(|_| "clients are told apart by \"ip\", so list addresses")?,
-            ),
-            _ if text.is_empty() => Err("a key is empty; remove it, or set its variable")?,
+        match &self.parts[..] {
             [Part::Global] | [_, _, ..] => Err(
                 "only clients that are told apart by one address, token, header or other value can be listed",
-            )?,
-            [Part::Path] => path::normalise(text, path::Reading::Loose).into(),
-            _ if has_fallback && address.is_ok() => Err(
+            ),
+            [Part::Ip | Part::Path] => self.named(&[text], client_ip),
+            _ if has_fallback && text.trim().parse::<IpAddr>().is_ok() => Err(
                 "a tier lists values of `key`, not of `fallback_key`, so anyone could send this address as theirs; use `exempt`, or a rule by \"ip\"",
-            )?,
-            _ if self.is_host() => host::normalise(text.as_bytes()).as_slice().into(),
-            _ => text.into(),
+            ),
+            _ => self.named(&[text], client_ip),
+        }
+    }
+
+    /// The key of a client with these values, one for each part. Errors leave them out.
+    pub(super) fn named(&self, texts: &[&str], client_ip: &ClientIp) -> Result<Key, &'static str> {
+        let key_of = |(part, text): (&Part, &&str)| part.key_of(text.trim(), client_ip);
+        let key: Key = match (&self.parts[..], texts) {
+            ([part], [text]) => key_of((part, text))?,
+            (parts, _) if parts.len() == texts.len() => {
+                zip(parts, texts).map(key_of).collect::<Result<_, _>>()?
+            }
+            _ => Err("give one value for each part of the rule's `key`, in order")?,
         };
         Ok(if self.ignore_case { key.folded() } else { key })
+    }
+
+    pub(super) fn is_address(&self) -> bool {
+        matches!(self.parts[..], [Part::Ip])
     }
 
     pub(super) fn words(&self) -> String {

@@ -37,19 +37,19 @@ use serde::{Deserialize, Deserializer, de, de::IgnoredAny};
 
 use self::{
     problem::{At, Problem, choose},
-    rule::RawRule,
+    rule::{CheckedRule, RawRule},
     store::{RawStore, StoreSettings},
     value::List,
 };
-pub use self::{source::Source, value::deserialize_duration};
+pub use self::{secret::expand_env, source::Source, value::deserialize_duration};
 use crate::{
-    Error, Headers, RateLimitLayer, Rule, error::Quoted, http::rejection::Style, key::ClientIp,
+    Error, Headers, Key, RateLimitLayer, Rule, error::Quoted, http::rejection::Style, key::ClientIp,
 };
 
 /// A checked configuration. `Display` says what it does in plain words.
 #[derive(Clone)]
 pub struct Config {
-    rules: Vec<(Rule, String)>,
+    rules: Vec<CheckedRule>,
     client_ip: ClientIp,
     /// For the description.
     prefixes: [(&'static str, Option<u8>); 2],
@@ -81,6 +81,10 @@ struct RawConfig {
     _upstream: Option<IgnoredAny>,
     #[serde(rename = "admin")]
     _admin: Option<IgnoredAny>,
+    #[serde(rename = "admin_token")]
+    _admin_token: Option<IgnoredAny>,
+    #[serde(rename = "access_log")]
+    _access_log: Option<IgnoredAny>,
     #[serde(rename = "cors_origins")]
     _cors_origins: Option<IgnoredAny>,
     #[serde(rename = "sidecar")]
@@ -115,7 +119,22 @@ impl Config {
 
     /// The rules, for [`Handle::replace_rules`](crate::Handle::replace_rules) or to add your own to.
     pub fn rules(&self) -> impl Iterator<Item = Rule> {
-        self.rules.iter().map(|(rule, _)| rule.clone())
+        self.rules.iter().map(|checked| checked.rule.clone())
+    }
+
+    /// The key that `rule` gives a client, for a [`Handle`](crate::Handle). `values` has one for each
+    /// part of the rule's `key`, written as in a tier's `keys`. Any text stands for `global`, and an
+    /// address names a client of `fallback_key = "ip"`.
+    ///
+    /// # Errors
+    ///
+    /// If no rule with quotas has that name, or the values do not suit its key. The message leaves them out.
+    pub fn key(&self, rule: &str, values: &[&str]) -> Result<Key, Error> {
+        let found = (self.rules.iter()).find(|checked| checked.name == rule && checked.has_quotas);
+        let found = found.ok_or_else(|| {
+            Error::new(format!("no rule with a `limit` is named {}", Quoted(rule)))
+        })?;
+        found.key(values, &self.client_ip).map_err(Error::new)
     }
 
     /// How these rules find a client's address.
@@ -246,7 +265,7 @@ impl fmt::Display for Config {
         }
         self.rules
             .iter()
-            .try_for_each(|(_, words)| write!(f, "\n{words}"))
+            .try_for_each(|checked| write!(f, "\n{}", checked.words))
     }
 }
 

@@ -2,7 +2,17 @@
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::error::Quoted;
+use crate::{Error, error::Quoted};
+
+/// Replaces each `${NAME}` by that environment variable, as the configuration does. It is for an app's
+/// own settings.
+///
+/// # Errors
+///
+/// If a variable is not set, or a `${` is not closed.
+pub fn expand_env(template: &str) -> Result<String, Error> {
+    expand(template).map_err(Error::new)
+}
 
 /// Replaces each `${NAME}` by that environment variable.
 ///
@@ -43,13 +53,13 @@ pub(super) fn redact(message: &str) -> String {
 /// The password in a file, less the line ending that editors and `echo` add.
 #[cfg(feature = "redis")]
 pub(super) fn read_password(path: &std::path::Path) -> std::io::Result<crate::RedisCredentials> {
-    use std::io::{Error, Read};
+    use std::io::{self, Read};
 
     const MAX_BYTES: u64 = 64 * 1024;
     let mut text = String::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(MAX_BYTES).read_to_string(&mut text))
-        .map_err(|error| Error::other(format!("cannot read {}: {error}", path.display())))?;
+        .map_err(|error| io::Error::other(format!("cannot read {}: {error}", path.display())))?;
     let password = text
         .trim_start_matches('\u{feff}')
         .trim_end_matches(['\r', '\n']);

@@ -13,10 +13,12 @@ use super::{
 use crate::Error;
 
 /// Fields that end up in a rule when they are written at the end of the file.
-const TOP_LEVEL: [&str; 8] = [
+const TOP_LEVEL: [&str; 10] = [
     "listen",
     "upstream",
     "admin",
+    "admin_token",
+    "access_log",
     "cors_origins",
     "trusted_proxies",
     "ipv4_prefix",

@@ -1,17 +1,17 @@
 //! The response to a refused request.
 
-use std::sync::Arc;
+use std::{mem, sync::Arc};
 
 use bytes::Bytes;
 use http::{
-    Extensions, HeaderMap, HeaderName, HeaderValue, Response, StatusCode,
-    header::{CONTENT_TYPE, RETRY_AFTER},
+    Extensions, HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode,
+    header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER},
     request::Parts,
 };
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::{
-    field::push_quoted,
+    field::{push_quoted, set},
     headers::{Headers, number},
 };
 use crate::{Decision, Error, Reason, Refusal, error::Quoted};
@@ -24,6 +24,7 @@ pub(crate) struct Style {
     pub(crate) headers: Headers,
     pub(crate) expose_decision: bool,
     pub(crate) expose_receipt: bool,
+    pub(crate) expose_report: bool,
     /// Printable ASCII.
     help: Option<Arc<str>>,
     pub(crate) hook: Option<Arc<Hook>>,
@@ -73,11 +74,19 @@ impl Style {
 
     pub(crate) fn respond(&self, request: &Parts, refusal: &Refusal) -> Response<Bytes> {
         let grpc = request.headers.get(CONTENT_TYPE).filter(|it| is_grpc(it));
-        let response = self.usual_response(grpc, refusal);
-        match &self.hook {
-            Some(hook) => hook(request, refusal, response),
-            None => response,
+        let mut response = self.usual_response(grpc, refusal);
+        if let Some(hook) = &self.hook {
+            response = hook(request, refusal, response);
         }
+        // Over HTTP/2, hyper would send the body.
+        if request.method == Method::HEAD {
+            let length = mem::take(response.body_mut()).len();
+            set(response.headers_mut(), CONTENT_LENGTH, length.into());
+        }
+        if let Some(report) = refusal.report() {
+            response.extensions_mut().insert(report.clone());
+        }
+        response
     }
 
     /// `grpc_type` is the content type of a request that is gRPC.

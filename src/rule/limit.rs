@@ -7,11 +7,11 @@ use smallvec::SmallVec;
 
 use super::{Fair, Local, Options, Tier};
 use crate::{
-    Key, Overload, Priority, Quota, Reason,
+    Key, Overload, Priority, Quota, Reason, RuleOutcome,
     algorithm::Take,
     fair::{QuotaShares, Stake, Tenant},
     store::{Action, Charge, Outcome, Refund, RuleId, Step},
-    telemetry::{self, RuleMetrics, Tally},
+    telemetry::{self, RuleMetrics},
     time::Micros,
 };
 
@@ -175,16 +175,21 @@ impl Limit {
         (0..Tier::MAX_QUOTAS as u8).map(charge).collect()
     }
 
-    /// Counts what a shadow rule would have done. True if it would have admitted the request.
-    pub(crate) fn count_in_shadow(&self, outcomes: &[Outcome], priority: Priority) -> bool {
-        let is_allowed = outcomes.iter().all(Outcome::is_allowed);
-        match (&self.rehearsal, is_allowed) {
+    /// Counts what a shadow rule would have done. Returns the delay, if it would have admitted the request.
+    pub(crate) fn count_in_shadow(
+        &self,
+        outcomes: &[Outcome],
+        priority: Priority,
+    ) -> Option<Micros> {
+        let delay =
+            (outcomes.iter().all(Outcome::is_allowed)).then(|| Outcome::longest_delay(outcomes));
+        match (&self.rehearsal, delay) {
             // That is counted instead.
             (Some(_), _) => {}
-            (None, true) => self.admit(Outcome::longest_delay(outcomes), priority),
-            (None, false) => drop(self.refuse(true, priority)),
+            (None, Some(delay)) => self.admit(delay, priority),
+            (None, None) => drop(self.refuse(true, priority)),
         }
-        is_allowed
+        delay
     }
 
     /// Counts an admission after `delay`.
@@ -192,7 +197,7 @@ impl Limit {
     pub(crate) fn admit(&self, delay: Micros, priority: Priority) {
         if delay == 0 {
             self.metrics
-                .count(&self.options.name, Tally::Allowed, priority);
+                .count(&self.options.name, RuleOutcome::Allowed, priority);
         } else {
             self.admit_later(delay, priority);
         }
@@ -201,27 +206,37 @@ impl Limit {
     #[cold]
     fn admit_later(&self, delay: Micros, priority: Priority) {
         self.metrics
-            .count(&self.options.name, Tally::Delayed, priority);
+            .count(&self.options.name, RuleOutcome::Delayed, priority);
         if !self.options.shadow {
             telemetry::waited(&self.options.name, Duration::from_micros(delay));
         }
     }
 
-    /// Counts a refusal, and says how it reads. One that can never succeed is the client's fault,
-    /// not load.
+    /// Counts a refusal, and says how it reads.
     pub(crate) fn refuse(&self, can_retry: bool, priority: Priority) -> Reason {
-        let (reason, tally) = if self.overload.sheds() && can_retry {
-            (Reason::Shed, Tally::Shed)
+        self.count_refusal(self.refusal(can_retry), priority);
+        if self.sheds(can_retry) {
+            Reason::Shed
         } else {
-            (Reason::OverLimit, Tally::Rejected)
-        };
-        let shadow = self.options.shadow;
-        self.report(if shadow { Tally::WouldRefuse } else { tally }, priority);
-        reason
+            Reason::OverLimit
+        }
+    }
+
+    pub(crate) fn refusal(&self, can_retry: bool) -> RuleOutcome {
+        match (self.options.shadow, self.sheds(can_retry)) {
+            (true, _) => RuleOutcome::WouldRefuse,
+            (false, true) => RuleOutcome::Shed,
+            (false, false) => RuleOutcome::Rejected,
+        }
+    }
+
+    /// A request that can never succeed is the client's fault, not load.
+    fn sheds(&self, can_retry: bool) -> bool {
+        self.overload.sheds() && can_retry
     }
 
     /// Counts and logs a request that was not admitted.
-    pub(crate) fn report(&self, outcome: Tally, priority: Priority) {
+    pub(crate) fn count_refusal(&self, outcome: RuleOutcome, priority: Priority) {
         self.metrics.count(&self.options.name, outcome, priority);
         tracing::debug!(
             rule = self.options.name,

@@ -20,6 +20,7 @@ mod model;
 mod outbound;
 mod parsers;
 mod queues;
+mod reports;
 mod responses;
 mod rules;
 mod shed;

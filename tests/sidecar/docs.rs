@@ -30,7 +30,7 @@ fn every_toml_snippet_is_valid_and_every_page_is_a_doctest() {
                 "upstream = 'http://127.0.0.1:1'\n"
             };
             fs::write(&file, [upstream, snippet].concat()).unwrap();
-            let secrets = [("REDIS_PASSWORD", "secret"), ("ACME_KEY", "secret")];
+            let secrets = [("REDIS_PASSWORD", "secret"), ("ACME_KEY", "secret"), ("WEIR_ADMIN_TOKEN", "a-secret-of-some-length")];
             output(
                 Command::new(env!("CARGO_BIN_EXE_weir"))
                     .arg("check")

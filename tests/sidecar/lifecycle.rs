@@ -2,8 +2,6 @@
 
 use std::process::Command;
 
-use axum::body::Body;
-use http::Request;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
@@ -11,7 +9,7 @@ use crate::{
     open, rule, start,
     support::{
         eventually,
-        http::{Reply, fetch},
+        http::{Reply, fetch, request},
         ms,
         process::{free_port, output},
     },
@@ -37,7 +35,7 @@ async fn sighup_under_load_drops_no_connection_and_refills_no_quota() {
             sender.ready().await.unwrap();
             let reply = Reply::read(
                 sender
-                    .send_request(Request::new(Body::empty()))
+                    .send_request(request("/", &[("host", "a")]))
                     .await
                     .unwrap(),
             )

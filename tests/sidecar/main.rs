@@ -3,16 +3,23 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod access_log;
+mod addresses;
+mod admin;
 mod browsers;
 mod clients;
 mod commands;
 mod docs;
+mod expectations;
+mod heads;
+mod http2_upstreams;
 mod interruptions;
 mod lifecycle;
 mod limits;
 mod logins;
 mod proxying;
 mod upstream;
+mod watching;
 
 use std::process::Command;
 
@@ -40,6 +47,25 @@ fn curl(arguments: &[&str]) -> String {
                 .args(arguments),
         )
     })
+}
+
+fn weir() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_weir"))
+}
+
+/// What a command that must fail says.
+fn complaint(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(!output.status.success(), "{command:?} succeeded");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+/// What `weir run` says of a file that it must refuse.
+fn refusal_of(config: &str) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let header = "listen = '127.0.0.1:0'\nupstream = 'http://127.0.0.1:1'\n";
+    std::fs::write(&file, [header, config].concat()).unwrap();
+    complaint(weir().args(["run", "--config"]).arg(file.path()))
 }
 
 async fn open(weir: &Weir, bytes: &str) -> TcpStream {

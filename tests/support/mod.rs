@@ -3,6 +3,7 @@
 
 pub mod amendments;
 pub mod billing;
+pub mod envoy;
 pub mod http;
 pub mod logs;
 pub mod nginx;

@@ -9,7 +9,8 @@ use super::process::{Process, free_port};
 pub struct Weir {
     pub port: u16,
     pub process: Process,
-    header: String,
+    /// The file's `listen` and `upstream`.
+    pub header: String,
     dir: TempDir,
 }
 
@@ -20,7 +21,11 @@ impl Weir {
     }
 
     /// `command` runs the binary with the arguments that are added to it.
-    pub fn launch(mut command: Command, upstream: &str, config: &str) -> Self {
+    pub fn launch(command: Command, upstream: &str, config: &str) -> Self {
+        Self::with_flags(command, &[], upstream, config)
+    }
+
+    pub fn with_flags(mut command: Command, flags: &[&str], upstream: &str, config: &str) -> Self {
         let (port, dir) = (free_port(), TempDir::new().unwrap());
         let header = format!("listen = '127.0.0.1:{port}'\nupstream = '{upstream}'\n");
         let file = dir.path().join("weir.toml");
@@ -30,6 +35,7 @@ impl Weir {
             command
                 .args(["run", "--log-format", "json", "--config"])
                 .arg(file)
+                .args(flags)
                 .stderr(log),
         );
         process.wait_for_port(port);
@@ -55,10 +61,18 @@ impl Weir {
 
     /// Rewrites the file, sends SIGHUP, and waits for the verdict in the log.
     pub async fn reload(&self, config: &str) {
+        self.reloads_after(|| {
+            fs::write(self.path("weir.toml"), [&self.header, config].concat()).unwrap();
+            self.process.signal("HUP");
+        })
+        .await;
+    }
+
+    /// Makes a change, and waits for the verdict in the log.
+    pub async fn reloads_after(&self, change: impl FnOnce()) {
         let verdicts = || self.log().matches("\"reload").count();
         let before = verdicts();
-        fs::write(self.path("weir.toml"), [&self.header, config].concat()).unwrap();
-        self.process.signal("HUP");
+        change();
         super::eventually("the reload is logged", async || verdicts() > before).await;
     }
 }

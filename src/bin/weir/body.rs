@@ -3,31 +3,35 @@
 use std::{
     pin::Pin,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
 use http_body::{Body, Frame, SizeHint};
-use http_body_util::Full;
+use http_body_util::{BodyExt, Either, Full, LengthLimitError, Limited};
+use hyper::body::Incoming;
 
-/// Told whether each poll of a [`Watched`] body found a frame. It is dropped with the body.
-pub(crate) trait Watcher: Unpin {
-    fn on_poll(&self, _found: bool) {}
-}
+use crate::http2::RequestBody;
 
-/// A body that passes through unchanged, and keeps a watcher for as long as it lives.
-pub(crate) struct Watched<B, W> {
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The body of a client's request.
+pub(crate) type Inbound = Either<Incoming, RequestBody>;
+
+/// A body that passes through unchanged, and keeps a guard for as long as it lives.
+pub(crate) struct Guarded<B, G> {
     body: B,
-    watcher: W,
+    _guard: G,
 }
 
-impl<B, W> Watched<B, W> {
-    pub(crate) fn new(body: B, watcher: W) -> Self {
-        Self { body, watcher }
+impl<B, G> Guarded<B, G> {
+    pub(crate) fn new(body: B, _guard: G) -> Self {
+        Self { body, _guard }
     }
 }
 
-impl<B: Body + Unpin, W: Watcher> Body for Watched<B, W> {
+impl<B: Body + Unpin, G: Unpin> Body for Guarded<B, G> {
     type Data = B::Data;
     type Error = B::Error;
 
@@ -35,9 +39,7 @@ impl<B: Body + Unpin, W: Watcher> Body for Watched<B, W> {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let frame = Pin::new(&mut self.body).poll_frame(cx);
-        self.watcher.on_poll(frame.is_ready());
-        frame
+        Pin::new(&mut self.body).poll_frame(cx)
     }
 
     fn is_end_stream(&self) -> bool {
@@ -50,11 +52,26 @@ impl<B: Body + Unpin, W: Watcher> Body for Watched<B, W> {
 }
 
 pub(crate) fn text(status: StatusCode, body: impl Into<Bytes>) -> Response<Full<Bytes>> {
-    let mut response = Response::new(Full::new(body.into()));
+    typed(status, "text/plain; charset=utf-8", body.into())
+}
+
+pub(crate) fn json(status: StatusCode, value: &serde_json::Value) -> Response<Full<Bytes>> {
+    typed(status, "application/json", format!("{value}\n").into())
+}
+
+fn typed(status: StatusCode, kind: &'static str, body: Bytes) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Full::new(body));
     *response.status_mut() = status;
-    response.headers_mut().insert(
-        CONTENT_TYPE,
-        HeaderValue::from_static("text/plain; charset=utf-8"),
-    );
+    (response.headers_mut()).insert(CONTENT_TYPE, HeaderValue::from_static(kind));
     response
+}
+
+/// All of a small body, or the status to refuse it with.
+pub(crate) async fn read(body: Inbound, max_bytes: usize) -> Result<Bytes, StatusCode> {
+    let all = tokio::time::timeout(READ_TIMEOUT, Limited::new(body, max_bytes).collect());
+    match all.await.map_err(|_| StatusCode::REQUEST_TIMEOUT)? {
+        Ok(all) => Ok(all.to_bytes()),
+        Err(error) if error.is::<LengthLimitError>() => Err(StatusCode::PAYLOAD_TOO_LARGE),
+        Err(_) => Err(StatusCode::BAD_REQUEST),
+    }
 }

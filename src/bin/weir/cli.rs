@@ -8,13 +8,14 @@ use tower_weir::config::Config;
 
 use crate::{
     error::BoxError,
-    settings::{self, Address, File, Origin, Setup},
+    settings::{self, Address, Destination, File, Origin, Setup},
 };
 
 const EXAMPLES: &str = r#"Examples:
   weir run --listen 127.0.0.1:8080 --upstream http://127.0.0.1:3000 --limit 100/min
   weir check weir.toml
-  weir run --config weir.toml
+  weir run --config weir.toml --watch
+  weir usage --config weir.toml api some-key
 
 A small weir.toml:
   listen = "127.0.0.1:8080"
@@ -47,6 +48,29 @@ pub(crate) enum Command {
         /// The configuration file
         file: PathBuf,
     },
+    /// Show what one client has used, by asking the running sidecar
+    Usage(ClientArgs),
+    /// Forget what one client has used and lift its block, in the running sidecar
+    Reset(ClientArgs),
+}
+
+#[derive(Args)]
+pub(crate) struct ClientArgs {
+    /// The configuration file, for its `admin` and `admin_token`
+    #[arg(long, short, value_name = "FILE")]
+    pub(crate) config: PathBuf,
+
+    /// The sidecar's admin listener; overrides the file
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) admin: Option<Address>,
+
+    /// The rule's name
+    pub(crate) rule: String,
+
+    /// The client, such as 192.0.2.1 or its API key: a value for each part of the rule's key.
+    /// With -, they are read from standard input, one on each line
+    #[arg(required = true)]
+    pub(crate) key: Vec<String>,
 }
 
 #[derive(Args)]
@@ -55,17 +79,25 @@ pub(crate) struct RunArgs {
     #[arg(long, short, value_name = "FILE", conflicts_with_all = ["limit", "key", "max_wait"])]
     pub(crate) config: Option<PathBuf>,
 
-    /// Where to accept requests, such as 127.0.0.1:8080; overrides the file
+    /// Reload when the file changes
+    #[arg(long, requires = "config", conflicts_with = "limit")]
+    pub(crate) watch: bool,
+
+    /// Where to accept requests: 127.0.0.1:8080, :8080 or unix:PATH; overrides the file
     #[arg(long, value_name = "ADDR", required_unless_present = "config")]
     pub(crate) listen: Option<Address>,
 
-    /// Where to send them, such as http://127.0.0.1:3000; overrides the file
+    /// Where to send them, such as http://127.0.0.1:3000 or unix:PATH; overrides the file
     #[arg(long, value_name = "URL", required_unless_present = "config")]
     pub(crate) upstream: Option<Origin>,
 
     /// Where to serve /metrics and /healthz; overrides the file [default: nowhere]
     #[arg(long, value_name = "ADDR")]
     pub(crate) admin: Option<Address>,
+
+    /// Where to log each request: a file, or - for standard output; overrides the file
+    #[arg(long, value_name = "FILE")]
+    pub(crate) access_log: Option<Destination>,
 
     /// A quota for each key, such as 100/min; repeat it for several
     #[arg(long, value_name = "QUOTA", required_unless_present = "config")]
@@ -98,15 +130,22 @@ impl RunArgs {
             Some(path) => settings::read(path)?,
             None => (File::default(), self.rule()?),
         };
+        let admin = self.admin.clone().or(file.admin);
+        if file.admin_token.is_some() && admin.is_none() {
+            return Err("`admin_token` is for the admin listener; add one, such as admin = \"127.0.0.1:9090\"".into());
+        }
         Ok(Setup {
             listen: self
                 .listen
+                .clone()
                 .or(file.listen)
                 .ok_or("say where to listen, such as listen = \"127.0.0.1:8080\"")?,
             upstream: (self.upstream.clone().or(file.upstream)).ok_or(
                 "say where to send requests, such as upstream = \"http://127.0.0.1:3000\"",
             )?,
-            admin: self.admin.or(file.admin),
+            admin,
+            admin_token: file.admin_token,
+            access_log: self.access_log.clone().or(file.access_log),
             cors_origins: file.cors_origins,
             tuning: file.sidecar,
             config,

@@ -1,15 +1,20 @@
 //! `weir`: tower-weir's rate limiter as a reverse proxy in front of any HTTP service.
 
 // Each module builds on those above it.
-mod body;
 mod error;
+mod stream;
 mod sync;
+mod throttle;
 
+mod http2;
+
+mod body;
 mod settings;
 
 mod server;
 mod upstream;
 
+mod access_log;
 mod admin;
 mod proxy;
 
@@ -26,6 +31,7 @@ use tokio::runtime;
 use tracing_subscriber::EnvFilter;
 
 use self::{
+    admin::Action,
     cli::{Cli, Command, LogFormat},
     error::BoxError,
 };
@@ -43,20 +49,26 @@ fn main() -> ExitCode {
 fn execute(command: Command) -> Result<(), BoxError> {
     match command {
         Command::Check { file } => command::check(&file),
+        Command::Usage(args) => block_on(command::ask(Action::Usage, &args)),
+        Command::Reset(args) => block_on(command::ask(Action::Reset, &args)),
         Command::Run(args) => {
             start_logging(args.log_format);
-            // On one core, a scheduler that never hands tasks between threads is faster.
-            let mut builder = match std::thread::available_parallelism().map(usize::from) {
-                Ok(1) => runtime::Builder::new_current_thread(),
-                _ => runtime::Builder::new_multi_thread(),
-            };
-            let runtime = builder.enable_all().build()?;
-            let result = runtime.block_on(command::run(&args));
-            // Dropping the runtime would wait for any name lookup that is stuck.
-            runtime.shutdown_background();
-            result
+            block_on(command::run(&args))
         }
     }
+}
+
+fn block_on(command: impl Future<Output = Result<(), BoxError>>) -> Result<(), BoxError> {
+    // On one core, a scheduler that never hands tasks between threads is faster.
+    let mut builder = match std::thread::available_parallelism().map(usize::from) {
+        Ok(1) => runtime::Builder::new_current_thread(),
+        _ => runtime::Builder::new_multi_thread(),
+    };
+    let runtime = builder.enable_all().build()?;
+    let result = runtime.block_on(command);
+    // Dropping the runtime would wait for any name lookup that is stuck.
+    runtime.shutdown_background();
+    result
 }
 
 fn start_logging(format: LogFormat) {

@@ -16,12 +16,17 @@ use crate::{
 };
 
 impl RawRule {
-    fn key(&self, client_ip: &ClientIp) -> Result<(KeySpec, Extractor, String), Problem> {
+    /// Of `key` and of `fallback_key`.
+    pub(super) fn key_specs(&self) -> Result<(KeySpec, Option<KeySpec>), Problem> {
         let parse = |list| KeySpec::parse(list, self.ignore_key_case);
         let spec = parse(self.key.as_ref()).at("key")?;
         let fallback = self.fallback_key.as_ref().map(|list| parse(Some(list)));
-        let fallback = fallback.transpose().at("fallback_key")?;
-        let tenant = parse(self.fair_by.as_ref()).at("fair_by")?;
+        Ok((spec, fallback.transpose().at("fallback_key")?))
+    }
+
+    fn key(&self, client_ip: &ClientIp) -> Result<(KeySpec, Extractor, String), Problem> {
+        let (spec, fallback) = self.key_specs()?;
+        let tenant = KeySpec::parse(self.fair_by.as_ref(), self.ignore_key_case).at("fair_by")?;
         let has_letters = [&spec, &tenant]
             .into_iter()
             .chain(&fallback)

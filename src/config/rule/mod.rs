@@ -13,12 +13,13 @@ use serde::Deserialize;
 
 use super::{
     calendar::Moment,
+    key::KeySpec,
     limit::RawTier,
     problem::{At, Problem},
     store::StoreSettings,
     value::{List, Span, Text},
 };
-use crate::{Rule, error::Quoted, key::ClientIp, rule::check_name};
+use crate::{Key, Rule, error::Quoted, key::ClientIp, rule::check_name};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a rule")]
@@ -61,6 +62,26 @@ pub(super) struct RawRule {
     shadow: bool,
 }
 
+/// A rule that has been checked.
+#[derive(Clone)]
+pub(super) struct CheckedRule {
+    pub(super) name: String,
+    pub(super) rule: Rule,
+    pub(super) words: String,
+    pub(super) has_quotas: bool,
+    key: KeySpec,
+    fallback_key: Option<KeySpec>,
+}
+
+impl CheckedRule {
+    /// The key of the client with these values.
+    pub(super) fn key(&self, texts: &[&str], client_ip: &ClientIp) -> Result<Key, &'static str> {
+        let by_address = self.fallback_key.as_ref().filter(|spec| spec.is_address());
+        (by_address.and_then(|spec| spec.named(texts, client_ip).ok()))
+            .map_or_else(|| self.key.named(texts, client_ip), Ok)
+    }
+}
+
 /// A rule under construction, and the sentences that describe it.
 struct Draft {
     rule: Rule,
@@ -82,15 +103,20 @@ impl RawRule {
         &self,
         client_ip: &ClientIp,
         store: &StoreSettings,
-    ) -> Result<(Rule, String), Problem> {
+    ) -> Result<CheckedRule, Problem> {
         check_name(&self.name).at("name")?;
         let draft = self.allowance(client_ip, store)?;
         let draft = self.scope(draft, client_ip)?;
         let draft = self.cost(draft, client_ip)?;
         let Draft { rule, words } = self.response(draft, client_ip)?;
-        Ok((
+        let (key, fallback_key) = self.key_specs()?;
+        Ok(CheckedRule {
+            name: self.name.clone(),
             rule,
-            format!("Rule {}:\n  {}", Quoted(&self.name), words.join("\n  ")),
-        ))
+            words: format!("Rule {}:\n  {}", Quoted(&self.name), words.join("\n  ")),
+            has_quotas: self.limit.is_some(),
+            key,
+            fallback_key,
+        })
     }
 }

@@ -1,82 +1,81 @@
-//! `/metrics` and `/healthz`.
+//! The admin listener: `/metrics`, `/healthz`, and with a token `/usage` and `/reset`.
+
+mod clients;
+mod metrics;
 
 use std::{
     convert::Infallible,
-    future::{Ready, ready},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
     task::{Context, Poll},
-    time::Duration,
 };
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode};
 use http_body_util::Full;
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use metrics_exporter_prometheus::PrometheusHandle;
 use tower_service::Service;
+use tower_weir::Handle;
 
-use crate::{body::text, error::BoxError};
+pub(crate) use self::{clients::Action, metrics::install as install_metrics};
+use crate::{
+    body::{Inbound, text},
+    settings::Latest,
+};
 
 #[derive(Clone)]
 pub(crate) struct Admin {
     metrics: PrometheusHandle,
+    handle: Handle,
+    latest: Latest,
     /// Relaxed: it guards no other memory.
     draining: Arc<AtomicBool>,
 }
 
 impl Admin {
-    /// Starts recording metrics.
-    pub(crate) fn install() -> Result<Self, BoxError> {
-        let seconds = [
-            0.000_25, 0.001, 0.002_5, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0,
-        ];
-        let metrics = PrometheusBuilder::new()
-            .set_buckets(&seconds)?
-            .install_recorder()?;
-        metrics::describe_gauge!("weir_connections", "Open client connections.");
-        metrics::describe_counter!(
-            "weir_upstream_errors_total",
-            "Requests that the upstream failed, by status."
-        );
-        metrics::describe_counter!("weir_reloads_total", "Reloads, by outcome.");
-        // Histograms keep every sample until this folds them in, scraped or not.
-        let upkept = metrics.clone();
-        tokio::spawn(async move {
-            loop {
-                tokio::time::sleep(Duration::from_secs(5)).await;
-                upkept.run_upkeep();
-            }
-        });
-        Ok(Self {
+    pub(crate) fn new(metrics: PrometheusHandle, handle: Handle, latest: Latest) -> Self {
+        Self {
             metrics,
+            handle,
+            latest,
             draining: Arc::default(),
-        })
+        }
     }
 
     pub(crate) fn set_draining(&self) {
         self.draining.store(true, Ordering::Relaxed);
     }
-}
 
-impl<B> Service<Request<B>> for Admin {
-    type Response = Response<Full<Bytes>>;
-    type Error = Infallible;
-    type Future = Ready<Result<Self::Response, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        ready(Ok(match request.uri().path() {
+    async fn respond(self, request: Request<Inbound>) -> Response<Full<Bytes>> {
+        let (path, setup) = (request.uri().path(), self.latest.load_full());
+        if let Some((action, token)) = Action::at(path).zip(setup.admin_token.as_ref()) {
+            return clients::respond(action, request, token, &setup.config, &self.handle).await;
+        }
+        match path {
             "/metrics" => text(StatusCode::OK, self.metrics.render()),
             "/healthz" if self.draining.load(Ordering::Relaxed) => {
                 text(StatusCode::SERVICE_UNAVAILABLE, "draining\n")
             }
             "/healthz" => text(StatusCode::OK, "ok\n"),
             _ => text(StatusCode::NOT_FOUND, "try /metrics or /healthz\n"),
-        }))
+        }
+    }
+}
+
+impl Service<Request<Inbound>> for Admin {
+    type Response = Response<Full<Bytes>>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Inbound>) -> Self::Future {
+        let response = self.clone().respond(request);
+        Box::pin(async { Ok(response.await) })
     }
 }

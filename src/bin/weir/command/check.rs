@@ -21,6 +21,21 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
     if let Some(admin) = file.admin {
         writeln!(out, "Serves /metrics and /healthz on {admin}.")?;
     }
+    if file.admin_token.is_some() {
+        writeln!(
+            out,
+            "Whoever has `admin_token` can see and reset a client's usage."
+        )?;
+    }
+    if file.sidecar.proxy_protocol {
+        writeln!(
+            out,
+            "A trusted proxy must open each connection with a PROXY header."
+        )?;
+    }
+    if let Some(destination) = file.access_log {
+        writeln!(out, "Logs each request to {destination}.")?;
+    }
     if let Some(origins) = file.cors_origins {
         writeln!(
             out,

@@ -1,7 +1,7 @@
 //! One file for each subcommand.
 
 mod check;
+mod client;
 mod run;
-mod signals;
 
-pub(crate) use self::{check::check, run::run};
+pub(crate) use self::{check::check, client::ask, run::run};

@@ -2,55 +2,45 @@
 
 use std::{
     convert::Infallible,
-    error::Error,
     io,
     pin::{Pin, pin},
-    sync::{Arc, Mutex},
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
 
-use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http::{HeaderValue, Request, Response, StatusCode, Version, header::EXPECT};
 use http_body::Body;
-use http_body_util::{Either, Empty, Full};
-use hyper::{body::Incoming, upgrade::OnUpgrade};
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::time::Instant;
 use tower_service::Service;
 use tower_weir::{Hold, NotServed, RateLimitLayer, Receipt};
 
-use super::{cors::Access, hop, rewrite::Rewriter};
+use super::{cors::Access, failure, hop, rewrite::Rewriter};
 use crate::{
-    body::{Watched, Watcher, text},
+    body::Inbound,
     error::BoxError,
-    server::Activity,
-    settings::{CorsOrigins, Setup},
-    sync::lock,
-    upstream::{Delivery, Dialer, Pool, Pooled, Progress, Protocol},
+    server::{Activity, Client},
+    settings::{CorsOrigins, Latest},
+    upstream::{Download, Exchange, Failure, Upload, Upstream},
 };
-
-pub(crate) type Download = Either<Watched<Incoming, Option<Pooled>>, Full<Bytes>>;
-
-impl Watcher for Option<Pooled> {}
 
 /// What all connections share.
 pub(crate) struct Proxy {
-    pub(crate) rewriter: Rewriter,
-    pool: Arc<Pool>,
+    rewriter: Rewriter,
+    upstream: Arc<Upstream>,
     timeout: Duration,
     cors_origins: Option<CorsOrigins>,
-    last_warning: Mutex<Option<Instant>>,
 }
 
 impl Proxy {
-    pub(crate) fn new(setup: &Setup) -> Result<Arc<Self>, BoxError> {
+    pub(crate) fn new(latest: &Latest) -> Result<Arc<Self>, BoxError> {
+        let setup = latest.load();
         Ok(Arc::new(Self {
-            rewriter: Rewriter::new(setup)?,
-            pool: Pool::new(Dialer::new(&setup.upstream, setup.tuning.connect_timeout)?),
+            rewriter: Rewriter::new(latest)?,
+            upstream: Upstream::new(&setup.upstream, setup.tuning)?,
             timeout: setup.tuning.upstream_timeout,
             cors_origins: setup.cors_origins.clone(),
-            last_warning: Mutex::default(),
         }))
     }
 
@@ -64,63 +54,33 @@ impl Proxy {
             response
         })
     }
-
-    /// The status for an exchange that failed.
-    #[cold]
-    fn fail(&self, error: &(dyn Error + 'static)) -> StatusCode {
-        let causes = || std::iter::successors(Some(error), |&error| error.source());
-        // hyper blames the user when the request's own body breaks off.
-        if causes().any(|cause| cause.downcast_ref().is_some_and(hyper::Error::is_user)) {
-            return StatusCode::BAD_REQUEST;
-        }
-        let timed_out = causes().any(|cause| {
-            cause
-                .downcast_ref()
-                .is_some_and(|io: &io::Error| io.kind() == io::ErrorKind::TimedOut)
-        });
-        let status = if timed_out {
-            StatusCode::GATEWAY_TIMEOUT
-        } else {
-            StatusCode::BAD_GATEWAY
-        };
-        metrics::counter!("weir_upstream_errors_total", "status" => status.as_str().to_owned())
-            .increment(1);
-
-        let mut last = lock(&self.last_warning);
-        if last.is_none_or(|last| last.elapsed() > Duration::from_secs(1)) {
-            *last = Some(Instant::now());
-            let error = causes()
-                .map(ToString::to_string)
-                .collect::<Vec<_>>()
-                .join(": ");
-            tracing::warn!(upstream = %self.rewriter.origin, status = status.as_u16(), error, "the upstream failed");
-        }
-        status
-    }
 }
 
 /// The service behind the limiter, for one client connection.
 #[derive(Clone)]
-pub(crate) struct Forward(Arc<Client>);
+pub(crate) struct Forward(Arc<Inner>);
 
-struct Client {
+struct Inner {
     proxy: Arc<Proxy>,
     activity: Arc<Activity>,
     address: HeaderValue,
 }
 
+/// The client's side of a WebSocket, and its place under the caps.
+type Upgrade = (OnUpgrade, Option<Hold>);
+
 impl Forward {
-    pub(crate) fn new(proxy: Arc<Proxy>, activity: Arc<Activity>) -> Self {
-        let address = activity.peer.ip().to_canonical().to_string().try_into();
-        Self(Arc::new(Client {
+    pub(crate) fn new(proxy: Arc<Proxy>, client: Client) -> Self {
+        let address = client.peer.ip().to_canonical().to_string().try_into();
+        Self(Arc::new(Inner {
             proxy,
-            activity,
+            activity: client.activity,
             address: address.unwrap_or(HeaderValue::from_static("unknown")),
         }))
     }
 }
 
-impl Service<Request<Incoming>> for Forward {
+impl Service<Request<Inbound>> for Forward {
     type Response = Response<Download>;
     type Error = Infallible;
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
@@ -129,111 +89,104 @@ impl Service<Request<Incoming>> for Forward {
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: Request<Incoming>) -> Self::Future {
-        let (mut head, body) = request.into_parts();
-        let client = self.0.clone();
-        let access =
-            (client.proxy.cors_origins.as_ref()).map(|origins| Access::of(&head.headers, origins));
-        let prepared = client
-            .proxy
-            .rewriter
-            .prepare(&client.address, &mut head, &body);
-        let is_upgrade = matches!(prepared, Ok((_, Some(_))));
-        let receipt = is_upgrade.then(|| head.extensions.get::<Receipt>());
-        let hold = receipt.flatten().map(Receipt::hold);
-        let progress = (!body.is_end_stream()).then(Progress::start);
-        let upload = match &progress {
-            Some(progress) => Either::Left(Watched::new(
-                body,
-                (progress.clone(), client.activity.begin()),
-            )),
-            None => Either::Right(Empty::new()),
+    fn call(&mut self, request: Request<Inbound>) -> Self::Future {
+        let (this, (mut head, body)) = (self.0.clone(), request.into_parts());
+        let Proxy {
+            rewriter,
+            cors_origins,
+            ..
+        } = &*this.proxy;
+        let access = (cors_origins.as_ref()).map(|origins| Access::of(&head.headers, origins));
+        let is_http2 = head.version == Version::HTTP_2;
+        let upgrade = match rewriter.prepare(&this.address, &mut head, !body.is_end_stream()) {
+            Ok(upgrade) => upgrade.map(|it| (it, head.extensions.get().map(Receipt::hold))),
+            Err(status) => {
+                let response = own(failure::plain(status), false, access.as_ref());
+                return Box::pin(std::future::ready(Ok(response)));
+            }
         };
+        let expects =
+            !body.is_end_stream() && hop::has_token(&head.headers, EXPECT, "100-continue");
+        let (upload, progress) = if body.is_end_stream() {
+            (Upload::default(), None)
+        } else {
+            let (upload, progress) = Upload::start(body, this.activity.begin(), expects);
+            (upload, Some(progress))
+        };
+        let exchange = Exchange::new(
+            progress,
+            is_http2.then(|| head.extensions.remove()).flatten(),
+        );
         let request = Request::from_parts(head, upload);
         Box::pin(async move {
-            let delivery = Delivery::default();
-            let own = |status| Ok(own_response(status, &delivery, access.as_ref()));
-            let (protocol, upgrade) = match prepared {
-                Ok(prepared) => prepared,
-                Err(status) => return own(status),
-            };
-            let Proxy { pool, timeout, .. } = &*client.proxy;
-            let started = Instant::now();
-            let mut exchange = pin!(async {
-                match protocol {
-                    Protocol::Http1 => pool
-                        .send(request, started, &delivery)
-                        .await
-                        .map(|(response, connection)| (response, Some(connection))),
-                    Protocol::Http2 => Box::pin(pool.send_http2(request, &delivery))
-                        .await
-                        .map(|response| (response, None)),
-                }
-            });
+            let Proxy {
+                rewriter,
+                upstream,
+                timeout,
+                ..
+            } = &*this.proxy;
+            let is_http1 = request.version() == Version::HTTP_11;
+            let mut sending = pin!(upstream.send(request, &exchange));
+            let own = |response| Ok(own(response, exchange.may_have_arrived(), access.as_ref()));
             // A long upload is not a slow upstream, so the time starts again while it moves.
-            let mut since = started;
+            let mut since = exchange.began;
             let result = loop {
-                match tokio::time::timeout_at(since + *timeout, &mut exchange).await {
+                match tokio::time::timeout_at(since + *timeout, &mut sending).await {
                     Ok(result) => break result,
-                    Err(elapsed) => match progress.as_ref().map(Progress::pace) {
-                        Some(pace) if pace.last_moved > since => since = pace.last_moved,
+                    Err(elapsed) => match &exchange.progress {
+                        Some(upload) if upload.last_moved() > since => since = upload.last_moved(),
                         // A gRPC client may keep its stream open while it waits for the upstream.
-                        Some(pace) if pace.awaits_client && protocol == Protocol::Http1 => {
-                            return own(StatusCode::REQUEST_TIMEOUT);
+                        Some(upload) if upload.awaits_client() && is_http1 => {
+                            return own(failure::plain(StatusCode::REQUEST_TIMEOUT));
                         }
                         _ => break Err(io::Error::from(elapsed).into()),
                     },
                 }
             };
-            match result.and_then(|(response, connection)| {
-                client.respond(response, connection, upgrade, hold)
-            }) {
+            if let Some(upload) = exchange.progress.as_ref().filter(|_| expects) {
+                Box::pin(upload.invitation_sent()).await;
+            }
+            match result.and_then(|response| this.pass_back(response, upgrade)) {
                 Ok(mut response) => {
                     if let Some(access) = &access {
                         access.expose(response.headers_mut());
                     }
                     Ok(response)
                 }
-                Err(error) => own(client.proxy.fail(&*error)),
+                Err(failure) => own(failure::respond(failure, &rewriter.origin)),
             }
         })
     }
 }
 
-impl Client {
-    fn respond(
+impl Inner {
+    fn pass_back(
         &self,
-        mut response: Response<Incoming>,
-        connection: Option<Pooled>,
-        upgrade: Option<OnUpgrade>,
-        hold: Option<Hold>,
-    ) -> Result<Response<Download>, BoxError> {
-        if hop::has_unknown_coding(response.headers()) {
-            return Err("it used a transfer coding other than chunked".into());
-        }
+        mut response: Response<Download>,
+        upgrade: Option<Upgrade>,
+    ) -> Result<Response<Download>, Failure> {
+        let wrong = |what: &str| Err(Failure::Upstream(what.into()));
         let stripped = hop::strip(response.headers_mut());
+        if stripped.has_unknown_coding {
+            return wrong("it used a transfer coding other than chunked");
+        }
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let (Some(client), Some(_)) = (upgrade, &stripped.upgrade) else {
-                return Err("it switched to a protocol that was not asked for".into());
+                return wrong("it switched to a protocol that was not asked for");
             };
             stripped.restate(response.headers_mut());
-            tokio::spawn(tunnel(
-                self.activity.clone(),
-                client,
-                hyper::upgrade::on(&mut response),
-                hold,
-            ));
+            let upstream = hyper::upgrade::on(&mut response);
+            tokio::spawn(tunnel(self.activity.clone(), client, upstream));
         }
         *response.version_mut() = Version::HTTP_11;
-        Ok(response.map(|body| Either::Left(Watched::new(body, connection))))
+        Ok(response)
     }
 }
 
 async fn tunnel(
     activity: Arc<Activity>,
-    client: OnUpgrade,
+    (client, _hold): Upgrade,
     upstream: OnUpgrade,
-    _hold: Option<Hold>,
 ) -> Result<(), BoxError> {
     let _busy = activity.begin();
     let (mut client, mut upstream) = (TokioIo::new(client.await?), TokioIo::new(upstream.await?));
@@ -244,18 +197,18 @@ async fn tunnel(
     Ok(())
 }
 
+/// Completes a response that the sidecar made.
 #[cold]
-fn own_response(
-    status: StatusCode,
-    delivery: &Delivery,
+fn own(
+    mut response: Response<Download>,
+    may_have_arrived: bool,
     access: Option<&Access>,
 ) -> Response<Download> {
-    let mut response = text(status, format!("{status}\n"));
-    if !delivery.may_have_arrived() {
+    if !may_have_arrived {
         response.extensions_mut().insert(NotServed::new());
     }
     if let Some(access) = access {
         access.allow(response.headers_mut());
     }
-    response.map(Either::Right)
+    response
 }

@@ -2,7 +2,7 @@
 
 use http::{
     HeaderMap, HeaderName, HeaderValue,
-    header::{CONNECTION, COOKIE, Entry, TE, TRANSFER_ENCODING, UPGRADE},
+    header::{CONNECTION, CONTENT_LENGTH, COOKIE, Entry, TE, TRANSFER_ENCODING, UPGRADE},
 };
 
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -14,6 +14,8 @@ pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forw
 pub(crate) struct HopHeaders {
     pub(crate) upgrade: Option<HeaderValue>,
     trailers: bool,
+    /// Whether the body has a transfer coding that hyper has not undone.
+    pub(crate) has_unknown_coding: bool,
 }
 
 impl HopHeaders {
@@ -57,22 +59,26 @@ pub(super) fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> b
         .any(|found| found.eq_ignore_ascii_case(token.as_bytes()))
 }
 
-/// Removes the headers that describe one connection (RFC 9110, section 7.6.1).
+/// Removes the headers that describe one connection (RFC 9110, section 7.6.1), and repeats of the length.
 pub(crate) fn strip(headers: &mut HeaderMap) -> HopHeaders {
-    let (mut count, mut last) = (0, None);
-    for name in headers.keys().filter(|name| is_hop_by_hop(name)) {
-        (count, last) = (count + 1, Some(name));
+    let (mut count, mut only_keep_alive, mut lengths) = (0, true, 0);
+    for (name, value) in &*headers {
+        if name == CONTENT_LENGTH {
+            lengths += tokens(value).count();
+        } else if is_hop_by_hop(name) {
+            count += 1;
+            only_keep_alive &=
+                name == CONNECTION && value.as_bytes().eq_ignore_ascii_case(b"keep-alive");
+        }
+    }
+    if lengths > 1 {
+        keep_first_length(headers);
     }
     if count == 0 {
         return HopHeaders::default();
     }
     // The usual case needs no search for further names.
-    let only_keep_alive =
-        |value: &HeaderValue| value.as_bytes().eq_ignore_ascii_case(b"keep-alive");
-    if count == 1
-        && last == Some(&CONNECTION)
-        && headers.get_all(CONNECTION).iter().all(only_keep_alive)
-    {
+    if only_keep_alive {
         headers.remove(CONNECTION);
         return HopHeaders::default();
     }
@@ -83,6 +89,8 @@ pub(crate) fn strip(headers: &mut HeaderMap) -> HopHeaders {
     let stripped = HopHeaders {
         upgrade: upgrades.then_some(const { HeaderValue::from_static("websocket") }),
         trailers: has_token(headers, TE, "trailers"),
+        has_unknown_coding: (headers.get_all(TRANSFER_ENCODING).iter())
+            .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked")),
     };
     let named = headers
         .get_all(CONNECTION)
@@ -98,12 +106,14 @@ pub(crate) fn strip(headers: &mut HeaderMap) -> HopHeaders {
     stripped
 }
 
-/// Whether the body has a transfer coding that hyper has not undone, and that `strip` would hide.
-pub(crate) fn has_unknown_coding(headers: &HeaderMap) -> bool {
-    headers
-        .get_all(TRANSFER_ENCODING)
-        .iter()
-        .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
+/// hyper and `h2` have refused lengths that differ.
+#[cold]
+fn keep_first_length(headers: &mut HeaderMap) {
+    if let Ok(Entry::Occupied(mut lengths)) = headers.try_entry(CONTENT_LENGTH)
+        && let Some(Ok(first)) = { tokens(lengths.get()).next().map(HeaderValue::from_bytes) }
+    {
+        lengths.insert(first);
+    }
 }
 
 /// Adds `client` to the end of `X-Forwarded-For`, as one line.

@@ -1,8 +1,10 @@
 //! The service behind the limiter, which passes requests on.
 
 mod cors;
+mod failure;
 mod forward;
 mod hop;
+mod host;
 mod rewrite;
 
 pub(crate) use self::forward::{Forward, Proxy};

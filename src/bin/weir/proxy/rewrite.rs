@@ -1,34 +1,36 @@
 //! A request's head, rewritten for the upstream.
 
-use arc_swap::ArcSwap;
 use http::{
-    HeaderValue, Method, StatusCode, Uri, Version,
-    header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, TRANSFER_ENCODING},
+    HeaderName, HeaderValue, Method, StatusCode, Uri, Version,
+    header::{CONTENT_LENGTH, CONTENT_TYPE, FORWARDED, HOST, TRANSFER_ENCODING},
     request::Parts,
     uri::{Authority, PathAndQuery},
 };
-use http_body::Body;
-use hyper::{body::Incoming, upgrade::OnUpgrade};
-use tower_weir::key::ClientIp;
+use hyper::upgrade::OnUpgrade;
 
-use super::hop::{self, X_FORWARDED_HOST, X_FORWARDED_PROTO};
+use super::{
+    hop::{self, X_FORWARDED_HOST, X_FORWARDED_PROTO},
+    host,
+};
 use crate::{
     error::BoxError,
-    settings::{Origin, Setup},
-    upstream::Protocol,
+    settings::{Latest, Origin},
 };
+
+/// What only a trusted proxy may say about a request.
+static CLAIMS: [HeaderName; 3] = [FORWARDED, X_FORWARDED_HOST, X_FORWARDED_PROTO];
 
 pub(crate) struct Rewriter {
     pub(crate) origin: Origin,
     host: HeaderValue,
     preserve_host: bool,
     always_http2: bool,
-    /// Replaced on reload.
-    pub(crate) client_ip: ArcSwap<ClientIp>,
+    latest: Latest,
 }
 
 impl Rewriter {
-    pub(crate) fn new(setup: &Setup) -> Result<Self, BoxError> {
+    pub(crate) fn new(latest: &Latest) -> Result<Self, BoxError> {
+        let setup = latest.load();
         Ok(Self {
             origin: setup.upstream.clone(),
             host: setup.upstream.authority.as_str().try_into()?,
@@ -37,7 +39,7 @@ impl Rewriter {
                 .preserve_host
                 .unwrap_or(setup.upstream.is_local()),
             always_http2: setup.tuning.upstream_http2,
-            client_ip: ArcSwap::from_pointee(setup.config.client_ip().clone()),
+            latest: latest.clone(),
         })
     }
 
@@ -46,8 +48,8 @@ impl Rewriter {
         &self,
         client: &HeaderValue,
         head: &mut Parts,
-        body: &Incoming,
-    ) -> Result<(Protocol, Option<OnUpgrade>), StatusCode> {
+        has_body: bool,
+    ) -> Result<Option<OnUpgrade>, StatusCode> {
         if head.method == Method::CONNECT {
             return Err(StatusCode::METHOD_NOT_ALLOWED);
         }
@@ -57,53 +59,61 @@ impl Rewriter {
         }
         // The limiter has read one host and one path. The upstream must not be able to read others.
         let is_path = head.uri.path().starts_with('/') || head.uri.path() == "*";
-        if !is_path || head.headers.get_all(HOST).iter().nth(1).is_some() {
+        let (mut hosts, mut is_host_valid, mut has_claims) = (0, true, false);
+        for (name, value) in &head.headers {
+            if name == HOST {
+                (hosts, is_host_valid) = (hosts + 1, host::is_valid(value.as_bytes()));
+            }
+            has_claims |= CLAIMS.contains(name);
+        }
+        if !is_path
+            || hosts > 1
+            || !is_host_valid
+            || (hosts == 0 && head.version == Version::HTTP_11)
+        {
             return Err(StatusCode::BAD_REQUEST);
         }
-        let has_body = !body.is_end_stream();
-        if has_body && hop::has_unknown_coding(&head.headers) {
-            return Err(StatusCode::NOT_IMPLEMENTED);
-        }
-
-        let is_claim = |name: &_| name == X_FORWARDED_HOST || name == X_FORWARDED_PROTO;
-        if head.headers.keys().any(is_claim) && !self.client_ip.load().is_from_trusted_proxy(head) {
-            head.headers.remove(X_FORWARDED_HOST);
-            head.headers.remove(X_FORWARDED_PROTO);
+        if has_claims
+            && !self
+                .latest
+                .load()
+                .config
+                .client_ip()
+                .is_from_trusted_proxy(head)
+        {
+            CLAIMS
+                .iter()
+                .for_each(|name| drop(head.headers.remove(name)));
         }
         let mut stripped = hop::strip(&mut head.headers);
+        if has_body && stripped.has_unknown_coding {
+            return Err(StatusCode::NOT_IMPLEMENTED);
+        }
         let upgrade = stripped
             .upgrade
             .as_ref()
             .and_then(|_| head.extensions.remove::<OnUpgrade>());
         stripped.upgrade = stripped.upgrade.filter(|_| upgrade.is_some());
         stripped.restate(&mut head.headers);
-        let protocol = if upgrade.is_some() {
-            Protocol::Http1
-        } else {
-            self.protocol_for(head)
-        };
-        self.address(head, protocol)
+        let is_http2 = upgrade.is_none() && self.goes_over_http2(head);
+        self.address(head, is_http2)
             .map_err(|_| StatusCode::BAD_REQUEST)?;
-        if has_body {
-            // hyper answers 100 Continue itself, when the body is first read.
-            head.headers.remove(EXPECT);
-            // Without this, hyper would drop a GET's body of unknown length.
-            if protocol == Protocol::Http1 && !head.headers.contains_key(CONTENT_LENGTH) {
-                head.headers.insert(
-                    TRANSFER_ENCODING,
-                    const { HeaderValue::from_static("chunked") },
-                );
-            }
+        // Without this, hyper would drop a GET's body of unknown length.
+        if has_body && !is_http2 && !head.headers.contains_key(CONTENT_LENGTH) {
+            head.headers.insert(
+                TRANSFER_ENCODING,
+                const { HeaderValue::from_static("chunked") },
+            );
         }
 
         hop::append_client(&mut head.headers, client.clone());
         head.headers
             .entry(X_FORWARDED_PROTO)
             .or_insert(const { HeaderValue::from_static("http") });
-        Ok((protocol, upgrade))
+        Ok(upgrade)
     }
 
-    fn protocol_for(&self, head: &Parts) -> Protocol {
+    fn goes_over_http2(&self, head: &Parts) -> bool {
         let is_grpc = || {
             let kind = head
                 .headers
@@ -111,15 +121,11 @@ impl Rewriter {
                 .and_then(|value| value.as_bytes().strip_prefix(b"application/grpc"));
             matches!(kind, Some([] | [b'+' | b';', ..]))
         };
-        if self.always_http2 || (head.version == Version::HTTP_2 && is_grpc()) {
-            Protocol::Http2
-        } else {
-            Protocol::Http1
-        }
+        self.always_http2 || (head.version == Version::HTTP_2 && is_grpc())
     }
 
     /// Points the request at the upstream. Of its target, only the path and query are used.
-    fn address(&self, head: &mut Parts, protocol: Protocol) -> Result<(), http::Error> {
+    fn address(&self, head: &mut Parts, is_http2: bool) -> Result<(), http::Error> {
         if let Some(authority) = head.uri.authority() {
             let host = authority.as_str().rsplit('@').next().unwrap_or_default();
             head.headers.insert(HOST, host.try_into()?);
@@ -135,7 +141,7 @@ impl Rewriter {
                 .cloned()
                 .unwrap_or(PathAndQuery::from_static("/"))
         };
-        if protocol == Protocol::Http2 {
+        if is_http2 {
             let host = head
                 .headers
                 .remove(HOST)

@@ -5,7 +5,6 @@
 //! read late moves a timeout by a tick.
 
 use std::{
-    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
@@ -15,18 +14,18 @@ use std::{
 
 use tokio::{sync::Notify, time::Instant};
 
-use crate::{body::Watcher, settings::Tuning};
+use crate::settings::Tuning;
 
 pub(crate) struct Activity {
-    pub(crate) peer: SocketAddr,
     opened: Instant,
-    tuning: Tuning,
+    pub(super) tuning: Tuning,
     /// Requests under way, from their head to the end of their response.
     busy: AtomicU32,
     /// Whether the client owes the rest of a request's head. True at first.
     awaiting_head: AtomicBool,
     /// HTTP/2 sends frames between requests, which are not the start of one.
     multiplexed: AtomicBool,
+    has_served: AtomicBool,
     /// Whether a request began, or bytes moved, since the last tick.
     began: AtomicBool,
     moved: AtomicBool,
@@ -45,14 +44,14 @@ pub(crate) enum Ending {
 }
 
 impl Activity {
-    pub(crate) fn new(peer: SocketAddr, tuning: Tuning) -> Arc<Self> {
+    pub(crate) fn new(tuning: Tuning) -> Arc<Self> {
         Arc::new(Self {
-            peer,
             opened: Instant::now(),
             tuning,
             busy: AtomicU32::new(0),
             awaiting_head: AtomicBool::new(true),
             multiplexed: AtomicBool::new(false),
+            has_served: AtomicBool::new(false),
             began: AtomicBool::new(false),
             moved: AtomicBool::new(false),
             uploading: AtomicBool::new(false),
@@ -65,12 +64,22 @@ impl Activity {
         self.busy.fetch_add(1, Relaxed);
         self.awaiting_head.store(false, Relaxed);
         self.began.store(true, Relaxed);
+        self.has_served.store(true, Relaxed);
         Busy(self.clone())
     }
 
-    pub(crate) fn on_request(&self, multiplexed: bool, has_body: bool) {
-        self.multiplexed.store(multiplexed, Relaxed);
-        self.uploading.store(has_body && !multiplexed, Relaxed);
+    /// An HTTP/2 connection with no request is idle, even if it has had none yet.
+    pub(super) fn set_multiplexed(&self) {
+        self.multiplexed.store(true, Relaxed);
+        self.awaiting_head.store(false, Relaxed);
+    }
+
+    pub(super) fn set_uploading(&self, has_body: bool) {
+        self.uploading.store(has_body, Relaxed);
+    }
+
+    pub(super) fn has_served(&self) -> bool {
+        self.has_served.load(Relaxed)
     }
 
     pub(crate) fn may_be_uploading(&self) -> bool {
@@ -146,5 +155,3 @@ impl Drop for Busy {
         self.0.busy.fetch_sub(1, Relaxed);
     }
 }
-
-impl Watcher for Busy {}

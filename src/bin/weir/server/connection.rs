@@ -1,103 +1,120 @@
-//! Serving one client connection, in HTTP/1.1 or HTTP/2.
+//! One client connection, from its opening to its close.
 
-use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
-
-use bytes::Bytes;
-use futures_util::TryFutureExt;
-use http::{Request, Response, Version};
-use http_body::Body;
-use hyper::{body::Incoming, service::service_fn};
-use hyper_util::{
-    rt::{TokioExecutor, TokioIo},
-    server::conn::auto,
+use std::{
+    net::SocketAddr,
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
 };
-use tokio::net::TcpStream;
-use tower_service::Service;
+
+use http::Version;
+use tokio::task::JoinHandle;
 
 use super::{
+    Client, Serve,
     activity::{Activity, Ending},
-    registry::Registration,
+    http1, http2, opening,
     socket::Socket,
 };
-use crate::{body::Watched, error::BoxError, settings::Tuning};
+use crate::settings::Latest;
 
-/// How long draining waits for a request whose head has begun to arrive.
+/// How long a closing connection waits for a request that may be on its way.
 const HEAD_GRACE: Duration = Duration::from_millis(500);
 
-pub(super) fn builder(tuning: &Tuning) -> auto::Builder<TokioExecutor> {
-    let mut builder = auto::Builder::new(TokioExecutor::new());
-    // `Activity` keeps the time instead.
-    builder
-        .http1()
-        .header_read_timeout(None)
-        .max_buf_size(tuning.max_header_bytes as usize);
-    builder
-        .http2()
-        .max_header_list_size(tuning.max_header_bytes)
-        .max_concurrent_streams(256)
-        // A delayed upload fills its own window, and must leave the connection's for the others.
-        .initial_stream_window_size(256 << 10)
-        .initial_connection_window_size(16 << 20);
-    builder
+pub(super) async fn serve<S: Serve>(
+    mut socket: Socket,
+    peer: SocketAddr,
+    latest: Latest,
+    make: Arc<impl Fn(Client) -> S>,
+) -> Option<()> {
+    let activity = socket.activity().clone();
+    let mut watch = Watch::start(&activity);
+    let is_proxied = activity.tuning.proxy_protocol
+        && opening::is_trusted(peer, latest.load().config.client_ip());
+    let (peer, version) = watch
+        .during(opening::read(&mut socket, peer, is_proxied))
+        .await?
+        .ok()?;
+    let client = Client { peer, activity };
+    let service = make(client.clone());
+    if version == Version::HTTP_2 {
+        // Boxed, so that its size is not that of every connection.
+        Box::pin(async {
+            let connection = watch
+                .during(http2::open(socket, client, service))
+                .await?
+                .ok()?;
+            watch.run(connection, |it| it.get_mut().shut_down()).await
+        })
+        .await
+    } else {
+        let connection = http1::open(socket, client, service);
+        watch.run(connection, |it| it.graceful_shutdown()).await
+    }
 }
 
-/// `service` must always be ready, as the limiter and the admin pages are.
-pub(super) async fn serve<S, B>(
-    builder: Arc<auto::Builder<TokioExecutor>>,
-    stream: TcpStream,
-    registration: Registration,
-    service: S,
-) where
-    S: Service<
-            Request<Incoming>,
-            Response = Response<B>,
-            Error = Infallible,
-            Future: Send + 'static,
-        > + Send,
-    B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
-{
-    let activity = registration.activity.clone();
-    let service = std::cell::RefCell::new(service);
-    let service = service_fn({
-        let activity = activity.clone();
-        move |mut request: Request<Incoming>| {
-            let busy = activity.begin();
-            activity.on_request(
-                request.version() == Version::HTTP_2,
-                !request.body().is_end_stream(),
-            );
-            request.extensions_mut().insert(activity.peer);
-            service
-                .borrow_mut()
-                .call(request)
-                .map_ok(|response| response.map(|body| Watched::new(body, busy)))
+/// Says when a connection should close. It is a task of its own, so that requests do not each poll its
+/// timer and its signals.
+struct Watch {
+    activity: Arc<Activity>,
+    ending: JoinHandle<Ending>,
+}
+
+impl Watch {
+    fn start(activity: &Arc<Activity>) -> Self {
+        Self {
+            activity: activity.clone(),
+            ending: tokio::spawn(ending(activity.clone())),
         }
-    });
-    let mut connection =
-        pin!(builder.serve_connection_with_upgrades(
-            TokioIo::new(Socket::new(stream, registration)),
-            service
-        ));
-    // In a task of its own, so that requests do not each poll its timer and its signals.
-    let mut watch = tokio::spawn(watch(activity.clone()));
-    let ending = tokio::select! {
-        biased;
-        _ = &mut connection => return watch.abort(),
-        ending = &mut watch => ending,
-    };
-    // hyper would wait for the rest of a head that may never come.
-    if !matches!(ending, Ok(Ending::Graceful)) || activity.is_awaiting_head() {
-        return;
     }
-    connection.as_mut().graceful_shutdown();
-    tokio::select! {
-        _ = connection => {}
-        _ = activity.overdue() => {}
+
+    /// `None` if the connection should close first.
+    async fn during<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            done = work => Some(done),
+            _ = &mut self.ending => None,
+        }
+    }
+
+    async fn run<C: Future>(
+        &mut self,
+        connection: C,
+        shut_down: impl FnOnce(Pin<&mut C>),
+    ) -> Option<()> {
+        let (mut connection, activity) = (pin!(connection), &self.activity);
+        let ending = tokio::select! {
+            biased;
+            _ = &mut connection => return None,
+            ending = &mut self.ending => ending.ok()?,
+        };
+        // hyper would wait for the rest of a head that may never come.
+        if matches!(ending, Ending::Abrupt) || activity.is_awaiting_head() {
+            return None;
+        }
+        shut_down(connection.as_mut());
+        // HTTP/2 waits for the client to acknowledge GOAWAY, and one that never asked for anything must
+        // not keep its place by saying nothing.
+        let overdue = async {
+            tokio::time::sleep(HEAD_GRACE).await;
+            if activity.has_served() {
+                activity.overdue().await;
+            }
+        };
+        tokio::select! {
+            _ = connection => None,
+            () = overdue => None,
+        }
     }
 }
 
-/// Waits until the connection should close.
-async fn watch(activity: Arc<Activity>) -> Ending {
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.ending.abort();
+    }
+}
+
+async fn ending(activity: Arc<Activity>) -> Ending {
     let drained = async {
         activity.draining.notified().await;
         if activity.is_awaiting_head() {

@@ -2,7 +2,6 @@
 
 use std::{
     collections::BTreeMap,
-    net::SocketAddr,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -17,7 +16,7 @@ const PATIENCE: Duration = Duration::from_millis(20);
 
 /// The open connections of one listener.
 pub(crate) struct Connections {
-    pub(super) tuning: Tuning,
+    tuning: Tuning,
     /// Oldest first, each with whether it has been asked to close.
     open: Mutex<BTreeMap<u64, (Arc<Activity>, bool)>>,
     closed: Notify,
@@ -52,11 +51,11 @@ impl Connections {
     }
 
     /// Waits for room under the cap, and adds a connection. Each must have a greater `id` than the last.
-    pub(super) async fn register(self: &Arc<Self>, id: u64, peer: SocketAddr) -> Registration {
+    pub(super) async fn register(self: &Arc<Self>, id: u64) -> Registration {
         while self.count() >= self.tuning.max_connections.get() as usize {
             self.make_room().await;
         }
-        let activity = Activity::new(peer, self.tuning);
+        let activity = Activity::new(self.tuning);
         lock(&self.open).insert(id, (activity.clone(), false));
         metrics::gauge!("weir_connections").increment(1);
         Registration {

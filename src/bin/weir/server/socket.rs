@@ -3,17 +3,19 @@
 use std::{
     io,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
+use bytes::Bytes;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
     time::{Instant, Sleep},
 };
 
-use super::registry::Registration;
+use super::{Activity, registry::Registration};
+use crate::stream::Stream;
 
 /// How long to go on reading from a client after the last response, in all and between reads.
 const LINGER: Duration = Duration::from_secs(10);
@@ -21,19 +23,30 @@ const LINGER_GAP: Duration = Duration::from_millis(500);
 
 /// A client's socket. It holds the connection's registration, which so lasts through a WebSocket too.
 pub(super) struct Socket {
-    stream: TcpStream,
+    stream: Stream,
+    /// Read from the stream already, and to be read again.
+    unread: Option<Bytes>,
     registration: Registration,
     /// When to stop, and the wait for the next bytes.
     lingering: Option<(Instant, Pin<Box<Sleep>>)>,
 }
 
 impl Socket {
-    pub(super) fn new(stream: TcpStream, registration: Registration) -> Self {
+    pub(super) fn new(stream: Stream, registration: Registration) -> Self {
         Self {
             stream,
+            unread: None,
             registration,
             lingering: None,
         }
+    }
+
+    pub(super) fn activity(&self) -> &Arc<Activity> {
+        &self.registration.activity
+    }
+
+    pub(super) fn put_back(&mut self, bytes: Bytes) {
+        self.unread = Some(bytes);
     }
 }
 
@@ -43,6 +56,11 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if let Some(mut unread) = self.unread.take() {
+            buffer.put_slice(&unread.split_to(unread.len().min(buffer.remaining())));
+            self.unread = (!unread.is_empty()).then_some(unread);
+            return Poll::Ready(Ok(()));
+        }
         let result = ready!(Pin::new(&mut self.stream).poll_read(cx, buffer));
         self.registration.activity.on_read();
         Poll::Ready(result)
@@ -71,6 +89,7 @@ impl AsyncWrite for Socket {
             stream,
             registration,
             lingering,
+            ..
         } = self.get_mut();
         if lingering.is_none() {
             ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;

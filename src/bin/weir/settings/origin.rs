@@ -1,12 +1,20 @@
 //! The one server that the sidecar talks to.
 
-use std::{fmt, net::IpAddr, str::FromStr};
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    path::PathBuf,
+    str::FromStr,
+};
 
 use http::{
     Uri,
     uri::{Authority, Scheme},
 };
 use serde::Deserialize;
+use tower_weir::config::expand_env;
+
+use super::address::{Address, bare_port, socket_path};
 
 /// A scheme, a host and a port.
 #[derive(Clone, PartialEq, Deserialize)]
@@ -14,6 +22,8 @@ use serde::Deserialize;
 pub(crate) struct Origin {
     pub(crate) scheme: Scheme,
     pub(crate) authority: Authority,
+    /// A Unix socket to connect to, instead of the authority.
+    pub(crate) socket: Option<PathBuf>,
 }
 
 impl Origin {
@@ -34,14 +44,25 @@ impl Origin {
             .is_ok_and(|address: IpAddr| address.is_loopback());
         !self.is_tls() && (loopback || self.host().eq_ignore_ascii_case("localhost"))
     }
-}
 
-impl FromStr for Origin {
-    type Err = &'static str;
+    /// How to reach a listener of this machine.
+    pub(crate) fn of_listener(address: &Address) -> Result<Self, String> {
+        let mut address = match address {
+            Address::Tcp(address) => *address,
+            address => return address.to_string().parse(),
+        };
+        match address.ip() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+            _ => {}
+        }
+        Ok(Self::of_url(&format!("http://{address}"))?)
+    }
 
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const FORM: &str = "the upstream is not a URL; write http://HOST:PORT or https://HOST";
-        let uri = text.trim().parse::<Uri>().map_err(|_| FORM)?.into_parts();
+    fn of_url(text: &str) -> Result<Self, &'static str> {
+        const FORM: &str =
+            "the upstream is not a URL; write http://HOST:PORT or https://HOST, or unix:PATH";
+        let uri = text.parse::<Uri>().map_err(|_| FORM)?.into_parts();
         let scheme = uri
             .scheme
             .filter(|scheme| [Scheme::HTTP, Scheme::HTTPS].contains(scheme))
@@ -63,12 +84,33 @@ impl FromStr for Origin {
                 "the upstream has a path; remove it, as each request's path is passed on as it is",
             );
         }
-        Ok(Self { scheme, authority })
+        Ok(Self {
+            scheme,
+            authority,
+            socket: None,
+        })
+    }
+}
+
+impl FromStr for Origin {
+    type Err = String;
+
+    fn from_str(template: &str) -> Result<Self, String> {
+        let text = expand_env(template).map_err(|error| error.to_string())?;
+        let text = text.trim();
+        Ok(match (socket_path(text), bare_port(template, text)) {
+            (Some(path), _) => Self {
+                socket: Some(path?.to_owned()),
+                ..Self::of_url("http://localhost")?
+            },
+            (_, Some(port)) => Self::of_url(&format!("http://127.0.0.1:{port}"))?,
+            _ => Self::of_url(text)?,
+        })
     }
 }
 
 impl TryFrom<String> for Origin {
-    type Error = &'static str;
+    type Error = String;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         text.parse()
@@ -77,6 +119,9 @@ impl TryFrom<String> for Origin {
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", self.scheme, self.authority)
+        match &self.socket {
+            Some(path) => write!(f, "unix:{}", path.display()),
+            None => write!(f, "{}://{}", self.scheme, self.authority),
+        }
     }
 }

@@ -22,11 +22,14 @@ pub(crate) struct Tuning {
     pub(crate) connect_timeout: Duration,
     #[serde(deserialize_with = "timeout")]
     pub(crate) upstream_timeout: Duration,
+    #[serde(deserialize_with = "timeout")]
+    pub(crate) upstream_max_age: Duration,
     #[serde(deserialize_with = "deserialize_duration")]
     pub(crate) grace_period: Duration,
     pub(crate) upstream_http2: bool,
     pub(crate) preserve_host: Option<bool>,
     pub(crate) websockets_in_flight: bool,
+    pub(crate) proxy_protocol: bool,
 }
 
 impl Default for Tuning {
@@ -39,10 +42,12 @@ impl Default for Tuning {
             stream_timeout: Duration::from_secs(600),
             connect_timeout: Duration::from_secs(5),
             upstream_timeout: Duration::from_secs(30),
+            upstream_max_age: Duration::from_secs(300),
             grace_period: Duration::from_secs(25),
             upstream_http2: false,
             preserve_host: None,
             websockets_in_flight: false,
+            proxy_protocol: false,
         }
     }
 }

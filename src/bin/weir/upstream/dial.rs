@@ -2,32 +2,22 @@
 
 use std::{io, sync::Arc, time::Duration};
 
+use http::Version;
 use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::TcpStream,
-};
+use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::socket::UpstreamSocket;
-use crate::{error::BoxError, settings::Origin};
+use crate::{error::BoxError, settings::Origin, stream::Stream};
 
-pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Protocol {
-    Http1,
-    Http2,
-}
-
+#[derive(Clone)]
 pub(crate) struct Dialer {
     origin: Origin,
     timeout: Duration,
     tls: Option<Tls>,
 }
 
+#[derive(Clone)]
 struct Tls {
     name: ServerName<'static>,
     http1: TlsConnector,
@@ -47,27 +37,31 @@ impl Dialer {
         })
     }
 
-    pub(crate) async fn dial(&self, protocol: Protocol) -> io::Result<Box<dyn Stream>> {
-        let port = self
-            .origin
-            .authority
-            .port_u16()
-            .unwrap_or(if self.origin.is_tls() { 443 } else { 80 });
-        let connect = async {
-            let stream = TcpStream::connect((self.origin.host(), port)).await?;
-            stream.set_nodelay(true)?;
-            let stream = UpstreamSocket(stream);
-            let Some(tls) = &self.tls else {
-                return Ok(Box::new(stream) as Box<dyn Stream>);
-            };
-            let connector = if protocol == Protocol::Http1 {
-                &tls.http1
-            } else {
-                &tls.http2
-            };
-            Ok(Box::new(connector.connect(tls.name.clone(), stream).await?) as Box<dyn Stream>)
+    pub(crate) async fn dial(&self, version: Version) -> io::Result<Stream> {
+        tokio::time::timeout(self.timeout, self.connect(version)).await?
+    }
+
+    async fn connect(&self, version: Version) -> io::Result<Stream> {
+        #[cfg(unix)]
+        if let Some(path) = &self.origin.socket {
+            return Ok(Box::new(UpstreamSocket(
+                tokio::net::UnixStream::connect(path).await?,
+            )));
+        }
+        let usual_port = if self.origin.is_tls() { 443 } else { 80 };
+        let port = self.origin.authority.port_u16().unwrap_or(usual_port);
+        let stream = TcpStream::connect((self.origin.host(), port)).await?;
+        stream.set_nodelay(true)?;
+        let stream = UpstreamSocket(stream);
+        let Some(tls) = &self.tls else {
+            return Ok(Box::new(stream));
         };
-        tokio::time::timeout(self.timeout, connect).await?
+        let connector = if version == Version::HTTP_2 {
+            &tls.http2
+        } else {
+            &tls.http1
+        };
+        Ok(Box::new(connector.connect(tls.name.clone(), stream).await?))
     }
 }
 

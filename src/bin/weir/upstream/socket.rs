@@ -6,15 +6,12 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
-};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// A socket to the upstream, which may answer and close in the middle of an upload.
-pub(super) struct UpstreamSocket(pub(super) TcpStream);
+pub(super) struct UpstreamSocket<S>(pub(super) S);
 
-impl AsyncRead for UpstreamSocket {
+impl<S: AsyncRead + Unpin> AsyncRead for UpstreamSocket<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -24,7 +21,7 @@ impl AsyncRead for UpstreamSocket {
     }
 }
 
-impl AsyncWrite for UpstreamSocket {
+impl<S: AsyncWrite + Unpin> AsyncWrite for UpstreamSocket<S> {
     /// hyper gives up at a failed write. Hiding it lets the next read find the answer, or the end.
     fn poll_write(
         mut self: Pin<&mut Self>,

@@ -1,0 +1,97 @@
+//! Noticing that a file has changed, and that the change is complete.
+//!
+//! The file is looked up by its name each time. That sees an editor's rename and a swap of symbolic links
+//! alike, on any file system.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
+};
+
+use tokio::time::{Instant, sleep};
+
+use super::writers::Writers;
+
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+
+/// How long a file must stay as it is before it is read.
+const SETTLING_TIME: Duration = Duration::from_secs(1);
+
+pub(super) struct Watch {
+    paths: Vec<PathBuf>,
+    writers: Writers,
+    /// As the files were at the last look.
+    stamps: Vec<Option<Stamp>>,
+    /// When they last changed, if they have not been read since.
+    changed: Option<Instant>,
+}
+
+/// It differs if the file's contents may.
+#[derive(PartialEq)]
+struct Stamp {
+    target: PathBuf,
+    len: u64,
+    modified: Option<SystemTime>,
+    /// A copy can keep the time of its original, but not these.
+    #[cfg(unix)]
+    inode: (u64, i64, i64),
+}
+
+impl Watch {
+    pub(super) fn new(paths: Vec<PathBuf>) -> Self {
+        let mut watch = Self {
+            writers: Writers::default(),
+            stamps: paths.iter().map(|path| Stamp::of(path)).collect(),
+            paths,
+            changed: None,
+        };
+        watch.look();
+        watch
+    }
+
+    /// Waits for a change, and gives what `read` makes of it. With no paths, it waits for ever.
+    pub(super) async fn next<T>(&mut self, read: impl Fn() -> T) -> T {
+        if self.paths.is_empty() {
+            return std::future::pending().await;
+        }
+        loop {
+            sleep(LOOK_EVERY).await;
+            if self.look() {
+                let found = read();
+                if self.look() {
+                    self.changed = None;
+                    return found;
+                }
+            }
+        }
+    }
+
+    /// Whether there is a change that has settled.
+    fn look(&mut self) -> bool {
+        let stamps: Vec<_> = self.paths.iter().map(|path| Stamp::of(path)).collect();
+        let is_open = self
+            .writers
+            .has_any(stamps.iter().flatten().map(|it| &*it.target));
+        if stamps != self.stamps {
+            (self.stamps, self.changed) = (stamps, Some(Instant::now()));
+        }
+        !is_open && self.changed.is_some_and(|at| at.elapsed() >= SETTLING_TIME)
+    }
+}
+
+impl Stamp {
+    fn of(path: &Path) -> Option<Self> {
+        let (target, file) = (fs::canonicalize(path).ok()?, fs::metadata(path).ok()?);
+        Some(Self {
+            target,
+            len: file.len(),
+            modified: file.modified().ok(),
+            #[cfg(unix)]
+            inode: {
+                use std::os::unix::fs::MetadataExt;
+                (file.ino(), file.ctime(), file.ctime_nsec())
+            },
+        })
+    }
+}

@@ -1,0 +1,136 @@
+//! Serving HTTP/2.
+
+use std::{
+    convert::Infallible,
+    future::poll_fn,
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
+    time::SystemTime,
+};
+
+use bytes::Bytes;
+use h2::{Reason, RecvStream, server};
+use http::{
+    HeaderMap, Method, Request, Response,
+    header::{CONTENT_LENGTH, DATE, EXPECT},
+};
+use http_body::Body;
+use http_body_util::Either;
+
+use super::{Busy, Client, Serve, Unprocessed, socket::Socket};
+use crate::{
+    error::BoxError,
+    http2::{Pump, RequestBody, Responder, STREAM_WINDOW},
+};
+
+const MAX_STREAMS: u32 = 256;
+const CONNECTION_WINDOW: u32 = 16 << 20;
+
+pub(super) struct Connection<S> {
+    frames: server::Connection<Socket, Bytes>,
+    client: Client,
+    service: S,
+}
+
+pub(super) async fn open<S: Serve>(
+    socket: Socket,
+    client: Client,
+    service: S,
+) -> Result<Connection<S>, h2::Error> {
+    let frames = server::Builder::new()
+        .max_header_list_size(client.activity.tuning.max_header_bytes)
+        .max_concurrent_streams(MAX_STREAMS)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .handshake(socket)
+        .await?;
+    client.activity.set_multiplexed();
+    Ok(Connection {
+        frames,
+        client,
+        service,
+    })
+}
+
+impl<S: Serve> Connection<S> {
+    pub(super) fn shut_down(&mut self) {
+        self.frames.graceful_shutdown();
+    }
+
+    fn begin(&mut self, request: Request<RecvStream>, responder: Responder) {
+        let (busy, is_head) = (
+            self.client.activity.begin(),
+            request.method() == Method::HEAD,
+        );
+        let expects = request.headers().get(EXPECT);
+        let uninvited = (expects.filter(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue")))
+            .map(|_| responder.clone());
+        let mut request = request.map(|stream| Either::Right(RequestBody::new(stream, uninvited)));
+        request.extensions_mut().insert(self.client.peer);
+        request.extensions_mut().insert(responder.clone());
+        tokio::spawn(respond(
+            self.service.call(request),
+            responder,
+            is_head,
+            busy,
+        ));
+    }
+}
+
+impl<S: Serve> Future for Connection<S> {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        while let Some(Ok((request, respond))) = ready!(self.frames.poll_accept(cx)) {
+            self.begin(request, Responder::new(respond));
+        }
+        Poll::Ready(())
+    }
+}
+
+async fn respond<B>(
+    response: impl Future<Output = Result<Response<B>, Infallible>>,
+    responder: Responder,
+    is_head: bool,
+    _busy: Busy,
+) -> Option<()>
+where
+    B: Body<Data = Bytes, Error: Into<BoxError>> + Unpin,
+{
+    let mut response = pin!(response);
+    let answered = poll_fn(|cx| match response.as_mut().poll(cx) {
+        Poll::Ready(Ok(response)) => Poll::Ready(Some(response)),
+        Poll::Pending => responder.poll_cancelled(cx).map(|()| None),
+    });
+    let (mut head, mut body) = answered.await?.into_parts();
+    let mut respond = responder.finish()?;
+    if head.extensions.get::<Unprocessed>().is_some() {
+        respond.send_reset(Reason::REFUSED_STREAM);
+        return None;
+    }
+    complete(&mut head.headers, &body);
+    let is_whole = is_head || body.is_end_stream();
+    match respond.send_response(Response::from_parts(head, ()), is_whole) {
+        Ok(_) if is_whole => {}
+        Ok(stream) => {
+            let mut pump = Pump::new(stream);
+            poll_fn(|cx| pump.poll(&mut body, cx)).await.ok()?;
+        }
+        Err(_) => respond.send_reset(Reason::INTERNAL_ERROR),
+    }
+    None
+}
+
+/// Adds the fields that hyper adds in HTTP/1.1.
+fn complete(headers: &mut HeaderMap, body: &impl Body) {
+    if let (Some(length @ 1..), Ok(entry)) =
+        (body.size_hint().exact(), headers.try_entry(CONTENT_LENGTH))
+    {
+        drop(entry.or_try_insert(length.into()));
+    }
+    if !headers.contains_key(DATE)
+        && let Ok(date) = httpdate::fmt_http_date(SystemTime::now()).try_into()
+    {
+        drop(headers.try_insert(DATE, date));
+    }
+}

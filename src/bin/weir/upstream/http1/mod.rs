@@ -1,0 +1,7 @@
+//! Requests to the upstream over HTTP/1.1.
+
+mod connection;
+mod download;
+mod pool;
+
+pub(super) use self::{download::Download, pool::Pool};

@@ -1,0 +1,180 @@
+//! One connection: its streams, and whether it still answers.
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::Pin,
+    sync::{Arc, Mutex},
+    task::Poll,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use h2::{
+    Ping, PingPong,
+    client::{self, SendRequest},
+};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep, timeout},
+};
+
+use crate::{http2::STREAM_WINDOW, settings::Tuning, stream::Stream, sync::lock};
+
+/// gRPC servers end a connection that pings more often than this while they have sent nothing.
+const PING_EVERY: Duration = Duration::from_secs(300);
+const LEAST_PING_GAP: Duration = Duration::from_secs(1);
+const PONG_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The pool's hold on a connection, which closes once this is dropped and its streams have ended.
+pub(super) struct Connection {
+    sender: SendRequest<Bytes>,
+    expires: Instant,
+    health: Arc<Health>,
+}
+
+#[derive(Default)]
+struct Health {
+    state: Mutex<State>,
+    doubted: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    standing: Standing,
+    streams: usize,
+    responses: u64,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Standing {
+    #[default]
+    Sound,
+    /// It takes no new streams until a ping is answered.
+    Doubted,
+    Retired,
+}
+
+/// Room for one stream on a connection.
+pub(crate) struct Slot {
+    health: Arc<Health>,
+    /// How many responses the connection had carried when this was taken.
+    responses_before: u64,
+}
+
+impl Connection {
+    /// Waits for the upstream's settings, so that its limit on streams is known from the start.
+    pub(super) async fn open(stream: Stream, tuning: &Tuning) -> io::Result<Self> {
+        let (sender, mut frames) = client::Builder::new()
+            .enable_push(false)
+            .initial_max_send_streams(0)
+            .max_header_list_size(tuning.max_header_bytes)
+            .initial_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(i32::MAX as u32)
+            .handshake(stream)
+            .await
+            .map_err(io::Error::other)?;
+        let greeted = poll_fn(|cx| match Pin::new(&mut frames).poll(cx) {
+            Poll::Ready(_) => Poll::Ready(Err(io::Error::other(
+                "it does not speak HTTP/2, or is closing",
+            ))),
+            Poll::Pending if frames.max_concurrent_send_streams() > 0 => Poll::Ready(Ok(())),
+            Poll::Pending => Poll::Pending,
+        });
+        timeout(tuning.connect_timeout, greeted).await??;
+
+        let (health, pings) = (Arc::<Health>::default(), frames.ping_pong());
+        let connection = Self {
+            sender,
+            expires: Instant::now() + tuning.upstream_max_age,
+            health: health.clone(),
+        };
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = frames => {}
+                _ = health.until_silent(pings) => {
+                    tracing::warn!("an HTTP/2 connection to the upstream has gone silent, and is closed");
+                }
+            }
+            health.retire();
+        });
+        Ok(connection)
+    }
+
+    pub(super) fn is_spent(&self, now: Instant) -> bool {
+        now >= self.expires || lock(&self.health.state).standing == Standing::Retired
+    }
+
+    pub(super) fn take_slot(&self) -> Option<(SendRequest<Bytes>, Slot)> {
+        let max = self.sender.current_max_send_streams();
+        let mut state = lock(&self.health.state);
+        (state.standing == Standing::Sound && state.streams < max).then(|| {
+            state.streams += 1;
+            let slot = Slot {
+                health: self.health.clone(),
+                responses_before: state.responses,
+            };
+            (self.sender.clone(), slot)
+        })
+    }
+}
+
+impl Health {
+    fn retire(&self) {
+        lock(&self.state).standing = Standing::Retired;
+    }
+
+    /// Pings when in doubt, and now and then while there are streams.
+    async fn until_silent(&self, pings: Option<PingPong>) -> Option<()> {
+        let (mut pings, mut responses_at_last_ping) = (pings?, None);
+        loop {
+            let is_doubted = timeout(PING_EVERY, self.doubted.notified()).await.is_ok();
+            let State {
+                streams, responses, ..
+            } = *lock(&self.state);
+            if is_doubted && responses_at_last_ping == Some(responses) {
+                // Another ping could get its streams ended, and a new connection costs little.
+                self.retire();
+            } else if is_doubted || streams > 0 {
+                responses_at_last_ping = Some(responses);
+                timeout(PONG_TIMEOUT, pings.ping(Ping::opaque()))
+                    .await
+                    .ok()?
+                    .ok()?;
+                self.set(Standing::Doubted, Standing::Sound);
+                sleep(LEAST_PING_GAP).await;
+            }
+        }
+    }
+
+    fn set(&self, from: Standing, to: Standing) {
+        let standing = &mut lock(&self.state).standing;
+        if *standing == from {
+            *standing = to;
+        }
+    }
+}
+
+impl Slot {
+    pub(super) fn count_response(&self) {
+        lock(&self.health.state).responses += 1;
+    }
+
+    /// The connection takes no more streams.
+    pub(super) fn retire(&self) {
+        self.health.retire();
+    }
+}
+
+/// A request that timed out, or that its client gave up on, casts doubt on a connection that has carried
+/// no response since it was sent.
+impl Drop for Slot {
+    fn drop(&mut self) {
+        let mut state = lock(&self.health.state);
+        state.streams -= 1;
+        if state.responses == self.responses_before && state.standing == Standing::Sound {
+            state.standing = Standing::Doubted;
+            self.health.doubted.notify_one();
+        }
+    }
+}

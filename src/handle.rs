@@ -31,7 +31,7 @@ use crate::{
 /// ```
 pub struct Handle<R = Parts> {
     /// Replaced by each later setting on the layer.
-    shared: Arc<ArcSwap<Shared<R>>>,
+    pub(crate) shared: Arc<ArcSwap<Shared<R>>>,
 }
 
 impl<R> Handle<R> {

@@ -53,8 +53,9 @@
 //! | `redis` | `RedisStore`, for one limit across many servers |
 //! | `redis-tls` | `rediss://` URLs, by rustls |
 //! | `config` | The `config` module: rules from a TOML file or any serde format |
+//! | `batch` | The `batch` module: keys and quotas known only at run time, decided together |
 //! | `metrics` | Counters, gauges and histograms through the `metrics` facade |
-//! | `sidecar` | The `weir` binary, a reverse proxy with the same limiter |
+//! | `sidecar` | The `weir` binary, the same limiter as a reverse proxy, or as a service for gateways |
 //!
 //! [tower]: https://docs.rs/tower
 //! [axum]: https://docs.rs/axum
@@ -103,6 +104,8 @@ mod shared;
 
 mod layer;
 
+#[cfg(feature = "batch")]
+pub mod batch;
 pub mod outbound;
 
 #[cfg(feature = "config")]
@@ -154,6 +157,8 @@ mod manual {
         Architecture: "docs/architecture.md",
         Billing: "docs/billing.md",
         Configuration: "docs/configuration.md",
+        Envoy: "docs/envoy.md",
+        ForwardAuth: "docs/forward-auth.md",
         Fairness: "docs/fairness.md",
         Keys: "docs/keys.md",
         Metrics: "docs/metrics.md",

@@ -7,6 +7,7 @@ mod table;
 
 mod billing;
 mod check;
+mod gateways;
 mod layer;
 mod modes;
 mod redis;
@@ -20,7 +21,7 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 15] = [
+    let parts: [(&str, fn()); 16] = [
         ("router", router::policies),
         ("threads", router::threads),
         ("check", check::token_bucket),
@@ -34,6 +35,7 @@ fn main() {
         ("sql", billing::sql),
         ("tiers", billing::tier_table),
         ("sidecar", servers::sidecar),
+        ("gateways", gateways::run),
         ("waiters", waiters::run),
         ("modes", modes::run),
     ];

@@ -16,13 +16,13 @@ use crate::{
     table::{Target, interleaved, roomy, roomy_peer_layer, row},
 };
 
-fn on_core(core: &str, program: impl AsRef<std::ffi::OsStr>) -> Command {
+pub(crate) fn on_core(core: &str, program: impl AsRef<std::ffi::OsStr>) -> Command {
     let mut command = Command::new("taskset");
     command.args(["-c", core]).arg(program);
     command
 }
 
-fn nginx_on_core(core: &str, http: &str, port: u16) -> Nginx {
+pub(crate) fn nginx_on_core(core: &str, http: &str, port: u16) -> Nginx {
     let nginx = Nginx::start(&format!("keepalive_requests 1000000000; {http}"), port);
     output(Command::new("taskset").args(["-cp", core, &nginx.process.0.id().to_string()]));
     nginx

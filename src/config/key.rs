@@ -8,7 +8,7 @@ use http::{
     request::Parts,
 };
 
-use super::{problem::choose, value::List};
+use super::{Input, problem::choose, value::List};
 use crate::{
     Key,
     http::{
@@ -208,6 +208,15 @@ impl KeySpec {
             _ => Err("give one value for each part of the rule's `key`, in order")?,
         };
         Ok(if self.ignore_case { key.folded() } else { key })
+    }
+
+    pub(super) fn inputs(&self) -> impl Iterator<Item = Input> {
+        self.parts.iter().filter_map(|part| match part {
+            Part::Global | Part::Path => None,
+            Part::Ip => Some(Input::Address),
+            _ if part.is_host() => Some(Input::Host),
+            _ => Some(Input::HeaderOrQuery),
+        })
     }
 
     pub(super) fn is_address(&self) -> bool {

@@ -24,6 +24,7 @@
 mod calendar;
 mod key;
 mod limit;
+mod need;
 mod problem;
 mod rule;
 mod secret;
@@ -35,13 +36,18 @@ use std::{collections::HashSet, fmt, path::Path, str::FromStr};
 
 use serde::{Deserialize, Deserializer, de, de::IgnoredAny};
 
+pub use self::{
+    need::{Input, Need},
+    secret::expand_env,
+    source::Source,
+    value::deserialize_duration,
+};
 use self::{
     problem::{At, Problem, choose},
     rule::{CheckedRule, RawRule},
     store::{RawStore, StoreSettings},
     value::List,
 };
-pub use self::{secret::expand_env, source::Source, value::deserialize_duration};
 use crate::{
     Error, Headers, Key, RateLimitLayer, Rule, error::Quoted, http::rejection::Style, key::ClientIp,
 };
@@ -87,6 +93,10 @@ struct RawConfig {
     _access_log: Option<IgnoredAny>,
     #[serde(rename = "cors_origins")]
     _cors_origins: Option<IgnoredAny>,
+    #[serde(rename = "forward_auth")]
+    _forward_auth: Option<IgnoredAny>,
+    #[serde(rename = "envoy")]
+    _envoy: Option<IgnoredAny>,
     #[serde(rename = "sidecar")]
     _sidecar: Option<IgnoredAny>,
 }
@@ -135,6 +145,11 @@ impl Config {
             Error::new(format!("no rule with a `limit` is named {}", Quoted(rule)))
         })?;
         found.key(values, &self.client_ip).map_err(Error::new)
+    }
+
+    /// What the rules read besides a request's method and path, for a program that may not have it all.
+    pub fn needs(&self) -> impl Iterator<Item = &Need> {
+        self.rules.iter().flat_map(|checked| &checked.needs)
     }
 
     /// How these rules find a client's address.
@@ -237,7 +252,7 @@ impl FromStr for Config {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        Source::decode(None, text.as_bytes())?.config()
+        Source::decode(None, text.as_bytes(), source::MAX_MEBIBYTES)?.config()
     }
 }
 

@@ -26,7 +26,7 @@ const TOP_LEVEL: [&str; 10] = [
     "headers",
 ];
 
-const MAX_BYTES: usize = 1 << 20;
+pub(super) const MAX_MEBIBYTES: u16 = 1;
 
 /// The text of a TOML file, for a program that keeps settings of its own beside the rules.
 #[derive(Clone)]
@@ -43,20 +43,37 @@ impl Source {
     ///
     /// If it cannot be read, is larger, or is in another encoding.
     pub fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let (path, mut bytes) = (path.as_ref(), Vec::new());
-        File::open(path)
-            .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
-            .map_err(|error| Error::new(format!("cannot read {}: {error}", path.display())))?;
-        Self::decode(Some(path), &bytes)
+        Self::read_up_to(path, MAX_MEBIBYTES)
     }
 
-    pub(super) fn decode(path: Option<&Path>, bytes: &[u8]) -> Result<Self, Error> {
+    /// [`read`](Self::read), with another limit on the file's size.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot be read, is larger, or is in another encoding.
+    pub fn read_up_to(path: impl AsRef<Path>, mebibytes: u16) -> Result<Self, Error> {
+        let (path, mut bytes) = (path.as_ref(), Vec::new());
+        File::open(path)
+            .and_then(|file| {
+                file.take((u64::from(mebibytes) << 20) + 1)
+                    .read_to_end(&mut bytes)
+            })
+            .map_err(|error| Error::new(format!("cannot read {}: {error}", path.display())))?;
+        Self::decode(Some(path), &bytes, mebibytes)
+    }
+
+    /// The text, with no byte-order mark and with `\n` for each line ending.
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub(super) fn decode(path: Option<&Path>, bytes: &[u8], mebibytes: u16) -> Result<Self, Error> {
         let prefix = path
             .map(|path| format!("{}, ", path.display()))
             .unwrap_or_default();
-        if bytes.len() > MAX_BYTES {
+        if bytes.len() as u64 > u64::from(mebibytes) << 20 {
             return Err(Error::new(format!(
-                "{prefix}the configuration is larger than 1 MiB; check that it is the right file"
+                "{prefix}the configuration is larger than {mebibytes} MiB; check that it is the right file"
             )));
         }
         // TOML starts with an ASCII character, so a zero byte shows UTF-16 that has no mark.

@@ -90,7 +90,7 @@ impl Style {
     }
 
     /// `grpc_type` is the content type of a request that is gRPC.
-    fn usual_response(
+    pub(crate) fn usual_response(
         &self,
         grpc_type: Option<&HeaderValue>,
         refusal: &Refusal,

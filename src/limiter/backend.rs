@@ -3,7 +3,7 @@
 use std::{
     any::Any,
     sync::{Arc, OnceLock},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use super::waiters::Waiters;
@@ -93,12 +93,21 @@ impl Backend {
 
     /// Decides within the deadline. An error means that the policy is to refuse.
     pub(crate) fn decide(self: &Arc<Self>, charges: &[Charge]) -> Answer {
-        self.apply(charges, self.on_failure.response)
+        self.decide_within(charges, Duration::MAX)
+    }
+
+    /// [`decide`](Self::decide), for a caller that may have less `patience` than the deadline.
+    pub(crate) fn decide_within(
+        self: &Arc<Self>,
+        charges: &[Charge],
+        patience: Duration,
+    ) -> Answer {
+        self.apply(charges, self.on_failure.response, patience)
     }
 
     /// Like [`decide`](Self::decide), but reports a failure instead of standing in for the store.
     pub(crate) async fn administer(self: &Arc<Self>, charges: &[Charge]) -> Result<Verdict, Error> {
-        let answer = self.apply(charges, Response::Closed);
+        let answer = self.apply(charges, Response::Closed, Duration::MAX);
         (answer.resolve().await).map_err(|error| Error::new(format!("the store failed: {error}")))
     }
 
@@ -108,7 +117,7 @@ impl Backend {
             _ if charges.is_empty() => Answer::ready(Ok(Verdict::default())),
             Source::Open => Answer::ready(Ok(Verdict::default())),
             Source::Local => Answer::ready(Ok(self.decide_locally(charges))),
-            _ => self.apply(charges, Response::Closed),
+            _ => self.apply(charges, Response::Closed, Duration::MAX),
         }
     }
 
@@ -117,7 +126,12 @@ impl Backend {
         self.correct(source, charges).detach();
     }
 
-    fn apply(self: &Arc<Self>, charges: &[Charge], response: Response) -> Answer {
+    fn apply(
+        self: &Arc<Self>,
+        charges: &[Charge],
+        response: Response,
+        patience: Duration,
+    ) -> Answer {
         if let Err(error) = self.breaker.permit(|| self.store.__weir_route(charges)) {
             return Answer::ready(self.fail(charges, error, response));
         }
@@ -129,7 +143,7 @@ impl Backend {
                 Answer::later(async move {
                     let deadline =
                         (this.on_failure.deadline).unwrap_or_else(|| this.store.deadline());
-                    let result = deadline::within(deadline, future).await;
+                    let result = deadline::within(deadline.min(patience), future).await;
                     if let Some(started) = started {
                         telemetry::store_latency(started.elapsed());
                     }

@@ -14,7 +14,7 @@ static IN_USE: Mutex<Vec<Weak<Namespace>>> = Mutex::new(Vec::new());
 /// One layer's use of a namespace. Its clones, and the rules that replace its own, keep it.
 #[derive(Default)]
 pub(crate) struct Namespace {
-    pub(super) name: String,
+    pub(crate) name: String,
     store: Option<StoreId>,
     /// The quotas of each of the layer's rules, by name.
     rules: Mutex<HashMap<String, Tier>>,

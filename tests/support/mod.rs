@@ -12,6 +12,8 @@ pub mod postgres;
 pub mod process;
 pub mod redis;
 #[cfg(feature = "sidecar")]
+pub mod rls;
+#[cfg(feature = "sidecar")]
 pub mod weir;
 
 use std::time::Duration;

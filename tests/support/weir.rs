@@ -25,16 +25,35 @@ impl Weir {
         Self::with_flags(command, &[], upstream, config)
     }
 
-    pub fn with_flags(mut command: Command, flags: &[&str], upstream: &str, config: &str) -> Self {
-        let (port, dir) = (free_port(), TempDir::new().unwrap());
+    pub fn with_flags(command: Command, flags: &[&str], upstream: &str, config: &str) -> Self {
+        let port = free_port();
         let header = format!("listen = '127.0.0.1:{port}'\nupstream = '{upstream}'\n");
-        let file = dir.path().join("weir.toml");
-        fs::write(&file, [&header, config].concat()).unwrap();
+        let weir = Self::with_files(
+            command,
+            flags,
+            &[("weir.toml", &[&header, config].concat())],
+            port,
+        );
+        Self { header, ..weir }
+    }
+
+    /// `files` are names and contents, `weir.toml` among them. `port` is the last that it listens on.
+    pub fn with_files(
+        mut command: Command,
+        flags: &[&str],
+        files: &[(&str, &str)],
+        port: u16,
+    ) -> Self {
+        let dir = TempDir::new().unwrap();
+        for (name, text) in files {
+            fs::create_dir_all(dir.path().join(name).parent().unwrap()).unwrap();
+            fs::write(dir.path().join(name), text).unwrap();
+        }
         let log = fs::File::create(dir.path().join("log")).unwrap();
         let mut process = Process::spawn(
             command
                 .args(["run", "--log-format", "json", "--config"])
-                .arg(file)
+                .arg(dir.path().join("weir.toml"))
                 .args(flags)
                 .stderr(log),
         );
@@ -42,7 +61,7 @@ impl Weir {
         Self {
             port,
             process,
-            header,
+            header: String::new(),
             dir,
         }
     }

@@ -7,8 +7,9 @@ use serde::Deserialize;
 use tower_weir::config::Config;
 
 use crate::{
+    descriptors::Domains,
     error::BoxError,
-    settings::{self, Address, Destination, File, Origin, Setup},
+    settings::{Address, Destination, File, Loaded, Origin, Setup},
 };
 
 const EXAMPLES: &str = r#"Examples:
@@ -30,7 +31,8 @@ A small weir.toml:
 SIGHUP reloads the file. SIGTERM finishes the requests in flight, then exits.
 RUST_LOG=tower_weir=debug logs each refusal."#;
 
-/// A rate-limiting reverse proxy: it rejects, delays or sheds requests that are over a limit.
+/// A rate limiter, as a reverse proxy or as a service that a gateway asks. It rejects, delays or sheds
+/// requests that are over a limit.
 #[derive(Parser)]
 #[command(name = "weir", version, after_help = EXAMPLES)]
 pub(crate) struct Cli {
@@ -126,30 +128,20 @@ pub(crate) enum LogFormat {
 impl RunArgs {
     /// Reads the file, if there is one, and lays the flags over it.
     pub(crate) fn setup(&self) -> Result<Setup, BoxError> {
-        let (file, config) = match &self.config {
-            Some(path) => settings::read(path)?,
-            None => (File::default(), self.rule()?),
+        let mut loaded = match &self.config {
+            Some(path) => Loaded::read(path)?,
+            None => Loaded {
+                file: File::default(),
+                config: self.rule()?,
+                domains: Domains::default(),
+            },
         };
-        let admin = self.admin.clone().or(file.admin);
-        if file.admin_token.is_some() && admin.is_none() {
-            return Err("`admin_token` is for the admin listener; add one, such as admin = \"127.0.0.1:9090\"".into());
-        }
-        Ok(Setup {
-            listen: self
-                .listen
-                .clone()
-                .or(file.listen)
-                .ok_or("say where to listen, such as listen = \"127.0.0.1:8080\"")?,
-            upstream: (self.upstream.clone().or(file.upstream)).ok_or(
-                "say where to send requests, such as upstream = \"http://127.0.0.1:3000\"",
-            )?,
-            admin,
-            admin_token: file.admin_token,
-            access_log: self.access_log.clone().or(file.access_log),
-            cors_origins: file.cors_origins,
-            tuning: file.sidecar,
-            config,
-        })
+        let file = &mut loaded.file;
+        file.listen = self.listen.clone().or(file.listen.take());
+        file.upstream = self.upstream.clone().or(file.upstream.take());
+        file.admin = self.admin.clone().or(file.admin.take());
+        file.access_log = self.access_log.clone().or(file.access_log.take());
+        Setup::new(loaded)
     }
 
     fn rule(&self) -> Result<Config, BoxError> {

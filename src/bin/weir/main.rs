@@ -1,4 +1,4 @@
-//! `weir`: tower-weir's rate limiter as a reverse proxy in front of any HTTP service.
+//! `weir`: tower-weir's rate limiter as a reverse proxy, or as a service that a gateway asks.
 
 // Each module builds on those above it.
 mod error;
@@ -7,8 +7,11 @@ mod sync;
 mod throttle;
 
 mod http2;
+mod yaml;
 
 mod body;
+mod descriptors;
+
 mod settings;
 
 mod server;
@@ -16,6 +19,8 @@ mod upstream;
 
 mod access_log;
 mod admin;
+mod envoy;
+mod forward_auth;
 mod proxy;
 
 mod cli;

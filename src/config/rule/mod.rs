@@ -3,6 +3,7 @@
 mod allowance;
 mod cost;
 mod fairness;
+mod needs;
 mod response;
 mod scope;
 mod statuses;
@@ -12,6 +13,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::{
+    Need,
     calendar::Moment,
     key::KeySpec,
     limit::RawTier,
@@ -69,6 +71,7 @@ pub(super) struct CheckedRule {
     pub(super) rule: Rule,
     pub(super) words: String,
     pub(super) has_quotas: bool,
+    pub(super) needs: Vec<Need>,
     key: KeySpec,
     fallback_key: Option<KeySpec>,
 }
@@ -115,6 +118,7 @@ impl RawRule {
             rule,
             words: format!("Rule {}:\n  {}", Quoted(&self.name), words.join("\n  ")),
             has_quotas: self.limit.is_some(),
+            needs: self.needs(),
             key,
             fallback_key,
         })

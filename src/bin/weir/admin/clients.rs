@@ -12,7 +12,7 @@ use tower_weir::{Handle, Usage, config::Config};
 
 use crate::{
     body::{self, Inbound},
-    settings::Token,
+    settings::{List, Token},
 };
 
 const MAX_BODY: usize = 8 << 10;
@@ -42,14 +42,7 @@ impl Action {
 #[serde(deny_unknown_fields)]
 struct Question {
     rule: String,
-    key: Values,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged)]
-enum Values {
-    One(String),
-    Several(Vec<String>),
+    key: List,
 }
 
 type Problem = (StatusCode, String);
@@ -99,10 +92,7 @@ async fn answer(
     config: &Config,
     handle: &Handle,
 ) -> Result<Value, Problem> {
-    let values = match key {
-        Values::One(value) => vec![value.as_str()],
-        Values::Several(values) => values.iter().map(String::as_str).collect(),
-    };
+    let values: Vec<_> = key.0.iter().map(String::as_str).collect();
     let key = (config.key(rule, &values))
         .map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
     let failed = |error: tower_weir::Error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string());

@@ -5,19 +5,40 @@ use std::{
     path::Path,
 };
 
-use crate::{error::BoxError, settings};
+use crate::{
+    error::BoxError,
+    settings::{ForwardAuthTable, Loaded},
+};
 
 /// Describes a file. One written for the library alone is valid too.
 pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
-    let (file, config) = settings::read(path)?;
-    let route = match (file.listen, file.upstream) {
-        (Some(listen), Some(upstream)) => {
-            format!("Listens on {listen}, and forwards to {upstream}.")
-        }
-        _ => "`weir run` will also need `listen` and `upstream`, here or as flags.".to_owned(),
-    };
+    let Loaded {
+        file,
+        config,
+        domains,
+    } = Loaded::read(path)?;
     let mut out = io::stdout().lock();
-    writeln!(out, "{route}")?;
+    let reads_rules =
+        file.envoy.is_none() || file.upstream.is_some() || file.forward_auth.is_some();
+    match (file.listen, file.upstream) {
+        (Some(listen), Some(upstream)) => {
+            writeln!(out, "Listens on {listen}, and forwards to {upstream}.")?
+        }
+        (None, None) if file.forward_auth.is_some() || file.envoy.is_some() => {}
+        _ => writeln!(
+            out,
+            "`weir run` will also need `listen` and `upstream`, here or as flags."
+        )?,
+    }
+    if let Some(ForwardAuthTable { listen, gateway }) = file.forward_auth {
+        writeln!(out, "Answers {gateway}'s forward auth calls on {listen}.")?;
+    }
+    if let Some(envoy) = file.envoy {
+        writeln!(out, "Is Envoy's rate limit service on {}.", envoy.listen)?;
+        if let Some(http) = envoy.http {
+            writeln!(out, "Serves /json and /healthcheck on {http}.")?;
+        }
+    }
     if let Some(admin) = file.admin {
         writeln!(out, "Serves /metrics and /healthz on {admin}.")?;
     }
@@ -42,5 +63,15 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
             "In a browser, pages from {origins} can read refusals and the limit headers."
         )?;
     }
-    Ok(writeln!(out, "{config}")?)
+    let words = config.to_string();
+    match (reads_rules, config.rules().next()) {
+        (true, _) => writeln!(out, "{words}")?,
+        (false, Some(_)) => writeln!(
+            out,
+            "{words}\nWarning: [envoy] reads only its own files, so no listener uses these rules."
+        )?,
+        // Its last line says that every request passes.
+        (false, None) => writeln!(out, "{}", words.rsplit_once('\n').unwrap_or_default().0)?,
+    }
+    Ok(write!(out, "{domains}")?)
 }

@@ -9,6 +9,7 @@ use http::{
         ACCESS_CONTROL_EXPOSE_HEADERS, ORIGIN, VARY,
     },
 };
+use tower_weir::RateLimitLayer;
 
 use super::hop::has_token;
 use crate::settings::CorsOrigins;
@@ -19,6 +20,14 @@ const EXPOSED: HeaderValue = HeaderValue::from_static(
     "retry-after, x-ratelimit-limit, x-ratelimit-remaining, x-ratelimit-reset, ratelimit, \
      ratelimit-policy, grpc-status, grpc-message, grpc-retry-pushback-ms",
 );
+
+/// Lets pages from `origins` read the layer's refusals.
+pub(crate) fn explain_refusals(layer: RateLimitLayer, origins: CorsOrigins) -> RateLimitLayer {
+    layer.on_refusal(move |request, _, mut response| {
+        Access::of(&request.headers, &origins).allow(response.headers_mut());
+        response
+    })
+}
 
 /// What one request's origin may read.
 pub(super) enum Access {

@@ -14,14 +14,14 @@ use http_body::Body;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tower_service::Service;
-use tower_weir::{Hold, NotServed, RateLimitLayer, Receipt};
+use tower_weir::{Hold, NotServed, Receipt};
 
 use super::{cors::Access, failure, hop, rewrite::Rewriter};
 use crate::{
     body::Inbound,
     error::BoxError,
     server::{Activity, Client},
-    settings::{CorsOrigins, Latest},
+    settings::{CorsOrigins, Latest, Origin},
     upstream::{Download, Exchange, Failure, Upload, Upstream},
 };
 
@@ -34,25 +34,14 @@ pub(crate) struct Proxy {
 }
 
 impl Proxy {
-    pub(crate) fn new(latest: &Latest) -> Result<Arc<Self>, BoxError> {
+    pub(crate) fn new(upstream: &Origin, latest: &Latest) -> Result<Arc<Self>, BoxError> {
         let setup = latest.load();
         Ok(Arc::new(Self {
-            rewriter: Rewriter::new(latest)?,
-            upstream: Upstream::new(&setup.upstream, setup.tuning)?,
+            rewriter: Rewriter::new(upstream, latest)?,
+            upstream: Upstream::new(upstream, setup.tuning)?,
             timeout: setup.tuning.upstream_timeout,
             cors_origins: setup.cors_origins.clone(),
         }))
-    }
-
-    /// Lets the pages in `cors_origins` read the layer's refusals.
-    pub(crate) fn explain_refusals(&self, layer: RateLimitLayer) -> RateLimitLayer {
-        let Some(origins) = self.cors_origins.clone() else {
-            return layer;
-        };
-        layer.on_refusal(move |request, _, mut response| {
-            Access::of(&request.headers, &origins).allow(response.headers_mut());
-            response
-        })
     }
 }
 

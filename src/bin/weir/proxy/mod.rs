@@ -7,4 +7,7 @@ mod hop;
 mod host;
 mod rewrite;
 
-pub(crate) use self::forward::{Forward, Proxy};
+pub(crate) use self::{
+    cors::explain_refusals,
+    forward::{Forward, Proxy},
+};

@@ -29,15 +29,12 @@ pub(crate) struct Rewriter {
 }
 
 impl Rewriter {
-    pub(crate) fn new(latest: &Latest) -> Result<Self, BoxError> {
+    pub(crate) fn new(upstream: &Origin, latest: &Latest) -> Result<Self, BoxError> {
         let setup = latest.load();
         Ok(Self {
-            origin: setup.upstream.clone(),
-            host: setup.upstream.authority.as_str().try_into()?,
-            preserve_host: setup
-                .tuning
-                .preserve_host
-                .unwrap_or(setup.upstream.is_local()),
+            origin: upstream.clone(),
+            host: upstream.authority.as_str().try_into()?,
+            preserve_host: setup.tuning.preserve_host.unwrap_or(upstream.is_local()),
             always_http2: setup.tuning.upstream_http2,
             latest: latest.clone(),
         })

@@ -5,6 +5,8 @@ use std::fmt;
 use http::{HeaderValue, Uri};
 use serde::{Deserialize, Deserializer, de};
 
+use super::List;
+
 /// Whose pages may read the sidecar's own responses in a browser.
 #[derive(Clone, PartialEq)]
 pub(crate) enum CorsOrigins {
@@ -55,20 +57,10 @@ fn origin(text: &str) -> Result<HeaderValue, &'static str> {
 
 impl<'de> Deserialize<'de> for CorsOrigins {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(
-            untagged,
-            expecting = "`cors_origins`: write an origin in quotes, or a list of them"
-        )]
-        enum Written {
-            One(String),
-            Several(Vec<String>),
-        }
-        let texts = match Written::deserialize(deserializer)? {
-            Written::One(text) => vec![text],
-            Written::Several(texts) => texts,
-        };
-        Self::parse(&texts).map_err(|why| de::Error::custom(format!("`cors_origins`: {why}")))
+        let origins = List::deserialize(deserializer)
+            .map_err(|_| "write an origin in quotes, or a list of them".to_owned())
+            .and_then(|List(texts)| Self::parse(&texts));
+        origins.map_err(|why| de::Error::custom(format!("`cors_origins`: {why}")))
     }
 }
 

@@ -3,57 +3,104 @@
 mod address;
 mod cors;
 mod destination;
+mod file;
+mod gateways;
+mod list;
 mod origin;
 mod token;
 mod tuning;
 
-use std::{path::Path, sync::Arc};
+use std::{collections::HashSet, sync::Arc};
 
 use arc_swap::ArcSwap;
-use serde::{Deserialize, de::IgnoredAny};
-use tower_weir::config::{Config, Source};
+use http::HeaderName;
+use tower_weir::config::{Config, Input};
 
 pub(crate) use self::{
-    address::Address, cors::CorsOrigins, destination::Destination, origin::Origin, token::Token,
+    address::Address,
+    cors::CorsOrigins,
+    destination::Destination,
+    file::{File, Loaded, files_of},
+    gateways::{EnvoyTable, ForwardAuthTable, Gateway},
+    list::List,
+    origin::Origin,
+    token::Token,
     tuning::Tuning,
 };
-use crate::error::BoxError;
+use crate::{descriptors::Domains, error::BoxError};
 
 /// The setup as it was last loaded.
 pub(crate) type Latest = Arc<ArcSwap<Setup>>;
 
 /// Everything that `weir run` needs.
 pub(crate) struct Setup {
-    pub(crate) listen: Address,
-    pub(crate) upstream: Origin,
+    /// Where it listens as a proxy, and where that leads.
+    pub(crate) proxy: Option<(Address, Origin)>,
+    pub(crate) forward_auth: Option<ForwardAuthTable>,
+    pub(crate) envoy: Option<EnvoyTable>,
     pub(crate) admin: Option<Address>,
     pub(crate) admin_token: Option<Token>,
     pub(crate) access_log: Option<Destination>,
     pub(crate) cors_origins: Option<CorsOrigins>,
     pub(crate) tuning: Tuning,
     pub(crate) config: Config,
-}
-
-/// The rest of the file is [`Config`]'s, which also refuses unknown fields.
-#[derive(Default, Deserialize)]
-pub(crate) struct File {
-    pub(crate) listen: Option<Address>,
-    pub(crate) upstream: Option<Origin>,
-    pub(crate) admin: Option<Address>,
-    pub(crate) admin_token: Option<Token>,
-    pub(crate) access_log: Option<Destination>,
-    pub(crate) cors_origins: Option<CorsOrigins>,
-    #[serde(default)]
-    pub(crate) sidecar: Tuning,
-    trusted_proxies: Option<IgnoredAny>,
+    /// What any rule reads, and the header that names the client.
+    pub(crate) inputs: HashSet<Input>,
+    pub(crate) forwarded_header: HeaderName,
+    pub(crate) domains: Domains,
 }
 
 impl Setup {
+    pub(crate) fn new(
+        Loaded {
+            file,
+            config,
+            domains,
+        }: Loaded,
+    ) -> Result<Self, BoxError> {
+        let proxy = match (file.listen, file.upstream) {
+            (Some(listen), Some(upstream)) => Some((listen, upstream)),
+            (None, None) if file.forward_auth.is_some() || file.envoy.is_some() => None,
+            (None, _) => Err("say where to listen, such as listen = \"127.0.0.1:8080\"")?,
+            (_, None) => {
+                Err("say where to send requests, such as upstream = \"http://127.0.0.1:3000\"")?
+            }
+        };
+        if file.admin_token.is_some() && file.admin.is_none() {
+            Err(
+                "`admin_token` is for the admin listener; add one, such as admin = \"127.0.0.1:9090\"",
+            )?;
+        }
+        Ok(Self {
+            proxy,
+            forward_auth: file.forward_auth,
+            envoy: file.envoy,
+            admin: file.admin,
+            admin_token: file.admin_token,
+            access_log: file.access_log,
+            cors_origins: file.cors_origins,
+            tuning: file.sidecar,
+            inputs: config.needs().map(|need| need.input()).collect(),
+            forwarded_header: file
+                .forwarded_header
+                .as_deref()
+                .unwrap_or("x-forwarded-for")
+                .trim()
+                .parse()?,
+            config,
+            domains,
+        })
+    }
+
     /// The settings that differ from those of `running`, and that a reload cannot apply.
     pub(crate) fn needs_restart(&self, running: &Self) -> Vec<&'static str> {
+        let [(listen, upstream), was] = [self, running].map(|it| it.proxy.clone().unzip());
+        let envoy = |it: &Self| it.envoy.clone().map(|envoy| (envoy.listen, envoy.http));
         let changes = [
-            ("listen", self.listen != running.listen),
-            ("upstream", self.upstream != running.upstream),
+            ("listen", listen != was.0),
+            ("upstream", upstream != was.1),
+            ("forward_auth", self.forward_auth != running.forward_auth),
+            ("envoy", envoy(self) != envoy(running)),
             ("admin", self.admin != running.admin),
             ("access_log", self.access_log != running.access_log),
             ("cors_origins", self.cors_origins != running.cors_origins),
@@ -65,26 +112,12 @@ impl Setup {
         own.chain(self.config.needs_restart(&running.config))
             .collect()
     }
-}
 
-pub(crate) fn read(path: &Path) -> Result<(File, Config), BoxError> {
-    let source = Source::read(path)?;
-    let config = source.config()?;
-    let file: File = source.parse()?;
-    // An editor or a deploy that has only truncated the file so far must not lift every limit.
-    if config.rules().next().is_none() && file.upstream.is_none() {
-        return Err(format!(
-            "{} has no rules and no upstream; see `weir --help` for an example",
-            path.display()
-        )
-        .into());
+    /// Whether this looks like the first half of a file that replaces `before`.
+    pub(crate) fn may_be_cut_short(&self, before: &Self) -> bool {
+        let has_rules = |it: &Self| it.config.rules().next().is_some();
+        (has_rules(before) && !has_rules(self))
+            || (before.envoy.is_some() && self.envoy.is_none())
+            || self.domains.empties_any_of(&before.domains)
     }
-    if file.sidecar.proxy_protocol && file.trusted_proxies.is_none() {
-        return Err(format!(
-            "{} sets `proxy_protocol`, but no proxy is trusted to use it; add `trusted_proxies`",
-            path.display()
-        )
-        .into());
-    }
-    Ok((file, config))
 }

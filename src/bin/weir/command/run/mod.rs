@@ -15,24 +15,19 @@ use crate::{cli::RunArgs, error::BoxError};
 pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     let mut signals = Signals::listen()?;
     // It starts before the file is read, so that no change falls between the two.
-    let mut watch = Watch::new(args.config.iter().filter(|_| args.watch).cloned().collect());
+    let mut watch = Watch::new(args.config.clone().filter(|_| args.watch));
     let sidecar = Sidecar::start(args.setup()?).await?;
     loop {
-        let setup = tokio::select! {
+        let result = tokio::select! {
             order = signals.next() => match order {
                 Order::Stop => break,
                 Order::Reload => {
                     sidecar.reopen_log();
-                    args.setup()
+                    args.setup().and_then(|setup| sidecar.reload(setup))
                 }
             },
-            setup = watch.next(|| args.setup()) => setup.and_then(|setup| {
-                let has_rules = setup.config.rules().next().is_some();
-                let why = "the file has no rules, and may be half written; send SIGHUP if that is meant";
-                Ok(has_rules.then_some(setup).ok_or(why)?)
-            }),
+            setup = watch.next(|| args.setup()) => setup.and_then(|setup| sidecar.reload_unasked(setup)),
         };
-        let result = setup.and_then(|setup| sidecar.reload(setup));
         let outcome = if result.is_ok() { "ok" } else { "failed" };
         metrics::counter!("weir_reloads_total", "outcome" => outcome).increment(1);
         match result {

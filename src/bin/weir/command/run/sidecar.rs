@@ -3,16 +3,20 @@
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+use metrics_exporter_prometheus::PrometheusHandle;
 use tower_layer::Layer;
-use tower_weir::Handle;
+use tower_weir::{Handle, RateLimitLayer};
 
 use crate::{
     access_log::{AccessLog, Logged},
     admin::{self, Admin},
+    envoy::{Decider, Grpc, Json},
     error::BoxError,
-    proxy::{Forward, Proxy},
-    server::{Listener, Server},
-    settings::{Latest, Setup, Tuning},
+    forward_auth::{Allow, ForwardAuth},
+    proxy::{self, Forward, Proxy},
+    server::{Client, Listener, Serve, Server},
+    settings::{Address, EnvoyTable, ForwardAuthTable, Latest, Origin, Setup, Tuning},
 };
 
 const ADMIN_CONNECTIONS: NonZeroU32 = NonZeroU32::new(16).unwrap();
@@ -26,7 +30,10 @@ pub(super) struct Sidecar {
     setup: Arc<Setup>,
     latest: Latest,
     handle: Handle,
-    server: Server,
+    tuning: Tuning,
+    /// All but the admin listener, which goes on while these drain.
+    servers: Vec<Server>,
+    grpc: Option<Grpc>,
     admin: Option<(Admin, Server)>,
     log: Option<Arc<AccessLog>>,
 }
@@ -43,53 +50,150 @@ impl Sidecar {
         let log = (setup.access_log.as_ref())
             .map(|to| AccessLog::start(to, &latest))
             .transpose()?;
-        let proxy = Proxy::new(&latest)?;
-        let mut layer = proxy.explain_refusals(setup.config.layer().await?);
+        let mut layer = setup.config.layer().await?;
+        if let Some(origins) = setup.cors_origins.clone() {
+            layer = proxy::explain_refusals(layer, origins);
+        }
         if setup.tuning.websockets_in_flight {
             layer = layer.expose_receipt();
         }
         if log.is_some() {
             layer = layer.expose_report();
         }
-        let handle = layer.handle();
-
-        let mut admin = None;
-        if let Some((address, metrics)) = setup.admin.as_ref().zip(metrics) {
-            let listener = Listener::bind(address)?;
-            tracing::info!(address = %listener.address, "serving /metrics and /healthz");
-            let pages = Admin::new(metrics, handle.clone(), latest.clone());
-            let tuning = Tuning {
-                max_connections: ADMIN_CONNECTIONS,
-                ..Tuning::default()
-            };
-            admin = Some((
-                pages.clone(),
-                Server::start(listener, tuning, &latest, move |_| pages.clone()),
-            ));
-        }
-        let tuning = within_file_limit(setup.tuning);
-        let listener = Listener::bind(&setup.listen)?;
-        tracing::info!(address = %listener.address, upstream = %setup.upstream, "listening");
-        let server = Server::start(listener, tuning, &latest, {
-            let log = log.clone();
-            move |client| Logged {
-                inner: layer.layer(Forward::new(proxy.clone(), client)),
-                log: log.clone(),
-            }
-        });
-        Ok(Self {
-            setup,
+        let mut sidecar = Self {
+            tuning: within_file_limit(setup.tuning),
+            setup: setup.clone(),
             latest,
-            handle,
-            server,
-            admin,
+            handle: layer.handle(),
+            servers: Vec::new(),
+            grpc: None,
+            admin: None,
             log,
+        };
+        if let Some((address, metrics)) = setup.admin.as_ref().zip(metrics) {
+            sidecar.serve_admin(address, metrics)?;
+        }
+        if let Some(table) = &setup.envoy {
+            sidecar.serve_envoy(table).await?;
+        }
+        if let Some(table) = &setup.forward_auth {
+            sidecar.serve_forward_auth(table, layer.clone())?;
+        }
+        if let Some((address, upstream)) = &setup.proxy {
+            sidecar.serve_proxy(address, upstream, layer)?;
+        }
+        Ok(sidecar)
+    }
+
+    fn serve_admin(
+        &mut self,
+        address: &Address,
+        metrics: PrometheusHandle,
+    ) -> Result<(), BoxError> {
+        let listener = Listener::bind(address)?;
+        tracing::info!(address = %listener.address, "serving /metrics and /healthz");
+        let pages = Admin::new(metrics, self.handle.clone(), self.latest.clone());
+        let tuning = Tuning {
+            max_connections: ADMIN_CONNECTIONS,
+            ..Tuning::default()
+        };
+        self.admin = Some((
+            pages.clone(),
+            Server::start(listener, tuning, &self.latest, move |_| pages.clone()),
+        ));
+        Ok(())
+    }
+
+    async fn serve_envoy(&mut self, table: &EnvoyTable) -> Result<(), BoxError> {
+        let decider = Decider {
+            handle: self.handle.clone(),
+            latest: self.latest.clone(),
+        };
+        let grpc = Grpc::new(decider.clone()).await;
+        self.grpc = Some(grpc.clone());
+        self.serve_gateway(
+            &table.listen,
+            "serving Envoy's rate limit service",
+            move |_| grpc.clone(),
+        )?;
+        (table.http.iter()).try_for_each(|address| {
+            let json = Json(decider.clone());
+            self.serve_gateway(address, "serving /json and /healthcheck", move |_| {
+                json.clone()
+            })
         })
     }
 
+    fn serve_forward_auth(
+        &mut self,
+        table: &ForwardAuthTable,
+        layer: RateLimitLayer,
+    ) -> Result<(), BoxError> {
+        let (gateway, latest, log) = (table.gateway, self.latest.clone(), self.log.clone());
+        self.serve_gateway(&table.listen, "serving forward auth", move |_| {
+            ForwardAuth {
+                limiter: Logged {
+                    inner: layer.layer(Allow),
+                    log: log.clone(),
+                },
+                gateway,
+                latest: latest.clone(),
+            }
+        })
+    }
+
+    fn serve_gateway<S: Serve>(
+        &mut self,
+        address: &Address,
+        what: &str,
+        make: impl Fn(Client) -> S + Send + Sync + 'static,
+    ) -> Result<(), BoxError> {
+        let listener = Listener::bind(address)?;
+        tracing::info!(address = %listener.address, "{what}");
+        let tuning = Tuning {
+            proxy_protocol: false,
+            ..self.tuning
+        };
+        self.servers
+            .push(Server::start(listener, tuning, &self.latest, make));
+        Ok(())
+    }
+
+    fn serve_proxy(
+        &mut self,
+        address: &Address,
+        upstream: &Origin,
+        layer: RateLimitLayer,
+    ) -> Result<(), BoxError> {
+        let (proxy, log) = (Proxy::new(upstream, &self.latest)?, self.log.clone());
+        let listener = Listener::bind(address)?;
+        tracing::info!(address = %listener.address, %upstream, "listening");
+        self.servers.push(Server::start(
+            listener,
+            self.tuning,
+            &self.latest,
+            move |client| Logged {
+                inner: layer.layer(Forward::new(proxy.clone(), client)),
+                log: log.clone(),
+            },
+        ));
+        Ok(())
+    }
+
+    /// Reloads, unless that would lift limits by what may be only the first half of a file.
+    pub(super) fn reload_unasked(&self, setup: Setup) -> Result<(), BoxError> {
+        if setup.may_be_cut_short(&self.latest.load()) {
+            return Err("a file has lost all of its limits, and may be half written; send SIGHUP if that is meant".into());
+        }
+        self.reload(setup)
+    }
+
     pub(super) fn reload(&self, setup: Setup) -> Result<(), BoxError> {
+        if self.setup.forward_auth.is_some() {
+            ForwardAuthTable::check_rules(&setup.config)?;
+        }
         self.handle.replace_rules(setup.config.rules())?;
-        if setup.config.rules().next().is_none() {
+        if setup.config.rules().next().is_none() && setup.envoy.is_none() {
             tracing::warn!("the file now has no rules, so every request passes");
         }
         let settings = setup.needs_restart(&self.setup).join(", ");
@@ -107,24 +211,31 @@ impl Sidecar {
         self.log.iter().for_each(|log| log.reopen());
     }
 
+    fn connections(&self) -> usize {
+        self.servers.iter().map(Server::connections).sum()
+    }
+
     /// Finishes the requests under way, until the grace period is over or `impatience` ends.
     pub(super) async fn stop(mut self, impatience: impl Future<Output = ()>) {
-        tracing::info!(connections = self.server.connections(), "draining");
+        tracing::info!(connections = self.connections(), "draining");
         self.admin
             .iter()
             .for_each(|(pages, _)| pages.set_draining());
+        if let Some(grpc) = self.grpc.take() {
+            grpc.stop_serving().await;
+        }
         tokio::select! {
-            () = self.server.drain() => tracing::info!("stopped"),
+            _ = join_all(self.servers.iter_mut().map(Server::drain)) => tracing::info!("stopped"),
             () = tokio::time::sleep(self.setup.tuning.grace_period) => {
-                let connections = self.server.connections();
+                let connections = self.connections();
                 tracing::warn!(connections, "the grace period is over; closing what is left");
             }
             () = impatience => tracing::warn!("stopped without draining"),
         }
-        // Dropping the last of the layer sends leased tokens back to Redis.
         if let Some((_, mut server)) = self.admin.take() {
             let _ = tokio::time::timeout(REFUND_TIME, server.drain()).await;
         }
+        // Dropping the last of the layer sends leased tokens back to Redis.
         drop(self.handle);
         tokio::time::sleep(REFUND_TIME).await;
         self.log.iter().for_each(|log| log.flush(LOG_TIME));

@@ -12,6 +12,7 @@ use std::{
 use tokio::time::{Instant, sleep};
 
 use super::writers::Writers;
+use crate::{descriptors::list_files, settings::files_of};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 
@@ -19,6 +20,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(200);
 const SETTLING_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Watch {
+    /// The configuration file, and then the files and folders that it names.
     paths: Vec<PathBuf>,
     writers: Writers,
     /// As the files were at the last look.
@@ -39,18 +41,19 @@ struct Stamp {
 }
 
 impl Watch {
-    pub(super) fn new(paths: Vec<PathBuf>) -> Self {
+    pub(super) fn new(config: Option<PathBuf>) -> Self {
         let mut watch = Self {
+            paths: config.into_iter().collect(),
             writers: Writers::default(),
-            stamps: paths.iter().map(|path| Stamp::of(path)).collect(),
-            paths,
+            stamps: Vec::new(),
             changed: None,
         };
         watch.look();
+        watch.changed = None;
         watch
     }
 
-    /// Waits for a change, and gives what `read` makes of it. With no paths, it waits for ever.
+    /// Waits for a change, and gives what `read` makes of it. With no file, it waits for ever.
     pub(super) async fn next<T>(&mut self, read: impl Fn() -> T) -> T {
         if self.paths.is_empty() {
             return std::future::pending().await;
@@ -69,7 +72,13 @@ impl Watch {
 
     /// Whether there is a change that has settled.
     fn look(&mut self) -> bool {
-        let stamps: Vec<_> = self.paths.iter().map(|path| Stamp::of(path)).collect();
+        if let Some(config) = self.paths.first()
+            && self.stamps.first() != Some(&Stamp::of(config))
+        {
+            self.paths = files_of(config);
+        }
+        let files = self.paths.iter().flat_map(|path| list_files(path));
+        let stamps: Vec<_> = files.map(|file| Stamp::of(&file)).collect();
         let is_open = self
             .writers
             .has_any(stamps.iter().flatten().map(|it| &*it.target));

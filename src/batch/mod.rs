@@ -1,0 +1,176 @@
+//! Keys and quotas that are known only at run time, decided together.
+//!
+//! A rule finds one key in a request. A service that answers for others, as `weir` does for Envoy, is
+//! instead handed a list of them. A batch puts such a list to a layer's store, under its failure policy.
+//!
+//! ```
+//! use tower_weir::{Quota, RateLimitLayer, Rule};
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower_weir::Error> {
+//! let handle = RateLimitLayer::from_rules(Vec::<Rule>::new())?.handle();
+//! let recipients = handle.counters("recipient")?;
+//! let mail = |to: &str| recipients.take(to, Quota::per_hour(1), 1);
+//!
+//! assert!(handle.decide([mail("ann")], None).await?.is_allowed());
+//! assert!(!handle.decide([mail("ann"), mail("bob")], None).await?.is_allowed());
+//! // The refusal charged nothing.
+//! assert!(handle.decide([mail("bob")], None).await?.is_allowed());
+//! # Ok(()) }
+//! ```
+
+mod item;
+
+use std::{fmt, iter::zip, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::Response;
+use smallvec::SmallVec;
+
+pub use self::item::{Counters, Item};
+use crate::{
+    Decision, Error, Handle, Reason, Refusal, Usage,
+    refusal::{QuotaStatus, Statuses},
+    rule,
+    shared::Shared,
+    store::{Action, Charge, Outcome, RuleId, Source, Verdict},
+};
+
+/// The answer to [`Handle::decide`].
+pub struct Batch<R> {
+    shared: Arc<Shared<R>>,
+    /// One for each counter.
+    charges: SmallVec<[Charge; 2]>,
+    verdict: Verdict,
+    /// For each item, its place among those.
+    places: SmallVec<[usize; 4]>,
+}
+
+impl<R> Handle<R> {
+    /// The counters of this name, in the layer's namespace. No rule need have it. Make them once, and
+    /// keep them.
+    ///
+    /// # Errors
+    ///
+    /// If the name would not do for a rule.
+    pub fn counters(&self, name: &str) -> Result<Counters, Error> {
+        rule::check_name(name)?;
+        let policy = self.shared.load().policy.get();
+        Ok(Counters::new(RuleId::new(&policy.namespace().name, name)))
+    }
+
+    /// Carries out `items` in one step. If any that takes is refused, none of those is charged.
+    ///
+    /// Items for the same counter and key are added up, under the smallest of their quotas. The failure
+    /// policy answers after `patience`, if that is less than the store's deadline.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails and its policy is [`closed`](crate::OnFailure::closed), or if two items do
+    /// different things to one counter.
+    pub async fn decide(
+        &self,
+        items: impl IntoIterator<Item = Item>,
+        patience: Option<Duration>,
+    ) -> Result<Batch<R>, Error> {
+        let (charges, places) = item::merge(items)?;
+        let shared = self.shared.load_full();
+        let answer = (shared.backend).decide_within(&charges, patience.unwrap_or(Duration::MAX));
+        let failed = |error| Error::new(format!("the store failed: {error}"));
+        let mut verdict = answer.resolve().await.map_err(failed)?;
+        if verdict.source != Source::Open {
+            zip(&charges, &mut verdict.outcomes)
+                .for_each(|(charge, outcome)| judge(charge, outcome));
+        }
+        Ok(Batch {
+            shared,
+            charges,
+            verdict,
+            places,
+        })
+    }
+}
+
+/// The store refuses only a take. This reads a look or a spend as refused if nothing is left for it.
+fn judge(charge: &Charge, outcome: &mut Outcome) {
+    let quota = &charge.step.quota;
+    let is_over = match charge.step.action {
+        Action::Take(take) => take.cost == 0 && outcome.remaining == 0 && outcome.is_allowed(),
+        Action::Spend(_) => outcome.spent > outcome.limit,
+        _ => false,
+    };
+    if is_over {
+        // A bucket has a token again well before it is whole.
+        let rest = match quota.algorithm.is_bucket() {
+            true => quota
+                .capacity()
+                .saturating_sub(1)
+                .saturating_mul(quota.period / u64::from(quota.count.max(1))),
+            false => 0,
+        };
+        outcome.retry_at = outcome.whole_at.saturating_sub(rest).max(outcome.now + 1);
+    }
+}
+
+impl<R> Batch<R> {
+    /// Whether every item is.
+    pub fn is_allowed(&self) -> bool {
+        self.verdict.outcomes.iter().all(Outcome::is_allowed)
+    }
+
+    /// For each item in order, its decision and where its key stands. There is no usage if the store has
+    /// failed and its policy is [`open`](crate::OnFailure::open).
+    pub fn answers(&self) -> impl Iterator<Item = (Decision, Option<Usage>)> {
+        self.places.iter().map(|&place| {
+            let (quota, outcome) = (
+                self.charges[place].step.quota,
+                &self.verdict.outcomes[place],
+            );
+            let is_counted = self.verdict.source != Source::Open;
+            (
+                outcome.decision(),
+                is_counted.then(|| Usage::new(quota, outcome)),
+            )
+        })
+    }
+
+    /// What the layer would answer, before any `on_refusal`. `None` if the batch is allowed.
+    pub fn refusal(&self) -> Option<Response<Bytes>> {
+        let status = |(charge, outcome): (&Charge, &Outcome)| QuotaStatus {
+            rule: charge.rule.clone(),
+            quota: Some(charge.step.quota),
+            one_of_several: false,
+            decision: outcome.decision(),
+            whole_at: outcome.whole_at,
+        };
+        let statuses: Statuses = zip(&self.charges, &self.verdict.outcomes)
+            .map(status)
+            .collect();
+        let worst = (0..statuses.len())
+            .filter(|&index| !statuses[index].decision.is_allowed())
+            .max_by_key(|&index| statuses[index].decision.tightness())?;
+        let refusal = Refusal::new(Reason::OverLimit, statuses, worst);
+        Some(self.shared.style.usual_response(None, &refusal))
+    }
+
+    /// Gives back what was taken, for a request that will not run after all.
+    pub fn cancel(self) {
+        let takes = || {
+            zip(&self.charges, &self.verdict.outcomes)
+                .filter(|(it, _)| it.step.take().is_some_and(|take| take.cost > 0))
+        };
+        if takes().all(|(_, outcome)| outcome.is_allowed()) {
+            let cancellations: Vec<_> = takes()
+                .map(|(it, outcome)| it.cancellation(outcome))
+                .collect();
+            self.shared
+                .backend
+                .amend(self.verdict.source, &cancellations);
+        }
+    }
+}
+
+impl<R> fmt::Debug for Batch<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.answers()).finish()
+    }
+}

@@ -1,0 +1,9 @@
+//! Envoy's rate limit service.
+
+mod decide;
+mod grpc;
+mod json;
+mod messages;
+mod plan;
+
+pub(crate) use self::{decide::Decider, grpc::Grpc, json::Json};

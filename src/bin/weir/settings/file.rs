@@ -1,0 +1,98 @@
+//! Reading the file, and those that it names.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, de::IgnoredAny};
+use tower_weir::config::{Config, Source};
+
+use super::{
+    Address, CorsOrigins, Destination, EnvoyTable, ForwardAuthTable, Origin, Token, Tuning,
+};
+use crate::{descriptors::Domains, error::BoxError};
+
+/// The rest of the file is [`Config`]'s, which also refuses unknown fields.
+#[derive(Default, Deserialize)]
+pub(crate) struct File {
+    pub(crate) listen: Option<Address>,
+    pub(crate) upstream: Option<Origin>,
+    pub(crate) admin: Option<Address>,
+    pub(crate) admin_token: Option<Token>,
+    pub(crate) access_log: Option<Destination>,
+    pub(crate) cors_origins: Option<CorsOrigins>,
+    pub(crate) forward_auth: Option<ForwardAuthTable>,
+    pub(crate) envoy: Option<EnvoyTable>,
+    #[serde(default)]
+    pub(crate) sidecar: Tuning,
+    // `Config` has checked these.
+    trusted_proxies: Option<IgnoredAny>,
+    trusted_hops: Option<usize>,
+    pub(super) forwarded_header: Option<String>,
+}
+
+/// All that a file says, checked.
+pub(crate) struct Loaded {
+    pub(crate) file: File,
+    pub(crate) config: Config,
+    pub(crate) domains: Domains,
+}
+
+impl Loaded {
+    pub(crate) fn read(path: &Path) -> Result<Self, BoxError> {
+        let source = Source::read(path)?;
+        let config = source.config()?;
+        let file: File = source.parse()?;
+        file.check(&config)
+            .map_err(|why| format!("{} {why}", path.display()))?;
+        if file.forward_auth.is_some() {
+            ForwardAuthTable::check_rules(&config)
+                .map_err(|why| format!("{}, {why}", path.display()))?;
+        }
+        let paths = file
+            .envoy
+            .as_ref()
+            .map(|envoy| envoy.paths(path))
+            .transpose()?;
+        let domains = Domains::load(&paths.unwrap_or_default())?;
+        Ok(Self {
+            file,
+            config,
+            domains,
+        })
+    }
+}
+
+impl File {
+    fn check(&self, config: &Config) -> Result<(), &'static str> {
+        let trusts_some = self.trusted_proxies.is_some() || self.trusted_hops > Some(0);
+        // An editor or a deploy that has only truncated the file so far must not lift every limit.
+        if config.rules().next().is_none() && self.upstream.is_none() && self.envoy.is_none() {
+            Err("has no rules and no upstream; see `weir --help` for an example")
+        } else if self.sidecar.proxy_protocol && self.trusted_proxies.is_none() {
+            Err("sets `proxy_protocol`, but no proxy is trusted to use it; add `trusted_proxies`")
+        } else if self.forward_auth.is_some() && !trusts_some {
+            Err(
+                "has [forward_auth], which only a trusted proxy may ask; add the gateway's address to `trusted_proxies`",
+            )
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// The file, and the files and folders that it names, as far as it can be read.
+pub(crate) fn files_of(path: &Path) -> Vec<PathBuf> {
+    #[derive(Deserialize)]
+    struct Names {
+        envoy: EnvoyTable,
+    }
+    let named = || {
+        Source::read(path)
+            .ok()?
+            .parse::<Names>()
+            .ok()?
+            .envoy
+            .paths(path)
+            .ok()
+    };
+    [vec![path.to_owned()], named().unwrap_or_default()].concat()
+}

@@ -1,0 +1,135 @@
+//! The real `weir` binary as a decision service, alone and behind real gateways.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod behind_envoy;
+mod files;
+mod forward_auth;
+mod grpc;
+mod matching;
+
+use std::{fs, process::Command};
+
+use axum::{Router, body::Body};
+use http::Request;
+use serde_json::{Value, json};
+
+use self::support::{
+    http::{Reply, Server, client},
+    process::free_port,
+    weir::Weir,
+};
+
+fn weir() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_weir"))
+}
+
+fn app() -> Server {
+    Server::start(Router::new().fallback(async || "hello"))
+}
+
+/// A file of `examples/gateways`, on other ports.
+fn example(name: &str, ports: &[(u16, u16)]) -> String {
+    let text = fs::read_to_string(format!("examples/gateways/{name}")).unwrap();
+    let replace = |number: &str| {
+        let digits = number.trim_end_matches(|char: char| !char.is_ascii_digit());
+        let port = ports.iter().find(|(from, _)| from.to_string() == digits);
+        port.map_or(number.to_owned(), |(_, to)| {
+            number.replace(digits, &to.to_string())
+        })
+    };
+    text.split_inclusive(|char: char| !char.is_ascii_digit())
+        .map(replace)
+        .collect()
+}
+
+/// `weir` as Envoy's service. Its `port` is that of `/json`.
+struct Service {
+    weir: Weir,
+    grpc: u16,
+}
+
+impl Service {
+    fn start(descriptors: &str) -> Self {
+        Self::configured("", &format!("domain: shop\ndescriptors:\n{descriptors}"))
+    }
+
+    fn configured(settings: &str, yaml: &str) -> Self {
+        let (grpc, http) = (free_port(), free_port());
+        let config = format!(
+            "{settings}\n{}",
+            example("ratelimit.toml", &[(8081, grpc), (8083, http)])
+        );
+        let files = [("weir.toml", &*config), ("ratelimit/shop.yaml", yaml)];
+        Self {
+            weir: Weir::with_files(weir(), &["--watch"], &files, http),
+            grpc,
+        }
+    }
+
+    async fn post(&self, body: impl ToString) -> Reply {
+        let request = Request::post(self.weir.url("/json")).body(Body::from(body.to_string()));
+        Reply::read(client(false).request(request.unwrap()).await.unwrap()).await
+    }
+
+    async fn ask(&self, descriptors: impl IntoIterator<Item = Value>) -> Value {
+        let descriptors: Value = descriptors.into_iter().collect();
+        let reply = self
+            .post(json!({ "domain": "shop", "descriptors": descriptors }))
+            .await;
+        assert_eq!(
+            reply.status == 429,
+            reply.json()["overallCode"] == "OVER_LIMIT"
+        );
+        reply.json()
+    }
+
+    /// For descriptors between spaces: the overall code, and what each has remaining. `!` marks one that is
+    /// over, and `-` one with no limit.
+    async fn brief(&self, descriptors: &str) -> String {
+        let answer = self.ask(descriptors.split(' ').map(descriptor)).await;
+        let status =
+            |status: &Value| match (status["limitRemaining"].as_u64(), status["code"] == "OK") {
+                (None, true) if status["currentLimit"].is_null() => " -".to_owned(),
+                (left, is_ok) => format!(" {}{}", left.unwrap_or(0), if is_ok { "" } else { "!" }),
+            };
+        let statuses: String = answer["statuses"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(status)
+            .collect();
+        answer["overallCode"].as_str().unwrap().to_owned() + &statuses
+    }
+
+    async fn expect(&self, calls: &[(&str, &str)]) {
+        for (descriptors, answer) in calls {
+            assert_eq!(self.brief(descriptors).await, *answer, "{descriptors}");
+        }
+    }
+}
+
+/// From `key=value,key=value`, perhaps followed by `#` and its hits, which are negative for a refund.
+fn descriptor(text: &str) -> Value {
+    let (entries, hits) = text
+        .split_once('#')
+        .map_or((text, None), |(entries, hits)| {
+            (entries, hits.parse::<i64>().ok())
+        });
+    let entry = |entry: &str| {
+        entry
+            .split_once('=')
+            .map(|(key, value)| json!({ "key": key, "value": value }))
+    };
+    json!({
+        "entries": entries.split(',').filter_map(entry).collect::<Value>(),
+        "hits_addend": hits.map(i64::abs),
+        "is_negative_hits": hits.map(i64::is_negative),
+    })
+}
+
+/// A `rate_limit` that is not renewed while a test runs.
+fn allows(count: u32) -> String {
+    format!("rate_limit: {{ unit: year, requests_per_unit: {count} }}")
+}

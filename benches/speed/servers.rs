@@ -196,7 +196,7 @@ pub(crate) fn sidecar() {
     for limits in &limits {
         let (weir, port) = (limits.weir(origin), free_port());
         let _nginx = limits.nginx(origin, port);
-        let rates = interleaved(11, |contender| {
+        let rates = interleaved(21, |contender| {
             wrk([weir.port, port][contender], limits.is_refused)
         });
         let work = format!("Sidecar on one core, {}; the peer is nginx", limits.work);

@@ -131,6 +131,7 @@ fn a_mistake_is_refused_with_its_line() {
         ("  descriptors:\n    key: b", 5, "is a list"),
         ("  value: *missing", 4, "not valid YAML"),
         ("  descriptors: &loop [*loop]", 4, "its own anchor"),
+        ("  value:\u{a0}a\n  shadow_mode: true", 4, "U+00A0"),
         ("\tvalue: a", 4, "replace the tab"),
         ("---\ndomain: other", 5, "second document"),
         ("  rate_limit: { unit: seconds }", 4, "must be second"),

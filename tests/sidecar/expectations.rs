@@ -1,6 +1,6 @@
 //! `Expect: 100-continue`, and other interim responses.
 
-use std::fs;
+use std::{fs, process::Command};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -12,18 +12,21 @@ use crate::{
 const VERSIONS: [&str; 2] = ["--http1.1", "--http2-prior-knowledge"];
 
 /// The heads that curl gets, and how much it sent. Uninvited, it would outwait its own deadline.
+///
+/// Its exit status is not read. Once refused over HTTP/2, curl ends the upload short of its stated length,
+/// and may then report the reset that this earns.
 fn upload(weir: &Weir, version: &str, path: &str) -> String {
-    let file = weir.path("upload");
-    fs::write(&file, vec![b'a'; 100_000]).unwrap();
-    let flags = "-D - -o /dev/null -H Expect:100-continue --expect100-timeout 60 --max-time 30 -w sent=%{size_upload}";
-    let (data, url) = (format!("@{}", file.display()), weir.url(path));
-    curl(
-        &[
-            flags.split(' ').collect(),
-            vec![version, "--data-binary", &data, &url],
-        ]
-        .concat(),
-    )
+    fs::write(weir.path("upload"), vec![b'a'; 100_000]).unwrap();
+    let flags = "-s --noproxy * -D - -o /dev/null -H Expect:100-continue --expect100-timeout 60 --max-time 30 \
+                 -w sent=%{size_upload} --data-binary @upload";
+    let mut curl = Command::new("curl");
+    curl.args(flags.split(' '))
+        .args([version, &weir.url(path)])
+        .current_dir(weir.path(""));
+    String::from_utf8(tokio::task::block_in_place(|| {
+        curl.output().unwrap().stdout
+    }))
+    .unwrap()
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -290,3 +290,17 @@ async fn an_upstream_that_speaks_only_http1_gives_502() {
     assert_eq!(fetch(&weir.url("/"), &[]).await.status, 502);
     assert!(weir.log().contains("does not speak HTTP/2"));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn many_timeouts_on_a_connection_that_answers_pings_open_few_others() {
+    let upstream = crate::upstream::start();
+    let (relay, _, opened) = relay(&upstream);
+    let weir = Weir::start(&relay.url(""), &format!("{HTTP2}upstream_timeout = '2s'"));
+    let url = weir.url("/sleep/60000");
+    let staggered = async |index| {
+        tokio::time::sleep(ms(20) * index).await;
+        assert_eq!(fetch(&url, &[]).await.status, 504);
+    };
+    join_all((0..190).map(staggered)).await;
+    assert!(opened.load(SeqCst) <= 5, "{opened:?}");
+}

@@ -75,7 +75,7 @@ pub(crate) struct ClientArgs {
     pub(crate) key: Vec<String>,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub(crate) struct RunArgs {
     /// The configuration file
     #[arg(long, short, value_name = "FILE", conflicts_with_all = ["limit", "key", "max_wait"])]

@@ -69,6 +69,8 @@ fn block_on(command: impl Future<Output = Result<(), BoxError>>) -> Result<(), B
         Ok(1) => runtime::Builder::new_current_thread(),
         _ => runtime::Builder::new_multi_thread(),
     };
+    // Looking for events also ends a run of tasks that are gathering their writes, so it is done less often.
+    builder.event_interval(256);
     let runtime = builder.enable_all().build()?;
     let result = runtime.block_on(command);
     // Dropping the runtime would wait for any name lookup that is stuck.

@@ -3,21 +3,15 @@
 mod clients;
 mod metrics;
 
-use std::{
-    convert::Infallible,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    task::{Context, Poll},
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
 };
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode};
 use http_body_util::Full;
 use metrics_exporter_prometheus::PrometheusHandle;
-use tower_service::Service;
 use tower_weir::Handle;
 
 pub(crate) use self::{clients::Action, metrics::install as install_metrics};
@@ -49,7 +43,7 @@ impl Admin {
         self.draining.store(true, Ordering::Relaxed);
     }
 
-    async fn respond(self, request: Request<Inbound>) -> Response<Full<Bytes>> {
+    pub(crate) async fn respond(self, request: Request<Inbound>) -> Response<Full<Bytes>> {
         let (path, setup) = (request.uri().path(), self.latest.load_full());
         if let Some((action, token)) = Action::at(path).zip(setup.admin_token.as_ref()) {
             return clients::respond(action, request, token, &setup.config, &self.handle).await;
@@ -62,20 +56,5 @@ impl Admin {
             "/healthz" => text(StatusCode::OK, "ok\n"),
             _ => text(StatusCode::NOT_FOUND, "try /metrics or /healthz\n"),
         }
-    }
-}
-
-impl Service<Request<Inbound>> for Admin {
-    type Response = Response<Full<Bytes>>;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Inbound>) -> Self::Future {
-        let response = self.clone().respond(request);
-        Box::pin(async { Ok(response.await) })
     }
 }

@@ -8,7 +8,11 @@ use std::{
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
-use crate::{error::BoxError, settings::Address, stream::Stream};
+use crate::{
+    error::BoxError,
+    settings::Address,
+    stream::{Gathering, Stream},
+};
 
 pub(crate) struct Listener {
     /// With the port that the system chose, if it was asked to.
@@ -66,12 +70,15 @@ impl Listener {
                 let (stream, peer) = listener.accept().await?;
                 // It fails only on a socket that is closed already, which serving finds out too.
                 let _ = stream.set_nodelay(true);
-                Ok((Box::new(stream), peer))
+                Ok((Box::new(Gathering::new(stream)), peer))
             }
             #[cfg(unix)]
             Kind::Unix(listener) => {
                 let (stream, _) = listener.socket.accept().await?;
-                Ok((Box::new(stream), (Ipv4Addr::LOCALHOST, 0).into()))
+                Ok((
+                    Box::new(Gathering::new(stream)),
+                    (Ipv4Addr::LOCALHOST, 0).into(),
+                ))
             }
         }
     }

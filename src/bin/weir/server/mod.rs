@@ -18,7 +18,7 @@ use self::registry::Connections;
 pub(crate) use self::{
     activity::{Activity, Busy},
     listener::Listener,
-    service::{Client, Serve, Unprocessed},
+    service::{Client, Pages, Serve, Unprocessed},
 };
 use crate::{
     settings::{Latest, Tuning},

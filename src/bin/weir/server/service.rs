@@ -1,10 +1,17 @@
 //! What the server asks of a service, and tells it.
 
-use std::{convert::Infallible, net::SocketAddr, sync::Arc};
+use std::{
+    convert::Infallible,
+    net::SocketAddr,
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use bytes::Bytes;
+use futures_util::{FutureExt, future::NeverError};
 use http::{Request, Response};
 use http_body::Body;
+use http_body_util::Full;
 use tower_service::Service;
 
 use super::Activity;
@@ -50,3 +57,25 @@ pub(crate) struct Client {
 /// An HTTP/2 client is told so by `REFUSED_STREAM`, instead of the response.
 #[derive(Clone, Copy)]
 pub(crate) struct Unprocessed;
+
+/// A service of small pages, from a function that makes them.
+#[derive(Clone)]
+pub(crate) struct Pages<F>(pub(crate) F);
+
+impl<F, Page> Service<Request<Inbound>> for Pages<F>
+where
+    F: Fn(Request<Inbound>) -> Page,
+    Page: Future<Output = Response<Full<Bytes>>>,
+{
+    type Response = Page::Output;
+    type Error = Infallible;
+    type Future = NeverError<Page>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Inbound>) -> Self::Future {
+        self.0(request).never_error()
+    }
+}

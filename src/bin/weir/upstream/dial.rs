@@ -44,7 +44,7 @@ impl Dialer {
     async fn connect(&self, version: Version) -> io::Result<Stream> {
         #[cfg(unix)]
         if let Some(path) = &self.origin.socket {
-            return Ok(Box::new(UpstreamSocket(
+            return Ok(Box::new(UpstreamSocket::new(
                 tokio::net::UnixStream::connect(path).await?,
             )));
         }
@@ -52,7 +52,7 @@ impl Dialer {
         let port = self.origin.authority.port_u16().unwrap_or(usual_port);
         let stream = TcpStream::connect((self.origin.host(), port)).await?;
         stream.set_nodelay(true)?;
-        let stream = UpstreamSocket(stream);
+        let stream = UpstreamSocket::new(stream);
         let Some(tls) = &self.tls else {
             return Ok(Box::new(stream));
         };

@@ -8,10 +8,18 @@ use std::{
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// A socket to the upstream, which may answer and close in the middle of an upload.
-pub(super) struct UpstreamSocket<S>(pub(super) S);
+use crate::stream::{Gathering, Io};
 
-impl<S: AsyncRead + Unpin> AsyncRead for UpstreamSocket<S> {
+/// A socket to the upstream, which may answer and close in the middle of an upload.
+pub(super) struct UpstreamSocket<S>(Gathering<S>);
+
+impl<S> UpstreamSocket<S> {
+    pub(super) fn new(socket: S) -> Self {
+        Self(Gathering::new(socket))
+    }
+}
+
+impl<S: Io> AsyncRead for UpstreamSocket<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -21,7 +29,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for UpstreamSocket<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for UpstreamSocket<S> {
+impl<S: Io> AsyncWrite for UpstreamSocket<S> {
     /// hyper gives up at a failed write. Hiding it lets the next read find the answer, or the end.
     fn poll_write(
         mut self: Pin<&mut Self>,

@@ -126,6 +126,17 @@ pub(crate) fn parse(text: &str) -> Result<Option<Rc<Node>>, Problem> {
 
 fn explain(error: &ScanError, text: &str) -> Problem {
     let (line, info) = (error.marker().line(), error.info());
+    let is_odd = |char: &char| char.is_whitespace() && !char.is_ascii();
+    let mut near = (1..).zip(text.lines()).skip(line.saturating_sub(2)).take(2);
+    if let Some((line, odd)) =
+        near.find_map(|(line, text)| Some((line, text.chars().find(is_odd)?)))
+    {
+        let message = format!(
+            "there is an unusual space (U+{:04X}), as is often pasted from a web page; type a plain one",
+            u32::from(odd)
+        );
+        return Problem { line, message };
+    }
     // The parser blames a tab on the value before it.
     let mut later = (1..).zip(text.lines()).skip(line.saturating_sub(1));
     match later.find(|(_, text)| text.trim_start_matches(' ').starts_with('\t')) {

@@ -10,7 +10,7 @@ use self::{
     signals::{Order, Signals},
     watch::Watch,
 };
-use crate::{cli::RunArgs, error::BoxError};
+use crate::{cli::RunArgs, error::BoxError, settings::Setup};
 
 pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     let mut signals = Signals::listen()?;
@@ -23,10 +23,10 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
                 Order::Stop => break,
                 Order::Reload => {
                     sidecar.reopen_log();
-                    args.setup().and_then(|setup| sidecar.reload(setup))
+                    read(args).await.and_then(|setup| sidecar.reload(setup))
                 }
             },
-            setup = watch.next(|| args.setup()) => setup.and_then(|setup| sidecar.reload_unasked(setup)),
+            setup = watch.next(async || read(args).await) => setup.and_then(|setup| sidecar.reload_unasked(setup)),
         };
         let outcome = if result.is_ok() { "ok" } else { "failed" };
         metrics::counter!("weir_reloads_total", "outcome" => outcome).increment(1);
@@ -39,4 +39,10 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
         .stop(async { while signals.next().await != Order::Stop {} })
         .await;
     Ok(())
+}
+
+/// A large file takes longer to read than Envoy waits, and on one core this thread also serves.
+async fn read(args: &RunArgs) -> Result<Setup, BoxError> {
+    let args = args.clone();
+    tokio::task::spawn_blocking(move || args.setup()).await?
 }

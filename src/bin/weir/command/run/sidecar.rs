@@ -15,7 +15,7 @@ use crate::{
     error::BoxError,
     forward_auth::{Allow, ForwardAuth},
     proxy::{self, Forward, Proxy},
-    server::{Client, Listener, Serve, Server},
+    server::{Client, Listener, Pages, Serve, Server},
     settings::{Address, EnvoyTable, ForwardAuthTable, Latest, Origin, Setup, Tuning},
 };
 
@@ -92,15 +92,17 @@ impl Sidecar {
     ) -> Result<(), BoxError> {
         let listener = Listener::bind(address)?;
         tracing::info!(address = %listener.address, "serving /metrics and /healthz");
-        let pages = Admin::new(metrics, self.handle.clone(), self.latest.clone());
+        let admin = Admin::new(metrics, self.handle.clone(), self.latest.clone());
         let tuning = Tuning {
             max_connections: ADMIN_CONNECTIONS,
             ..Tuning::default()
         };
-        self.admin = Some((
-            pages.clone(),
-            Server::start(listener, tuning, &self.latest, move |_| pages.clone()),
-        ));
+        let service = Pages({
+            let admin = admin.clone();
+            move |request| admin.clone().respond(request)
+        });
+        let server = Server::start(listener, tuning, &self.latest, move |_| service.clone());
+        self.admin = Some((admin, server));
         Ok(())
     }
 
@@ -118,6 +120,7 @@ impl Sidecar {
         )?;
         (table.http.iter()).try_for_each(|address| {
             let json = Json(decider.clone());
+            let json = Pages(move |request| json.clone().respond(request));
             self.serve_gateway(address, "serving /json and /healthcheck", move |_| {
                 json.clone()
             })
@@ -220,7 +223,7 @@ impl Sidecar {
         tracing::info!(connections = self.connections(), "draining");
         self.admin
             .iter()
-            .for_each(|(pages, _)| pages.set_draining());
+            .for_each(|(admin, _)| admin.set_draining());
         if let Some(grpc) = self.grpc.take() {
             grpc.stop_serving().await;
         }

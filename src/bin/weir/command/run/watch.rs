@@ -54,14 +54,14 @@ impl Watch {
     }
 
     /// Waits for a change, and gives what `read` makes of it. With no file, it waits for ever.
-    pub(super) async fn next<T>(&mut self, read: impl Fn() -> T) -> T {
+    pub(super) async fn next<T>(&mut self, read: impl AsyncFn() -> T) -> T {
         if self.paths.is_empty() {
             return std::future::pending().await;
         }
         loop {
             sleep(LOOK_EVERY).await;
             if self.look() {
-                let found = read();
+                let found = read().await;
                 if self.look() {
                     self.changed = None;
                     return found;

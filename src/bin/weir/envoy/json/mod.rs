@@ -3,19 +3,12 @@
 mod request;
 mod response;
 
-use std::{
-    convert::Infallible,
-    task::{Context, Poll},
-};
-
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use http::{
     HeaderName, HeaderValue, Method, Request, Response, StatusCode,
     header::{ALLOW, RETRY_AFTER},
 };
 use http_body_util::Full;
-use tower_service::Service;
 
 use super::{
     Decider,
@@ -28,7 +21,7 @@ use crate::body::{self, Inbound, text};
 pub(crate) struct Json(pub(crate) Decider);
 
 impl Json {
-    async fn respond(self, request: Request<Inbound>) -> Response<Full<Bytes>> {
+    pub(crate) async fn respond(self, request: Request<Inbound>) -> Response<Full<Bytes>> {
         match request.uri().path() {
             "/healthcheck" => text(StatusCode::OK, "OK"),
             "/json" if request.method() == Method::POST => (self.decide(request.into_body()).await)
@@ -81,19 +74,4 @@ fn with<B>(mut response: Response<B>, name: HeaderName, value: &[u8]) -> Respons
         .headers_mut()
         .extend(HeaderValue::from_bytes(value).map(|value| (name, value)));
     response
-}
-
-impl Service<Request<Inbound>> for Json {
-    type Response = Response<Full<Bytes>>;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Inbound>) -> Self::Future {
-        let response = self.clone().respond(request);
-        Box::pin(async { Ok(response.await) })
-    }
 }

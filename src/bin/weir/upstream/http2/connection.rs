@@ -44,6 +44,8 @@ struct State {
     standing: Standing,
     streams: usize,
     responses: u64,
+    /// Those, and the pings that were answered.
+    signs_of_life: u64,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -58,8 +60,8 @@ enum Standing {
 /// Room for one stream on a connection.
 pub(crate) struct Slot {
     health: Arc<Health>,
-    /// How many responses the connection had carried when this was taken.
-    responses_before: u64,
+    /// The connection's count when this was taken.
+    signs_of_life: u64,
 }
 
 impl Connection {
@@ -112,7 +114,7 @@ impl Connection {
             state.streams += 1;
             let slot = Slot {
                 health: self.health.clone(),
-                responses_before: state.responses,
+                signs_of_life: state.signs_of_life,
             };
             (self.sender.clone(), slot)
         })
@@ -141,23 +143,26 @@ impl Health {
                     .await
                     .ok()?
                     .ok()?;
-                self.set(Standing::Doubted, Standing::Sound);
+                self.count_pong();
                 sleep(LEAST_PING_GAP).await;
             }
         }
     }
 
-    fn set(&self, from: Standing, to: Standing) {
-        let standing = &mut lock(&self.state).standing;
-        if *standing == from {
-            *standing = to;
+    fn count_pong(&self) {
+        let mut state = lock(&self.state);
+        state.signs_of_life += 1;
+        if state.standing == Standing::Doubted {
+            state.standing = Standing::Sound;
         }
     }
 }
 
 impl Slot {
     pub(super) fn count_response(&self) {
-        lock(&self.health.state).responses += 1;
+        let mut state = lock(&self.health.state);
+        state.responses += 1;
+        state.signs_of_life += 1;
     }
 
     /// The connection takes no more streams.
@@ -166,13 +171,13 @@ impl Slot {
     }
 }
 
-/// A request that timed out, or that its client gave up on, casts doubt on a connection that has carried
-/// no response since it was sent.
+/// A request that timed out, or that its client gave up on, casts doubt on a connection that has shown
+/// no sign of life since it was sent.
 impl Drop for Slot {
     fn drop(&mut self) {
         let mut state = lock(&self.health.state);
         state.streams -= 1;
-        if state.responses == self.responses_before && state.standing == Standing::Sound {
+        if state.signs_of_life == self.signs_of_life && state.standing == Standing::Sound {
             state.standing = Standing::Doubted;
             self.health.doubted.notify_one();
         }

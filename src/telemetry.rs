@@ -107,3 +107,13 @@ record! {
         metrics::gauge!("weir_store_failing").increment(if failing { 1.0 } else { -1.0 });
     }
 }
+
+/// A caller stopped waiting before the store's deadline, so the breaker will not report it.
+#[cfg(feature = "batch")]
+pub(crate) fn store_late() {
+    static WARNING: std::sync::Once = std::sync::Once::new();
+    WARNING.call_once(|| {
+        tracing::warn!("the rate limit store was slower than a caller could wait, and its failure policy answered; if that recurs, raise the caller's timeout");
+    });
+    store_error();
+}

@@ -74,9 +74,12 @@ impl<R> Handle<R> {
     ) -> Result<Batch<R>, Error> {
         let (charges, places) = item::merge(items)?;
         let shared = self.shared.load_full();
-        let answer = (shared.backend).decide_within(&charges, patience.unwrap_or(Duration::MAX));
-        let failed = |error| Error::new(format!("the store failed: {error}"));
-        let mut verdict = answer.resolve().await.map_err(failed)?;
+        let answer = match patience {
+            Some(patience) => shared.backend.decide_within(&charges, patience).await,
+            None => shared.backend.decide(&charges).resolve().await,
+        };
+        let mut verdict =
+            answer.map_err(|error| Error::new(format!("the store failed: {error}")))?;
         if verdict.source != Source::Open {
             zip(&charges, &mut verdict.outcomes)
                 .for_each(|(charge, outcome)| judge(charge, outcome));

@@ -3,7 +3,7 @@
 use std::{
     any::Any,
     sync::{Arc, OnceLock},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use super::waiters::Waiters;
@@ -93,21 +93,37 @@ impl Backend {
 
     /// Decides within the deadline. An error means that the policy is to refuse.
     pub(crate) fn decide(self: &Arc<Self>, charges: &[Charge]) -> Answer {
-        self.decide_within(charges, Duration::MAX)
+        self.apply(charges, self.on_failure.response)
     }
 
     /// [`decide`](Self::decide), for a caller that may have less `patience` than the deadline.
-    pub(crate) fn decide_within(
+    ///
+    /// A call that outlasts it goes on in the background, so that the breaker judges the store by its own
+    /// deadline. A short pause then costs only the calls that it catches.
+    #[cfg(feature = "batch")]
+    pub(crate) async fn decide_within(
         self: &Arc<Self>,
         charges: &[Charge],
-        patience: Duration,
-    ) -> Answer {
-        self.apply(charges, self.on_failure.response, patience)
+        patience: std::time::Duration,
+    ) -> Result<Verdict, StoreError> {
+        let result = match self.apply(charges, Response::Closed).0 {
+            Reply::Ready(result) => result,
+            Reply::Pending(mut call) => {
+                let answered = async { Ok((&mut call).await) };
+                let timely = deadline::within(patience, std::pin::pin!(answered)).await;
+                timely.unwrap_or_else(|error| {
+                    Answer(Reply::Pending(call)).detach();
+                    telemetry::store_late();
+                    Err(error)
+                })
+            }
+        };
+        result.or_else(|error| self.fail(charges, error, self.on_failure.response))
     }
 
     /// Like [`decide`](Self::decide), but reports a failure instead of standing in for the store.
     pub(crate) async fn administer(self: &Arc<Self>, charges: &[Charge]) -> Result<Verdict, Error> {
-        let answer = self.apply(charges, Response::Closed, Duration::MAX);
+        let answer = self.apply(charges, Response::Closed);
         (answer.resolve().await).map_err(|error| Error::new(format!("the store failed: {error}")))
     }
 
@@ -117,7 +133,7 @@ impl Backend {
             _ if charges.is_empty() => Answer::ready(Ok(Verdict::default())),
             Source::Open => Answer::ready(Ok(Verdict::default())),
             Source::Local => Answer::ready(Ok(self.decide_locally(charges))),
-            _ => self.apply(charges, Response::Closed, Duration::MAX),
+            _ => self.apply(charges, Response::Closed),
         }
     }
 
@@ -126,12 +142,7 @@ impl Backend {
         self.correct(source, charges).detach();
     }
 
-    fn apply(
-        self: &Arc<Self>,
-        charges: &[Charge],
-        response: Response,
-        patience: Duration,
-    ) -> Answer {
+    fn apply(self: &Arc<Self>, charges: &[Charge], response: Response) -> Answer {
         if let Err(error) = self.breaker.permit(|| self.store.__weir_route(charges)) {
             return Answer::ready(self.fail(charges, error, response));
         }
@@ -143,7 +154,7 @@ impl Backend {
                 Answer::later(async move {
                     let deadline =
                         (this.on_failure.deadline).unwrap_or_else(|| this.store.deadline());
-                    let result = deadline::within(deadline.min(patience), future).await;
+                    let result = deadline::within(deadline, future).await;
                     if let Some(started) = started {
                         telemetry::store_latency(started.elapsed());
                     }

@@ -52,8 +52,10 @@ fn served(result: &Served) -> f64 {
 
 #[tokio::test(start_paused = true)]
 async fn a_quiet_tenant_is_served_beside_noisy_ones_only_with_fairness() {
-    let tenants =
+    let mut tenants =
         [(50.0, Random), (50.0, Random), (1.0, Regular)].map(|it| Tenant::new(it.0, it.1));
+    // In step with the bucket, it would arrive just as each token does.
+    tenants[2].starts = ms(570);
     for overload in responses() {
         let rule = shared(10).overload(overload);
         let without = run(rule.clone(), &tenants, 2..62).await;

@@ -246,10 +246,21 @@ async fn a_change_to_the_folder_is_reloaded_and_keeps_the_counts() {
     assert_eq!(service.weir.log().matches("reloaded").count(), 2);
     for half in [
         "",
+        "domain: sh",
         "domain: shop\ndescriptors:\n",
         "domain: shop\ndescriptors:\n- { key",
     ] {
         write("shop.yaml", half).await;
     }
+    service
+        .weir
+        .reload("listen = '127.0.0.1:1'\nupstream = ':1'")
+        .await;
+    assert!(
+        service
+            .weir
+            .log()
+            .contains("removing [envoy] needs a restart")
+    );
     service.expect(&[("a=1", "OK 6")]).await;
 }

@@ -133,3 +133,28 @@ async fn health_is_reported_and_a_watcher_does_not_hold_up_draining() {
     })
     .await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_short_pause_of_the_store_costs_only_the_calls_that_it_catches() {
+    let redis = Redis::start();
+    let service = Service::configured(
+        &format!(
+            "[store]\nredis = '{}'\non_failure = 'closed'\ndeadline = '1min'",
+            redis.url()
+        ),
+        &format!("domain: shop\ndescriptors: [{{ key: a, {} }}]", allows(99)),
+    );
+    let channel = channel(&service).await;
+    let ask = |timeout| send(&channel, METHOD, Call::new("shop", "a", "1"), secs(timeout));
+    redis.process.signal("STOP");
+    let caught = futures_util::future::join_all((0..10).map(|_| ask(2))).await;
+    redis.process.signal("CONT");
+    assert_eq!(
+        (caught, ask(30).await),
+        (vec![Err(Code::Unavailable); 10], Ok(OK))
+    );
+    assert_eq!(
+        service.weir.log().matches("slower than a caller").count(),
+        1
+    );
+}

@@ -295,12 +295,73 @@ async fn an_upstream_that_speaks_only_http1_gives_502() {
 async fn many_timeouts_on_a_connection_that_answers_pings_open_few_others() {
     let upstream = crate::upstream::start();
     let (relay, _, opened) = relay(&upstream);
-    let weir = Weir::start(&relay.url(""), &format!("{HTTP2}upstream_timeout = '2s'"));
+    let weir = Weir::start(
+        &relay.url(""),
+        &format!("{HTTP2}upstream_timeout = '100ms'"),
+    );
     let url = weir.url("/sleep/60000");
+    assert_eq!(fetch(&url, &[]).await.status, 504);
     let staggered = async |index| {
         tokio::time::sleep(ms(20) * index).await;
         assert_eq!(fetch(&url, &[]).await.status, 504);
     };
-    join_all((0..190).map(staggered)).await;
-    assert!(opened.load(SeqCst) <= 5, "{opened:?}");
+    join_all((0..100).map(staggered)).await;
+    assert!(opened.load(SeqCst) <= 10, "{opened:?}");
+}
+
+/// A connection to `weir` whose frames the test chooses.
+async fn bare_client(weir: &Weir) -> h2::client::SendRequest<Bytes> {
+    let stream = TcpStream::connect(("127.0.0.1", weir.port)).await.unwrap();
+    let (sender, connection) = h2::client::handshake(stream).await.unwrap();
+    tokio::spawn(connection);
+    sender
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn calls_that_are_cancelled_during_a_pause_cost_nothing_and_leave_the_connection() {
+    let (weir, _upstream) = start(&rule("limit = '2/h'"));
+    let mut client = bare_client(&weir).await;
+    let mut get = || {
+        client
+            .send_request(Request::get(weir.url("/")).body(()).unwrap(), true)
+            .unwrap()
+    };
+    get().0.await.unwrap();
+    weir.process.signal("STOP");
+    let calls: Vec<_> = (0..100).map(|_| get()).collect();
+    tokio::time::sleep(ms(200)).await;
+    drop(calls);
+    tokio::time::sleep(ms(200)).await;
+    weir.process.signal("CONT");
+    assert_eq!(get().0.await.unwrap().status(), 200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn small_messages_that_wait_for_their_turn_leave_the_connection() {
+    let (weir, _upstream) = start(&rule(
+        "path = '/count'\nlimit = '1/h'\noverload = 'delay'\nmax_wait = '9h'",
+    ));
+    fetch(&weir.url("/count"), &[]).await;
+    let (client, mut waiting) = (bare_client(&weir).await, Vec::new());
+    let send = async |path, is_whole| {
+        let head = Request::post(weir.url(path)).body(()).unwrap();
+        client
+            .clone()
+            .ready()
+            .await
+            .unwrap()
+            .send_request(head, is_whole)
+            .unwrap()
+    };
+    for _ in 0..4 {
+        let (response, mut stream) = send("/count", false).await;
+        (0..17_000).for_each(|_| {
+            stream
+                .send_data(Bytes::from_static(&[0; 15]), false)
+                .unwrap()
+        });
+        waiting.push((response, stream));
+    }
+    tokio::time::sleep(secs(3)).await;
+    assert_eq!(send("/", true).await.0.await.unwrap().status(), 200);
 }

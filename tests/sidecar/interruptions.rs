@@ -143,3 +143,25 @@ async fn a_request_that_is_arriving_at_sigterm_is_served() {
     stream.write_all(b"Host: a\r\n\r\n").await.unwrap();
     assert!(until_closed(stream).await.starts_with("HTTP/1.1 200"));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upload_that_stalls_after_an_early_response_gives_up_its_upstream_connection() {
+    let upstream = Server::with(async |listener| {
+        let mut held = Vec::new();
+        while let Ok((mut stream, _)) = listener.accept().await {
+            let _ = stream.read(&mut [0; 4_096]).await;
+            let response = b"HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n";
+            stream.write_all(response).await.unwrap();
+            held.push(stream);
+        }
+    });
+    let weir = Weir::start(&upstream.url(""), "[sidecar]\nupstream_timeout = '1s'");
+    let mut stream = open(
+        &weir,
+        "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 67108864\r\n\r\n",
+    )
+    .await;
+    // The client can finish, or fail, only once the sidecar has stopped waiting for the upstream.
+    let upload = tokio::time::timeout(secs(30), stream.write_all(&vec![0; 64 << 20])).await;
+    assert!(upload.is_ok());
+}

@@ -85,12 +85,11 @@ impl Domains {
         self.0.get(name).map(|(domain, _)| domain)
     }
 
-    /// Whether any domain has lost all of the descriptors that it has in `before`.
+    /// Whether any file has lost all of the descriptors that it has in `before`.
     pub(crate) fn empties_any_of(&self, before: &Self) -> bool {
-        let was_filled = |name: &[u8]| before.get(name).is_some_and(|domain| !domain.is_empty());
-        self.0
-            .iter()
-            .any(|(name, (domain, _))| domain.is_empty() && was_filled(name))
+        let was_filled =
+            |file| (before.0.values()).any(|(domain, was)| was == file && !domain.is_empty());
+        (self.0.values()).any(|(domain, file)| domain.is_empty() && was_filled(file))
     }
 }
 

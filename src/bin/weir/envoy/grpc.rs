@@ -29,7 +29,7 @@ const NAMES: [&str; 3] = [
     "envoy.service.ratelimit.v3.RateLimitService",
 ];
 
-/// So that a caller in a great hurry cannot make a healthy store look as if it had failed.
+/// With less, even a healthy store would seldom be heard.
 const LEAST_PATIENCE: Duration = Duration::from_millis(5);
 
 #[derive(Clone)]

@@ -4,7 +4,7 @@ use std::{
     convert::Infallible,
     future::poll_fn,
     pin::{Pin, pin},
-    task::{Context, Poll, ready},
+    task::{Context, Poll, Waker, ready},
     time::SystemTime,
 };
 
@@ -26,6 +26,11 @@ use crate::{
 const MAX_STREAMS: u32 = 256;
 const CONNECTION_WINDOW: u32 = 16 << 20;
 
+// Beyond either of these, `h2` ends the connection and every call on it. Its defaults are reached by a
+// pause in which twenty deadlines pass, and by three streams of small messages to a slow upstream.
+const MAX_CANCELLED_UNSEEN: usize = 2_048;
+const SMALL_FRAME_BYTES: usize = 64 << 20;
+
 pub(super) struct Connection<S> {
     frames: server::Connection<Socket, Bytes>,
     client: Client,
@@ -40,6 +45,8 @@ pub(super) async fn open<S: Serve>(
     let frames = server::Builder::new()
         .max_header_list_size(client.activity.tuning.max_header_bytes)
         .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_CANCELLED_UNSEEN)
+        .data_frame_budget(SMALL_FRAME_BYTES)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .handshake(socket)
@@ -82,7 +89,14 @@ impl<S: Serve> Future for Connection<S> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         while let Some(Ok((request, respond))) = ready!(self.frames.poll_accept(cx)) {
-            self.begin(request, Responder::new(respond));
+            let responder = Responder::new(respond);
+            // A call that has been cancelled already is charged nothing.
+            if responder
+                .poll_cancelled(&mut Context::from_waker(Waker::noop()))
+                .is_pending()
+            {
+                self.begin(request, responder);
+            }
         }
         Poll::Ready(())
     }

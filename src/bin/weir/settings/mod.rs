@@ -116,8 +116,6 @@ impl Setup {
     /// Whether this looks like the first half of a file that replaces `before`.
     pub(crate) fn may_be_cut_short(&self, before: &Self) -> bool {
         let has_rules = |it: &Self| it.config.rules().next().is_some();
-        (has_rules(before) && !has_rules(self))
-            || (before.envoy.is_some() && self.envoy.is_none())
-            || self.domains.empties_any_of(&before.domains)
+        (has_rules(before) && !has_rules(self)) || self.domains.empties_any_of(&before.domains)
     }
 }

@@ -70,9 +70,9 @@ impl Exchange {
         })
     }
 
-    /// Whether the upload goes on, now that the response's head has come.
-    pub(super) fn uploads_after(&self, status: StatusCode) -> bool {
-        (self.progress.as_ref()).is_some_and(|progress| progress.goes_on_after(status))
+    /// Takes in the response's status, and says whether the upload is now never to be sent.
+    pub(super) fn spares_upload(&self, status: StatusCode) -> bool {
+        (self.progress.as_ref()).is_some_and(|progress| progress.is_spared_by(status))
     }
 }
 

@@ -140,8 +140,8 @@ impl Progress {
         matches!(lock(&self.0).stage, Stage::Uninvited(_))
     }
 
-    pub(super) fn is_spared(&self) -> bool {
-        matches!(lock(&self.0).stage, Stage::Spared)
+    pub(super) fn is_over(&self) -> bool {
+        matches!(lock(&self.0).stage, Stage::Over)
     }
 
     pub(super) fn invite(&self) {
@@ -165,7 +165,7 @@ impl Progress {
     }
 
     /// A success that comes before the body, as from an echo, invites it. Any other response spares it.
-    pub(super) fn goes_on_after(&self, status: StatusCode) -> bool {
+    pub(super) fn is_spared_by(&self, status: StatusCode) -> bool {
         if status.is_success() {
             self.invite();
         }
@@ -173,6 +173,6 @@ impl Progress {
         if matches!(stage, Stage::Uninvited(_)) {
             *stage = Stage::Spared;
         }
-        !matches!(stage, Stage::Spared | Stage::Over)
+        matches!(stage, Stage::Spared)
     }
 }

@@ -192,6 +192,9 @@ impl Sidecar {
     }
 
     pub(super) fn reload(&self, setup: Setup) -> Result<(), BoxError> {
+        if self.setup.envoy.is_some() && setup.envoy.is_none() {
+            return Err("removing [envoy] needs a restart".into());
+        }
         if self.setup.forward_auth.is_some() {
             ForwardAuthTable::check_rules(&setup.config)?;
         }

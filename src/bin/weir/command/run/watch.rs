@@ -19,6 +19,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// How long a file must stay as it is before it is read.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
 
+/// The same, if one seems to be open for writing. Setting a file's time looks like a write with no end.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
+
 pub(super) struct Watch {
     /// The configuration file, and then the files and folders that it names.
     paths: Vec<PathBuf>,
@@ -85,7 +88,8 @@ impl Watch {
         if stamps != self.stamps {
             (self.stamps, self.changed) = (stamps, Some(Instant::now()));
         }
-        !is_open && self.changed.is_some_and(|at| at.elapsed() >= SETTLING_TIME)
+        let wait = if is_open { LONGEST_WAIT } else { SETTLING_TIME };
+        self.changed.is_some_and(|at| at.elapsed() >= wait)
     }
 }
 

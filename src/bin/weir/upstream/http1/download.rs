@@ -9,32 +9,34 @@ use std::{
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
+use tokio::sync::oneshot;
 
 use super::{Pool, connection::Connection};
 
 pub(crate) struct Download {
     // It is dropped first, which is what tells the connection that the rest is not wanted.
     body: Incoming,
-    lease: Lease,
+    drive: Drive,
 }
 
-struct Lease {
-    /// `None` if a task of its own drives it.
-    connection: Option<Box<Connection>>,
-    /// Where it goes afterwards.
-    pool: Option<Arc<Pool>>,
+/// Who drives the connection.
+pub(super) enum Drive {
+    /// Whoever reads the body.
+    Here(Lease),
+    /// A task of its own, which is told when this is dropped.
+    Apart { _wanted: oneshot::Sender<()> },
+}
+
+pub(super) struct Lease {
+    /// `None` only once this is being dropped.
+    pub(super) connection: Option<Box<Connection>>,
+    /// Where it goes afterwards, if it can be used again.
+    pub(super) pool: Option<Arc<Pool>>,
 }
 
 impl Download {
-    pub(super) fn new(
-        body: Incoming,
-        connection: Option<Box<Connection>>,
-        pool: Option<Arc<Pool>>,
-    ) -> Self {
-        Self {
-            body,
-            lease: Lease { connection, pool },
-        }
+    pub(super) fn new(body: Incoming, drive: Drive) -> Self {
+        Self { body, drive }
     }
 }
 
@@ -54,12 +56,13 @@ impl Body for Download {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
-        let Self { body, lease } = self.get_mut();
-        match &mut lease.connection {
-            Some(connection) => {
-                connection.poll_until(cx, |_, cx| Pin::new(&mut *body).poll_frame(cx))
-            }
-            None => Pin::new(body).poll_frame(cx),
+        let Self { body, drive } = self.get_mut();
+        match drive {
+            Drive::Here(Lease {
+                connection: Some(connection),
+                ..
+            }) => connection.poll_until(cx, |_, cx| Pin::new(&mut *body).poll_frame(cx)),
+            _ => Pin::new(body).poll_frame(cx),
         }
     }
 

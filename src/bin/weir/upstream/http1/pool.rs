@@ -13,9 +13,16 @@ use std::{
 use http::{Request, Response, StatusCode, Version};
 use http_body::Body;
 use hyper::body::Incoming;
-use tokio::time::Instant;
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep},
+};
 
-use super::{Download, connection::Connection};
+use super::{
+    Download,
+    connection::Connection,
+    download::{Drive, Lease},
+};
 use crate::{
     settings::Tuning,
     sync::lock,
@@ -90,15 +97,20 @@ impl Pool {
         exchange: &Exchange,
     ) -> Response<Download> {
         let status = response.status();
+        let is_spared = exchange.spares_upload(status);
+        let is_uploading = !is_spared && exchange.progress.as_ref().is_some_and(|it| !it.is_over());
         // These must move whether or not the response's body is being read.
-        if exchange.uploads_after(status) || status == StatusCode::SWITCHING_PROTOCOLS {
-            self.finish_apart(connection);
-            return response.map(|body| Download::new(body, None, None));
+        if is_uploading || status == StatusCode::SWITCHING_PROTOCOLS {
+            let (wanted, unwanted) = oneshot::channel();
+            self.finish_apart(connection, exchange.progress.clone(), unwanted);
+            return response.map(|body| Download::new(body, Drive::Apart { _wanted: wanted }));
         }
         // The upstream is still owed a body that was spared, so that connection is no use again.
-        let is_spared = exchange.progress.as_ref().is_some_and(Progress::is_spared);
-        response
-            .map(|body| Download::new(body, Some(connection), (!is_spared).then(|| self.clone())))
+        let lease = Lease {
+            connection: Some(connection),
+            pool: (!is_spared).then(|| self.clone()),
+        };
+        response.map(|body| Download::new(body, Drive::Here(lease)))
     }
 
     async fn open(&self) -> Result<Box<Connection>, Failure> {
@@ -126,16 +138,38 @@ impl Pool {
         if connection.is_ready() {
             self.keep(connection);
         } else if !connection.sender.is_closed() {
-            self.finish_apart(connection);
+            self.finish_apart(connection, None, std::future::ready(()));
         }
     }
 
-    /// Drives `connection` in a task of its own, until its exchange is over.
-    fn finish_apart(self: &Arc<Self>, mut connection: Box<Connection>) {
-        let pool = self.clone();
+    /// Drives `connection` in a task of its own, until its exchange is over. Once the response is `unwanted`,
+    /// an upload that stalls is given up.
+    fn finish_apart(
+        self: &Arc<Self>,
+        mut connection: Box<Connection>,
+        upload: Option<Progress>,
+        unwanted: impl Future<Output: Send> + Send + 'static,
+    ) {
+        let (pool, patience) = (self.clone(), self.tuning.upstream_timeout);
+        let stalled = async move {
+            unwanted.await;
+            sleep(patience).await;
+            while upload
+                .as_ref()
+                .is_some_and(|it| it.last_moved().elapsed() < patience)
+            {
+                sleep(patience).await;
+            }
+        };
         let finish = async move {
             let ready = poll_fn(|cx| connection.poll_until(cx, |sender, cx| sender.poll_ready(cx)));
-            ready.await.map(|()| pool.keep(connection))
+            let is_ready = tokio::select! {
+                ready = ready => ready.is_ok(),
+                () = stalled => false,
+            };
+            if is_ready {
+                pool.keep(connection);
+            }
         };
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(finish);

@@ -82,7 +82,7 @@ pub(super) async fn attempt(
 
     slot.count_response();
     let slot = Arc::new(slot);
-    if let Some(mut pump) = pump.filter(|_| exchange.uploads_after(response.status())) {
+    if let Some(mut pump) = pump.filter(|_| !exchange.spares_upload(response.status())) {
         body.stop_keeping();
         let mut body = Guarded::new(body, slot.clone());
         tokio::spawn(poll_fn(move |cx| pump.poll(&mut body, cx)));

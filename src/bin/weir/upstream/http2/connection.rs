@@ -24,6 +24,9 @@ use crate::{http2::STREAM_WINDOW, settings::Tuning, stream::Stream, sync::lock};
 /// gRPC servers end a connection that pings more often than this while they have sent nothing.
 const PING_EVERY: Duration = Duration::from_secs(300);
 const LEAST_PING_GAP: Duration = Duration::from_secs(1);
+
+/// How long a pong vouches for a connection that may not be pinged again.
+const TRUST_TIME: Duration = Duration::from_secs(5);
 const PONG_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The pool's hold on a connection, which closes once this is dropped and its streams have ended.
@@ -43,9 +46,10 @@ struct Health {
 struct State {
     standing: Standing,
     streams: usize,
-    responses: u64,
-    /// Those, and the pings that were answered.
+    /// Responses, and pings that were answered.
     signs_of_life: u64,
+    /// When a ping was last answered, unless a response has come since.
+    last_pong: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -128,17 +132,16 @@ impl Health {
 
     /// Pings when in doubt, and now and then while there are streams.
     async fn until_silent(&self, pings: Option<PingPong>) -> Option<()> {
-        let (mut pings, mut responses_at_last_ping) = (pings?, None);
+        let mut pings = pings?;
         loop {
             let is_doubted = timeout(PING_EVERY, self.doubted.notified()).await.is_ok();
             let State {
-                streams, responses, ..
+                streams, last_pong, ..
             } = *lock(&self.state);
-            if is_doubted && responses_at_last_ping == Some(responses) {
+            if is_doubted && last_pong.is_some() {
                 // Another ping could get its streams ended, and a new connection costs little.
                 self.retire();
             } else if is_doubted || streams > 0 {
-                responses_at_last_ping = Some(responses);
                 timeout(PONG_TIMEOUT, pings.ping(Ping::opaque()))
                     .await
                     .ok()?
@@ -152,6 +155,7 @@ impl Health {
     fn count_pong(&self) {
         let mut state = lock(&self.state);
         state.signs_of_life += 1;
+        state.last_pong = Some(Instant::now());
         if state.standing == Standing::Doubted {
             state.standing = Standing::Sound;
         }
@@ -161,7 +165,7 @@ impl Health {
 impl Slot {
     pub(super) fn count_response(&self) {
         let mut state = lock(&self.health.state);
-        state.responses += 1;
+        state.last_pong = None;
         state.signs_of_life += 1;
     }
 
@@ -177,7 +181,9 @@ impl Drop for Slot {
     fn drop(&mut self) {
         let mut state = lock(&self.health.state);
         state.streams -= 1;
-        if state.signs_of_life == self.signs_of_life && state.standing == Standing::Sound {
+        let is_trusted = state.signs_of_life != self.signs_of_life
+            || state.last_pong.is_some_and(|at| at.elapsed() < TRUST_TIME);
+        if !is_trusted && state.standing == Standing::Sound {
             state.standing = Standing::Doubted;
             self.health.doubted.notify_one();
         }

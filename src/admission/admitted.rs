@@ -195,10 +195,9 @@ impl Admitted {
             permit.stop_timer(!head.status.is_server_error());
         }
         let mut response = Response::from_parts(head, body);
-        if let Some(Report(mut rulings)) = followup.report {
+        if let Some(Report(rulings)) = followup.report {
             let report: &mut Report = response.extensions_mut().get_or_insert_default();
-            rulings.splice(..0, report.0.drain(..));
-            report.0 = rulings;
+            report.0.extend(rulings);
         }
         headers.write(&mut response, &followup.statuses);
         self.write(&mut response, headers);

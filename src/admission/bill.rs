@@ -13,7 +13,7 @@ use http::response;
 use tokio::runtime;
 
 use crate::{
-    Key, Priority,
+    Key, Priority, RuleOutcome,
     fair::Tenant,
     limiter::Backend,
     rule::Limit,
@@ -56,9 +56,12 @@ struct Balance {
     wants_reset: bool,
     /// Whether a step is with the store, or the rule is in shadow mode and refused the request.
     is_held: bool,
-    /// Once a shadow rule has been answered: its delay, or `None` if it would have refused.
-    trial: Option<Option<Micros>>,
+    /// Set once a shadow rule has been answered.
+    trial: Option<Trial>,
 }
+
+/// What a shadow rule would have done, and the delay that it would have asked for.
+pub(super) type Trial = (RuleOutcome, Micros);
 
 struct Payment {
     cost: u32,
@@ -170,7 +173,10 @@ impl Item {
             .filter(|_| matches!(expecting, Expecting::Trial))
             .map(|verdict| self.limit.count_in_shadow(&verdict.outcomes, self.priority));
         let (verdict, mut balance) = (answer.unwrap_or_default(), lock(&self.balance));
-        balance.trial = balance.trial.or(trial);
+        balance.trial = balance.trial.or(trial.map(|delay| match delay {
+            Some(delay) => (RuleOutcome::after(delay), delay),
+            None => (RuleOutcome::WouldRefuse, 0),
+        }));
         match expecting {
             Expecting::Trial if trial.flatten().is_none() => return,
             Expecting::Trial => {
@@ -215,7 +221,7 @@ impl Bill {
     }
 
     /// What the store has made of the shadow rule of this name. Its rehearsal, if any, comes last.
-    pub(super) fn trial(&self, rule: &str) -> Option<Option<Micros>> {
+    pub(super) fn trial(&self, rule: &str) -> Option<Trial> {
         let item = self
             .items
             .iter()

@@ -38,7 +38,7 @@ async fn each_request_has_a_line_with_its_rule_and_outcome_and_no_secret() {
          rule = [
              {{ name = 'api', path = '/api/{{*rest}}', key = 'bearer', limit = '2/h', missing_key = 'refuse' }},
              {{ name = 'trial', path = '/api/new', limit = '1/h', shadow = true }},
-             {{ name = 'paced', path = '/paced', limit = '1/s', overload = 'delay', max_wait = '9s' }},
+             {{ name = 'paced', path = '/paced', limit = '1/3s', overload = 'delay', max_wait = '9s' }},
          ]",
         path.display()
     ));

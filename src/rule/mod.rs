@@ -16,7 +16,9 @@ use std::{fmt, sync::Arc, time::Duration};
 use http::{Method, StatusCode, request::Parts, response};
 
 #[cfg(feature = "config")]
-pub(crate) use self::check::{check_fair_quota, check_name};
+pub(crate) use self::check::check_fair_quota;
+#[cfg(any(feature = "batch", feature = "config"))]
+pub(crate) use self::check::check_name;
 use self::choices::Choices;
 pub(crate) use self::{
     active::ActiveRule,

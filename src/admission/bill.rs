@@ -13,7 +13,7 @@ use http::response;
 use tokio::runtime;
 
 use crate::{
-    Key, Priority, RuleOutcome,
+    Key, Priority,
     fair::Tenant,
     limiter::Backend,
     rule::Limit,
@@ -60,8 +60,8 @@ struct Balance {
     trial: Option<Trial>,
 }
 
-/// What a shadow rule would have done, and the delay that it would have asked for.
-pub(super) type Trial = (RuleOutcome, Micros);
+/// The delay that a shadow rule would have asked for, or `None` if it would have refused.
+pub(super) type Trial = Option<Micros>;
 
 struct Payment {
     cost: u32,
@@ -173,10 +173,7 @@ impl Item {
             .filter(|_| matches!(expecting, Expecting::Trial))
             .map(|verdict| self.limit.count_in_shadow(&verdict.outcomes, self.priority));
         let (verdict, mut balance) = (answer.unwrap_or_default(), lock(&self.balance));
-        balance.trial = balance.trial.or(trial.map(|delay| match delay {
-            Some(delay) => (RuleOutcome::after(delay), delay),
-            None => (RuleOutcome::WouldRefuse, 0),
-        }));
+        balance.trial = balance.trial.or(trial);
         match expecting {
             Expecting::Trial if trial.flatten().is_none() => return,
             Expecting::Trial => {

@@ -9,18 +9,17 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
     /// For a request that is admitted. It must follow the trials of the shadow rules.
     pub(super) fn report(&self, bill: Option<&Bill>) -> Report {
         let ruling = |claim: &Claim<'_>| {
-            let after = |delay| Some((RuleOutcome::after(delay), delay));
-            let holds = |cap| {
-                (self.permits.iter()).any(|permit| Arc::ptr_eq(&permit.demand().occupancy, cap))
-            };
-            let found = match &claim.limit.local.cap {
-                _ if !claim.is_shadow() => after(self.delay_by(claim)),
-                Some(cap) if holds(cap) => after(0),
-                Some(_) => Some((RuleOutcome::WouldRefuse, 0)),
+            let delay = match &claim.limit.local.cap {
+                _ if !claim.is_shadow() => Some(Some(self.delay_by(claim))),
+                Some(cap) => {
+                    let mut held = self.permits.iter().map(|permit| &permit.demand().occupancy);
+                    Some(held.any(|held| Arc::ptr_eq(held, cap)).then_some(0))
+                }
                 None => bill.and_then(|bill| bill.trial(&claim.limit.options.name)),
             };
-            let (outcome, delay) = found.unzip();
-            claim.ruling(outcome, delay.unwrap_or(0))
+            let outcome =
+                |delay: Option<_>| delay.map_or(RuleOutcome::WouldRefuse, RuleOutcome::after);
+            claim.ruling(delay.map(outcome), delay.flatten().unwrap_or(0))
         };
         Report(self.claims.iter().map(ruling).collect())
     }

@@ -111,6 +111,14 @@ pub mod outbound;
 #[cfg(feature = "config")]
 pub mod config;
 
+/// For the `weir` binary, which is always built with the same version. Like every hidden item, this is
+/// no part of the public API.
+#[cfg(feature = "sidecar")]
+#[doc(hidden)]
+pub mod __sidecar {
+    pub use crate::admission::dry_run::{Ask, DryRun, SizedCounters, Sizes};
+}
+
 #[cfg(feature = "redis")]
 pub use self::store::redis::{RedisCredentials, RedisStore, RedisStoreBuilder};
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
@@ -168,6 +176,7 @@ mod manual {
         Overload: "docs/overload.md",
         Performance: "docs/performance.md",
         Redis: "docs/redis.md",
+        Replay: "docs/replay.md",
         Rules: "docs/rules.md",
         Sidecar: "docs/sidecar.md",
         Sql: "docs/sql.md",

@@ -55,13 +55,13 @@ impl Ruling {
         &self.key
     }
 
-    /// The request's cost, before any adjustment.
+    /// The request's cost, with any adjustment that had been made by the time of the response.
     pub fn cost(&self) -> u64 {
         self.cost
     }
 
     /// `None` if another rule refused the request, or if this one is in shadow mode and a remote store
-    /// has yet to answer it.
+    /// had not answered by the time of the response.
     pub fn outcome(&self) -> Option<RuleOutcome> {
         self.outcome
     }

@@ -33,11 +33,14 @@ impl RuleOutcome {
         }
     }
 
-    pub(crate) fn after(delay: Micros) -> Self {
-        if delay == 0 {
-            Self::Allowed
-        } else {
-            Self::Delayed
+    pub(crate) fn of_trial(trial: Trial) -> Self {
+        match trial {
+            Some(0) => Self::Allowed,
+            Some(_) => Self::Delayed,
+            None => Self::WouldRefuse,
         }
     }
 }
+
+/// The delay that a rule asks for, or `None` if it is in shadow mode and would refuse.
+pub(crate) type Trial = Option<Micros>;

@@ -11,6 +11,7 @@ mod gateways;
 mod layer;
 mod modes;
 mod redis;
+mod replay;
 mod router;
 mod servers;
 mod waiters;
@@ -21,7 +22,7 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 16] = [
+    let parts: [(&str, fn()); 17] = [
         ("router", router::policies),
         ("threads", router::threads),
         ("check", check::token_bucket),
@@ -36,6 +37,7 @@ fn main() {
         ("tiers", billing::tier_table),
         ("sidecar", servers::sidecar),
         ("gateways", gateways::run),
+        ("replay", replay::run),
         ("waiters", waiters::run),
         ("modes", modes::run),
     ];

@@ -10,11 +10,12 @@ use super::{
     claim::Claim,
 };
 use crate::{
-    Decision, Headers, NotServed, Report,
+    Decision, Headers, NotServed, Report, RuleOutcome,
     http::{rejection::Detail, retry_after},
     in_flight::Permit,
     refusal::QuotaStatus,
     rule::Limit,
+    rule_outcome::Trial,
     store::{Nearest, Outcome, Source, Step, Verdict},
     telemetry,
     time::Micros,
@@ -79,39 +80,51 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
 
     #[cold]
     fn followup(&mut self, detail: Detail) -> Option<Box<Followup>> {
-        let mut items = Vec::new();
+        let (mut items, mut report) = (Vec::new(), self.report.take());
+        if let Some(Report(rulings)) = &mut report {
+            rulings.reserve_exact(self.claims.len());
+        }
         for claim in &self.claims {
             let (limit, steps) = (&claim.limit, &self.steps[claim.steps.clone()]);
-            match &limit.local.cap {
+            let trial = match &limit.local.cap {
                 Some(cap) if claim.is_shadow() => {
                     match claim.demand(cap, &self.backend.clock).enter(false) {
                         Some(permit) => {
                             self.permits.push(permit);
                             limit.admit(0, claim.priority);
+                            Some(Some(0))
                         }
-                        None => drop(claim.refuse_place()),
+                        None => {
+                            drop(claim.refuse_place());
+                            Some(None)
+                        }
                     }
                 }
-                Some(_) => {}
                 None if claim.is_shadow() => {
-                    items.extend(self.try_in_shadow(claim, limit, steps));
-                    if let Some(rehearsal) = &limit.rehearsal {
+                    let trial = self.try_in_shadow(claim, limit, steps, &mut items);
+                    limit.rehearsal.as_ref().map_or(trial, |rehearsal| {
                         let steps =
                             rehearsal.steps_like(steps, &claim.key, claim.cost, claim.priority);
-                        items.extend(self.try_in_shadow(claim, rehearsal, &steps));
+                        self.try_in_shadow(claim, rehearsal, &steps, &mut items)
+                    })
+                }
+                cap => {
+                    if cap.is_none() && (limit.reads_response() || self.receipt_for.is_some()) {
+                        let paid = (self.source, &self.outcomes[claim.steps.clone()]);
+                        items.push(claim.item(limit, steps, Some(paid)));
                     }
+                    Some(Some(self.delay_by(claim)))
                 }
-                None if limit.reads_response() || self.receipt_for.is_some() => {
-                    let paid = (self.source, &self.outcomes[claim.steps.clone()]);
-                    items.push(claim.item(limit, steps, Some(paid)));
-                }
-                None => {}
+            };
+            if let Some(Report(rulings)) = &mut report {
+                let delay = trial.flatten().unwrap_or(0);
+                rulings.push(claim.ruling(trial.map(RuleOutcome::of_trial), delay));
             }
         }
         self.permits.iter_mut().for_each(Permit::start_timer);
         let bill = (!items.is_empty()).then(|| Bill::open(&self.backend, items));
         let mut followup = Followup {
-            report: self.reports.then(|| self.report(bill.as_deref())),
+            report,
             bill,
             permits: (!self.permits.is_empty()).then(|| self.permits.drain(..).collect()),
             rules: self.receipt_for.take(),
@@ -125,20 +138,27 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
         }
         let is_empty =
             followup.bill.is_none() && followup.permits.is_none() && followup.rules.is_none();
-        (!is_empty || self.reports || !followup.statuses.is_empty()).then(|| Box::new(followup))
+        (!is_empty || followup.report.is_some() || !followup.statuses.is_empty())
+            .then(|| Box::new(followup))
     }
 
-    /// A shadow rule is tried by itself, on a request that the others have admitted. That takes a
-    /// bill unless the answer comes at once, and nothing will correct or report it.
-    fn try_in_shadow(&self, claim: &Claim<'_>, limit: &Arc<Limit>, steps: &[Step]) -> Option<Item> {
-        let is_final = !limit.reads_response() && self.receipt_for.is_none() && !self.reports;
+    /// A shadow rule is tried by itself, on a request that the others have admitted. Unless the answer
+    /// comes at once and nothing will correct it, that is left to an item on the bill.
+    fn try_in_shadow(
+        &self,
+        claim: &Claim<'_>,
+        limit: &Arc<Limit>,
+        steps: &[Step],
+        items: &mut Vec<Item>,
+    ) -> Option<Trial> {
+        let is_final = !limit.reads_response() && self.receipt_for.is_none();
         let Some(store) = self.backend.memory().filter(|_| is_final) else {
-            return Some(claim.item(limit, steps, None));
+            items.push(claim.item(limit, steps, None));
+            return None;
         };
         let mut verdict = Verdict::blank(steps.len());
         store.decide(steps, &mut verdict.outcomes);
-        limit.count_in_shadow(&verdict.outcomes, claim.priority);
-        None
+        Some(limit.count_in_shadow(&verdict.outcomes, claim.priority))
     }
 }
 
@@ -195,9 +215,14 @@ impl Admitted {
             permit.stop_timer(!head.status.is_server_error());
         }
         let mut response = Response::from_parts(head, body);
-        if let Some(Report(rulings)) = followup.report {
-            let report: &mut Report = response.extensions_mut().get_or_insert_default();
-            report.0.extend(rulings);
+        if let Some(mut report) = followup.report {
+            if let Some(bill) = &followup.bill {
+                bill.complete(&mut report);
+            }
+            match response.extensions_mut().get_mut::<Report>() {
+                Some(inner) => inner.0.append(&mut report.0),
+                None => drop(response.extensions_mut().insert(report)),
+            }
         }
         headers.write(&mut response, &followup.statuses);
         self.write(&mut response, headers);

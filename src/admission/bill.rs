@@ -13,13 +13,14 @@ use http::response;
 use tokio::runtime;
 
 use crate::{
-    Key, Priority,
+    Key, Priority, Report, RuleOutcome,
     fair::Tenant,
     limiter::Backend,
-    rule::Limit,
+    rule::{Limit, Options},
+    rule_outcome::Trial,
     store::{Action, Answer, Charge, Outcome, Reply, Source, StoreError, Verdict},
     sync::lock,
-    time::{self, Micros},
+    time,
 };
 
 /// Beyond this many, the oldest payments are merged, which can only make a refund smaller.
@@ -59,9 +60,6 @@ struct Balance {
     /// Set once a shadow rule has been answered.
     trial: Option<Trial>,
 }
-
-/// The delay that a shadow rule would have asked for, or `None` if it would have refused.
-pub(super) type Trial = Option<Micros>;
 
 struct Payment {
     cost: u32,
@@ -217,13 +215,21 @@ impl Bill {
         bill
     }
 
-    /// What the store has made of the shadow rule of this name. Its rehearsal, if any, comes last.
-    pub(super) fn trial(&self, rule: &str) -> Option<Trial> {
-        let item = self
-            .items
-            .iter()
-            .rfind(|it| it.limit.options.name == rule)?;
-        lock(&item.balance).trial
+    /// Puts the true costs in `report`, and what the store has made of the shadow rules. A rehearsal
+    /// comes after its rule, and so has the last word.
+    pub(super) fn complete(&self, report: &mut Report) {
+        for item in &self.items {
+            let Options { name, shadow, .. } = &item.limit.options;
+            let Some(ruling) = report.0.iter_mut().find(|it| it.rule() == name) else {
+                continue;
+            };
+            let balance = lock(&item.balance);
+            ruling.cost = balance.due;
+            if *shadow {
+                ruling.outcome = balance.trial.map(RuleOutcome::of_trial);
+                ruling.delay = balance.trial.flatten().unwrap_or(0);
+            }
+        }
     }
 
     /// Sets the true cost under `rule`. A counter holds no more than `u32::MAX`.

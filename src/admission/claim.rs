@@ -6,7 +6,7 @@ use http::request::Parts;
 
 use super::{Admission, bill::Item};
 use crate::{
-    Key, Priority, Refusal,
+    Key, MissingKey, Priority, Reason, Refusal,
     fair::Tenant,
     rule::{ActiveRule, Limit},
     store::{Action, Charge, Outcome, Source, Step},
@@ -92,7 +92,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         let mut found = rule.key(request);
         let priority = rule.priority(request);
         if found.is_none() {
-            found = rule.missing_key(head, priority)?;
+            found = self.missing_key(rule, head, priority)?;
         }
         // The key and the tier are large, so each stays where its closure put it.
         let Some(key) = &found else { return Ok(()) };
@@ -136,6 +136,29 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             steps: first..first + quotas.len(),
         });
         Ok(())
+    }
+
+    /// The key for a request that has none, or `None` if the rule then makes no claim.
+    #[cold]
+    fn missing_key<R>(
+        &mut self,
+        rule: &ActiveRule<R>,
+        head: Option<&Parts>,
+        priority: Priority,
+    ) -> Result<Option<Key>, Refusal> {
+        match rule.missing_key(head) {
+            MissingKey::Share => Ok(Some(Key::missing())),
+            MissingKey::Skip => Ok(None),
+            MissingKey::Refuse => {
+                let limit = &rule.limit;
+                limit.refuse(false, priority);
+                self.report_keyless(limit);
+                match limit.options.shadow {
+                    true => Ok(None),
+                    false => Err(Refusal::bare(&limit.id, Reason::MissingKey, false)),
+                }
+            }
+        }
     }
 
     /// The claims on quotas that are enforced.

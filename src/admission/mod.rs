@@ -16,6 +16,9 @@ mod bill;
 mod caps;
 mod claim;
 mod decide;
+#[cfg(feature = "sidecar")]
+#[allow(missing_debug_implementations, reason = "only the sidecar uses it")]
+pub(crate) mod dry_run;
 mod queued;
 mod receipt;
 mod refused;
@@ -32,7 +35,7 @@ pub(crate) use self::admitted::{Admitted, Permits};
 use self::claim::Claim;
 pub use self::receipt::{Hold, Receipt};
 use crate::{
-    Refusal,
+    Refusal, Report,
     http::{rejection::Style, routes::Matches},
     in_flight::Permit,
     limiter::Backend,
@@ -59,8 +62,8 @@ struct Admission<'a, const INLINE: usize = 0> {
     is_fair: bool,
     /// Whether it may book a slot on a quota that is shared fairly.
     has_turn: bool,
-    /// Whether the response gets a [`Report`](crate::Report).
-    reports: bool,
+    /// If the response gets one. Until the request is decided, it has only the rules that found no key.
+    report: Option<Report>,
     /// For slots and in lines.
     waited: Micros,
     permits: Vec<Permit>,
@@ -92,22 +95,15 @@ pub(crate) fn admit<R>(
     request: &R,
     head: Option<&Parts>,
 ) -> Result<Admitted, NotAdmitted> {
-    let mut admission = Admission::<ON_STACK> {
-        backend: Cow::Borrowed(backend),
-        claims: SmallVec::new(),
-        steps: SmallVec::new(),
-        outcomes: SmallVec::new(),
-        source: Source::Store,
-        is_plain: !style.expose_receipt && !style.expose_report,
-        is_fair: false,
-        has_turn: false,
-        reports: style.expose_report,
-        waited: 0,
-        permits: Vec::new(),
-        receipt_for: style.expose_receipt.then(|| policy.names().clone()),
-    };
-    for rule in policy.matching(head, &mut Matches::new()) {
-        (admission.claim(rule, request, head)).map_err(|refusal| admission.explain(refusal))?;
+    let mut admission = Admission::<ON_STACK>::new(policy, backend, style);
+    let mut matches = Matches::new();
+    let mut rules = policy.matching(head, &mut matches);
+    while let Some(rule) = rules.next() {
+        if let Err(refusal) = admission.claim(rule, request, head) {
+            return Err(admission
+                .explain_early(refusal, rules, request, head)
+                .into());
+        }
     }
     match admission
         .decide()
@@ -118,7 +114,25 @@ pub(crate) fn admit<R>(
     }
 }
 
-impl<const INLINE: usize> Admission<'_, INLINE> {
+impl<'a, const INLINE: usize> Admission<'a, INLINE> {
+    #[inline]
+    fn new<R>(policy: &Policy<R>, backend: &'a Arc<Backend>, style: &Style) -> Self {
+        Self {
+            backend: Cow::Borrowed(backend),
+            claims: SmallVec::new(),
+            steps: SmallVec::new(),
+            outcomes: SmallVec::new(),
+            source: Source::Store,
+            is_plain: !style.expose_receipt && !style.expose_report,
+            is_fair: false,
+            has_turn: false,
+            report: style.expose_report.then(Report::default),
+            waited: 0,
+            permits: Vec::new(),
+            receipt_for: style.expose_receipt.then(|| policy.names().clone()),
+        }
+    }
+
     /// Moves everything to the heap, with no room to spare, as thousands may be waiting.
     #[cold]
     fn take_owned(&mut self) -> Admission<'static> {
@@ -132,7 +146,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             is_plain: self.is_plain,
             is_fair: self.is_fair,
             has_turn: self.has_turn,
-            reports: self.reports,
+            report: self.report.take(),
             waited: self.waited,
             permits: mem::take(&mut self.permits),
             receipt_for: self.receipt_for.take(),

@@ -2,34 +2,22 @@
 
 use std::sync::Arc;
 
-use super::{Admission, bill::Bill, claim::Claim};
-use crate::{Key, Reason, Refusal, Report, RuleOutcome, Ruling, time::Micros};
+use http::request::Parts;
 
-impl<const INLINE: usize> Admission<'_, INLINE> {
-    /// For a request that is admitted. It must follow the trials of the shadow rules.
-    pub(super) fn report(&self, bill: Option<&Bill>) -> Report {
-        let ruling = |claim: &Claim<'_>| {
-            let delay = match &claim.limit.local.cap {
-                _ if !claim.is_shadow() => Some(Some(self.delay_by(claim))),
-                Some(cap) => {
-                    let mut held = self.permits.iter().map(|permit| &permit.demand().occupancy);
-                    Some(held.any(|held| Arc::ptr_eq(held, cap)).then_some(0))
-                }
-                None => bill.and_then(|bill| bill.trial(&claim.limit.options.name)),
-            };
-            let outcome =
-                |delay: Option<_>| delay.map_or(RuleOutcome::WouldRefuse, RuleOutcome::after);
-            claim.ruling(delay.map(outcome), delay.flatten().unwrap_or(0))
-        };
-        Report(self.claims.iter().map(ruling).collect())
-    }
+use super::{Admission, claim::Claim};
+use crate::{
+    Key, Reason, Refusal, Report, RuleOutcome, Ruling,
+    rule::{ActiveRule, Limit},
+    time::Micros,
+};
 
+impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     /// Adds a report to `refusal`, if the layer exposes them.
     #[cold]
-    pub(super) fn explain(&self, refusal: Refusal) -> Refusal {
-        if !self.reports {
+    pub(super) fn explain(&mut self, refusal: Refusal) -> Refusal {
+        let Some(Report(keyless)) = self.report.take() else {
             return refusal;
-        }
+        };
         let ruling = |claim: &Claim<'_>| {
             let refused = (refusal.statuses().iter())
                 .filter(|it| Arc::ptr_eq(&it.rule, &claim.limit.id) && !it.decision.is_allowed())
@@ -40,20 +28,43 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
             };
             claim.ruling(outcome, 0)
         };
-        let keyless = (refusal.reason() == Reason::MissingKey).then(|| Ruling {
-            rule: refusal.statuses()[0].rule.clone(),
-            key: Key::missing(),
-            cost: 0,
-            outcome: Some(RuleOutcome::Rejected),
-            delay: 0,
-        });
         let report = Report(self.claims.iter().map(ruling).chain(keyless).collect());
         refusal.with_report(report)
+    }
+
+    /// [`explain`](Self::explain), for a request that was refused before the `rest` of its rules had
+    /// read it.
+    #[cold]
+    pub(super) fn explain_early<R: 'a>(
+        &mut self,
+        refusal: Refusal,
+        rest: impl Iterator<Item = &'a ActiveRule<R>>,
+        request: &R,
+        head: Option<&Parts>,
+    ) -> Refusal {
+        if self.report.is_some() {
+            rest.for_each(|rule| drop(self.claim(rule, request, head)));
+        }
+        self.explain(refusal)
+    }
+
+    /// Reports that a rule refuses the request for having no key, or in shadow mode would.
+    #[cold]
+    pub(super) fn report_keyless(&mut self, limit: &Limit) {
+        if let Some(Report(rulings)) = &mut self.report {
+            rulings.push(Ruling {
+                rule: limit.id.clone(),
+                key: Key::missing(),
+                cost: 0,
+                outcome: Some(limit.refusal(false)),
+                delay: 0,
+            });
+        }
     }
 }
 
 impl Claim<'_> {
-    fn ruling(&self, outcome: Option<RuleOutcome>, delay: Micros) -> Ruling {
+    pub(super) fn ruling(&self, outcome: Option<RuleOutcome>, delay: Micros) -> Ruling {
         Ruling {
             rule: self.limit.id.clone(),
             key: self.key.clone(),

@@ -58,6 +58,14 @@ impl ManualClock {
         due.into_values().for_each(Waker::wake);
     }
 
+    /// When the next waiter is due, since the Unix epoch.
+    #[doc(hidden)]
+    pub fn next_alarm(&self) -> Option<Duration> {
+        let inner = lock(&self.0);
+        let (&(at, _), _) = inner.sleepers.first_key_value()?;
+        Some(Duration::from_micros(at))
+    }
+
     pub(super) fn micros(&self) -> Micros {
         time::instant(lock(&self.0).now)
     }

@@ -4,7 +4,7 @@ use std::{iter::zip, net::IpAddr, sync::Arc};
 
 use http::{
     HeaderName,
-    header::{AUTHORIZATION, HOST},
+    header::{AUTHORIZATION, COOKIE, HOST},
     request::Parts,
 };
 
@@ -37,8 +37,8 @@ enum Part {
     Path,
     Host,
     Header(HeaderName),
-    /// A query parameter or a cookie, and what to call it.
-    Named(Extractor, String),
+    /// A query parameter or a cookie, what to call it, and where it is.
+    Named(Extractor, String, Input),
 }
 
 /// The name in `header:NAME`, if `text` has that form.
@@ -68,11 +68,12 @@ impl Part {
         if let Some(name) = reference("query", text) {
             let key = key::query(name).map_err(|error| error.to_string())?;
             let words = format!("the query parameter {}", name.escape_debug());
-            return Ok(Self::Named(Arc::new(key), words));
+            return Ok(Self::Named(Arc::new(key), words, Input::Query));
         }
         if let Some(name) = reference("cookie", text) {
             let key = key::cookie(name).map_err(|error| error.to_string())?;
-            return Ok(Self::Named(Arc::new(key), format!("the cookie {name}")));
+            let words = format!("the cookie {name}");
+            return Ok(Self::Named(Arc::new(key), words, Input::Header(COOKIE)));
         }
         // The last three only show in suggestions: text in their form was handled above.
         let options = [
@@ -98,7 +99,7 @@ impl Part {
             Self::Path => Arc::new(key::path()),
             Self::Host => unambiguous(HOST, key::host()),
             Self::Header(name) => unambiguous(name.clone(), key::by_header(name.clone())),
-            Self::Named(extractor, _) => extractor.clone(),
+            Self::Named(extractor, ..) => extractor.clone(),
         }
     }
 
@@ -129,7 +130,7 @@ impl Part {
             Self::Path => "each path".to_owned(),
             Self::Host => "each host".to_owned(),
             Self::Header(name) => format!("each value of {name}"),
-            Self::Named(_, words) => format!("each value of {words}"),
+            Self::Named(_, words, _) => format!("each value of {words}"),
         }
     }
 }
@@ -214,8 +215,11 @@ impl KeySpec {
         self.parts.iter().filter_map(|part| match part {
             Part::Global | Part::Path => None,
             Part::Ip => Some(Input::Address),
-            _ if part.is_host() => Some(Input::Host),
-            _ => Some(Input::HeaderOrQuery),
+            Part::Bearer => Some(Input::Header(AUTHORIZATION)),
+            Part::Basic => Some(Input::User),
+            Part::Header(name) if name != HOST => Some(Input::Header(name.clone())),
+            Part::Host | Part::Header(_) => Some(Input::Host),
+            Part::Named(.., input) => Some(input.clone()),
         })
     }
 

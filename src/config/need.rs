@@ -1,40 +1,37 @@
 //! What a rule must be able to see.
 
-/// Something that one field of a rule reads. See [`Config::needs`](super::Config::needs).
+use http::HeaderName;
+
+/// Something that one field of a rule reads.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Need {
-    pub(super) rule: String,
-    pub(super) field: &'static str,
-    pub(super) input: Input,
+    /// The rule's name.
+    pub rule: String,
+    /// The field, as the file names it.
+    pub field: &'static str,
+    /// What it reads.
+    pub input: Input,
 }
 
-/// A part of an exchange.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
+/// A part of an exchange, other than the request's method and path.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[allow(clippy::exhaustive_enums, reason = "only the sidecar matches on it")]
 pub enum Input {
     /// The client's address.
     Address,
     /// The host that was asked for.
     Host,
-    /// Any other header of the request, or its query.
-    HeaderOrQuery,
-    /// The response, or when it ends.
-    Response,
-}
-
-impl Need {
-    /// The rule's name.
-    pub fn rule(&self) -> &str {
-        &self.rule
-    }
-
-    /// The field, as the file names it.
-    pub fn field(&self) -> &str {
-        self.field
-    }
-
-    /// What it reads.
-    pub fn input(&self) -> Input {
-        self.input
-    }
+    /// The request's query.
+    Query,
+    /// The user name in Basic authentication.
+    User,
+    /// Any other header of the request.
+    Header(HeaderName),
+    /// The response's status.
+    Status,
+    /// The response's headers.
+    ResponseHeaders,
+    /// When the response ends.
+    End,
 }

@@ -9,6 +9,7 @@ use super::{
     Config, RawConfig,
     problem::{Problem, Step, suggest},
     secret::redact,
+    store::RawStore,
 };
 use crate::Error;
 
@@ -107,9 +108,20 @@ impl Source {
     ///
     /// If anything is unknown, ambiguous or contradictory. The message gives the line and the fix.
     pub fn config(&self) -> Result<Config, Error> {
-        self.parse::<RawConfig>()?
-            .check()
-            .map_err(|problem| self.error(self.locate(&problem), &problem.to_string()))
+        self.check(self.parse()?)
+    }
+
+    /// [`config`](Self::config), as if the file had no `[store]`.
+    #[doc(hidden)]
+    pub fn config_without_store(&self) -> Result<Config, Error> {
+        self.check(RawConfig {
+            store: RawStore::default(),
+            ..self.parse()?
+        })
+    }
+
+    fn check(&self, raw: RawConfig) -> Result<Config, Error> {
+        (raw.check()).map_err(|problem| self.error(self.locate(&problem), &problem.to_string()))
     }
 
     /// The file as the program's own type.

@@ -274,9 +274,9 @@ impl Quota {
         Duration::from_micros(self.period)
     }
 
-    /// The most that can pass at once.
+    /// The most tokens that can be spent at once: a bucket's burst, or else the count.
     #[inline]
-    pub(crate) const fn capacity(&self) -> u64 {
+    pub const fn capacity(&self) -> u64 {
         if self.algorithm.is_bucket() && self.count > 0 {
             self.size as u64
         } else {
@@ -319,17 +319,22 @@ impl Quota {
         }
     }
 
-    /// One of `parts` equal shares, rounded up.
-    pub(crate) fn share(mut self, parts: u32) -> Self {
-        self.count = self.count.div_ceil(parts);
+    /// A fraction of the count and the burst, rounded up.
+    pub(crate) fn part(mut self, numerator: u32, denominator: u32) -> Self {
+        let part = |whole: u32| {
+            let part = (u64::from(whole) * u64::from(numerator)).div_ceil(denominator.into());
+            part.try_into().unwrap_or(u32::MAX)
+        };
+        self.count = part(self.count);
         if self.algorithm.is_bucket() {
-            self.size = self.size.div_ceil(parts);
+            self.size = part(self.size);
         }
         self
     }
 
     /// The count and the period in words, without the algorithm.
-    pub(crate) fn rate(&self) -> impl fmt::Display + use<> {
+    #[doc(hidden)]
+    pub fn rate(&self) -> impl fmt::Display + use<> {
         struct Rate(u32, (u64, &'static str));
         impl fmt::Display for Rate {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

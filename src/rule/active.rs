@@ -9,7 +9,7 @@ use http::request::Parts;
 
 use super::{Limit, Local, MissingKey, Rule, Select, Tier, choices::Choices};
 use crate::{
-    Key, Priority, Reason, Refusal,
+    Key, Priority,
     fair::Tenant,
     http::{filter::Filter, is_preflight, peer},
     store::RuleId,
@@ -99,16 +99,11 @@ impl<R> ActiveRule<R> {
         self.rule.tier.as_ref().and_then(|tier| tier(request))
     }
 
-    /// The key for a request that has none, or `None` if the rule then does not apply. `head` is the
-    /// request, if it is HTTP.
+    /// What to do with a request that has no key. `head` is the request, if it is HTTP.
     #[cold]
-    pub(crate) fn missing_key(
-        &self,
-        head: Option<&Parts>,
-        priority: Priority,
-    ) -> Result<Option<Key>, Refusal> {
+    pub(crate) fn missing_key(&self, head: Option<&Parts>) -> MissingKey {
         if head.is_some_and(is_preflight) {
-            return Ok(None);
+            return MissingKey::Skip;
         }
         let options = &self.rule.options;
         // Relaxed: it only keeps the warning from repeating.
@@ -125,12 +120,6 @@ impl<R> ActiveRule<R> {
             };
             tracing::warn!(rule = options.name, policy = ?self.missing_key, "A request has no rate limit key. {cause}");
         }
-        if self.missing_key == MissingKey::Refuse {
-            self.limit.refuse(false, priority);
-            if !options.shadow {
-                return Err(Refusal::bare(&self.limit.id, Reason::MissingKey, false));
-            }
-        }
-        Ok((self.missing_key == MissingKey::Share).then(Key::missing))
+        self.missing_key
     }
 }

@@ -10,6 +10,7 @@ use crate::{
     Key, Overload, Priority, Quota, Reason, RuleOutcome,
     algorithm::Take,
     fair::{QuotaShares, Stake, Tenant},
+    rule_outcome::Trial,
     store::{Action, Charge, Outcome, Refund, RuleId, Step},
     telemetry::{self, RuleMetrics},
     time::Micros,
@@ -176,13 +177,8 @@ impl Limit {
     }
 
     /// Counts what a shadow rule would have done. Returns the delay, if it would have admitted the request.
-    pub(crate) fn count_in_shadow(
-        &self,
-        outcomes: &[Outcome],
-        priority: Priority,
-    ) -> Option<Micros> {
-        let delay =
-            (outcomes.iter().all(Outcome::is_allowed)).then(|| Outcome::longest_delay(outcomes));
+    pub(crate) fn count_in_shadow(&self, outcomes: &[Outcome], priority: Priority) -> Trial {
+        let delay = Outcome::trial(outcomes);
         match (&self.rehearsal, delay) {
             // That is counted instead.
             (Some(_), _) => {}

@@ -45,7 +45,7 @@ impl Tier {
         }
     }
 
-    pub(super) fn sorted(quotas: impl IntoIterator<Item = Quota>) -> Self {
+    pub(crate) fn sorted(quotas: impl IntoIterator<Item = Quota>) -> Self {
         let mut quotas: SmallVec<[Quota; 4]> = quotas.into_iter().collect();
         quotas.sort_by_key(|quota| Reverse(quota.period));
         Self { quotas }

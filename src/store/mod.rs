@@ -35,6 +35,8 @@
 //! `custom_store` example does.
 
 mod answer;
+#[cfg(feature = "sidecar")]
+mod bare;
 mod charge;
 pub mod conformance;
 mod encoding;
@@ -56,6 +58,8 @@ mod verdict;
 
 use std::{sync::Arc, time::Duration};
 
+#[cfg(feature = "sidecar")]
+pub(crate) use self::bare::Bare;
 pub use self::{
     answer::{Answer, StoreError},
     charge::Charge,

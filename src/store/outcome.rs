@@ -6,6 +6,7 @@ use super::Mark;
 use crate::{
     Decision, Quota,
     algorithm::{Meter, Take},
+    rule_outcome::Trial,
     time::{Micros, NEVER},
 };
 
@@ -83,6 +84,12 @@ impl Outcome {
 
     pub(crate) fn longest_delay(outcomes: &[Self]) -> Micros {
         outcomes.iter().map(Self::delay).max().unwrap_or(0)
+    }
+
+    /// The delay, if all of `outcomes` allow the request.
+    #[inline]
+    pub(crate) fn trial(outcomes: &[Self]) -> Trial {
+        (outcomes.iter().all(Self::is_allowed)).then(|| Self::longest_delay(outcomes))
     }
 
     /// The outcome as it would read `elapsed` later, if nothing else had changed.

@@ -6,7 +6,7 @@ use axum::body::Body;
 use http::{Request, Response};
 use tower::{Layer, Service, ServiceExt, service_fn};
 use tower_weir::{
-    InFlight, Key, Overload, Quota, RateLimitLayer, Report, ResponseBody, Rule,
+    InFlight, Key, MissingKey, Overload, Quota, RateLimitLayer, Report, ResponseBody, Rule,
     RuleOutcome::{self, Allowed, Delayed, Rejected, Shed, WouldRefuse},
     key,
 };
@@ -90,6 +90,35 @@ async fn caps_are_reported_in_shadow_mode_and_after_a_wait() {
         [[Some(Allowed); 2], [Some(Allowed), Some(WouldRefuse)]]
     );
     assert_eq!(outcomes(&send(&layer, "/").await), [Some(Shed), None]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_report_has_the_adjusted_cost_and_every_rule_that_found_no_key() {
+    let keyless =
+        |name| Rule::new(name, Quota::per_hour(9), |_| None).missing_key(MissingKey::Refuse);
+    let layer = reporting([
+        hourly("late", 9).adjust(|_, _| 7),
+        hourly("trial", 0).count_only_failures().shadow(),
+        keyless("wary").shadow(),
+    ]);
+    let response = send(&layer, "/").await;
+    let rulings = response
+        .extensions()
+        .get::<Report>()
+        .unwrap()
+        .rulings()
+        .iter();
+    assert!(rulings.map(|it| (it.rule(), it.cost(), it.outcome())).eq([
+        ("wary", 0, Some(WouldRefuse)),
+        ("late", 7, Some(Allowed)),
+        ("trial", 0, Some(WouldRefuse)),
+    ]));
+
+    let layer = reporting([keyless("a"), hourly("b", 9), keyless("c")]);
+    assert_eq!(
+        outcomes(&send(&layer, "/").await),
+        [None, Some(Rejected), Some(Rejected)]
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -2,16 +2,17 @@
 
 use std::{any::Any, fs, process::Command};
 
-use tempfile::{NamedTempFile, TempDir};
+use tempfile::NamedTempFile;
 
 use crate::{
     app, example,
     support::{
+        caddy::Caddy,
         envoy::Envoy,
         eventually,
         http::fetch,
         nginx::Nginx,
-        process::{Process, free_port, output},
+        process::{free_port, output},
         redis::Redis,
         weir::Weir,
     },
@@ -40,21 +41,7 @@ fn gateway(name: &str, weir: &Weir) -> (u16, Box<dyn Any + Send>) {
             &config("envoy-ext-authz.yaml").replace("timeout: 1s", "timeout: 30s"),
             port,
         )),
-        _ => {
-            let dir = TempDir::new().unwrap();
-            fs::write(dir.path().join("Caddyfile"), config("Caddyfile")).unwrap();
-            let homes = ["HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"].map(|name| (name, dir.path()));
-            let log = fs::File::create(dir.path().join("log")).unwrap();
-            let mut caddy = Process::spawn(
-                Command::new("caddy")
-                    .arg("run")
-                    .current_dir(&dir)
-                    .envs(homes)
-                    .stderr(log),
-            );
-            caddy.wait_for_port(port);
-            Box::new((caddy, dir))
-        }
+        _ => Box::new(Caddy::start(&config("Caddyfile"), port)),
     };
     (port, Box::new((running, app)))
 }

@@ -3,6 +3,7 @@
 
 pub mod amendments;
 pub mod billing;
+pub mod caddy;
 pub mod envoy;
 pub mod http;
 pub mod logs;

@@ -1,14 +1,15 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use serde::Deserialize;
-use tower_weir::config::Config;
+use tower_weir::config::{Config, deserialize_duration};
 
 use crate::{
     descriptors::Domains,
     error::BoxError,
+    replay::Format,
     settings::{Address, Destination, File, Loaded, Origin, Setup},
 };
 
@@ -16,6 +17,7 @@ const EXAMPLES: &str = r#"Examples:
   weir run --listen 127.0.0.1:8080 --upstream http://127.0.0.1:3000 --limit 100/min
   weir check weir.toml
   weir run --config weir.toml --watch
+  weir replay --config weir.toml /var/log/nginx/access.log*
   weir usage --config weir.toml api some-key
 
 A small weir.toml:
@@ -50,10 +52,47 @@ pub(crate) enum Command {
         /// The configuration file
         file: PathBuf,
     },
+    /// Say what the rules would have done to the requests in access logs
+    Replay(ReplayArgs),
     /// Show what one client has used, by asking the running sidecar
     Usage(ClientArgs),
     /// Forget what one client has used and lift its block, in the running sidecar
     Reset(ClientArgs),
+}
+
+#[derive(Args)]
+pub(crate) struct ReplayArgs {
+    /// The configuration file. Only its rules are used, and no store or socket is opened
+    #[arg(long, short, value_name = "FILE")]
+    pub(crate) config: PathBuf,
+
+    /// Access logs, plain or gzipped, in any order; - is standard input
+    #[arg(value_name = "LOG", required = true)]
+    pub(crate) logs: Vec<PathBuf>,
+
+    /// The format of the report, which goes to standard output
+    #[arg(long, value_enum, value_name = "FORMAT", default_value = "text")]
+    pub(crate) format: TextOrJson,
+
+    /// Also write the report as one page, with charts
+    #[arg(long, value_name = "PAGE")]
+    pub(crate) html: Option<PathBuf>,
+
+    /// The format of the logs [default: each one's is detected]
+    #[arg(long, value_enum, value_name = "FORMAT", ignore_case = true)]
+    pub(crate) input_format: Option<Format>,
+
+    /// How far out of order a line may be
+    #[arg(long, value_name = "TIME", default_value = "5min", value_parser = duration)]
+    pub(crate) window: Duration,
+
+    /// Name clients by keys that may be secrets, such as tokens, instead of by digests
+    #[arg(long)]
+    pub(crate) show_keys: bool,
+}
+
+fn duration(text: &str) -> Result<Duration, serde_json::Error> {
+    deserialize_duration(serde_json::Value::from(text))
 }
 
 #[derive(Args)]
@@ -116,11 +155,11 @@ pub(crate) struct RunArgs {
 
     /// The format of the log, which goes to standard error
     #[arg(long, value_enum, value_name = "FORMAT", default_value = "text")]
-    pub(crate) log_format: LogFormat,
+    pub(crate) log_format: TextOrJson,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub(crate) enum LogFormat {
+pub(crate) enum TextOrJson {
     Text,
     Json,
 }

@@ -22,6 +22,7 @@ mod admin;
 mod envoy;
 mod forward_auth;
 mod proxy;
+mod replay;
 
 mod cli;
 mod command;
@@ -37,7 +38,7 @@ use tracing_subscriber::EnvFilter;
 
 use self::{
     admin::Action,
-    cli::{Cli, Command, LogFormat},
+    cli::{Cli, Command, TextOrJson},
     error::BoxError,
 };
 
@@ -54,6 +55,7 @@ fn main() -> ExitCode {
 fn execute(command: Command) -> Result<(), BoxError> {
     match command {
         Command::Check { file } => command::check(&file),
+        Command::Replay(args) => command::replay(&args),
         Command::Usage(args) => block_on(command::ask(Action::Usage, &args)),
         Command::Reset(args) => block_on(command::ask(Action::Reset, &args)),
         Command::Run(args) => {
@@ -78,7 +80,7 @@ fn block_on(command: impl Future<Output = Result<(), BoxError>>) -> Result<(), B
     result
 }
 
-fn start_logging(format: LogFormat) {
+fn start_logging(format: TextOrJson) {
     let filter = EnvFilter::builder().parse_lossy(format!(
         "info,{}",
         std::env::var(EnvFilter::DEFAULT_ENV).unwrap_or_default()
@@ -88,7 +90,7 @@ fn start_logging(format: LogFormat) {
         .with_writer(io::stderr)
         .log_internal_errors(false);
     match format {
-        LogFormat::Text => logs.with_ansi(io::stderr().is_terminal()).init(),
-        LogFormat::Json => logs.json().flatten_event(true).init(),
+        TextOrJson::Text => logs.with_ansi(io::stderr().is_terminal()).init(),
+        TextOrJson::Json => logs.json().flatten_event(true).init(),
     }
 }

@@ -9,37 +9,6 @@ use crate::config::{
 impl RawRule {
     /// For a rule that has been checked.
     pub(super) fn needs(&self) -> Vec<Need> {
-        let is_header = |text: &str| matches!(header_reference(text), Ok(Some(_)));
-        let plain = [
-            ("host", self.host.is_some(), Input::Host),
-            ("exempt", self.exempt.is_some(), Input::Address),
-            (
-                "cost",
-                self.cost.as_ref().is_some_and(|it| is_header(&it.0)),
-                Input::HeaderOrQuery,
-            ),
-            (
-                "priority",
-                self.priority.as_deref().is_some_and(is_header),
-                Input::HeaderOrQuery,
-            ),
-            ("adjust", self.adjust.is_some(), Input::Response),
-            (
-                "count_statuses",
-                self.count_statuses.is_some(),
-                Input::Response,
-            ),
-            (
-                "obey_retry_after",
-                self.obey_retry_after.is_some(),
-                Input::Response,
-            ),
-            (
-                "max_in_flight",
-                self.max_in_flight.is_some(),
-                Input::Response,
-            ),
-        ];
         let mut inputs = Vec::new();
         for (field, list) in [
             ("key", &self.key),
@@ -50,20 +19,29 @@ impl RawRule {
             if let Ok(spec) = KeySpec::parse(list.as_ref(), false)
                 && (list.is_some() || field == "key")
             {
-                inputs.extend(spec.inputs().map(|input| (field, input)));
+                inputs.extend(spec.inputs().map(|input| (field, Some(input))));
             }
         }
-        inputs.extend(
-            plain
-                .into_iter()
-                .filter(|it| it.1)
-                .map(|(field, _, input)| (field, input)),
-        );
-        let need = |(field, input)| Need {
-            rule: self.name.clone(),
-            field,
-            input,
+        let header = |text: &str| header_reference(text).ok()?.map(Input::Header);
+        let adjusted = |text: &str| header(text).map_or(Input::Status, |_| Input::ResponseHeaders);
+        let (counts, obeys) = (&self.count_statuses, &self.obey_retry_after);
+        inputs.extend([
+            ("host", self.host.as_ref().and(Some(Input::Host))),
+            ("exempt", self.exempt.as_ref().and(Some(Input::Address))),
+            ("cost", self.cost.as_ref().and_then(|it| header(&it.0))),
+            ("priority", self.priority.as_deref().and_then(header)),
+            ("adjust", self.adjust.as_deref().map(adjusted)),
+            ("count_statuses", counts.as_ref().and(Some(Input::Status))),
+            ("obey_retry_after", obeys.and(Some(Input::ResponseHeaders))),
+            ("max_in_flight", self.max_in_flight.and(Some(Input::End))),
+        ]);
+        let need = |(field, input): (_, Option<_>)| {
+            Some(Need {
+                rule: self.name.clone(),
+                field,
+                input: input?,
+            })
         };
-        inputs.into_iter().map(need).collect()
+        inputs.into_iter().filter_map(need).collect()
     }
 }

@@ -100,7 +100,7 @@ impl OnFailure {
     /// `step` under this node's share of its quota.
     pub(crate) fn share_of(&self, step: &Step) -> Step {
         let mut share = Step {
-            quota: step.quota.share(self.nodes),
+            quota: step.quota.part(1, self.nodes),
             ..*step
         };
         let most = share.quota.capacity();

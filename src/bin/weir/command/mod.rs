@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod replay;
 mod run;
 
-pub(crate) use self::{check::check, client::ask, run::run};
+pub(crate) use self::{check::check, client::ask, replay::replay, run::run};

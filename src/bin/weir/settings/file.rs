@@ -6,7 +6,8 @@ use serde::{Deserialize, de::IgnoredAny};
 use tower_weir::config::{Config, Source};
 
 use super::{
-    Address, CorsOrigins, Destination, EnvoyTable, ForwardAuthTable, Origin, Token, Tuning,
+    Address, CorsOrigins, Destination, EnvoyTable, ForwardAuthTable, ForwardedHeader, Origin,
+    Token, Tuning,
 };
 use crate::{descriptors::Domains, error::BoxError};
 
@@ -26,7 +27,8 @@ pub(crate) struct File {
     // `Config` has checked these.
     trusted_proxies: Option<IgnoredAny>,
     trusted_hops: Option<usize>,
-    pub(super) forwarded_header: Option<String>,
+    #[serde(default)]
+    pub(super) forwarded_header: ForwardedHeader,
 }
 
 /// All that a file says, checked.

@@ -4,6 +4,7 @@ mod address;
 mod cors;
 mod destination;
 mod file;
+mod forwarded;
 mod gateways;
 mod list;
 mod origin;
@@ -21,6 +22,7 @@ pub(crate) use self::{
     cors::CorsOrigins,
     destination::Destination,
     file::{File, Loaded, files_of},
+    forwarded::ForwardedHeader,
     gateways::{EnvoyTable, ForwardAuthTable, Gateway},
     list::List,
     origin::Origin,
@@ -80,13 +82,8 @@ impl Setup {
             access_log: file.access_log,
             cors_origins: file.cors_origins,
             tuning: file.sidecar,
-            inputs: config.needs().map(|need| need.input()).collect(),
-            forwarded_header: file
-                .forwarded_header
-                .as_deref()
-                .unwrap_or("x-forwarded-for")
-                .trim()
-                .parse()?,
+            inputs: config.needs().map(|need| need.input.clone()).collect(),
+            forwarded_header: file.forwarded_header.0,
             config,
             domains,
         })

@@ -1,0 +1,197 @@
+//! Each rule by itself, at several sizes, on counters that the caller keeps.
+//!
+//! Shadow rules give the same answers. But each would read the request again and miss the cache again,
+//! where here a client's counters for every size lie together.
+
+use std::{iter::zip, sync::Arc, time::Duration};
+
+use http::{request::Parts, response};
+
+use super::{Admission, ON_STACK, claim::Claim};
+use crate::{
+    Error, Key, MemoryStore, Quota, Rule, RuleOutcome,
+    algorithm::Slot,
+    http::{rejection::Style, routes::Matches},
+    limiter::Backend,
+    rule::{Policy, Tier},
+    store::{Action, Bare, Outcome, Step},
+    time,
+};
+
+/// Reads requests by some rules, and decides nothing.
+pub struct DryRun {
+    policy: Policy<Parts>,
+    /// Never asked.
+    backend: Arc<Backend>,
+    style: Style,
+}
+
+/// What a request asks of one rule.
+pub struct Ask<'a> {
+    claim: &'a Claim<'a>,
+    steps: &'a [Step],
+    cost: u64,
+}
+
+/// The quotas of a rule at each of its sizes.
+#[derive(Debug)]
+pub struct Sizes(Vec<Tier>);
+
+/// One client's counters under one rule, at each of its sizes.
+#[derive(Debug, Default)]
+pub struct SizedCounters {
+    counters: Box<[Bare]>,
+    /// A tier from the rule's table, which is the same at every size.
+    listed: Option<Box<Tier>>,
+}
+
+impl DryRun {
+    /// # Errors
+    ///
+    /// As for [`from_rules`](crate::RateLimitLayer::from_rules).
+    pub fn new(rules: impl IntoIterator<Item = Rule>) -> Result<Self, Error> {
+        Ok(Self {
+            policy: Policy::new(rules, None)?,
+            backend: Backend::new(MemoryStore::new()),
+            style: Style::default(),
+        })
+    }
+
+    /// Calls `each` for every rule that applies to `request` and has a key for it.
+    pub fn read(
+        &self,
+        request: &Parts,
+        response: &response::Parts,
+        mut each: impl FnMut(&Ask<'_>),
+    ) {
+        let mut admission = Admission::<ON_STACK>::new(&self.policy, &self.backend, &self.style);
+        for rule in self.policy.matching(Some(request), &mut Matches::new()) {
+            drop(admission.claim(rule, request, Some(request)));
+        }
+        for claim in &admission.claims {
+            each(&Ask {
+                claim,
+                steps: &admission.steps[claim.steps.clone()],
+                cost: claim.limit.actual_cost(Some(response), claim.cost),
+            });
+        }
+    }
+}
+
+impl Ask<'_> {
+    /// The rule's name.
+    pub fn rule(&self) -> &str {
+        &self.claim.limit.options.name
+    }
+
+    /// The client.
+    pub fn key(&self) -> &Key {
+        &self.claim.key
+    }
+
+    /// Stands in for the key within this process. A client cannot make two that are alike.
+    pub fn fingerprint(&self) -> u64 {
+        self.claim.key.fingerprint()
+    }
+
+    /// The cost, once the response is known.
+    pub fn cost(&self) -> u64 {
+        self.cost
+    }
+}
+
+impl Sizes {
+    /// Each of `rules` is the same rule, with other counts.
+    pub fn new<'a>(rules: impl Iterator<Item = &'a Rule>) -> Self {
+        Self(
+            rules
+                .map(|rule| Tier::sorted(rule.quotas().iter().copied()))
+                .collect(),
+        )
+    }
+
+    fn each<'a>(&'a self, listed: Option<&'a Tier>) -> impl Iterator<Item = &'a [Quota]> {
+        self.0
+            .iter()
+            .map(move |own| &listed.unwrap_or(own).quotas[..])
+    }
+}
+
+impl SizedCounters {
+    /// For the client of `ask`, who has spent nothing.
+    pub fn new(sizes: &Sizes, ask: &Ask<'_>) -> Self {
+        let listed = ask.claim.limit.listed_tier(ask.key()).map(Box::new);
+        let mut counters = Vec::with_capacity(sizes.0.len() * ask.steps.len());
+        counters.extend(sizes.each(listed.as_deref()).flatten().map(Bare::new));
+        Self {
+            counters: counters.into(),
+            listed,
+        }
+    }
+
+    /// Tells `each` what the rule does at each size. A cost that the response takes to 0 is not
+    /// charged, and any other is charged as it was asked. `now` never goes back.
+    pub fn decide(
+        &mut self,
+        sizes: &Sizes,
+        ask: &Ask<'_>,
+        now: Duration,
+        mut each: impl FnMut(usize, RuleOutcome),
+    ) {
+        // With their number known to the compiler, the loops over the quotas are unrolled.
+        macro_rules! by_count {
+            ($($count:literal)+) => {
+                match ask.steps.len() {
+                    $($count => self.decide_exactly::<$count>(sizes, ask, now, &mut each),)+
+                    _ => {}
+                }
+            };
+        }
+        const _: () = assert!(Tier::MAX_QUOTAS == 8);
+        by_count!(1 2 3 4 5 6 7 8);
+    }
+
+    fn decide_exactly<const N: usize>(
+        &mut self,
+        sizes: &Sizes,
+        ask: &Ask<'_>,
+        now: Duration,
+        each: &mut impl FnMut(usize, RuleOutcome),
+    ) {
+        let (
+            Claim {
+                limit,
+                cost,
+                priority,
+                ..
+            },
+            now,
+        ) = (ask.claim, time::instant(now));
+        let counters = self.counters.as_chunks_mut::<N>().0;
+        for (size, (quotas, counters)) in
+            zip(sizes.each(self.listed.as_deref()), counters).enumerate()
+        {
+            let steps: [Step; N] = std::array::from_fn(|index| Step {
+                quota: quotas[index],
+                action: Action::Take(limit.take(&quotas[index], *cost, *priority)),
+                ..ask.steps[index]
+            });
+            let (mut slots, mut outcomes) = ([Slot::at(now); N], [Outcome::default(); N]);
+            let trial = Bare::decide(
+                counters,
+                &steps,
+                (now, ask.cost == 0),
+                &mut slots,
+                &mut outcomes,
+            );
+            each(size, RuleOutcome::of_trial(trial));
+        }
+    }
+
+    /// Whether they could be forgotten at `now`.
+    pub fn are_whole(&self, sizes: &Sizes, now: Duration) -> bool {
+        let quotas = sizes.each(self.listed.as_deref()).flatten();
+        zip(&self.counters, quotas)
+            .all(|(counter, quota)| counter.whole_at(quota) <= time::instant(now))
+    }
+}

@@ -1,0 +1,64 @@
+//! Why a whole log cannot be read.
+
+use clap::ValueEnum;
+use memchr::memmem;
+
+use crate::replay::{Format, record::Fault};
+
+const FORMATS: &str = "The formats that can be read are common, combined, Envoy's default, Caddy's and \
+    Traefik's JSON, AWS ALB's, and weir's own.";
+
+/// `line` is the first that could not be read, and `fits` the format in which it can. `fault` is the
+/// commonest. The line is not quoted, as it may hold a secret.
+pub(super) fn likely(
+    line: &[u8],
+    fault: Fault,
+    fits: Option<Format>,
+    expected: Option<Format>,
+    is_forced: bool,
+) -> String {
+    let has = |text: &str| memmem::find(line, text.as_bytes()).is_some();
+    if let Some((kind, tool)) = archive(line) {
+        return format!("It is a {kind} file, and only gzip is opened; pipe it through `{tool}`.");
+    }
+    if let Some((flag, fits)) = fits.and_then(|it| Some((it.to_possible_value()?, it))) {
+        return match expected.filter(|_| !is_forced) {
+            Some(first) => format!(
+                "It starts in the {first} format and goes on in the {fits} one; give each format a file of its own."
+            ),
+            None => format!(
+                "It is in the {fits} format; remove --input-format, or set it to {}.",
+                flag.get_name()
+            ),
+        };
+    }
+    match line {
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [1..=255, 0, 1..=255, 0, ..] => {
+            "It is UTF-16, as PowerShell writes; save it as UTF-8.".to_owned()
+        }
+        _ if line.iter().any(|&byte| byte < 8) => {
+            "It is binary data, not a log; check that it is the right file.".to_owned()
+        }
+        _ if fault == Fault::TooLong || line.len() > Fault::MAX_LINE => {
+            "Its lines are over 64 KiB; each request must be on a line that ends in LF or CRLF.".to_owned()
+        }
+        _ if ["[error]", "[warn]", "[notice]", ":error]", ":notice]"].into_iter().any(has) => {
+            "It looks like an error log; give the access log.".to_owned()
+        }
+        _ if fault == Fault::BadTime => {
+            "Its times are in a form that is not known; log them as 10/Oct/2025:13:55:36 -0700, or by RFC 3339.".to_owned()
+        }
+        [b'{', ..] => format!("It is JSON, but its fields are not of a known format. {FORMATS}"),
+        _ => format!("It may have a custom format, or not be an access log. {FORMATS}"),
+    }
+}
+
+fn archive(start: &[u8]) -> Option<(&'static str, &'static str)> {
+    Some(match start {
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => ("zstd", "zstdcat"),
+        [0xfd, b'7', b'z', b'X', b'Z', ..] => ("xz", "xzcat"),
+        [b'B', b'Z', b'h', b'1'..=b'9', ..] => ("bzip2", "bzcat"),
+        [b'P', b'K', 3, 4, ..] => ("zip", "funzip"),
+        _ => return None,
+    })
+}

@@ -1,0 +1,195 @@
+//! One log: what it holds, and what became of its lines.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    io,
+};
+
+use http::HeaderName;
+use tower_weir::config::Input;
+
+use super::{cause, lines::Lines, source::Source};
+use crate::replay::{
+    Format,
+    format::Parser,
+    record::{Fault, Micros, SECOND},
+    words::number,
+};
+
+/// How many requests show where a log starts.
+const SAMPLE: u64 = 1_000;
+
+/// After this many lines, a log that is mostly unreadable is not read to its end.
+const PATIENCE: u64 = 10_000;
+
+/// How many lines are kept as examples, of those that were skipped for each reason or were late.
+const EXAMPLES: usize = 5;
+
+pub(in crate::replay) struct Log {
+    pub(in crate::replay) name: String,
+    /// `None` if it holds no requests.
+    pub(in crate::replay) format: Option<Format>,
+    pub(in crate::replay) has_whole_seconds: bool,
+    pub(in crate::replay) counts: Counts,
+    pub(super) is_stream: bool,
+    pub(super) source: Source,
+    /// The earliest and the latest of its first requests.
+    sample: Option<(Micros, Micros)>,
+    is_forced: bool,
+    /// While it is being read.
+    lines: Option<Lines>,
+}
+
+#[derive(Default)]
+pub(in crate::replay) struct Counts {
+    pub(in crate::replay) lines: u64,
+    pub(in crate::replay) skipped: BTreeMap<Fault, Marked>,
+    pub(in crate::replay) late: Marked,
+    unreadable: u64,
+    first_unreadable: Vec<u8>,
+}
+
+/// How many lines, and the numbers of the first few.
+#[derive(Default)]
+pub(in crate::replay) struct Marked {
+    pub(in crate::replay) count: u64,
+    pub(in crate::replay) first: Vec<u64>,
+}
+
+impl Marked {
+    fn add(&mut self, line: u64) {
+        self.count += 1;
+        if self.first.len() < EXAMPLES {
+            self.first.push(line);
+        }
+    }
+}
+
+impl Counts {
+    /// Skips the line that was counted last.
+    pub(super) fn skip(&mut self, fault: Fault, line: &[u8]) {
+        self.skipped.entry(fault).or_default().add(self.lines);
+        if !fault.is_usual() {
+            if self.unreadable == 0 {
+                self.first_unreadable = line.to_vec();
+            }
+            self.unreadable += 1;
+        }
+    }
+
+    pub(super) fn mark_late(&mut self) {
+        self.late.add(self.lines);
+    }
+
+    fn is_mostly_unreadable(&self) -> bool {
+        let usual = self.skipped.iter().filter(|(fault, _)| fault.is_usual());
+        let usual: u64 = usual.map(|(_, lines)| lines.count).sum();
+        self.unreadable > (self.lines - usual) / 2
+    }
+}
+
+impl Log {
+    /// Takes what its lines show out of `unseen`, and reads on while they may show more.
+    pub(super) fn survey(
+        mut source: Source,
+        format: Option<Format>,
+        parser: &mut Parser,
+        unseen: &mut HashSet<Input>,
+        forwarded: &HeaderName,
+    ) -> Result<Self, String> {
+        let bytes = source.preview().map_err(|it| failure(&source.name, &it))?;
+        let mut log = Self {
+            name: source.name.clone(),
+            format,
+            has_whole_seconds: true,
+            counts: Counts::default(),
+            is_stream: source.size.is_none(),
+            source,
+            sample: None,
+            is_forced: format.is_some(),
+            lines: Some(Lines::new(bytes)),
+        };
+        let mut requests = 0;
+        while log.next(parser)? {
+            let record = &parser.record;
+            unseen.retain(|input| !record.shows(input));
+            requests += 1;
+            if requests <= SAMPLE {
+                let (first, last) = log.sample.unwrap_or((record.time, record.time));
+                log.sample = Some((first.min(record.time), last.max(record.time)));
+                log.has_whole_seconds &= record.time.is_multiple_of(SECOND);
+            } else if let Some(format) = log.format
+                && !unseen.iter().any(|it| format.can_show(it, forwarded))
+            {
+                break;
+            }
+        }
+        log.format = log.format.filter(|_| requests > 0);
+        // Thousands of rotated files may be named, so each is open only in its turn.
+        (log.lines, log.counts) = (None, Counts::default());
+        log.source.meter.read.set(0);
+        Ok(log)
+    }
+
+    pub(super) fn span(&self) -> (Micros, Micros) {
+        self.sample.unwrap_or_default()
+    }
+
+    pub(in crate::replay) fn is_damaged(&self) -> bool {
+        self.source.meter.is_damaged.get()
+    }
+
+    /// Reads up to the next request, into the parser's record. False at the end.
+    pub(super) fn next(&mut self, parser: &mut Parser) -> Result<bool, String> {
+        loop {
+            let lines = match &mut self.lines {
+                Some(lines) => lines,
+                closed => {
+                    let bytes = self.source.open().map_err(|it| failure(&self.name, &it))?;
+                    closed.insert(Lines::new(bytes))
+                }
+            };
+            let Some(line) = lines.next().map_err(|it| failure(&self.name, &it))? else {
+                self.lines = None;
+                // A file that was rotated in the middle of its only line does not spoil the others.
+                return self.check(parser, 2).map(|()| false);
+            };
+            self.counts.lines += 1;
+            let parsed = match self.format {
+                _ if line.len() > Fault::MAX_LINE => Err(Fault::TooLong),
+                Some(format) => parser.parse(format, line),
+                None => parser.detect(line).map(|found| self.format = Some(found)),
+            };
+            match parsed {
+                Ok(()) => return Ok(true),
+                Err(fault) => self.counts.skip(fault, line),
+            }
+            self.check(parser, PATIENCE)?;
+        }
+    }
+
+    /// Fails if most lines are unreadable, and at least `least`.
+    pub(super) fn check(&self, parser: &mut Parser, least: u64) -> Result<(), String> {
+        let counts = &self.counts;
+        if counts.unreadable < least || !counts.is_mostly_unreadable() {
+            return Ok(());
+        }
+        let faults = counts.skipped.iter().filter(|(it, _)| !it.is_usual());
+        let Some((&fault, lines)) = faults.max_by_key(|(_, lines)| lines.count) else {
+            return Ok(());
+        };
+        let (line, forced) = (&counts.first_unreadable, self.is_forced);
+        Err(format!(
+            "{}: {} of {} lines cannot be read, such as line {}. {}",
+            self.name,
+            number(counts.unreadable),
+            number(counts.lines),
+            lines.first[0],
+            cause::likely(line, fault, parser.detect(line).ok(), self.format, forced),
+        ))
+    }
+}
+
+fn failure(name: &str, error: &io::Error) -> String {
+    format!("cannot read {name}: {error}")
+}

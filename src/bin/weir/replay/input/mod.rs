@@ -1,0 +1,94 @@
+//! From files to requests in order of time.
+
+mod cause;
+mod held;
+mod lines;
+mod log;
+mod merge;
+mod peers;
+mod progress;
+mod source;
+
+use std::{collections::HashSet, path::PathBuf};
+
+use http::{HeaderName, header};
+use tower_weir::config::Input;
+
+use self::source::Source;
+pub(super) use self::{log::Log, peers::Peers, progress::Progress};
+use super::{Format, Policy, format::Parser, record::Record, traffic};
+use crate::error::BoxError;
+
+pub(super) struct Logs {
+    /// Those that start earliest come first.
+    pub(super) logs: Vec<Log>,
+    pub(super) peers: Peers,
+    parser: Parser,
+    forwarded_header: HeaderName,
+    /// What the rules read, and no line was found to have.
+    unseen: HashSet<Input>,
+}
+
+impl Logs {
+    /// Reads enough of each log to know its format, its start, and what it can tell the rules.
+    pub(super) fn survey(
+        paths: &[PathBuf],
+        format: Option<Format>,
+        policy: &Policy,
+    ) -> Result<Self, BoxError> {
+        let forwarded = policy.forwarded_header();
+        let mut unseen: HashSet<_> = policy.config.needs().map(|it| it.input.clone()).collect();
+        let names: HashSet<_> = unseen.iter().filter_map(header_of).collect();
+        let others = names.into_iter().filter(|name| name != forwarded);
+        let mut parser = Parser::new(Record::new(forwarded.clone(), others));
+        let mut logs = Vec::new();
+        for source in Source::all(paths)? {
+            logs.push(Log::survey(
+                source,
+                format,
+                &mut parser,
+                &mut unseen,
+                forwarded,
+            )?);
+        }
+        logs.sort_by(|a, b| (a.span(), &a.name).cmp(&(b.span(), &b.name)));
+        Ok(Self {
+            logs,
+            peers: Peers::new(policy.config.client_ip().clone()),
+            parser,
+            forwarded_header: forwarded.clone(),
+            unseen,
+        })
+    }
+
+    /// Why the logs cannot give `input`, as the end of a sentence that names it.
+    pub(super) fn lack(&self, input: &Input) -> Option<String> {
+        let mut formats = self.logs.iter().filter_map(|log| log.format).peekable();
+        if matches!(input, Input::ResponseHeaders | Input::End) {
+            return Some("which replay does not read from any log".to_owned());
+        }
+        formats.peek()?;
+        if let Some(format) = formats.find(|it| !it.can_show(input, &self.forwarded_header)) {
+            return Some(format!("which a log in the {format} format does not have"));
+        }
+        let is_partial = self.logs.iter().any(|log| log.is_stream);
+        self.unseen.contains(input).then(|| match is_partial {
+            true => "which no line near the start of the log has".to_owned(),
+            false => "which no line of the log has".to_owned(),
+        })
+    }
+
+    /// The headers whose values follow each request.
+    pub(super) fn headers(&self) -> Vec<HeaderName> {
+        traffic::headers(&self.forwarded_header, &self.parser.record)
+    }
+}
+
+fn header_of(input: &Input) -> Option<HeaderName> {
+    match input {
+        Input::Host => Some(header::HOST),
+        Input::User => Some(header::AUTHORIZATION),
+        Input::Header(name) => Some(name.clone()),
+        _ => None,
+    }
+}

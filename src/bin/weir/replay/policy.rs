@@ -1,0 +1,110 @@
+//! The file's rules, and which of them the logs can answer for.
+
+use std::path::Path;
+
+use http::{HeaderName, header};
+use serde::Deserialize;
+use tower_weir::{
+    Rule,
+    config::{Config, Input, Need, Source},
+};
+
+use crate::{error::BoxError, settings::ForwardedHeader};
+
+pub(crate) struct Policy {
+    /// With no store, so none of the store's secrets or files need be at hand.
+    pub(super) config: Config,
+    pub(super) addresses: Addresses,
+}
+
+/// `Config` has checked these.
+#[derive(Deserialize)]
+pub(super) struct Addresses {
+    #[serde(default)]
+    pub(super) forwarded_header: ForwardedHeader,
+    pub(super) ipv4_prefix: Option<u8>,
+    pub(super) ipv6_prefix: Option<u8>,
+}
+
+/// A rule of the file.
+pub(super) struct Replayed {
+    pub(super) rule: Rule,
+    /// Why it cannot be replayed.
+    pub(super) obstacle: Option<String>,
+    pub(super) has_secret_keys: bool,
+    pub(super) reads_address: bool,
+}
+
+impl Policy {
+    pub(crate) fn read(path: &Path) -> Result<Self, BoxError> {
+        let source = Source::read(path)?;
+        let config = source.config_without_store()?;
+        if config.rules().next().is_none() {
+            Err(format!("{} has no [[rule]] to replay", path.display()))?;
+        }
+        let addresses = source.parse()?;
+        Ok(Self { config, addresses })
+    }
+
+    pub(super) fn forwarded_header(&self) -> &HeaderName {
+        &self.addresses.forwarded_header.0
+    }
+
+    /// The rules, in the file's order. `lack` says why the logs do not have an input.
+    pub(super) fn rules(&self, lack: impl Fn(&Input) -> Option<String>) -> Vec<Replayed> {
+        let replayed = |rule: Rule| {
+            let needs = || self.config.needs().filter(|need| need.rule == rule.name());
+            let obstacle = |Need { field, input, .. }: &Need| {
+                Some(format!(
+                    "`{field}` needs {}, {}",
+                    words(input),
+                    lack(input)?
+                ))
+            };
+            let is_key = |need: &&Need| need.field.ends_with("key");
+            Replayed {
+                obstacle: needs().find_map(obstacle),
+                has_secret_keys: needs().filter(is_key).any(|it| may_be_secret(&it.input)),
+                reads_address: needs().any(|it| it.input == Input::Address),
+                rule,
+            }
+        };
+        self.config.rules().map(replayed).collect()
+    }
+}
+
+/// The rules that can be replayed, each named by its place in the file, so that [`place`] is quick.
+pub(super) fn numbered(rules: &[Replayed]) -> impl Iterator<Item = Rule> {
+    let replayed = rules
+        .iter()
+        .enumerate()
+        .filter(|(_, it)| it.obstacle.is_none());
+    replayed.map(|(place, it)| it.rule.scaled(place.to_string(), 100))
+}
+
+pub(super) fn place(name: &str) -> usize {
+    name.bytes()
+        .fold(0, |place, digit| place * 10 + usize::from(digit - b'0'))
+}
+
+fn words(input: &Input) -> String {
+    match input {
+        Input::Address => "the client's address",
+        Input::Host => "the host",
+        Input::Query => "the query",
+        Input::User => "the user name",
+        Input::Header(name) => return format!("the header {name}"),
+        Input::Status => "the status",
+        Input::ResponseHeaders => "the response's headers",
+        Input::End => "to know when each response ended",
+    }
+    .to_owned()
+}
+
+fn may_be_secret(input: &Input) -> bool {
+    match input {
+        Input::Address | Input::Host | Input::User => false,
+        Input::Header(name) => name != header::USER_AGENT,
+        _ => true,
+    }
+}

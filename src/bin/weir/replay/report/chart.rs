@@ -1,0 +1,203 @@
+//! The page's charts. They show only numbers and dates, so nothing here needs escaping.
+//!
+//! Places are percentages of the chart, so that it stretches to any width and its labels do not.
+
+use std::fmt::{Formatter, Result};
+
+use super::findings::Candidate;
+use crate::replay::{
+    record::SECOND,
+    tally::Timeline,
+    words::{counted, number, span, timestamp},
+};
+
+/// The steps between labels on an axis of time, in seconds.
+const TICKS: [u64; 16] = [
+    1,
+    2,
+    5,
+    15,
+    30,
+    60,
+    300,
+    900,
+    1_800,
+    3_600,
+    10_800,
+    21_600,
+    43_200,
+    DAY,
+    2 * DAY,
+    7 * DAY,
+];
+const DAY: u64 = 86_400;
+
+/// A bar for each slice of time: its requests, with those refused and delayed at the bottom.
+pub(super) fn traffic(f: &mut Formatter<'_>, timeline: &Timeline, series: usize) -> Result {
+    let slices = &timeline.series[series];
+    let Some(highest) = slices.iter().map(|it| it.requests).max() else {
+        return Ok(());
+    };
+    write!(
+        f,
+        r#"<figure><figcaption>Requests in each {} <span class="key all">all</span> "#,
+        match timeline.width {
+            1 => "second".to_owned(),
+            60 => "minute".to_owned(),
+            3_600 => "hour".to_owned(),
+            DAY => "day".to_owned(),
+            width => span(width as f64),
+        }
+    )?;
+    if slices.iter().any(|it| it.delayed > 0) {
+        write!(f, r#"<span class="key delayed">delayed</span> "#)?;
+    }
+    write!(
+        f,
+        r#"<span class="key refused">refused</span></figcaption>"#
+    )?;
+    let top = open(f, "Requests and refusals over time", highest)?;
+    // A short log does not get a few huge bars.
+    let places = slices.len().max(20);
+    let (start, share) = (timeline.start() / SECOND, 100.0 / places as f64);
+    for (index, counts) in slices.iter().enumerate().filter(|(_, it)| it.requests > 0) {
+        let time = timestamp((start + index as u64 * timeline.width) * SECOND);
+        write!(
+            f,
+            "<g><title>{} UTC: {}, {} delayed, {} refused</title>",
+            time.strftime("%Y-%m-%d %H:%M:%S"),
+            counted(counts.requests, "request"),
+            number(counts.delayed),
+            number(counts.refused),
+        )?;
+        let (x, width) = (index as f64 * share, share * 0.9);
+        let bars = [
+            ("all", counts.requests),
+            (
+                "delayed",
+                if counts.delayed > 0 { counts.hits() } else { 0 },
+            ),
+            ("refused", counts.refused),
+        ];
+        for (class, count) in bars.into_iter().filter(|&(_, count)| count > 0) {
+            // One refusal among millions must still be seen.
+            let height = (100.0 * count as f64 / top).max(1.0);
+            let y = 100.0 - height;
+            write!(
+                f,
+                r#"<rect class="{class}" x="{x:.2}%" y="{y:.1}%" width="{width:.2}%" height="{height:.1}%"/>"#
+            )?;
+        }
+        writeln!(f, "</g>")?;
+    }
+    let length = places as u64 * timeline.width;
+    let step = TICKS.into_iter().find(|step| length / step <= 7);
+    let step = step.unwrap_or(length.div_ceil(7 * DAY) * DAY);
+    let ticks = (start.next_multiple_of(step)..start + length).step_by(step as usize);
+    for (place, tick) in ticks.enumerate() {
+        let pattern = match step {
+            _ if length > 365 * DAY => "%b %Y",
+            _ if tick.is_multiple_of(DAY) => "%-d %b",
+            ..60 => "%H:%M:%S",
+            _ => "%H:%M",
+        };
+        let (x, text) = (
+            100.0 * (tick - start) as f64 / length as f64,
+            timestamp(tick * SECOND),
+        );
+        let class = if place % 2 == 1 { "spare" } else { "" };
+        label(f, x, class, &text.strftime(pattern).to_string())?;
+    }
+    writeln!(f, "</svg></figure>")
+}
+
+/// The clients that each candidate limit refuses, on a logarithmic axis of limits.
+pub(super) fn curve(f: &mut Formatter<'_>, candidates: &[Candidate]) -> Result {
+    let [first, .., last] = candidates else {
+        return Ok(());
+    };
+    write!(
+        f,
+        "<figure><figcaption>Clients refused, by limit</figcaption>"
+    )?;
+    let highest = candidates.iter().map(|it| it.clients_refused).max();
+    let top = open(
+        f,
+        "Clients refused at each candidate limit",
+        highest.unwrap_or(0),
+    )?;
+    let log = |it: &Candidate| f64::from(it.count.max(1)).ln();
+    let place = |it: &Candidate| {
+        let x = (log(it) - log(first)) / (log(last) - log(first)).max(f64::EPSILON);
+        (
+            2.0 + 96.0 * x,
+            100.0 - 100.0 * it.clients_refused as f64 / top,
+        )
+    };
+    for pair in candidates.windows(2) {
+        let ((x1, y1), (x2, y2)) = (place(&pair[0]), place(&pair[1]));
+        writeln!(
+            f,
+            r#"<line class="curve" x1="{x1:.1}%" y1="{y1:.1}%" x2="{x2:.1}%" y2="{y2:.1}%"/>"#
+        )?;
+    }
+    // The file's own limit is labelled, and then those that have room.
+    let mut labelled: Vec<_> = candidates
+        .iter()
+        .filter(|it| it.current)
+        .map(|it| place(it).0)
+        .collect();
+    for candidate in candidates {
+        let ((x, y), count) = (place(candidate), number(candidate.count.into()));
+        let (class, radius) = if candidate.current {
+            ("current", 6)
+        } else {
+            ("", 3)
+        };
+        writeln!(
+            f,
+            r#"<circle class="{class}" cx="{x:.1}%" cy="{y:.1}%" r="{radius}"><title>{count}: {}</title></circle>"#,
+            counted(candidate.clients_refused, "client"),
+        )?;
+        let room = 5.0 + 2.2 * count.len() as f64;
+        if candidate.current || labelled.iter().all(|other| (other - x).abs() > room) {
+            labelled.push(x);
+            label(f, x, class, &count)?;
+        }
+    }
+    writeln!(f, "</svg></figure>")
+}
+
+/// Starts a chart whose values reach `highest`, and returns the value at its top.
+fn open(
+    f: &mut Formatter<'_>,
+    title: &str,
+    highest: u64,
+) -> std::result::Result<f64, std::fmt::Error> {
+    let round = (0..19).flat_map(|power| [1, 2, 5].map(|it| it * 10_u64.pow(power)));
+    let step = { round }
+        .find(|&step| highest.div_ceil(step) <= 4)
+        .unwrap_or(highest);
+    let lines = highest.div_ceil(step).max(1);
+    writeln!(f, r#"<svg role="img" aria-label="{title}">"#)?;
+    for line in 0..=lines {
+        let y = 100.0 - 100.0 * line as f64 / lines as f64;
+        let text = match line * step {
+            value @ 1_000_000.. => format!("{}M", value as f64 / 1e6),
+            value @ 10_000.. => format!("{}k", value / 1_000),
+            value => number(value),
+        };
+        writeln!(
+            f,
+            r#"<line x2="100%" y1="{y:.1}%" y2="{y:.1}%"/><text class="y" x="-6" y="{y:.1}%">{text}</text>"#
+        )?;
+    }
+    Ok((lines * step) as f64)
+}
+
+fn label(f: &mut Formatter<'_>, x: f64, class: &str, text: &str) -> Result {
+    writeln!(
+        f,
+        r#"<text class="x {class}" x="{x:.1}%" y="100%" dy="18">{text}</text>"#
+    )
+}

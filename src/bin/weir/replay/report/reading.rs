@@ -1,0 +1,119 @@
+//! What became of the logs' lines, and what in them should make a reader doubt the figures.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::replay::{
+    Format,
+    input::{Log, Logs},
+    policy::Replayed,
+    record::Fault,
+    words::{counted, number, span},
+};
+
+/// A quota whose burst comes back faster than this is too fine for a clock of whole seconds.
+const FINEST: Duration = Duration::from_secs(5);
+
+#[derive(Serialize)]
+pub(super) struct LogFindings {
+    pub(super) name: String,
+    pub(super) format: Option<Format>,
+    pub(super) lines: u64,
+    pub(super) skipped: Vec<Skipped>,
+    pub(super) late: u64,
+    pub(super) first_late_lines: Vec<u64>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Skipped {
+    pub(super) why: Fault,
+    pub(super) count: u64,
+    pub(super) first_lines: Vec<u64>,
+}
+
+impl LogFindings {
+    pub(super) fn new(log: &Log) -> Self {
+        let skipped = log.counts.skipped.iter().map(|(&why, lines)| Skipped {
+            why,
+            count: lines.count,
+            first_lines: lines.first.clone(),
+        });
+        Self {
+            name: log.name.clone(),
+            format: log.format,
+            lines: log.counts.lines,
+            skipped: skipped.collect(),
+            late: log.counts.late.count,
+            first_late_lines: log.counts.late.first.clone(),
+        }
+    }
+}
+
+pub(super) fn warnings(
+    logs: &Logs,
+    window: Duration,
+    rules: &[Replayed],
+    requests: u64,
+) -> Vec<String> {
+    let damaged = logs.logs.iter().filter(|log| log.is_damaged());
+    let mut warnings: Vec<_> = damaged
+        .map(|log| {
+            format!(
+                "{} is cut short or corrupt. It was read up to there.",
+                log.name
+            )
+        })
+        .collect();
+    let late: u64 = logs.logs.iter().map(|log| log.counts.late.count).sum();
+    if late > 0 {
+        let fix = match late > requests / 10 {
+            true => {
+                "If several logs were joined, name each instead. If the newest line comes first, reverse them."
+            }
+            false => "A longer --window would take them in.",
+        };
+        warnings.push(format!(
+            "{} came too late to be put in order, within the window of {}, and did not count. {fix}",
+            counted(late, "line"),
+            span(window.as_secs_f64()),
+        ));
+    }
+    let replayed = || rules.iter().filter(|it| it.obstacle.is_none());
+    if replayed().any(|it| it.reads_address) {
+        warnings.extend(addresses(logs, requests));
+    }
+    if (logs.logs.iter()).any(|log| log.format.is_some() && log.has_whole_seconds) {
+        warnings.extend(replayed().filter_map(too_fine));
+    }
+    warnings
+}
+
+fn addresses(logs: &Logs, requests: u64) -> impl Iterator<Item = String> {
+    let (untrusted, unknown) = (logs.peers.untrusted, logs.peers.unknown);
+    // A few are clients that sent the header themselves.
+    let behind_proxy = (untrusted > requests / 10).then(|| {
+        format!(
+            "{} of the requests have a forwarded-for address, from a peer that the file does not trust, so all clients behind that peer count as one. If it is your proxy, add it to `trusted_proxies`.",
+            number(untrusted)
+        )
+    });
+    let nameless = (unknown > 0).then(|| {
+        format!(
+            "{} of the requests have no client address, and were treated as `missing_key` says.",
+            number(unknown)
+        )
+    });
+    behind_proxy.into_iter().chain(nameless)
+}
+
+fn too_fine(Replayed { rule, .. }: &Replayed) -> Option<String> {
+    let quota = rule.quotas().iter().find(|quota| {
+        let refill = quota.period().as_micros() * u128::from(quota.capacity());
+        refill < FINEST.as_micros() * u128::from(quota.count())
+    })?;
+    Some(format!(
+        "The quota of rule {:?}, {quota}, is too fine for a log with whole seconds. The requests of each second are taken at one instant, so its figures are rough.",
+        rule.name()
+    ))
+}

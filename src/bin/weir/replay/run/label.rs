@@ -1,0 +1,72 @@
+//! What a report calls a client.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::{HeaderValue, Request};
+use sha2::{Digest, Sha256};
+use tower_weir::Key;
+
+use crate::replay::{Policy, traffic::Logged, words::excerpt};
+
+pub(in crate::replay) struct Label {
+    pub(in crate::replay) client: String,
+    /// Where its first request that was hit came from, unless its key says.
+    pub(in crate::replay) address: Option<String>,
+}
+
+impl Label {
+    pub(super) fn new(policy: &Policy, key: &Key, is_secret: bool, request: Logged<'_>) -> Self {
+        let address = client_address(policy, request);
+        let host_name = Some(request.peer_name())
+            .filter(|name| !name.is_empty() && address == request.entry.peer)
+            .map(|name| String::from_utf8_lossy(name).into_owned());
+        let address_key = address.map(|it| policy.config.client_ip().key_of(it));
+        let mut seen_at = host_name.clone().or(address.map(|it| it.to_string()));
+        let client = match key.reveal() {
+            None => "(no key)".to_owned(),
+            Some(text) if is_secret && Some(key) != address_key.as_ref() => digest(&text),
+            Some(text) => {
+                let mut parts: Vec<_> = text.split(", ").map(str::to_owned).collect();
+                let masked = address_key.and_then(|key| key.reveal());
+                let part = parts.iter_mut().find(|it| Some(&**it) == masked.as_ref());
+                if let Some((part, address)) = part.zip(address) {
+                    *part = host_name.unwrap_or_else(|| part.clone() + &prefix(policy, address));
+                    seen_at = None;
+                }
+                parts.join(", ")
+            }
+        };
+        Self {
+            client: excerpt(&client),
+            address: seen_at.as_deref().map(excerpt),
+        }
+    }
+}
+
+fn digest(secret: &str) -> String {
+    let digest = Sha256::digest(secret);
+    let start = digest.iter().take(6).map(|byte| format!("{byte:02x}"));
+    format!("sha256:{}", start.collect::<String>())
+}
+
+fn client_address(policy: &Policy, logged: Logged<'_>) -> Option<IpAddr> {
+    let (mut head, ()) = Request::new(()).into_parts();
+    head.extensions
+        .insert(SocketAddr::new(logged.entry.peer?, 0));
+    let forwarded = HeaderValue::from_bytes(logged.forwarded()).ok()?;
+    head.headers.insert(policy.forwarded_header(), forwarded);
+    policy.config.client_ip().address(&head)
+}
+
+/// Empty where a client is one address.
+fn prefix(policy: &Policy, address: IpAddr) -> String {
+    let (bits, whole) = match address {
+        IpAddr::V4(_) => (policy.addresses.ipv4_prefix.unwrap_or(32), 32),
+        IpAddr::V6(_) => (policy.addresses.ipv6_prefix.unwrap_or(56), 128),
+    };
+    if bits == whole {
+        String::new()
+    } else {
+        format!("/{bits}")
+    }
+}

@@ -1,0 +1,85 @@
+//! Counters that are in no store, for trying quotas out.
+
+use std::iter::zip;
+
+use super::{
+    Outcome, Step,
+    take::{self, Counter},
+};
+use crate::{
+    Quota,
+    algorithm::{AnyMeter, Meter, Slot},
+    rule_outcome::Trial,
+    time::Micros,
+};
+
+/// One key's spending under a quota that never changes, on a clock that never steps back.
+#[derive(Debug)]
+pub(crate) struct Bare {
+    meter: AnyMeter,
+    blocked_until: Micros,
+    /// Whether the charge that is being tried would be refunded at once, and so is not made.
+    is_free: bool,
+}
+
+impl Bare {
+    pub(crate) fn new(quota: &Quota) -> Self {
+        Self {
+            meter: AnyMeter::new(quota),
+            blocked_until: 0,
+            is_free: false,
+        }
+    }
+
+    /// When it is as good as new.
+    pub(crate) fn whole_at(&self, quota: &Quota) -> Micros {
+        self.meter.whole_at(quota).max(self.blocked_until)
+    }
+
+    /// Carries out takes on `counters`. The slices pair up by position, and the last two are scratch.
+    #[inline(always)]
+    pub(crate) fn decide(
+        counters: &mut [Self],
+        steps: &[Step],
+        (now, is_free): (Micros, bool),
+        slots: &mut [Slot],
+        outcomes: &mut [Outcome],
+    ) -> Trial {
+        for ((counter, step), slot) in zip(zip(&mut *counters, steps), &mut *slots) {
+            counter.is_free = is_free;
+            counter.meter.advance(&step.quota, now);
+            if let AnyMeter::CalendarWindow(window) = &mut counter.meter {
+                window.follow(&step.quota);
+            }
+            *slot = Slot::find(
+                &counter.meter,
+                &step.quota,
+                step.take()?,
+                now,
+                counter.blocked_until,
+            );
+        }
+        take::all_or_none(steps, slots, counters, now, outcomes);
+        Outcome::trial(outcomes)
+    }
+}
+
+impl Counter for Bare {
+    #[inline]
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, _: bool) {
+        if !self.is_free {
+            self.meter.charge(quota, at, cost);
+        }
+    }
+
+    #[inline]
+    fn blocked_until(&mut self) -> &mut Micros {
+        &mut self.blocked_until
+    }
+
+    /// No one reads the figures.
+    #[inline]
+    fn outcome(&self, quota: &Quota, now: Micros) -> Outcome {
+        Outcome::whole(quota, now)
+    }
+}

@@ -1,0 +1,235 @@
+//! Each format's variants and traps.
+
+use proptest::prelude::*;
+
+use crate::{Folder, counts, replay, support::seeded};
+
+const COMBINED: &str =
+    r#"192.0.2.1 - ann [02/Mar/2026:01:30:00 +0130] "GET /a?k=1 HTTP/1.1" 404 - "-" "say \"hi\"""#;
+const ENVOY: &str = r#"[2026-03-02T00:00:00.000Z] "GET /a?k=1 HTTP/2" 404 - 0 5 3 2 "192.0.2.1" "curl" "id" "shop.example" "10.0.0.1:80""#;
+const CADDY: &str = r#"{"level":"info","ts":1772409600.0,"logger":"http.log.access.log0","msg":"handled request","request":{"remote_ip":"10.0.0.1","client_ip":"192.0.2.1","method":"GET","host":"shop.example","uri":"/a?k=1","headers":{"Cookie":["REDACTED"]}},"status":404}"#;
+const TRAEFIK: &str = r#"{"ClientHost":"192.0.2.1","ClientUsername":"-","DownstreamStatus":404,"RequestHost":"shop.example","RequestMethod":"GET","RequestPath":"/a?k=1","StartUTC":"2026-03-02T00:00:00.000000001Z","level":"info","msg":"","request_X-Api-Key":"k","time":"2026-03-02T00:00:09Z"}"#;
+const ALB: &str = r#"https 2026-03-02T00:00:09.000000Z app/shop/50dc 192.0.2.1:2817 10.0.0.1:80 0.086 0.048 0.037 404 404 0 57 "GET https://shop.example:443/a?k=1 HTTP/1.1" "curl/8" ECDHE-RSA-AES128-GCM-SHA256 TLSv1.2 arn:aws:x "Root=1-58" "shop.example" "arn:aws:y" 1 2026-03-02T00:00:00.000000Z "forward" "-" "-" "10.0.0.1:80" "404" "-" "-""#;
+const WEIR: &str = r#"{"time":"2026-03-02T00:00:00.000000Z","client":"192.0.2.1","method":"GET","path":"/a","status":404,"seconds":0.1,"rule":null,"outcome":null}"#;
+
+const FORMATS: [(&str, &str); 6] = [
+    ("combined", COMBINED),
+    ("envoy", ENVOY),
+    ("caddy", CADDY),
+    ("traefik", TRAEFIK),
+    ("alb", ALB),
+    ("weir", WEIR),
+];
+
+const RULE: &str =
+    "[[rule]]\nname = 'a'\npath = '/a'\nmethods = 'GET'\nlimit = '1/h'\ncount_statuses = '404'\n";
+
+/// The client of `line`, whose time, method, path and status must be those of the samples.
+fn client(settings: &str, line: &str) -> String {
+    let report = replay(&format!("{settings}\n{RULE}"), format!("{line}\r\n{line}"));
+    assert_eq!(report["from"], "2026-03-02T00:00:00Z", "{line}");
+    assert_eq!(counts(&report["rules"][0]), [2, 1, 0, 1], "{line}");
+    report["rules"][0]["top_clients"][0]["client"]
+        .as_str()
+        .unwrap()
+        .to_owned()
+}
+
+#[test]
+fn each_format_is_detected_under_any_container_runtime() {
+    for (format, line) in FORMATS {
+        assert_eq!(replay(RULE, line)["logs"][0]["format"], format);
+        let docker = serde_json::json!({"log": format!("{line}\n"), "stream": "stdout"});
+        assert_eq!(client("", &docker.to_string()), "192.0.2.1");
+        for prefix in [
+            "",
+            "2026-03-09T10:00:00.123456789Z stdout F ",
+            "[pod/gateway-1/proxy] 2026-03-09T10:00:00Z ",
+            "gateway-1  | ",
+        ] {
+            assert_eq!(client("", &format!("{prefix}{line}")), "192.0.2.1");
+        }
+    }
+}
+
+#[test]
+fn combined_lines_name_their_client() {
+    let plain = "[02/Mar/2026:00:00:00 +0000] \"GET /a HTTP/1.1\" 404 5";
+    let trusting = "trusted_proxies = '10.0.0.0/8'";
+    for (before, after, expected) in [
+        ("192.0.2.1 - -", "", "192.0.2.1"),
+        ("2001:db8:0:1ff::1 - -", "", "2001:db8:0:100::/56"),
+        ("::ffff:192.0.2.1 - -", "", "192.0.2.1"),
+        ("crawler.example - -", "", "crawler.example"),
+        (
+            "192.0.2.1 - a b [01/Jan/2099:00:00:00 +0000] \\x22",
+            "",
+            "192.0.2.1",
+        ),
+        ("shop.example:443 192.0.2.1 - -", "", "192.0.2.1"),
+        ("Mar  2 00:00:00 web nginx: 192.0.2.1 - -", "", "192.0.2.1"),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" "junk, 192.0.2.1, 10.0.0.2""#,
+            "192.0.2.1",
+        ),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" rt=0.1 "192.0.2.1""#,
+            "192.0.2.1",
+        ),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" 192.0.2.9, 192.0.2.1"#,
+            "192.0.2.1",
+        ),
+        ("10.0.0.1 - -", r#" "192.0.2.1""#, "192.0.2.1"),
+        ("10.0.0.1 - -", r#" "-" "192.0.2.1""#, "10.0.0.1"),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" "-" "192.0.2.1:80""#,
+            "10.0.0.1",
+        ),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" 7 "web@file" "http://192.0.2.1:80" 3ms"#,
+            "10.0.0.1",
+        ),
+        ("192.0.2.1 - -", r#" "-" "curl" "192.0.2.2""#, "192.0.2.1"),
+    ] {
+        assert_eq!(
+            client(trusting, &format!("{before} {plain}{after}")),
+            expected
+        );
+    }
+    assert_eq!(client("ipv4_prefix = 24", COMBINED), "192.0.2.0/24");
+}
+
+#[test]
+fn other_formats_name_their_client() {
+    let chain = "192.0.2.9, 192.0.2.1, 10.0.0.2";
+    let istio = ENVOY.replace("404 - ", "404 - via_upstream - \"-\" ")
+        + " outbound|80||a 10.0.0.3:1 - default";
+    for line in [ENVOY, &istio, TRAEFIK].map(|line| line.replace("192.0.2.1", chain)) {
+        assert_eq!(client("", &line), "10.0.0.2");
+        assert_eq!(client("trusted_hops = 1", &line), "192.0.2.1");
+    }
+    assert_eq!(
+        client("", &ALB.replace("192.0.2.1", "2001:db8::1")),
+        "2001:db8::/56"
+    );
+    for time in ["1772409600000", "\"2026-03-02T01:00:00+01:00\""] {
+        assert_eq!(
+            client("", &CADDY.replace("1772409600.0", time)),
+            "192.0.2.1"
+        );
+    }
+}
+
+#[test]
+fn odd_requests_are_replayed_and_what_is_no_request_is_skipped() {
+    let with = |request: &str| COMBINED.replace("GET /a?k=1 HTTP/1.1", request) + "\n";
+    let requests = [
+        "OPTIONS * HTTP/1.0",
+        "CONNECT a.example:443 HTTP/1.1",
+        "GET http://a.example HTTP/1.1",
+    ];
+    let spellings = [
+        "GET /a",
+        "GET /\\x61?\\x22<> HTTP/1.1",
+        "HEAD //a/ HTTP/2.0",
+        "GET http://a.example/a HTTP/1.1",
+    ];
+    let others = ["-", "", "\\x16\\x03\\x01 \\xfc", "SSH-2.0-Go scanner"];
+    let mut log: Vec<u8> = [&requests[..], &spellings, &others]
+        .concat()
+        .into_iter()
+        .map(with)
+        .collect::<String>()
+        .into();
+    log.extend(
+        with("GET /a?~ HTTP/1.1")
+            .bytes()
+            .map(|byte| if byte == b'~' { 0xff } else { byte }),
+    );
+    let report = replay(RULE, log);
+    assert_eq!(
+        [&report["lines"], &report["requests"], &report["skipped"]],
+        [12, 8, 4]
+    );
+    assert_eq!(counts(&report["rules"][0]), [5, 1, 0, 4]);
+}
+
+#[test]
+fn a_rule_is_replayed_only_if_the_log_has_what_it_needs() {
+    for (field, able) in [
+        ("key = 'query:k'", "combined envoy caddy traefik alb"),
+        ("key = 'basic'", "combined"),
+        ("key = 'header:user-agent'", "combined envoy alb"),
+        ("key = 'header:x-api-key'", "traefik"),
+        ("key = 'cookie:id'", ""),
+        ("key = 'bearer'\nfallback_key = 'ip'", ""),
+        ("host = 'shop.example'", "envoy caddy traefik alb"),
+        ("cost = 'header:x-cost'", ""),
+        ("adjust = 'header:x-cost'", ""),
+        (
+            "adjust = 'count-only-failures'",
+            "combined envoy caddy traefik alb weir",
+        ),
+    ] {
+        for (format, line) in FORMATS {
+            let config = format!("[[rule]]\nname = 'a'\nlimit = '1/h'\n{field}");
+            let report = replay(&config, format!("{line}\n{line}\n"));
+            let rule = &report["rules"][0];
+            if able.contains(format) {
+                assert_eq!(counts(rule), [2, 1, 0, 1], "{field} in {format}");
+            } else {
+                assert!(
+                    rule["why"].is_string() && rule["refused"].is_null(),
+                    "{field} in {format}"
+                );
+                assert_eq!(report["refused"], 0);
+            }
+        }
+    }
+    let nameless = replay(RULE, ENVOY.replace("192.0.2.1", "-"));
+    assert_eq!(
+        nameless["rules"][0]["why"],
+        "`key` needs the client's address, which no line of the log has"
+    );
+}
+
+#[test]
+fn a_header_that_first_comes_late_in_a_file_is_found() {
+    let without = TRAEFIK.replace("request_X", "other") + "\n";
+    let config =
+        "[[rule]]\nname = 'a'\nlimit = '1/h'\nkey = 'header:x-api-key'\nmissing_key = 'skip'";
+    let report = replay(config, without.repeat(3_000) + TRAEFIK);
+    assert_eq!(counts(&report["rules"][0]), [1, 1, 0, 0]);
+}
+
+proptest! {
+    #![proptest_config(seeded(12))]
+
+    #[test]
+    fn every_damaged_line_is_replayed_or_counted(seed: u64, which in 0..FORMATS.len()) {
+        let (mut rng, sample) = (fastrand::Rng::with_seed(seed), FORMATS[which].1.as_bytes());
+        let mut log = Vec::new();
+        for _ in 0..1_000 {
+            let mut line = sample.to_vec();
+            for _ in 0..rng.u8(1..4) {
+                let at = rng.usize(..line.len());
+                match rng.u8(..8) {
+                    0 => line.truncate(at + 1),
+                    1 | 2 => line[at] = rng.u8(11..),
+                    _ => line[at] = rng.choice(*b"\"\\[] -,:%#09").unwrap(),
+                }
+            }
+            log.extend([sample, b"\n", sample, b"\n", &line, b"\n"].concat());
+        }
+        let config = format!("{RULE}[[rule]]\nname = 'b'\nlimit = '1/month'\nkey = ['path', 'ip']");
+        let report = Folder::new(&config).with("log", log).json("--html page.html log");
+        let sum: u64 = ["requests", "skipped", "late"].map(|it| report[it].as_u64().unwrap()).iter().sum();
+        prop_assert_eq!((&report["lines"], sum), (&3_000.into(), 3_000));
+    }
+}

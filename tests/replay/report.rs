@@ -1,0 +1,110 @@
+//! The text and the page.
+
+use std::{fs, process::Command};
+
+use crate::{
+    BY_ADDRESS, Folder, line,
+    support::{example, process::output},
+    visits,
+};
+
+#[test]
+fn the_manual_shows_the_report_on_the_sample_log() {
+    let log = output(&mut Command::new(example("sample_log")));
+    let folder = Folder::new(include_str!("../../examples/replay.toml"));
+    let text = crate::succeeded(folder.run("--html page.html -", log.as_bytes()));
+    let shown = include_str!("../../docs/replay.md")
+        .split("```text\n")
+        .nth(1)
+        .unwrap();
+    let shown = shown.split("```").next().unwrap();
+    assert!(shown.len() > 1_000 && text.starts_with(shown), "{text}");
+    let page = fs::read_to_string(folder.path("page.html")).unwrap();
+    assert_eq!(page.matches("<svg").count(), 1 + 3 * 2);
+    for fetches in ["<script", "src=", "href=", "url(", "@import", "NaN"] {
+        assert!(!page.contains(fetches), "{fetches}");
+    }
+}
+
+#[test]
+fn text_from_a_log_stays_text() {
+    let config = r#"rule = [
+        { name = "<b>", limit = "1/h", key = "query:k" },
+        { name = "agent", limit = "1/h", key = "header:user-agent" },
+        { name = "ip", limit = "1/h" },
+    ]"#;
+    let target = "GET /<img>\\x1b[2J'?k=%1b]0;%3Cimg%3E%C2%9B%E2%80%AE";
+    let log = line("<img>\x1b[1m", 0, target, 200).replace("curl", "</td><img>\\x07");
+    let name = "<img>\x1b[H.log";
+    let folder = Folder::new(config).with(name, log.repeat(3) + "\n");
+    let text = folder.text(&format!("--show-keys --html page.html {name}"));
+    let json = folder.text(&format!("--show-keys --format json {name}"));
+    let page = fs::read_to_string(folder.path("page.html")).unwrap();
+    for report in [&text, &json, &page] {
+        assert!(
+            report.chars().all(|char| matches!(char, ' '..='~' | '\n')),
+            "{report}"
+        );
+    }
+    assert!(text.contains(r"\u{1b}]0;<img>\u{9b}\u{202e}"), "{text}");
+    assert!(page.contains("&lt;/td&gt;&lt;img&gt;") && page.contains("<h2>&lt;b&gt;"));
+    assert!(!page.contains("<img"));
+}
+
+#[test]
+fn keys_that_may_be_secrets_are_shown_only_when_asked_for() {
+    let config = "[[rule]]\nname = 'a'\nlimit = '1/h'\nkey = 'query:k'\nfallback_key = 'ip'";
+    let log = line("192.0.2.1", 0, "GET /a?k=abc", 200).repeat(3) + &visits([1, 2]);
+    let folder = Folder::new(config).with("log", log);
+    let clients = &folder.json("--html page.html log")["rules"][0]["top_clients"];
+    assert_eq!(
+        [
+            &clients[0]["client"],
+            &clients[0]["address"],
+            &clients[1]["client"]
+        ],
+        ["sha256:ba7816bf8f01", "192.0.2.1", "192.0.2.1"]
+    );
+    for report in [
+        folder.text("log"),
+        fs::read_to_string(folder.path("page.html")).unwrap(),
+    ] {
+        assert!(!report.contains("abc"));
+    }
+    assert_eq!(
+        folder.json("--show-keys log")["rules"][0]["top_clients"][0]["client"],
+        "abc"
+    );
+}
+
+#[test]
+fn a_rule_that_is_not_replayed_has_no_figures() {
+    let config = format!("[[rule]]\nname = 'slots'\nmax_in_flight = 0\n{BY_ADDRESS}");
+    let folder = Folder::new(&config).with("log", visits(0..3));
+    let text = folder.text("--html page.html log");
+    assert!(text.contains("can be replayed (1 of 2) would have refused 1 (33.3%)."));
+    assert!(text.contains("\n  slots   not replayed\n"), "{text}");
+    let page = fs::read_to_string(folder.path("page.html")).unwrap();
+    assert!(page.contains("Not replayed: `max_in_flight` needs"));
+}
+
+#[test]
+fn the_page_is_never_written_over_a_log() {
+    let folder = Folder::new(BY_ADDRESS)
+        .with("log", visits(0..3))
+        .with("log.1", visits([9]));
+    assert!(folder.error("--html log log.1").contains("would be lost"));
+    assert!(
+        folder
+            .error("--html nowhere/page.html log")
+            .contains("cannot write")
+    );
+    assert_eq!(
+        fs::read_to_string(folder.path("log")).unwrap(),
+        visits(0..3)
+    );
+    assert_eq!(
+        folder.text("--html page log"),
+        folder.text("--html page log")
+    );
+}

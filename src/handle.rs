@@ -14,6 +14,9 @@ use crate::{
 
 /// Looks at or resets a key, and replaces the rules, while a layer runs.
 ///
+/// [`RateLimitLayer::handle`](crate::RateLimitLayer::handle) gives one, which reaches that layer and all its
+/// clones.
+///
 /// Name a key as the rule's extractor makes it. For a client's address, that is
 /// [`ClientIp::key_of`](crate::key::ClientIp::key_of): an address written as text is another key.
 ///

@@ -212,8 +212,16 @@ impl<R> RateLimitLayer<R> {
 
     /// A handle on this layer, its clones and their services.
     ///
-    /// It follows later settings on this layer. A setting on a layer that has clones or services
-    /// leaves those as they are, and the handle stays with them.
+    /// Finish setting a layer up before you clone it. Until then, a handle can be taken at any point.
+    /// A setting on one of several clones makes that a layer of its own, with a handle of its own:
+    ///
+    /// ```
+    /// # use tower_weir::{Headers, Quota, RateLimitLayer, key};
+    /// let layer = RateLimitLayer::new(Quota::per_second(10), key::global());
+    /// let handle = layer.handle();
+    /// let layer = layer.max_waiters(100);               // `handle` follows this setting
+    /// let quiet = layer.clone().headers(Headers::None); // replacing rules by `handle` leaves `quiet` as it is
+    /// ```
     pub fn handle(&self) -> Handle<R> {
         self.handle.clone()
     }

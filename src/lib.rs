@@ -28,6 +28,7 @@
 //!
 //! | To | See |
 //! |---|---|
+//! | Start from a whole example | The recipes, in the repository's `docs/recipes.md` |
 //! | Limit a service | [`RateLimitLayer`] |
 //! | Choose a rate and an algorithm | [`Quota`] |
 //! | Tell clients apart | [`key`] |
@@ -37,6 +38,7 @@
 //! | Cap requests in flight | [`InFlight`] |
 //! | Change limits while running, or show usage | [`Handle`] |
 //! | Charge a cost that is known late | [`Receipt`] |
+//! | Log what each rule did | [`Report`] |
 //! | Pace a client such as reqwest | [`outbound`] |
 //! | Limit anything else | [`Limiter`] |
 //! | Test on a controlled clock | [`ManualClock`], [`Clock`] |
@@ -53,7 +55,6 @@
 //! | `redis` | `RedisStore`, for one limit across many servers |
 //! | `redis-tls` | `rediss://` URLs, by rustls |
 //! | `config` | The `config` module: rules from a TOML file or any serde format |
-//! | `batch` | The `batch` module: keys and quotas known only at run time, decided together |
 //! | `metrics` | Counters, gauges and histograms through the `metrics` facade |
 //! | `sidecar` | The `weir` binary, the same limiter as a reverse proxy, or as a service for gateways |
 //!
@@ -104,8 +105,8 @@ mod shared;
 
 mod layer;
 
-#[cfg(feature = "batch")]
-pub mod batch;
+#[cfg(feature = "sidecar")]
+mod batch;
 pub mod outbound;
 
 #[cfg(feature = "config")]
@@ -116,7 +117,14 @@ pub mod config;
 #[cfg(feature = "sidecar")]
 #[doc(hidden)]
 pub mod __sidecar {
-    pub use crate::admission::dry_run::{Ask, DryRun, SizedCounters, Sizes};
+    pub use crate::{
+        admission::dry_run::{Ask, DryRun, SizedCounters, Sizes},
+        batch::{Batch, Counters, Item},
+        config::{
+            need::{Input, Need},
+            secret::expand_env,
+        },
+    };
 }
 
 #[cfg(feature = "redis")]
@@ -175,6 +183,7 @@ mod manual {
         Operating: "docs/operating.md",
         Overload: "docs/overload.md",
         Performance: "docs/performance.md",
+        Recipes: "docs/recipes.md",
         Redis: "docs/redis.md",
         Replay: "docs/replay.md",
         Rules: "docs/rules.md",

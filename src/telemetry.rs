@@ -109,7 +109,7 @@ record! {
 }
 
 /// A caller stopped waiting before the store's deadline, so the breaker will not report it.
-#[cfg(feature = "batch")]
+#[cfg(feature = "sidecar")]
 pub(crate) fn store_late() {
     static WARNING: std::sync::Once = std::sync::Once::new();
     WARNING.call_once(|| {

@@ -42,6 +42,11 @@ impl Usage {
         self.quota
     }
 
+    /// The most that can be spent at once: the burst of a bucket, or the count of a window.
+    pub fn limit(&self) -> u64 {
+        self.quota.capacity()
+    }
+
     /// The tokens that count now. A cost that was known late can take this above the limit.
     pub fn used(&self) -> u64 {
         self.used.into()
@@ -70,7 +75,7 @@ impl serde::Serialize for Usage {
         use serde::ser::SerializeStruct;
         let mut fields = serializer.serialize_struct("Usage", 5)?;
         fields.serialize_field("quota", &self.quota.rate().to_string())?;
-        fields.serialize_field("limit", &self.quota.capacity())?;
+        fields.serialize_field("limit", &self.limit())?;
         fields.serialize_field("used", &self.used())?;
         fields.serialize_field("remaining", &self.remaining())?;
         fields.serialize_field("reset_after_seconds", &self.reset_after.as_secs_f64())?;

@@ -3,7 +3,7 @@
 mod support;
 
 use support::{algorithms, secs};
-use tower_weir::{Handle, ManualClock, Quota, RateLimitLayer, Rule, batch::Item};
+use tower_weir::{__sidecar::Item, Handle, ManualClock, Quota, RateLimitLayer, Rule};
 
 fn handle(clock: &ManualClock) -> Handle {
     RateLimitLayer::from_rules(Vec::<Rule>::new())

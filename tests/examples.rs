@@ -24,11 +24,9 @@ prints! {
     per_route: "GET /report: 200 200 429\nGET /: 200 200 200 429\n",
     tiers: "GET / (acme): 200 200 429\nGET / (acme): 200 200 200 429\n",
     login: "(right): 200 200 200 200 200\nPOST /login (wrong): 401 401 401 429 429\n",
-    cors: "OPTIONS: 200\nGET: 200, readable by https://app.example\nGET: 429, readable by https://app.example, retry in ",
     shedding: "GET /orders: 200 200 200 503 503\nPOST /orders: 200 200 200 503\n",
     tonic: "Ok\nOk\nResourceExhausted: The limit 'default' (2 per hour) is used up.",
     outbound: "40 of 40 calls succeeded",
-    reqwest: "200\n200\n429\n200 after a pause\n",
     custom_store: "the store conforms\nallowed: true\nallowed: true\nallowed: false\n",
 }
 

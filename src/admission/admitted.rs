@@ -4,11 +4,7 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use http::{Extensions, Response};
 
-use super::{
-    Admission, Receipt,
-    bill::{Bill, Item},
-    claim::Claim,
-};
+use super::{Admission, Receipt, bill::Bill, claim::Claim, item::Item};
 use crate::{
     Decision, Headers, NotServed, Report, RuleOutcome,
     http::{rejection::Detail, retry_after},

@@ -4,7 +4,7 @@ use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use http::request::Parts;
 
-use super::{Admission, bill::Item};
+use super::{Admission, item::Item};
 use crate::{
     Key, MissingKey, Priority, Reason, Refusal,
     fair::Tenant,

@@ -167,6 +167,7 @@ impl SizedCounters {
             },
             now,
         ) = (ask.claim, time::instant(now));
+        let limit = limit.rehearsal.as_ref().unwrap_or(limit);
         let counters = self.counters.as_chunks_mut::<N>().0;
         for (size, (quotas, counters)) in
             zip(sizes.each(self.listed.as_deref()), counters).enumerate()

@@ -19,6 +19,7 @@ mod decide;
 #[cfg(feature = "sidecar")]
 #[allow(missing_debug_implementations, reason = "only the sidecar uses it")]
 pub(crate) mod dry_run;
+mod item;
 mod queued;
 mod receipt;
 mod refused;

@@ -19,6 +19,11 @@ pub(crate) struct Bucket<Level = u128> {
     pub(crate) level: Level,
 }
 
+/// How long `tokens` take to drain from a bucket, rounded up.
+pub(crate) fn drain_time(quota: &Quota, tokens: u64) -> Micros {
+    u128::of(tokens, quota.period).over(quota.count.max(1).into())
+}
+
 impl<Level: Product> Meter for Bucket<Level> {
     #[inline]
     fn advance(&mut self, quota: &Quota, now: Micros) {

@@ -19,7 +19,7 @@ mod slot;
 pub(crate) use self::math::HORIZON;
 pub(crate) use self::{
     any::AnyMeter,
-    bucket::Bucket,
+    bucket::{Bucket, drain_time},
     calendar_window::CalendarWindow,
     fixed_window::FixedWindow,
     log::{Entry, Log},

@@ -2,21 +2,6 @@
 //!
 //! A rule finds one key in a request. A service that answers for others, as `weir` does for Envoy, is
 //! instead handed a list of them. A batch puts such a list to a layer's store, under its failure policy.
-//!
-//! ```
-//! use tower_weir::{Quota, RateLimitLayer, Rule};
-//!
-//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower_weir::Error> {
-//! let handle = RateLimitLayer::from_rules(Vec::<Rule>::new())?.handle();
-//! let recipients = handle.counters("recipient")?;
-//! let mail = |to: &str| recipients.take(to, Quota::per_hour(1), 1);
-//!
-//! assert!(handle.decide([mail("ann")], None).await?.is_allowed());
-//! assert!(!handle.decide([mail("ann"), mail("bob")], None).await?.is_allowed());
-//! // The refusal charged nothing.
-//! assert!(handle.decide([mail("bob")], None).await?.is_allowed());
-//! # Ok(()) }
-//! ```
 
 mod item;
 
@@ -28,7 +13,7 @@ use smallvec::SmallVec;
 
 pub use self::item::{Counters, Item};
 use crate::{
-    Decision, Error, Handle, Reason, Refusal, Usage,
+    Decision, Error, Handle, Reason, Refusal, Usage, algorithm,
     refusal::{QuotaStatus, Statuses},
     rule,
     shared::Shared,
@@ -52,6 +37,7 @@ impl<R> Handle<R> {
     /// # Errors
     ///
     /// If the name would not do for a rule.
+    #[doc(hidden)]
     pub fn counters(&self, name: &str) -> Result<Counters, Error> {
         rule::check_name(name)?;
         let policy = self.shared.load().policy.get();
@@ -67,6 +53,7 @@ impl<R> Handle<R> {
     ///
     /// If the store fails and its policy is [`closed`](crate::OnFailure::closed), or if two items do
     /// different things to one counter.
+    #[doc(hidden)]
     pub async fn decide(
         &self,
         items: impl IntoIterator<Item = Item>,
@@ -104,10 +91,7 @@ fn judge(charge: &Charge, outcome: &mut Outcome) {
     if is_over {
         // A bucket has a token again well before it is whole.
         let rest = match quota.algorithm.is_bucket() {
-            true => quota
-                .capacity()
-                .saturating_sub(1)
-                .saturating_mul(quota.period / u64::from(quota.count.max(1))),
+            true => algorithm::drain_time(quota, quota.capacity().saturating_sub(1)),
             false => 0,
         };
         outcome.retry_at = outcome.whole_at.saturating_sub(rest).max(outcome.now + 1);

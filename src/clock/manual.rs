@@ -59,6 +59,7 @@ impl ManualClock {
     }
 
     /// When the next waiter is due, since the Unix epoch.
+    #[cfg(feature = "sidecar")]
     #[doc(hidden)]
     pub fn next_alarm(&self) -> Option<Duration> {
         let inner = lock(&self.0);

@@ -4,11 +4,13 @@ use std::{iter::zip, net::IpAddr, sync::Arc};
 
 use http::{
     HeaderName,
-    header::{AUTHORIZATION, COOKIE, HOST},
+    header::{AUTHORIZATION, HOST},
     request::Parts,
 };
 
-use super::{Input, problem::choose, value::List};
+#[cfg(feature = "sidecar")]
+use super::need::Input;
+use super::{problem::choose, value::List};
 use crate::{
     Key,
     http::{
@@ -37,8 +39,9 @@ enum Part {
     Path,
     Host,
     Header(HeaderName),
-    /// A query parameter or a cookie, what to call it, and where it is.
-    Named(Extractor, String, Input),
+    /// With its name.
+    Query(Extractor, String),
+    Cookie(Extractor, String),
 }
 
 /// The name in `header:NAME`, if `text` has that form.
@@ -67,13 +70,11 @@ impl Part {
         }
         if let Some(name) = reference("query", text) {
             let key = key::query(name).map_err(|error| error.to_string())?;
-            let words = format!("the query parameter {}", name.escape_debug());
-            return Ok(Self::Named(Arc::new(key), words, Input::Query));
+            return Ok(Self::Query(Arc::new(key), name.to_owned()));
         }
         if let Some(name) = reference("cookie", text) {
             let key = key::cookie(name).map_err(|error| error.to_string())?;
-            let words = format!("the cookie {name}");
-            return Ok(Self::Named(Arc::new(key), words, Input::Header(COOKIE)));
+            return Ok(Self::Cookie(Arc::new(key), name.to_owned()));
         }
         // The last three only show in suggestions: text in their form was handled above.
         let options = [
@@ -99,7 +100,7 @@ impl Part {
             Self::Path => Arc::new(key::path()),
             Self::Host => unambiguous(HOST, key::host()),
             Self::Header(name) => unambiguous(name.clone(), key::by_header(name.clone())),
-            Self::Named(extractor, ..) => extractor.clone(),
+            Self::Query(extractor, _) | Self::Cookie(extractor, _) => extractor.clone(),
         }
     }
 
@@ -130,7 +131,10 @@ impl Part {
             Self::Path => "each path".to_owned(),
             Self::Host => "each host".to_owned(),
             Self::Header(name) => format!("each value of {name}"),
-            Self::Named(_, words, _) => format!("each value of {words}"),
+            Self::Query(_, name) => {
+                format!("each value of the query parameter {}", name.escape_debug())
+            }
+            Self::Cookie(_, name) => format!("each value of the cookie {name}"),
         }
     }
 }
@@ -211,6 +215,7 @@ impl KeySpec {
         Ok(if self.ignore_case { key.folded() } else { key })
     }
 
+    #[cfg(feature = "sidecar")]
     pub(super) fn inputs(&self) -> impl Iterator<Item = Input> {
         self.parts.iter().filter_map(|part| match part {
             Part::Global | Part::Path => None,
@@ -219,7 +224,8 @@ impl KeySpec {
             Part::Basic => Some(Input::User),
             Part::Header(name) if name != HOST => Some(Input::Header(name.clone())),
             Part::Host | Part::Header(_) => Some(Input::Host),
-            Part::Named(.., input) => Some(input.clone()),
+            Part::Query(_, name) => Some(Input::Query(name.clone())),
+            Part::Cookie(_, name) => Some(Input::Cookie(name.clone())),
         })
     }
 

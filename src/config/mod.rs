@@ -24,10 +24,11 @@
 mod calendar;
 mod key;
 mod limit;
-mod need;
+#[cfg(feature = "sidecar")]
+pub(crate) mod need;
 mod problem;
 mod rule;
-mod secret;
+pub(crate) mod secret;
 mod source;
 mod store;
 mod value;
@@ -36,18 +37,13 @@ use std::{collections::HashSet, fmt, path::Path, str::FromStr};
 
 use serde::{Deserialize, Deserializer, de, de::IgnoredAny};
 
-pub use self::{
-    need::{Input, Need},
-    secret::expand_env,
-    source::Source,
-    value::deserialize_duration,
-};
 use self::{
     problem::{At, Problem, choose},
     rule::{CheckedRule, RawRule},
     store::{RawStore, StoreSettings},
     value::List,
 };
+pub use self::{source::Source, value::deserialize_duration};
 use crate::{
     Error, Headers, Key, RateLimitLayer, Rule, error::Quoted, http::rejection::Style, key::ClientIp,
 };
@@ -148,7 +144,9 @@ impl Config {
     }
 
     /// What the rules read besides a request's method and path, for a program that may not have it all.
-    pub fn needs(&self) -> impl Iterator<Item = &Need> {
+    #[cfg(feature = "sidecar")]
+    #[doc(hidden)]
+    pub fn needs(&self) -> impl Iterator<Item = &need::Need> {
         self.rules.iter().flat_map(|checked| &checked.needs)
     }
 

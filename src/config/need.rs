@@ -22,8 +22,10 @@ pub enum Input {
     Address,
     /// The host that was asked for.
     Host,
-    /// The request's query.
-    Query,
+    /// A parameter of the query.
+    Query(String),
+    /// A cookie.
+    Cookie(String),
     /// The user name in Basic authentication.
     User,
     /// Any other header of the request.

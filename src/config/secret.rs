@@ -2,16 +2,16 @@
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::{Error, error::Quoted};
+use crate::error::Quoted;
 
-/// Replaces each `${NAME}` by that environment variable, as the configuration does. It is for an app's
-/// own settings.
+/// Replaces each `${NAME}` by that environment variable, as the configuration does.
 ///
 /// # Errors
 ///
 /// If a variable is not set, or a `${` is not closed.
-pub fn expand_env(template: &str) -> Result<String, Error> {
-    expand(template).map_err(Error::new)
+#[cfg(feature = "sidecar")]
+pub fn expand_env(template: &str) -> Result<String, crate::Error> {
+    expand(template).map_err(crate::Error::new)
 }
 
 /// Replaces each `${NAME}` by that environment variable.

@@ -52,6 +52,7 @@ impl Source {
     /// # Errors
     ///
     /// If it cannot be read, is larger, or is in another encoding.
+    #[doc(hidden)]
     pub fn read_up_to(path: impl AsRef<Path>, mebibytes: u16) -> Result<Self, Error> {
         let (path, mut bytes) = (path.as_ref(), Vec::new());
         File::open(path)
@@ -64,6 +65,7 @@ impl Source {
     }
 
     /// The text, with no byte-order mark and with `\n` for each line ending.
+    #[doc(hidden)]
     pub fn as_str(&self) -> &str {
         &self.text
     }

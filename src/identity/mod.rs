@@ -3,11 +3,12 @@
 mod case;
 mod convert;
 mod hash;
+#[cfg(feature = "sidecar")]
+mod reveal;
 
 use std::{
     fmt,
     hash::{Hash, Hasher},
-    net::{Ipv4Addr, Ipv6Addr},
 };
 
 use smallvec::SmallVec;
@@ -113,26 +114,6 @@ impl Key {
     /// It contains the key in the clear. A [`Store`](crate::store::Store) should keep a digest.
     pub fn to_bytes(&self) -> Vec<u8> {
         [&[self.kind as u8], self.content()].concat()
-    }
-
-    /// An address or a text in the clear, and the parts of a joined key with commas between them.
-    /// `None` for the key of requests that have none.
-    #[doc(hidden)]
-    pub fn reveal(&self) -> Option<String> {
-        let content = self.content();
-        Some(match (self.kind, content.try_into(), content.try_into()) {
-            (Kind::Missing, ..) => return None,
-            (Kind::Global, ..) => "everyone".to_owned(),
-            (Kind::Address, Ok(octets), _) => <Ipv4Addr as From<[u8; 4]>>::from(octets).to_string(),
-            (Kind::Address, _, Ok(octets)) => {
-                <Ipv6Addr as From<[u8; 16]>>::from(octets).to_string()
-            }
-            (Kind::Joined, ..) => {
-                let parts: Option<Vec<_>> = self.parts().map(|part| part.reveal()).collect();
-                parts?.join(", ")
-            }
-            _ => String::from_utf8_lossy(content).into_owned(),
-        })
     }
 
     /// What a store outside this process keeps instead of the key: the first half of the SHA-256 of

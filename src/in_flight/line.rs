@@ -6,15 +6,22 @@ use std::{
     task::Waker,
 };
 
-use super::occupancy::Demand;
 use crate::Priority;
+
+/// What a line needs to know of a request.
+pub(super) trait InLine: Clone {
+    fn lane(&self) -> u64;
+    fn priority(&self) -> Priority;
+    fn rank(&self) -> f64;
+    /// Its cost, and its tenant's weight.
+    fn backlog(&self) -> (u64, u64);
+}
 
 /// Each tenant has a lane for each priority, and only the first of a lane is ranked. So the length of
 /// a tenant's backlog has no bearing on anyone's turn. Without tenants, each priority is one lane.
-#[derive(Default)]
-pub(super) struct Line {
+pub(super) struct Line<D> {
     order: BTreeMap<Turn, u64>,
-    lanes: HashMap<u64, Lane>,
+    lanes: HashMap<u64, Lane<D>>,
     total: Backlog,
 }
 
@@ -23,16 +30,15 @@ type Turn = (Reverse<Priority>, u64, Arrival);
 
 pub(super) type Arrival = u64;
 
-#[derive(Default)]
-struct Lane {
-    waiters: BTreeMap<Arrival, Waiter>,
+struct Lane<D> {
+    waiters: BTreeMap<Arrival, Waiter<D>>,
     /// `None` while it is not in the order.
     turn: Option<Turn>,
     backlog: Backlog,
 }
 
-pub(super) struct Waiter {
-    pub(super) demand: Demand,
+pub(super) struct Waiter<D> {
+    demand: D,
     pub(super) waker: Option<Waker>,
 }
 
@@ -43,14 +49,26 @@ pub(crate) struct Backlog {
     pub(crate) weight: u64,
 }
 
-impl Line {
+impl<D: InLine> Line<D> {
+    pub(super) fn new() -> Self {
+        Self {
+            order: BTreeMap::new(),
+            lanes: HashMap::new(),
+            total: Backlog::default(),
+        }
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.lanes.is_empty()
     }
 
-    pub(super) fn join(&mut self, arrival: Arrival, demand: &Demand) {
+    pub(super) fn join(&mut self, arrival: Arrival, demand: &D) {
         let (cost, weight) = demand.backlog();
-        let lane = self.lanes.entry(demand.lane()).or_default();
+        let lane = self.lanes.entry(demand.lane()).or_insert_with(|| Lane {
+            waiters: BTreeMap::new(),
+            turn: None,
+            backlog: Backlog::default(),
+        });
         if lane.waiters.is_empty() {
             lane.backlog.weight = weight;
             self.total.weight += weight;
@@ -66,7 +84,7 @@ impl Line {
     }
 
     /// The waiter whose turn it is.
-    pub(super) fn first(&self) -> Option<(Arrival, &Demand)> {
+    pub(super) fn first(&self) -> Option<(Arrival, &D)> {
         let (&(.., arrival), lane) = self.order.first_key_value()?;
         Some((
             arrival,
@@ -74,12 +92,12 @@ impl Line {
         ))
     }
 
-    pub(super) fn find(&mut self, lane: u64, arrival: Arrival) -> Option<&mut Waiter> {
+    pub(super) fn find(&mut self, lane: u64, arrival: Arrival) -> Option<&mut Waiter<D>> {
         self.lanes.get_mut(&lane)?.waiters.get_mut(&arrival)
     }
 
     /// [`rerank`](Self::rerank) must follow.
-    pub(super) fn remove(&mut self, lane: u64, arrival: Arrival) -> Option<Waiter> {
+    pub(super) fn remove(&mut self, lane: u64, arrival: Arrival) -> Option<Waiter<D>> {
         let lane = self.lanes.get_mut(&lane)?;
         let waiter = lane.waiters.remove(&arrival)?;
         let (cost, _) = waiter.demand.backlog();
@@ -97,7 +115,7 @@ impl Line {
             self.order.remove(&turn);
         }
         if let Some((&arrival, Waiter { demand, .. })) = lane.waiters.first_key_value() {
-            let turn = (Reverse(demand.priority), demand.rank().to_bits(), arrival);
+            let turn = (Reverse(demand.priority()), demand.rank().to_bits(), arrival);
             lane.turn = Some(turn);
             self.order.insert(turn, id);
         } else {

@@ -11,8 +11,7 @@ use smallvec::SmallVec;
 use super::{
     InFlight,
     adaptive::Controller,
-    line::{Arrival, Line},
-    permit::Permit,
+    line::{Arrival, InLine, Line},
 };
 use crate::{
     Clock, Overload, Priority,
@@ -51,7 +50,7 @@ pub(super) struct Keys {
 struct Places {
     held: u64,
     /// With the rule of the latest arrival, so that a new cap applies to those who already wait.
-    line: Option<Box<(Line, Arc<Occupancy>)>>,
+    line: Option<Box<(Line<Demand>, Arc<Occupancy>)>>,
 }
 
 /// What a request asks of a cap.
@@ -66,6 +65,13 @@ pub(crate) struct Demand {
     /// With the cost that counts against its share.
     pub(crate) tenant: Option<(Tenant, u64)>,
     pub(crate) clock: Clock,
+}
+
+/// Where a demand stands. A permit must be made of it, to undo that.
+#[derive(Clone, Copy)]
+pub(super) enum Entered {
+    Placed,
+    Waiting(Arrival),
 }
 
 /// Tasks to wake, once no lock is held.
@@ -146,8 +152,8 @@ impl Demand {
         self.places <= self.occupancy.max()
     }
 
-    /// A permit, if there is room. If not, and it `may_wait`, one that [waits](Permit::is_waiting).
-    pub(crate) fn enter(self, may_wait: bool) -> Option<Permit> {
+    /// Takes its places if there is room. If not, and it `may_wait`, joins the line.
+    pub(super) fn arrive(&self, may_wait: bool) -> Option<Entered> {
         if !self.can_fit() {
             return None;
         }
@@ -156,31 +162,33 @@ impl Demand {
         keys.arrivals += 1;
         let arrival = keys.arrivals;
         let places = keys.places.entry(self.key).or_default();
-        let fits = occupancy.fits(&self, places.held);
+        let fits = occupancy.fits(self, places.held);
         // A request that may not wait has no place in the order, and must not pass those who have.
         if fits && places.line.is_none() {
-            places.take(&self);
-            drop(keys);
-            return Some(Permit::new(self, None));
+            places.take(self);
+            return Some(Entered::Placed);
         } else if !may_wait {
             return None;
         }
-        let (line, rule) = &mut **(places.line)
-            .get_or_insert_with(|| Box::new((Line::default(), occupancy.clone())));
+        let (line, rule) =
+            &mut **(places.line).get_or_insert_with(|| Box::new((Line::new(), occupancy.clone())));
         *rule = occupancy.clone();
-        line.join(arrival, &self);
+        line.join(arrival, self);
         let wakers = places.hand_out();
-        let is_waiting = keys.waiter(&self, arrival).is_some();
+        let is_waiting = keys.waiter(self, arrival).is_some();
         drop(keys);
         wakers.wake();
-        Some(Permit::new(self, is_waiting.then_some(arrival)))
+        Some(if is_waiting {
+            Entered::Waiting(arrival)
+        } else {
+            Entered::Placed
+        })
     }
 
-    /// A permit, whether or not there is room.
-    pub(crate) fn force(&self) -> Permit {
+    /// Takes its places, whether or not there is room.
+    pub(super) fn push_in(&self) {
         let mut keys = lock(&self.occupancy.keys);
         keys.places.entry(self.key).or_default().take(self);
-        Permit::new(self.clone(), None)
     }
 
     pub(crate) fn stake(&self) -> Option<Stake> {
@@ -198,12 +206,18 @@ impl Demand {
             Shares::Quota(_) => None,
         }
     }
+}
 
-    pub(super) fn lane(&self) -> u64 {
+impl InLine for Demand {
+    fn priority(&self) -> Priority {
+        self.priority
+    }
+
+    fn lane(&self) -> u64 {
         (self.stake()).map_or(self.priority as u64, |stake| stake.account())
     }
 
-    pub(super) fn rank(&self) -> f64 {
+    fn rank(&self) -> f64 {
         self.stake()
             .map_or(0.0, |stake| match &self.occupancy.shares {
                 Shares::Cap(shares) => shares.rank(&stake),
@@ -211,14 +225,13 @@ impl Demand {
             })
     }
 
-    /// Its cost, and its tenant's weight.
-    pub(super) fn backlog(&self) -> (u64, u64) {
+    fn backlog(&self) -> (u64, u64) {
         (self.tenant).map_or((self.places, 1), |(it, cost)| (cost, it.weight().into()))
     }
 }
 
 impl Keys {
-    pub(super) fn line(&mut self, key: u64) -> Option<&mut Line> {
+    pub(super) fn line(&mut self, key: u64) -> Option<&mut Line<Demand>> {
         Some(&mut self.places.get_mut(&key)?.line.as_mut()?.0)
     }
 

@@ -6,8 +6,8 @@ use std::{
 };
 
 use super::{
-    line::{Arrival, Backlog},
-    occupancy::{Demand, Occupancy},
+    line::{Arrival, Backlog, InLine},
+    occupancy::{Demand, Entered, Occupancy},
 };
 use crate::{sync::lock, telemetry, time::Micros};
 
@@ -23,11 +23,28 @@ pub(crate) struct Permit {
     is_timed: AtomicBool,
 }
 
+impl Demand {
+    /// A permit, if there is room. If not, and it `may_wait`, one that [waits](Permit::is_waiting).
+    pub(crate) fn enter(self, may_wait: bool) -> Option<Permit> {
+        let entered = self.arrive(may_wait)?;
+        Some(Permit::new(self, entered))
+    }
+
+    /// A permit, whether or not there is room.
+    pub(crate) fn force(&self) -> Permit {
+        self.push_in();
+        Permit::new(self.clone(), Entered::Placed)
+    }
+}
+
 impl Permit {
-    pub(super) fn new(demand: Demand, arrival: Option<Arrival>) -> Self {
+    fn new(demand: Demand, entered: Entered) -> Self {
         Self {
             demand,
-            arrival,
+            arrival: match entered {
+                Entered::Placed => None,
+                Entered::Waiting(arrival) => Some(arrival),
+            },
             started: None,
             is_timed: AtomicBool::new(false),
         }

@@ -100,7 +100,7 @@ impl Backend {
     ///
     /// A call that outlasts it goes on in the background, so that the breaker judges the store by its own
     /// deadline. A short pause then costs only the calls that it catches.
-    #[cfg(feature = "batch")]
+    #[cfg(feature = "sidecar")]
     pub(crate) async fn decide_within(
         self: &Arc<Self>,
         charges: &[Charge],

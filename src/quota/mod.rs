@@ -275,6 +275,7 @@ impl Quota {
     }
 
     /// The most tokens that can be spent at once: a bucket's burst, or else the count.
+    #[doc(hidden)]
     #[inline]
     pub const fn capacity(&self) -> u64 {
         if self.algorithm.is_bucket() && self.count > 0 {

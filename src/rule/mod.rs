@@ -3,6 +3,8 @@
 mod active;
 mod check;
 mod choices;
+#[cfg(feature = "sidecar")]
+mod inspect;
 mod limit;
 mod live;
 mod local;
@@ -16,9 +18,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use http::{Method, StatusCode, request::Parts, response};
 
 #[cfg(feature = "config")]
-pub(crate) use self::check::check_fair_quota;
-#[cfg(any(feature = "batch", feature = "config"))]
-pub(crate) use self::check::check_name;
+pub(crate) use self::check::{check_fair_quota, check_name};
 use self::choices::Choices;
 pub(crate) use self::{
     active::ActiveRule,
@@ -368,35 +368,6 @@ impl<R> Rule<R> {
     pub fn missing_key(mut self, missing_key: MissingKey) -> Self {
         self.choices.missing_key = Some(missing_key);
         self
-    }
-
-    /// The rule's name.
-    #[doc(hidden)]
-    pub fn name(&self) -> &str {
-        &self.options.name
-    }
-
-    /// The rule's own quotas. A cap on requests in flight has none.
-    #[doc(hidden)]
-    pub fn quotas(&self) -> &[Quota] {
-        &self.options.quotas
-    }
-
-    /// Whether it is in [shadow mode](Self::shadow).
-    #[doc(hidden)]
-    pub fn is_shadow(&self) -> bool {
-        self.options.shadow
-    }
-
-    /// A copy under another name, with `percent` of its own quotas. Its tiers stay as they are.
-    #[doc(hidden)]
-    pub fn scaled(&self, name: String, percent: u32) -> Self {
-        let mut copy = self.clone();
-        copy.options.name = name;
-        for quota in &mut copy.options.quotas {
-            *quota = quota.part(percent, 100);
-        }
-        copy
     }
 
     fn is_tiered(&self) -> bool {

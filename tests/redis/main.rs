@@ -24,6 +24,12 @@ use tower_weir::{Limiter, OnFailure, Quota, RedisStore};
 
 use self::support::{redis::Redis, secs, yearly};
 
+/// As in the first release.
+const _: () = {
+    const fn crosses_a_panic<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    crosses_a_panic::<(RedisStore, tower_weir::RedisStoreBuilder)>();
+};
+
 async fn connect(redis: &Redis) -> RedisStore {
     RedisStore::connect(redis.url()).await.unwrap()
 }

@@ -46,6 +46,7 @@ fn each_format_is_detected_under_any_container_runtime() {
             "2026-03-09T10:00:00.123456789Z stdout F ",
             "[pod/gateway-1/proxy] 2026-03-09T10:00:00Z ",
             "gateway-1  | ",
+            "\x1b[36mgateway-1  | \x1b[0m",
         ] {
             assert_eq!(client("", &format!("{prefix}{line}")), "192.0.2.1");
         }
@@ -61,6 +62,33 @@ fn combined_lines_name_their_client() {
         ("2001:db8:0:1ff::1 - -", "", "2001:db8:0:100::/56"),
         ("::ffff:192.0.2.1 - -", "", "192.0.2.1"),
         ("crawler.example - -", "", "crawler.example"),
+        ("192.0.2.9, 192.0.2.1, 10.0.0.1 - -", "", "192.0.2.1"),
+        ("\0\0unix: - -", "", "127.0.0.1"),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" "-" "172.16.0.7""#,
+            "10.0.0.1",
+        ),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" "172.16.0.7:8080""#,
+            "10.0.0.1",
+        ),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" "192.0.2.1:4711""#,
+            "192.0.2.1",
+        ),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" 192.0.2.1 0.003"#,
+            "192.0.2.1",
+        ),
+        (
+            "10.0.0.1 - -",
+            r#" "-" "curl" rt=0.1 xff="192.0.2.9, 192.0.2.1" 5"#,
+            "192.0.2.1",
+        ),
         (
             "192.0.2.1 - a b [01/Jan/2099:00:00:00 +0000] \\x22",
             "",
@@ -164,6 +192,7 @@ fn odd_requests_are_replayed_and_what_is_no_request_is_skipped() {
 fn a_rule_is_replayed_only_if_the_log_has_what_it_needs() {
     for (field, able) in [
         ("key = 'query:k'", "combined envoy caddy traefik alb"),
+        ("key = 'query:other'", ""),
         ("key = 'basic'", "combined"),
         ("key = 'header:user-agent'", "combined envoy alb"),
         ("key = 'header:x-api-key'", "traefik"),
@@ -196,6 +225,22 @@ fn a_rule_is_replayed_only_if_the_log_has_what_it_needs() {
     assert_eq!(
         nameless["rules"][0]["why"],
         "`key` needs the client's address, which no line of the log has"
+    );
+}
+
+#[test]
+fn headers_reach_the_rules_as_they_were_sent() {
+    let config = "[[rule]]\nname = 'a'\nlimit = '1/h'\nkey = 'header:x-k'\ntier = [{ keys = 'clé', limit = '9/h' }]";
+    let with = |values: &str| {
+        CADDY.replace(r#""Cookie":["REDACTED"]"#, &format!(r#""X-K":[{values}]"#)) + "\n"
+    };
+    let log = [r#""clé""#, r#""clé""#, r#""a","1""#, r#""a","2""#]
+        .map(with)
+        .concat();
+    let rule = &replay(config, log)["rules"][0];
+    assert_eq!(
+        (counts(rule), &rule["top_clients"][0]["client"]),
+        ([4, 3, 0, 1], &"(no key)".into())
     );
 }
 

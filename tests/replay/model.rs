@@ -173,6 +173,7 @@ fn a_candidate_refuses_what_the_rule_does_with_that_limit() {
         "algorithm = 'fixed-window'\noverload = 'delay'\nmax_wait = '20s'",
         "algorithm = 'sliding-window'\n[[rule.tier]]\nkeys = '192.0.2.1'\nlimit = '1/min'",
         "overload = 'shed'\npriority = 'low'",
+        "block_for = '2min'\nshadow = true",
         "algorithm = 'leaky-bucket'\noverload = 'delay'\nmax_wait = '1min'",
         "algorithm = 'fixed-window'\nresets_at = '2026-01-01T00:00:20Z'",
     ] {
@@ -193,6 +194,18 @@ fn the_quotas_of_a_rule_scale_together() {
     let half = &run("['4/10s', '100/h']")["candidates"][2];
     assert_eq!(half["limit"], json!(["50 per hour", "2 per 10 seconds"]));
     assert_eq!(half["refused"], run("['2/10s', '50/h']")["refused"]);
+}
+
+#[test]
+fn requests_a_period_apart_are_never_in_one_peak() {
+    for seconds in [1, 10, 7] {
+        let log = visits((0..1_500).flat_map(|burst| [burst * seconds; 2]));
+        let report = replay(
+            &format!("[[rule]]\nname = 'a'\nlimit = '8/{seconds}s'"),
+            log,
+        );
+        assert_eq!(report["rules"][0]["peaks"][0]["max"], 2);
+    }
 }
 
 #[test]

@@ -137,7 +137,7 @@ fn a_log_that_is_mostly_unreadable_stops_the_run_with_the_cause() {
     ] {
         let error = Folder::new(BY_ADDRESS).with("log", content).error("log");
         assert!(
-            error.starts_with("error: log: ") && error.contains(cause),
+            error.starts_with("error: log") && error.contains(cause),
             "{error}"
         );
         assert!(!error.contains("sk_secret"));
@@ -152,6 +152,16 @@ fn a_log_that_is_mostly_unreadable_stops_the_run_with_the_cause() {
     assert!(folder.error("log ./log").contains("named twice"));
     assert!(folder.error("log .").contains("is a folder"));
     assert!(folder.error("log missing").contains("cannot read missing"));
+}
+
+#[test]
+fn an_error_log_among_the_requests_is_skipped() {
+    let errors = "2026/03/02 00:00:00 [error] 7#7: open() failed\n[Mon Mar 02 00:00:00.1 2026] [core:notice] AH00094\n";
+    let folder = Folder::new(BY_ADDRESS)
+        .with("errors", errors)
+        .with("log", errors.repeat(9) + &visits([0]));
+    let report = folder.json("errors log");
+    assert_eq!([&report["requests"], &report["skipped"]], [1, 20]);
 }
 
 #[test]
@@ -207,6 +217,10 @@ fn what_makes_the_figures_doubtful_is_a_warning() {
     assert_eq!(warnings(&rule("limit = '10/s'"), precise), "[]");
 
     let proxied = line("10.0.0.1", 0, "GET /", 200).replace('\n', " \"192.0.2.1\"");
+    let trusting = format!("trusted_proxies = '10.0.0.0/8'\n{BY_ADDRESS}");
+    assert!(
+        warnings(&trusting, &line("10.0.0.1", 0, "GET /", 200)).contains("only a trusted proxy")
+    );
     assert!(warnings(BY_ADDRESS, &proxied).contains("trusted_proxies"));
     assert_eq!(
         warnings(&format!("trusted_hops = 1\n{BY_ADDRESS}"), &proxied),

@@ -54,7 +54,7 @@ fn text_from_a_log_stays_text() {
 #[test]
 fn keys_that_may_be_secrets_are_shown_only_when_asked_for() {
     let config = "[[rule]]\nname = 'a'\nlimit = '1/h'\nkey = 'query:k'\nfallback_key = 'ip'";
-    let log = line("192.0.2.1", 0, "GET /a?k=abc", 200).repeat(3) + &visits([1, 2]);
+    let log = line("192.0.2.1", 0, "GET /a;id=abc?k=abc", 200).repeat(3) + &visits([1, 2]);
     let folder = Folder::new(config).with("log", log);
     let clients = &folder.json("--html page.html log")["rules"][0]["top_clients"];
     assert_eq!(

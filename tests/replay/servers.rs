@@ -151,7 +151,7 @@ async fn nginx() {
     );
     assert_eq!(
         report["rules"][3]["top_clients"][0]["client"],
-        r#"say "a" "%C3%A9" \"#
+        r#"say "a" "é" \"#
     );
 }
 

@@ -3,6 +3,7 @@
 mod allowance;
 mod cost;
 mod fairness;
+#[cfg(feature = "sidecar")]
 mod needs;
 mod response;
 mod scope;
@@ -13,7 +14,6 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::{
-    Need,
     calendar::Moment,
     key::KeySpec,
     limit::RawTier,
@@ -71,7 +71,8 @@ pub(super) struct CheckedRule {
     pub(super) rule: Rule,
     pub(super) words: String,
     pub(super) has_quotas: bool,
-    pub(super) needs: Vec<Need>,
+    #[cfg(feature = "sidecar")]
+    pub(super) needs: Vec<super::need::Need>,
     key: KeySpec,
     fallback_key: Option<KeySpec>,
 }
@@ -118,6 +119,7 @@ impl RawRule {
             rule,
             words: format!("Rule {}:\n  {}", Quoted(&self.name), words.join("\n  ")),
             has_quotas: self.limit.is_some(),
+            #[cfg(feature = "sidecar")]
             needs: self.needs(),
             key,
             fallback_key,

@@ -2,8 +2,8 @@
 
 use super::RawRule;
 use crate::config::{
-    Input, Need,
     key::{KeySpec, header_reference},
+    need::{Input, Need},
 };
 
 impl RawRule {

@@ -1,6 +1,12 @@
 //! Passwords that change.
 
-use std::{error::Error, fmt, sync::Arc, time::Duration};
+use std::{
+    error::Error,
+    fmt,
+    panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use redis::ConnectionInfo;
@@ -47,6 +53,10 @@ type Fetch = BoxFuture<'static, Result<RedisCredentials, StoreError>>;
 #[derive(Clone)]
 pub(super) struct Provider(Arc<dyn Fn() -> Fetch + Send + Sync>);
 
+// The closure's panics are caught, and leave nothing of ours half changed.
+impl UnwindSafe for Provider {}
+impl RefUnwindSafe for Provider {}
+
 impl Provider {
     pub(super) fn new<F, E>(fetch: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
@@ -63,7 +73,7 @@ impl Provider {
     /// `server`, with fresh credentials.
     pub(super) async fn sign(&self, server: ConnectionInfo) -> Result<ConnectionInfo, StoreError> {
         // A panic would otherwise end the task that reconnects.
-        let fetch = std::panic::AssertUnwindSafe(async { self.0().await }).catch_unwind();
+        let fetch = AssertUnwindSafe(async { self.0().await }).catch_unwind();
         let RedisCredentials { user, password } =
             match tokio::time::timeout(TIMEOUT, fetch).await {
                 Ok(Ok(fetched)) => fetched.map_err(|error| error.to_string()),

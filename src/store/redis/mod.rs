@@ -20,7 +20,11 @@ mod strict;
 mod target;
 mod topology;
 
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    panic::{RefUnwindSafe, UnwindSafe},
+    sync::Arc,
+};
 
 pub use self::{builder::RedisStoreBuilder, credentials::RedisCredentials};
 use self::{leased::Leased, strict::Strict};
@@ -50,6 +54,10 @@ pub struct RedisStore {
     /// The server and database, without credentials.
     address: Arc<str>,
 }
+
+// Its tasks and connections run apart from any caller, so a caller's panic cannot break them.
+impl UnwindSafe for RedisStore {}
+impl RefUnwindSafe for RedisStore {}
 
 #[derive(Clone)]
 enum Mode {

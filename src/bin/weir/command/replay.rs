@@ -15,6 +15,8 @@ use crate::{
 pub(crate) fn replay(args: &ReplayArgs) -> Result<(), BoxError> {
     let policy = Policy::read(&args.config)?;
     args.html.as_deref().map(check_page).transpose()?;
+    // Logs that cover the same hours are all open at once. If this fails, opening one will say so.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
     let options = Options {
         format: args.input_format,
         window: args.window,

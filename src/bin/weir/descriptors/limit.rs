@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use tower_weir::{Error, Handle, Quota, batch::Counters};
+use tower_weir::{__sidecar::Counters, Error, Handle, Quota};
 
 /// Numbered as in Envoy's messages.
 #[derive(Clone, Copy, PartialEq)]

@@ -14,8 +14,8 @@ use http::{
 };
 use smallvec::SmallVec;
 use tower_weir::{
+    __sidecar::{Batch, Counters, Item},
     Decision, Handle, RuleOutcome, Usage,
-    batch::{Batch, Counters, Item},
 };
 
 use super::{

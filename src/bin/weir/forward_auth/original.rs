@@ -8,7 +8,7 @@ use http::{
     request::Parts,
 };
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
-use tower_weir::config::Input;
+use tower_weir::__sidecar::Input;
 
 use crate::settings::{Gateway, Setup};
 

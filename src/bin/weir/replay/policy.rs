@@ -5,10 +5,12 @@ use std::path::Path;
 use http::{HeaderName, header};
 use serde::Deserialize;
 use tower_weir::{
+    __sidecar::{Input, Need},
     Rule,
-    config::{Config, Input, Need, Source},
+    config::{Config, Source},
 };
 
+use super::Clean;
 use crate::{error::BoxError, settings::ForwardedHeader};
 
 pub(crate) struct Policy {
@@ -91,7 +93,8 @@ fn words(input: &Input) -> String {
     match input {
         Input::Address => "the client's address",
         Input::Host => "the host",
-        Input::Query => "the query",
+        Input::Query(name) => return format!("the query parameter {}", Clean(name)),
+        Input::Cookie(name) => return format!("the cookie {name}"),
         Input::User => "the user name",
         Input::Header(name) => return format!("the header {name}"),
         Input::Status => "the status",
@@ -103,7 +106,7 @@ fn words(input: &Input) -> String {
 
 fn may_be_secret(input: &Input) -> bool {
     match input {
-        Input::Address | Input::Host | Input::User => false,
+        Input::Address | Input::Host => false,
         Input::Header(name) => name != header::USER_AGENT,
         _ => true,
     }

@@ -7,7 +7,7 @@ use std::{
 
 use http::{HeaderName, Method, header::HOST};
 use serde::Serialize;
-use tower_weir::config::Input;
+use tower_weir::__sidecar::Input;
 
 /// Since the Unix epoch.
 pub(super) type Micros = u64;
@@ -31,7 +31,7 @@ pub(super) struct Record {
     pub(super) user: Vec<u8>,
     /// The header that names the client, in a log that has every header.
     forwarded_header: Option<HeaderName>,
-    /// Any others that the rules read.
+    /// Any others that the rules read, with `\n` between the lines of each.
     pub(super) headers: Vec<(HeaderName, Vec<u8>)>,
 }
 
@@ -69,6 +69,17 @@ impl Record {
         }
         let found = self.headers.iter_mut().find(|(other, _)| is_it(other));
         found.map(|(_, value)| value)
+    }
+
+    /// Adds one line of a header that may have several.
+    pub(super) fn add_header(&mut self, name: &str, value: &[u8]) {
+        let is_list = (self.forwarded_header.as_ref()).is_some_and(|it| it == name);
+        if let Some(out) = self.header(name) {
+            if !out.is_empty() {
+                out.push(if is_list { b',' } else { b'\n' });
+            }
+            out.extend_from_slice(value);
+        }
     }
 
     /// Takes a target in any of HTTP's four forms.
@@ -109,6 +120,13 @@ impl Record {
             let found = self.headers.iter().find(|(other, _)| other == name);
             found.map_or(&[][..], |(_, value)| value)
         };
+        let names = |pairs: &[u8], name: &str| {
+            let mut pairs = pairs.split(|byte| b"?&; \n".contains(byte));
+            pairs.any(|pair| {
+                let (found, _) = pair.split_at(memchr::memchr(b'=', pair).unwrap_or(0));
+                percent_encoding::percent_decode(found).eq(name.bytes())
+            })
+        };
         match input {
             Input::Address => !self.peer.is_empty(),
             Input::Host => !self.host.is_empty(),
@@ -117,7 +135,9 @@ impl Record {
                 !self.forwarded.is_empty()
             }
             Input::Header(name) => !header(name.as_str()).is_empty(),
-            Input::Query | Input::Status => true,
+            Input::Query(name) => names(&self.target, name),
+            Input::Cookie(name) => names(header("cookie"), name),
+            Input::Status => true,
             Input::ResponseHeaders | Input::End => false,
         }
     }
@@ -135,6 +155,14 @@ pub(super) fn address(text: &[u8]) -> Option<IpAddr> {
     };
     let with_port = || text.parse().ok().map(|it: SocketAddr| it.ip());
     text.parse().ok().or_else(with_port).or_else(bare)
+}
+
+/// Whether it can only be a machine of one's own network.
+pub(super) fn is_internal(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(address) => address.is_private() || address.is_loopback(),
+        IpAddr::V6(address) => address.is_unique_local() || address.is_loopback(),
+    }
 }
 
 /// Why a line is skipped.

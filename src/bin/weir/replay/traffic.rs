@@ -98,22 +98,26 @@ impl Batch {
         log: u32,
     ) -> Result<(), Fault> {
         let (start, text) = (self.text.len(), &mut self.text);
-        line(text, &record.method, CONTROLS);
-        if line(text, &record.target, NOT_IN_TARGET) > MAX_TARGET {
+        line(text, &record.method);
+        let before = text.len();
+        percent_encode(&record.target, NOT_IN_TARGET)
+            .for_each(|part| text.extend_from_slice(part.as_bytes()));
+        text.push(b'\n');
+        if text.len() - 1 - before > MAX_TARGET {
             text.truncate(start);
             return Err(Fault::TooLong);
         }
-        line(text, name, CONTROLS);
-        line(text, &record.forwarded, CONTROLS);
+        line(text, name);
+        line(text, &record.forwarded);
         for (name, value) in &record.headers {
             match (name, &value[..], &record.user[..]) {
-                (&header::HOST, ..) => line(text, &record.host, CONTROLS),
+                (&header::HOST, ..) => line(text, &record.host),
                 (&header::AUTHORIZATION, [], user @ [_, ..]) => {
                     let basic = format!("Basic {}", BASE64_STANDARD.encode([user, b":"].concat()));
-                    line(text, basic.as_bytes(), CONTROLS)
+                    line(text, basic.as_bytes())
                 }
-                _ => line(text, value, CONTROLS),
-            };
+                _ => line(text, value),
+            }
         }
         let status = StatusCode::from_u16(record.status);
         self.entries.push(Entry {
@@ -127,12 +131,14 @@ impl Batch {
     }
 }
 
-/// Adds a line to `text`, and returns its length.
-fn line(text: &mut Vec<u8>, value: &[u8], escaped: &'static AsciiSet) -> usize {
-    let start = text.len();
-    percent_encode(value, escaped).for_each(|part| text.extend_from_slice(part.as_bytes()));
+/// Adds a line to `text`. A `\r` there parts the lines of a header, and no other control character stays.
+fn line(text: &mut Vec<u8>, value: &[u8]) {
+    text.extend(value.iter().map(|&byte| match byte {
+        b'\n' => b'\r',
+        0..b' ' | 0x7f if byte != b'\t' => b'?',
+        _ => byte,
+    }));
     text.push(b'\n');
-    text.len() - 1 - start
 }
 
 impl<'a> Logged<'a> {
@@ -141,10 +147,10 @@ impl<'a> Logged<'a> {
         self.text.split(|&byte| byte == b'\n')
     }
 
-    /// Without the query, which may hold a secret.
+    /// Without the query or parameters, which may hold a secret.
     pub(super) fn path(self) -> &'a [u8] {
         let target = self.lines().nth(1).unwrap_or_default();
-        &target[..memchr::memchr2(b'?', b'#', target).unwrap_or(target.len())]
+        &target[..memchr::memchr3(b'?', b'#', b';', target).unwrap_or(target.len())]
     }
 
     pub(super) fn forwarded(self) -> &'a [u8] {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use serde::Deserialize;
-use tower_weir::config::expand_env;
+use tower_weir::__sidecar::expand_env;
 
 /// An address to listen on.
 #[derive(Clone, PartialEq, Deserialize)]

@@ -3,7 +3,7 @@
 use std::{fmt, path::PathBuf, str::FromStr};
 
 use serde::Deserialize;
-use tower_weir::config::expand_env;
+use tower_weir::__sidecar::expand_env;
 
 /// Where a log goes.
 #[derive(Clone, PartialEq, Deserialize)]

@@ -6,7 +6,10 @@ use std::{
 };
 
 use serde::Deserialize;
-use tower_weir::config::{Config, Input, expand_env};
+use tower_weir::{
+    __sidecar::{Input, expand_env},
+    config::Config,
+};
 
 use super::{Address, list::List};
 use crate::error::BoxError;

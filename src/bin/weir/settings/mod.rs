@@ -15,7 +15,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use arc_swap::ArcSwap;
 use http::HeaderName;
-use tower_weir::config::{Config, Input};
+use tower_weir::{__sidecar::Input, config::Config};
 
 pub(crate) use self::{
     address::Address,

@@ -12,7 +12,7 @@ use http::{
     uri::{Authority, Scheme},
 };
 use serde::Deserialize;
-use tower_weir::config::expand_env;
+use tower_weir::__sidecar::expand_env;
 
 use super::address::{Address, bare_port, socket_path};
 

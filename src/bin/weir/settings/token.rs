@@ -4,7 +4,7 @@ use http::HeaderValue;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
-use tower_weir::config::expand_env;
+use tower_weir::__sidecar::expand_env;
 
 const LEAST_LEN: usize = 16;
 

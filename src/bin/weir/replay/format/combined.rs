@@ -1,14 +1,19 @@
 //! `192.0.2.1 - ann [10/Oct/2025:13:55:36 -0700] "GET / HTTP/1.1" 200 512 "referer" "agent" "forwarded"`
 
-use memchr::{memchr_iter, memrchr};
+use std::net::IpAddr;
+
+use memchr::{memchr_iter, memmem, memrchr};
 
 use super::{
     fields::{self, Fields, present, rsplit_once, split_once, unescape},
     time::LastTime,
 };
-use crate::replay::record::{Fault, Record, address};
+use crate::replay::record::{Fault, Record, address, is_internal};
 
 pub(super) fn parse(line: &[u8], record: &mut Record, last: &mut LastTime) -> Result<(), Fault> {
+    if is_message(line) {
+        return Err(Fault::ServerMessage);
+    }
     // A client chooses its user name, brackets and all. But a quote in that is escaped.
     let close = memchr_iter(b']', line).find(|&at| line[at..].starts_with(b"] \""));
     let close = close.ok_or(Fault::NotTheFormat)?;
@@ -24,25 +29,43 @@ pub(super) fn parse(line: &[u8], record: &mut Record, last: &mut LastTime) -> Re
     fields::request_line(request, record)
 }
 
-/// The client, `ident` and the user. A virtual host or syslog's header may come before them.
+/// In a container, nginx and Apache write their error logs among the requests.
+fn is_message(line: &[u8]) -> bool {
+    matches!(
+        line,
+        [b'0'..=b'9', _, _, _, b'/', _, _, b'/', ..] | [b'[', b'A'..=b'Z', _, _, b' ', ..]
+    ) || line.starts_with(b"/docker-entrypoint")
+}
+
+/// The client, `ident` and the user. A virtual host or syslog's header may come before them, and the
+/// client may be a forwarded-for list.
 fn who(text: &[u8], record: &mut Record) -> Option<()> {
-    let (mut client, rest) = split_once(text, b' ')?;
+    let mut end = 0;
+    while let (word @ [.., b','], _) = split_once(&text[end..], b' ')? {
+        end += word.len() + 1;
+    }
+    let (mut client, rest) = split_once(&text[end..], b' ')?;
     let (_, mut user) = split_once(rest, b' ')?;
-    let is_address =
-        |text| str::from_utf8(text).is_ok_and(|it| it.parse::<std::net::IpAddr>().is_ok());
-    if user.contains(&b' ') && !is_address(client) {
+    let is_address = |text| str::from_utf8(text).is_ok_and(|it| it.parse::<IpAddr>().is_ok());
+    if end > 0 {
+        client = &text[..end + client.len()];
+    } else if user.contains(&b' ') && !is_address(client) {
         let mut words = text.rsplit(|&byte| byte == b' ');
         (user, client) = (words.next()?, words.nth(1)?);
     }
-    record.peer.extend_from_slice(present(client));
+    // A peer on a Unix socket, as the sidecar counts it.
+    record.set_chain(if client == b"unix:" {
+        b"127.0.0.1"
+    } else {
+        present(client)
+    });
     if user != b"\"\"" {
         unescape(user, &mut record.user);
     }
     Some(())
 }
 
-/// The referer and the agent, if there are two strings. Of any more fields, the first that ends in an
-/// address is the forwarded-for list.
+/// The referer and the agent, if there are two strings, and then a forwarded-for list.
 fn extras(mut fields: Fields<'_>, record: &mut Record) -> Result<(), Fault> {
     if fields.is_at_quote() {
         let mut after = Fields(fields.0);
@@ -56,23 +79,46 @@ fn extras(mut fields: Fields<'_>, record: &mut Record) -> Result<(), Fault> {
             fields = after;
         }
     }
-    // Only in the first place is there no doubt that an address with a port is not the upstream's.
-    let mut may_have_port = fields.is_at_quote();
-    while !fields.0.is_empty() {
-        let is_quoted = fields.is_at_quote();
-        let (rest, field) = (fields.0, fields.next()?);
-        let list = match field {
-            [.., b','] if !is_quoted => rest,
-            _ if is_quoted || fields.0.is_empty() => field,
-            _ => &[],
-        };
-        let last = rsplit_once(list, b',').map_or(list, |(_, last)| last.trim_ascii());
-        let has_port = || last.iter().filter(|&&byte| byte == b':').count() == 1;
-        if last.len() > 1 && address(last).is_some() && (may_have_port || !has_port()) {
-            unescape(list, &mut record.forwarded);
-            break;
-        }
-        may_have_port = false;
+    if !fields.0.is_empty() && record.forwarded.is_empty() {
+        unescape(
+            forwarded(fields)?.unwrap_or_default(),
+            &mut record.forwarded,
+        );
     }
     Ok(())
+}
+
+/// It is the first of these fields, or one that is named for it, or else the last. But if the first is
+/// in quotes, as in nginx's usual format, that is its place even when it is empty.
+fn forwarded(mut fields: Fields<'_>) -> Result<Option<&[u8]>, Fault> {
+    let (all, is_usual) = (fields.0, fields.is_at_quote());
+    let mut list = || {
+        let (rest, mut field) = (fields.0, fields.next()?);
+        while field.ends_with(b",") && !rest.starts_with(b"\"") {
+            fields.skip(1)?;
+            field = rest[..rest.len() - fields.0.len()].trim_ascii_end();
+        }
+        Ok((field, fields.0.is_empty()))
+    };
+    let (first, mut is_done) = list()?;
+    if is_usual || ends_in_client(first) {
+        return Ok(Some(first).filter(|it| ends_in_client(it)));
+    }
+    for name in ["xff=", "forwarded_for=", "forwarded="] {
+        if let Some(at) = memmem::find(all, name.as_bytes()) {
+            return Ok(Some(Fields(&all[at + name.len()..]).next()?));
+        }
+    }
+    let mut last = first;
+    while !is_done {
+        (last, is_done) = list()?;
+    }
+    Ok(Some(last).filter(|it| ends_in_client(it)))
+}
+
+/// An internal address with a port is an upstream's.
+fn ends_in_client(list: &[u8]) -> bool {
+    let last = rsplit_once(list, b',').map_or(list, |(_, last)| last.trim_ascii());
+    let has_port = last.starts_with(b"[") || memchr_iter(b':', last).count() == 1;
+    last.len() > 1 && address(last).is_some_and(|it| !(has_port && is_internal(it)))
 }

@@ -63,19 +63,10 @@ pub(super) fn caddy(line: &Object<'_>, record: &mut Record) -> Result<(), Fault>
         record.resolved.extend_from_slice(&client);
     }
     for (Text(name), values) in request.get("headers").map_or(Vec::new(), |Object(it)| it) {
-        let Some(out) = record.header(&name) else {
-            continue;
-        };
-        let separator = if name.eq_ignore_ascii_case("cookie") {
-            "; "
-        } else {
-            ", "
-        };
-        for Text(value) in serde_json::from_str::<Vec<_>>(values.get()).unwrap_or_default() {
-            if !out.is_empty() {
-                out.extend_from_slice(separator.as_bytes());
+        if record.header(&name).is_some() {
+            for Text(value) in serde_json::from_str::<Vec<_>>(values.get()).unwrap_or_default() {
+                record.add_header(&name, unredacted(&value));
             }
-            out.extend_from_slice(unredacted(&value));
         }
     }
     Ok(())

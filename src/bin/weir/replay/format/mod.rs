@@ -13,7 +13,7 @@ use std::fmt;
 use clap::ValueEnum;
 use http::header::{REFERER, USER_AGENT};
 use serde::Serialize;
-use tower_weir::config::Input;
+use tower_weir::__sidecar::Input;
 
 use self::time::LastTime;
 use super::record::{Fault, Record};
@@ -42,8 +42,8 @@ impl Format {
         match (input, self) {
             (Input::ResponseHeaders | Input::End, _) => false,
             (Input::Address | Input::Status, _) | (_, Self::Caddy | Self::Traefik) => true,
-            (_, Self::Weir) => false,
-            (Input::Query, _) => true,
+            (_, Self::Weir) | (Input::Cookie(_), _) => false,
+            (Input::Query(_), _) => true,
             (Input::Host, _) => self != Self::Combined,
             (Input::User, _) => self == Self::Combined,
             (Input::Header(name), Self::Combined) => {

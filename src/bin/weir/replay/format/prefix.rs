@@ -18,11 +18,14 @@ pub(super) fn unwrap_docker(line: &[u8]) -> Option<Vec<u8>> {
 }
 
 /// Removes `name | ` (Compose), `[pod/name/container] ` (kubectl), and a time that may be followed
-/// by `stdout F ` (CRI).
+/// by `stdout F ` (CRI). Also the zeros that `copytruncate` leaves at the start of a file.
 pub(super) fn strip(mut line: &[u8]) -> &[u8] {
+    while let [0, rest @ ..] = line {
+        line = rest;
+    }
     if let Some((first, rest)) = split_once(line, b' ') {
         match rest.trim_ascii_start() {
-            [b'|', rest @ ..] => line = rest.trim_ascii_start(),
+            [b'|', rest @ ..] => line = without_colour(without_colour(rest).trim_ascii_start()),
             rest if first.starts_with(b"[pod/") => line = rest,
             _ => {}
         }
@@ -34,4 +37,8 @@ pub(super) fn strip(mut line: &[u8]) -> &[u8] {
         line = (after(b"stdout ").or_else(|| after(b"stderr "))).unwrap_or(rest);
     }
     line
+}
+
+fn without_colour(text: &[u8]) -> &[u8] {
+    text.strip_prefix(b"\x1b[0m").unwrap_or(text)
 }

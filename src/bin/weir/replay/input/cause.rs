@@ -42,8 +42,8 @@ pub(super) fn likely(
         _ if fault == Fault::TooLong || line.len() > Fault::MAX_LINE => {
             "Its lines are over 64 KiB; each request must be on a line that ends in LF or CRLF.".to_owned()
         }
-        _ if ["[error]", "[warn]", "[notice]", ":error]", ":notice]"].into_iter().any(has) => {
-            "It looks like an error log; give the access log.".to_owned()
+        _ if has("http.log.access") && !line.starts_with(b"{") => {
+            "It is in Caddy's console format; set `format json` in its `log` block.".to_owned()
         }
         _ if fault == Fault::BadTime => {
             "Its times are in a form that is not known; log them as 10/Oct/2025:13:55:36 -0700, or by RFC 3339.".to_owned()

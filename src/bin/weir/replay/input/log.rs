@@ -6,7 +6,7 @@ use std::{
 };
 
 use http::HeaderName;
-use tower_weir::config::Input;
+use tower_weir::__sidecar::Input;
 
 use super::{cause, lines::Lines, source::Source};
 use crate::replay::{
@@ -131,6 +131,10 @@ impl Log {
         Ok(log)
     }
 
+    pub(super) fn was_surveyed(&self) -> bool {
+        self.sample.is_some() || !self.is_stream
+    }
+
     pub(super) fn span(&self) -> (Micros, Micros) {
         self.sample.unwrap_or_default()
     }
@@ -168,8 +172,20 @@ impl Log {
         }
     }
 
+    /// For when no log has a request. Fails unless it is empty, or holds only noise from the network.
+    pub(super) fn check_alone(&self, parser: &mut Parser) -> Result<(), String> {
+        self.check(parser, 1)?;
+        if self.counts.skipped.contains_key(&Fault::ServerMessage) {
+            return Err(format!(
+                "{} has only a server's own messages, as an error log does; give the access log",
+                self.name
+            ));
+        }
+        Ok(())
+    }
+
     /// Fails if most lines are unreadable, and at least `least`.
-    pub(super) fn check(&self, parser: &mut Parser, least: u64) -> Result<(), String> {
+    fn check(&self, parser: &mut Parser, least: u64) -> Result<(), String> {
         let counts = &self.counts;
         if counts.unreadable < least || !counts.is_mostly_unreadable() {
             return Ok(());

@@ -46,7 +46,7 @@ impl Logs {
         }
         held.finish();
         if self.logs.iter().all(|log| log.format.is_none()) {
-            (self.logs.iter()).try_for_each(|log| log.check(&mut self.parser, 1))?;
+            (self.logs.iter()).try_for_each(|log| log.check_alone(&mut self.parser))?;
         }
         Ok(())
     }
@@ -62,6 +62,13 @@ impl Logs {
         for _ in 0..TURN {
             if !log.next(&mut self.parser)? {
                 return Ok(false);
+            }
+            // The rules were chosen without knowing what this log can tell them.
+            if !log.was_surveyed() {
+                return Err(format!(
+                    "{} has no request near its start; leave out the lines before the first",
+                    log.name
+                ));
             }
             let record = &self.parser.record;
             if record.time < held.released.max(position.reached.saturating_sub(window)) {

@@ -12,7 +12,7 @@ mod source;
 use std::{collections::HashSet, path::PathBuf};
 
 use http::{HeaderName, header};
-use tower_weir::config::Input;
+use tower_weir::__sidecar::Input;
 
 use self::source::Source;
 pub(super) use self::{log::Log, peers::Peers, progress::Progress};
@@ -54,7 +54,7 @@ impl Logs {
         logs.sort_by(|a, b| (a.span(), &a.name).cmp(&(b.span(), &b.name)));
         Ok(Self {
             logs,
-            peers: Peers::new(policy.config.client_ip().clone()),
+            peers: Peers::new(policy.config.client_ip().clone(), forwarded),
             parser,
             forwarded_header: forwarded.clone(),
             unseen,
@@ -88,6 +88,7 @@ fn header_of(input: &Input) -> Option<HeaderName> {
     match input {
         Input::Host => Some(header::HOST),
         Input::User => Some(header::AUTHORIZATION),
+        Input::Cookie(_) => Some(header::COOKIE),
         Input::Header(name) => Some(name.clone()),
         _ => None,
     }

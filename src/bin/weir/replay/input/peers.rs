@@ -2,11 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::{Request, request::Parts};
+use http::{HeaderName, Request, header::FORWARDED, request::Parts};
 use tower_weir::key::ClientIp;
 
 use crate::replay::{
-    record::{Record, address},
+    record::{Record, address, is_internal},
     traffic::peer_of,
 };
 
@@ -14,18 +14,24 @@ pub(in crate::replay) struct Peers {
     client_ip: ClientIp,
     /// For asking `client_ip` about a peer.
     probe: Parts,
+    /// Whether the rules read `for=192.0.2.1`, and not a bare address.
+    wants_pairs: bool,
     pub(in crate::replay) unknown: u64,
     /// Requests with a forwarded-for list, which the rules will not believe.
     pub(in crate::replay) untrusted: u64,
+    /// Requests from a trusted proxy, with nothing that the rules can read about its client.
+    pub(in crate::replay) proxied: u64,
 }
 
 impl Peers {
-    pub(super) fn new(client_ip: ClientIp) -> Self {
+    pub(super) fn new(client_ip: ClientIp, forwarded: &HeaderName) -> Self {
         Self {
             client_ip,
             probe: Request::new(()).into_parts().0,
             unknown: 0,
             untrusted: 0,
+            proxied: 0,
+            wants_pairs: forwarded == FORWARDED,
         }
     }
 
@@ -36,7 +42,13 @@ impl Peers {
             self.unknown += 1;
             return logged;
         };
-        if (record.forwarded.is_empty() && record.resolved.is_empty()) || self.trusts(peer) {
+        let is_silent = record.forwarded.is_empty() && record.resolved.is_empty();
+        if is_silent && !is_internal(peer) {
+            return logged;
+        }
+        if self.trusts(peer) {
+            let is_unread = is_silent || (self.wants_pairs && !record.forwarded.contains(&b'='));
+            self.proxied += u64::from(is_unread && is_internal(peer) && logged.1.is_empty());
             return logged;
         }
         if let found @ Some(_) = address(&record.resolved) {
@@ -44,7 +56,8 @@ impl Peers {
         }
         // A server that has replaced its peer by the client logs that in both places.
         let mut entries = record.forwarded.split(|&byte| byte == b',');
-        self.untrusted += u64::from(!entries.any(|entry| entry.trim_ascii() == record.peer));
+        self.untrusted +=
+            u64::from(!is_silent && !entries.any(|entry| entry.trim_ascii() == record.peer));
         logged
     }
 

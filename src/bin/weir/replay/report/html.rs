@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use super::{Findings, chart, sections::Table};
+use super::{Findings, chart, table::Table};
 
 pub(crate) struct Page<'a>(pub(crate) &'a Findings);
 

@@ -5,6 +5,7 @@ mod findings;
 mod html;
 mod reading;
 mod sections;
+mod table;
 mod text;
 
 pub(crate) use self::{findings::Findings, html::Page};

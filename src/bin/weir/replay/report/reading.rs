@@ -60,7 +60,7 @@ pub(super) fn warnings(
     let mut warnings: Vec<_> = damaged
         .map(|log| {
             format!(
-                "{} is cut short or corrupt. It was read up to there.",
+                "{} is cut short, or has data that is not gzip. It was read up to there.",
                 log.name
             )
         })
@@ -69,7 +69,7 @@ pub(super) fn warnings(
     if late > 0 {
         let fix = match late > requests / 10 {
             true => {
-                "If several logs were joined, name each instead. If the newest line comes first, reverse them."
+                "If several logs were joined, name each instead. If the newest line comes first, reverse them. Otherwise look for wrong dates just before the first late line."
             }
             false => "A longer --window would take them in.",
         };
@@ -104,7 +104,13 @@ fn addresses(logs: &Logs, requests: u64) -> impl Iterator<Item = String> {
             number(unknown)
         )
     });
-    behind_proxy.into_iter().chain(nameless)
+    let only_proxy = (logs.peers.proxied > requests / 2).then(|| {
+        format!(
+            "{} of the requests name only a trusted proxy, so all clients behind it count as one. Log its forwarded-for header, in quotes after the user agent.",
+            number(logs.peers.proxied)
+        )
+    });
+    [behind_proxy, only_proxy, nameless].into_iter().flatten()
 }
 
 fn too_fine(Replayed { rule, .. }: &Replayed) -> Option<String> {

@@ -5,48 +5,12 @@ use std::collections::BTreeSet;
 use super::{
     Findings,
     findings::{Figures, RuleFindings, RuleResult},
+    table::Table,
 };
 use crate::replay::words::{counted, number, percent, span, timestamp};
 
 /// Beyond this many rows, the table of lines that were left out is cut.
 const MAX_ROWS: usize = 12;
-
-pub(super) struct Table {
-    pub(super) title: &'static str,
-    pub(super) head: Vec<&'static str>,
-    /// How many columns, from the left, hold text. The rest hold numbers.
-    pub(super) texts: usize,
-    pub(super) rows: Vec<Vec<String>>,
-    /// The row of the rule's own limit.
-    pub(super) marked: Option<usize>,
-}
-
-impl Table {
-    fn new<const N: usize>(
-        title: &'static str,
-        head: [&'static str; N],
-        texts: usize,
-        rows: impl Iterator<Item = [String; N]>,
-    ) -> Self {
-        Self {
-            title,
-            head: head.into(),
-            texts,
-            rows: rows.map(Vec::from).collect(),
-            marked: None,
-        }
-    }
-
-    /// Drops a column, unless it is `wanted`.
-    fn keep(mut self, name: &str, wanted: bool) -> Self {
-        if let Some(column) = self.head.iter().position(|it| *it == name && !wanted) {
-            self.head.remove(column);
-            (self.rows.iter_mut()).for_each(|row| drop(row.remove(column)));
-            self.texts -= usize::from(column < self.texts);
-        }
-        self
-    }
-}
 
 impl Findings {
     pub(super) fn opening(&self) -> Vec<String> {

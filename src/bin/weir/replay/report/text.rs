@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Findings, sections::Table};
+use super::{Findings, table::Table};
 
 /// Sentences are wrapped to this.
 const WIDTH: usize = 100;

@@ -18,11 +18,15 @@ impl Requests {
         head.method = Method::from_bytes(line()).unwrap_or_default();
         head.uri = Uri::try_from(line()).unwrap_or_default();
         head.headers.clear();
-        for (name, value) in self.0.iter().zip(lines.skip(1)) {
-            if !value.is_empty()
-                && let Ok(value) = HeaderValue::from_bytes(value)
+        for (name, values) in self.0.iter().zip(lines.skip(1)) {
+            for value in values
+                .split(|&byte| byte == b'\r')
+                .filter(|it| !it.is_empty())
             {
-                head.headers.insert(name, value);
+                if let Ok(value) = HeaderValue::from_bytes(value) {
+                    // A header map is full at 32,768 lines, which no line of a log can hold.
+                    let _ = head.headers.try_append(name, value);
+                }
             }
         }
         match logged.entry.peer.map(|peer| SocketAddr::new(peer, 0)) {

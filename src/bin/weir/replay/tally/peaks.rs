@@ -10,8 +10,7 @@ const STEPS: u64 = 120;
 
 /// For one quota's period.
 pub(in crate::replay) struct Peaks {
-    step: Micros,
-    steps: u64,
+    period: Micros,
     /// Of the clients that have gone quiet.
     pub(in crate::replay) past: Sample<u64>,
     highest: u64,
@@ -29,25 +28,29 @@ pub(in crate::replay) struct Trail {
 
 impl Peaks {
     pub(in crate::replay) fn new(period: Duration) -> Self {
-        let period = period.as_micros() as Micros;
-        let step = period.div_ceil(STEPS);
         Self {
-            step,
-            steps: period.div_ceil(step),
+            period: period.as_micros() as Micros,
             past: Sample::default(),
             highest: 0,
         }
     }
 
+    /// Times that are a period apart are always `STEPS` apart.
+    fn step(&self, time: Micros) -> u64 {
+        // This wraps only for a period of microseconds, thousands of years from now.
+        (time / self.period).wrapping_mul(STEPS) % (1 << 63)
+            + time % self.period * STEPS / self.period
+    }
+
     /// `time` never goes back.
     pub(in crate::replay) fn add(&self, trail: &mut Trail, time: Micros, cost: u64) {
-        let now = time / self.step;
-        if trail.latest.0 + self.steps <= now {
+        let now = self.step(time);
+        if trail.latest.0 + STEPS <= now {
             trail.earlier.clear();
             (trail.latest, trail.sum) = ((now, 0), 0);
         } else if trail.latest.0 < now {
             while let Some(&(step, cost)) = trail.earlier.front()
-                && step + self.steps <= now
+                && step + STEPS <= now
             {
                 trail.earlier.pop_front();
                 trail.sum = trail.sum.saturating_sub(cost);
@@ -61,7 +64,7 @@ impl Peaks {
     }
 
     pub(in crate::replay) fn is_over(&self, trail: &Trail, time: Micros) -> bool {
-        trail.latest.0 + self.steps <= time / self.step
+        trail.latest.0 + STEPS <= self.step(time)
     }
 
     /// Keeps the peak of a trail that is to be forgotten.

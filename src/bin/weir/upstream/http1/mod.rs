@@ -3,5 +3,6 @@
 mod connection;
 mod download;
 mod pool;
+mod send;
 
 pub(super) use self::{download::Download, pool::Pool};

@@ -1,5 +1,8 @@
 //! The `[store]` table.
 
+#[cfg(feature = "redis")]
+mod redis;
+
 use std::{fmt, path::PathBuf};
 
 use serde::Deserialize;
@@ -99,7 +102,12 @@ impl RawStore {
             }
         }
         self.memory().at("max_keys")?;
-        self.check_redis()?;
+        #[cfg(feature = "redis")]
+        drop(self.builder()?);
+        forbid(
+            &[("redis", self.redis.is_some() && !cfg!(feature = "redis"))],
+            "this build has no Redis client; enable the `redis` feature",
+        )?;
         let (on_failure, failure_words) = self.on_failure()?;
         Ok(StoreSettings {
             sql: self.sql()?,
@@ -165,59 +173,6 @@ impl RawStore {
 
     fn namespace(&self) -> &str {
         self.namespace.as_deref().unwrap_or("default")
-    }
-
-    #[cfg(not(feature = "redis"))]
-    fn check_redis(&self) -> Result<(), Problem> {
-        forbid(
-            &[("redis", self.redis.is_some())],
-            "this build has no Redis client; enable the `redis` feature",
-        )
-    }
-
-    #[cfg(feature = "redis")]
-    fn check_redis(&self) -> Result<(), Problem> {
-        self.builder().map(drop)
-    }
-
-    /// Each setting is checked as it is added, so that an error points at its line.
-    #[cfg(feature = "redis")]
-    fn builder(&self) -> Result<Option<crate::RedisStoreBuilder>, Problem> {
-        let Some(url) = &self.redis else {
-            return Ok(None);
-        };
-        let checked =
-            |builder: crate::RedisStoreBuilder, field| builder.check().map(|()| builder).at(field);
-        let mut builder =
-            checked(crate::RedisStore::builder(url), "redis")?.test_under(self.namespace());
-        if let Some(path) = self.password_file.clone() {
-            // It is read only to connect, as `weir check` may run where the secret is not.
-            builder = builder.credentials(move || {
-                let path = path.clone();
-                async { tokio::task::spawn_blocking(move || secret::read_password(&path)).await? }
-            });
-        }
-        if let Some(urls) = &self.cluster_nodes {
-            builder = checked(builder.cluster_nodes(&urls.0), "cluster_nodes")?;
-        }
-        if let Some(urls) = &self.sentinels {
-            builder = checked(builder.sentinels(&urls.0), "sentinels")?;
-        }
-        if let Some(Span(term)) = self.lease {
-            builder = checked(builder.leased(term), "lease")?;
-        }
-        let needless = self.root_certificates.is_some() && !url.trim().starts_with("rediss:");
-        forbid(
-            &[("root_certificates", needless)],
-            "this is for TLS; use a rediss:// URL, or remove it",
-        )?;
-        #[cfg(feature = "redis-tls")]
-        if let Some(path) = &self.root_certificates {
-            let pem = std::fs::read(path)
-                .map_err(|error| format!("cannot read {}: {error}", path.display()));
-            builder = builder.root_certificates(pem.at("root_certificates")?);
-        }
-        Ok(Some(builder))
     }
 }
 

@@ -1,0 +1,180 @@
+//! One rule's part of a bill: what has been paid, what is due, and the next step from one to the other.
+
+use std::{
+    iter::zip,
+    sync::{Arc, Mutex},
+};
+
+use crate::{
+    Key, Priority, algorithm,
+    fair::Tenant,
+    rule::Limit,
+    rule_outcome::Trial,
+    store::{Action, Charge, Outcome, Source, StoreError, Verdict},
+    sync::lock,
+};
+
+/// Beyond this many, the oldest payments are merged, which can only make a refund smaller.
+const MAX_PAYMENTS: usize = 16;
+
+pub(super) struct Item {
+    pub(super) limit: Arc<Limit>,
+    key: Key,
+    /// One for each quota, as the request made them.
+    pub(super) charges: Vec<Charge>,
+    pub(super) cost: u64,
+    priority: Priority,
+    tenant: Option<Tenant>,
+    pub(super) balance: Mutex<Balance>,
+}
+
+#[derive(Default)]
+pub(super) struct Balance {
+    pub(super) source: Source,
+    /// What has been charged, oldest first.
+    payments: Vec<Payment>,
+    /// What the payments should come to.
+    pub(super) due: u64,
+    /// Whether the handler has set `due`, which the response then leaves alone.
+    pub(super) is_settled: bool,
+    pub(super) wants_reset: bool,
+    /// Whether a step is with the store, or the rule is in shadow mode and refused the request.
+    is_held: bool,
+    /// Set once a shadow rule has been answered.
+    pub(super) trial: Option<Trial>,
+}
+
+struct Payment {
+    cost: u32,
+    /// One for each quota.
+    outcomes: Vec<Outcome>,
+}
+
+/// What to do with the store's answer to an item's step.
+#[derive(Clone, Copy)]
+pub(super) enum Expecting {
+    /// A shadow rule's own decision.
+    Trial,
+    Payment(u32),
+    Nothing,
+}
+
+impl Item {
+    /// `paid` is what the store made of `charges`. A shadow rule has not asked yet.
+    pub(super) fn new(
+        limit: &Arc<Limit>,
+        key: &Key,
+        charges: Vec<Charge>,
+        (cost, priority, tenant): (u64, Priority, Option<Tenant>),
+        paid: Option<(Source, &[Outcome])>,
+    ) -> Self {
+        let mut balance = Balance {
+            due: cost,
+            is_held: paid.is_none(),
+            ..Balance::default()
+        };
+        if let Some((source, outcomes)) = paid {
+            balance.source = source;
+            balance.record(cost.try_into().unwrap_or(u32::MAX), outcomes);
+        }
+        Self {
+            limit: limit.clone(),
+            key: key.clone(),
+            charges,
+            cost,
+            priority,
+            tenant,
+            balance: Mutex::new(balance),
+        }
+    }
+
+    /// The next step towards what is due. The balance is held until the store has answered it.
+    pub(super) fn next_step(&self) -> Option<(Source, Vec<Charge>, Expecting)> {
+        let balance = &mut *lock(&self.balance);
+        let paid: u64 = balance.payments.iter().map(|it| u64::from(it.cost)).sum();
+        let difference = u32::try_from(balance.due.abs_diff(paid)).unwrap_or(u32::MAX);
+        let (charges, expecting) = if balance.is_held {
+            return None;
+        } else if balance.wants_reset {
+            balance.wants_reset = false;
+            balance.payments.clear();
+            (
+                self.limit.every_counter(&self.key, Action::Reset),
+                Expecting::Nothing,
+            )
+        } else if balance.due > paid {
+            self.correct_shares(difference.into());
+            let spend = |charge: &Charge| charge.with(Action::Spend(difference));
+            (
+                self.charges.iter().map(spend).collect(),
+                Expecting::Payment(difference),
+            )
+        } else if balance.due < paid {
+            let last = balance.payments.last_mut()?;
+            let refunds = self.refund(last, difference.min(last.cost));
+            balance.payments.retain(|payment| payment.cost > 0);
+            (refunds, Expecting::Nothing)
+        } else {
+            return None;
+        };
+        balance.is_held = true;
+        Some((balance.source, charges, expecting))
+    }
+
+    fn refund(&self, payment: &mut Payment, cost: u32) -> Vec<Charge> {
+        payment.cost -= cost;
+        self.correct_shares(-f64::from(cost));
+        let refund = |(charge, outcome): (&Charge, &mut Outcome)| {
+            let quota = charge.step.quota;
+            let refund = charge.with(Action::Refund(self.limit.refund(&quota, cost, outcome)));
+            // In a bucket, what is left of the payment now drains sooner.
+            if quota.algorithm.is_bucket() {
+                let sooner = algorithm::drain_time(&quota, cost.into());
+                outcome.whole_at = outcome.whole_at.saturating_sub(sooner);
+            }
+            refund
+        };
+        zip(&self.charges, &mut payment.outcomes)
+            .map(refund)
+            .collect()
+    }
+
+    fn correct_shares(&self, change: f64) {
+        let stake = |it: &Charge| self.limit.stake(self.tenant?, self.priority, &it.step);
+        for (fair, stake) in self.charges.iter().filter_map(stake) {
+            fair.shares.correct(&stake, change);
+        }
+    }
+
+    pub(super) fn answered(&self, expecting: Expecting, answer: Result<Verdict, StoreError>) {
+        let trial = (answer.as_ref().ok())
+            .filter(|_| matches!(expecting, Expecting::Trial))
+            .map(|verdict| self.limit.count_in_shadow(&verdict.outcomes, self.priority));
+        let (verdict, mut balance) = (answer.unwrap_or_default(), lock(&self.balance));
+        balance.trial = balance.trial.or(trial);
+        match expecting {
+            Expecting::Trial if trial.flatten().is_none() => return,
+            Expecting::Trial => {
+                balance.source = verdict.source;
+                balance.record(self.cost.try_into().unwrap_or(u32::MAX), &verdict.outcomes);
+            }
+            // One that failed may have run, so it is neither sent again nor refunded.
+            Expecting::Payment(cost) => balance.record(cost, &verdict.outcomes),
+            Expecting::Nothing => {}
+        }
+        balance.is_held = false;
+    }
+}
+
+impl Balance {
+    fn record(&mut self, cost: u32, outcomes: &[Outcome]) {
+        if self.payments.len() == MAX_PAYMENTS {
+            let second = self.payments.remove(1);
+            self.payments[0].cost = self.payments[0].cost.saturating_add(second.cost);
+        }
+        self.payments.push(Payment {
+            cost,
+            outcomes: outcomes.to_vec(),
+        });
+    }
+}

@@ -1,0 +1,38 @@
+//! A table of text, before it is laid out.
+
+pub(super) struct Table {
+    pub(super) title: &'static str,
+    pub(super) head: Vec<&'static str>,
+    /// How many columns, from the left, hold text. The rest hold numbers.
+    pub(super) texts: usize,
+    pub(super) rows: Vec<Vec<String>>,
+    /// The row of the rule's own limit.
+    pub(super) marked: Option<usize>,
+}
+
+impl Table {
+    pub(super) fn new<const N: usize>(
+        title: &'static str,
+        head: [&'static str; N],
+        texts: usize,
+        rows: impl Iterator<Item = [String; N]>,
+    ) -> Self {
+        Self {
+            title,
+            head: head.into(),
+            texts,
+            rows: rows.map(Vec::from).collect(),
+            marked: None,
+        }
+    }
+
+    /// Drops a column, unless it is `wanted`.
+    pub(super) fn keep(mut self, name: &str, wanted: bool) -> Self {
+        if let Some(column) = self.head.iter().position(|it| *it == name && !wanted) {
+            self.head.remove(column);
+            (self.rows.iter_mut()).for_each(|row| drop(row.remove(column)));
+            self.texts -= usize::from(column < self.texts);
+        }
+        self
+    }
+}

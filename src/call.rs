@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     Refusal,
     admission::{Admitted, Deciding, NotAdmitted},
-    http::rejection::Style,
+    http::style::Style,
 };
 
 /// What differs between HTTP and other requests.

@@ -12,7 +12,7 @@ use http::{Request, Response};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use crate::{Headers, admission::Admitted, body::ResponseBody, call::Call, http::rejection::Style};
+use crate::{Headers, admission::Admitted, body::ResponseBody, call::Call, http::style::Style};
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 

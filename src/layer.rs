@@ -9,7 +9,7 @@ use tower_layer::Layer;
 use crate::{
     Clock, Error, Handle, Headers, Key, MemoryStore, MissingKey, OnFailure, Overload, Priority,
     Quota, RateLimit, Refusal, Rule,
-    http::rejection::Style,
+    http::style::Style,
     limiter::Backend,
     rule::{Common, LivePolicy, Namespace, Policy},
     shared::Shared,

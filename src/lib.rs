@@ -124,6 +124,7 @@ pub mod __sidecar {
             need::{Input, Need},
             secret::expand_env,
         },
+        http::rejection::is_grpc,
     };
 }
 

@@ -6,7 +6,7 @@ use http::request::Parts;
 
 use crate::{
     admission::{self, Admitted, NotAdmitted},
-    http::rejection::Style,
+    http::style::Style,
     limiter::Backend,
     rule::LivePolicy,
 };

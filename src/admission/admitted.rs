@@ -7,7 +7,7 @@ use http::{Extensions, Response};
 use super::{Admission, Receipt, bill::Bill, claim::Claim, item::Item};
 use crate::{
     Decision, Headers, NotServed, Report, RuleOutcome,
-    http::{rejection::Detail, retry_after},
+    http::{retry_after, style::Detail},
     in_flight::Permit,
     refusal::QuotaStatus,
     rule::Limit,

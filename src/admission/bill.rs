@@ -101,7 +101,7 @@ impl Bill {
             ) {
                 let source = lock(&item.balance).source;
                 self.backend
-                    .amend(source, &[first.with(Action::Pause(pause))]);
+                    .correct_detached(source, &[first.with(Action::Pause(pause))]);
             }
         }
     }

@@ -11,7 +11,7 @@ use super::{Admission, ON_STACK, claim::Claim};
 use crate::{
     Error, Key, MemoryStore, Quota, Rule, RuleOutcome,
     algorithm::Slot,
-    http::{rejection::Style, routes::Matches},
+    http::{routes::Matches, style::Style},
     limiter::Backend,
     rule::{Policy, Tier},
     store::{Action, Bare, Outcome, Step},

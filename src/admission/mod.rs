@@ -37,7 +37,7 @@ use self::claim::Claim;
 pub use self::receipt::{Hold, Receipt};
 use crate::{
     Refusal, Report,
-    http::{rejection::Style, routes::Matches},
+    http::{routes::Matches, style::Style},
     in_flight::Permit,
     limiter::Backend,
     rule::Policy,

@@ -58,7 +58,7 @@ impl<const INLINE: usize> Admission<'_, INLINE> {
                     (claim.stake(step), &mut step.action)
                 {
                     let answer = has_answered.then_some((&*outcome, is_admitted));
-                    fair.shares.settle(&stake, &step.quota, answer, now);
+                    fair.shares.record(&stake, &step.quota, answer, now);
                     let capacity = step.quota.capacity();
                     let shed = claim.limit.overload.reserve_for(claim.priority, capacity);
                     let kept = std::mem::replace(&mut take.reserve, shed) - shed;

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     algorithm::Take,
-    http::rejection::Detail,
+    http::style::Detail,
     in_flight::Permit,
     store::{Action, Outcome},
     time::Micros,

@@ -151,7 +151,7 @@ impl<R> Batch<R> {
                 .collect();
             self.shared
                 .backend
-                .amend(self.verdict.source, &cancellations);
+                .correct_detached(self.verdict.source, &cancellations);
         }
     }
 }

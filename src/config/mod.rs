@@ -45,7 +45,7 @@ use self::{
 };
 pub use self::{source::Source, value::deserialize_duration};
 use crate::{
-    Error, Headers, Key, RateLimitLayer, Rule, error::Quoted, http::rejection::Style, key::ClientIp,
+    Error, Headers, Key, RateLimitLayer, Rule, error::Quoted, http::style::Style, key::ClientIp,
 };
 
 /// A checked configuration. `Display` says what it does in plain words.
@@ -148,6 +148,19 @@ impl Config {
     #[doc(hidden)]
     pub fn needs(&self) -> impl Iterator<Item = &need::Need> {
         self.rules.iter().flat_map(|checked| &checked.needs)
+    }
+
+    /// What `Display` says before it comes to the rules.
+    #[doc(hidden)]
+    pub fn describe_settings(&self) -> String {
+        let mut words = self.store.to_string();
+        for (family, bits) in self.prefixes {
+            if let Some(bits) = bits {
+                words +=
+                    &format!("\n{family} addresses in the same /{bits} network are one client.");
+            }
+        }
+        words
     }
 
     /// How these rules find a client's address.
@@ -264,15 +277,7 @@ impl<'de> Deserialize<'de> for Config {
 
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.store)?;
-        for (family, bits) in self.prefixes {
-            if let Some(bits) = bits {
-                write!(
-                    f,
-                    "\n{family} addresses in the same /{bits} network are one client."
-                )?;
-            }
-        }
+        f.write_str(&self.describe_settings())?;
         if self.rules.is_empty() {
             f.write_str("\nThere are no rules: every request passes.")?;
         }

@@ -59,7 +59,7 @@ impl QuotaShares {
         quota.algorithm.is_bucket()
     }
 
-    /// The tokens that the request must leave for other tenants. [`settle`](Self::settle) must follow.
+    /// The tokens that the request must leave for other tenants. [`record`](Self::record) must follow.
     #[inline]
     pub(crate) fn reserve(
         &self,
@@ -132,7 +132,7 @@ impl QuotaShares {
 
     /// Takes in the store's answer, if it gave one. `is_admitted` is for the request as a whole.
     #[inline]
-    pub(crate) fn settle(
+    pub(crate) fn record(
         &self,
         stake: &Stake,
         quota: &Quota,

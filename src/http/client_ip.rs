@@ -184,8 +184,17 @@ impl ClientIp {
         self.trusts(peer(request), 0)
     }
 
+    /// The header that the proxies write.
+    #[cfg(feature = "sidecar")]
+    #[doc(hidden)]
+    pub fn header_name(&self) -> &HeaderName {
+        &self.header
+    }
+
+    /// Whether no forwarding header is ever believed.
     #[cfg(feature = "config")]
-    pub(crate) fn trusts_no_one(&self) -> bool {
+    #[doc(hidden)]
+    pub fn trusts_no_one(&self) -> bool {
         match &self.trust {
             Trust::Hops(hops) => *hops == 0,
             Trust::Networks(networks) => networks.is_empty(),

@@ -14,6 +14,7 @@ pub(crate) mod rejection;
 pub(crate) mod retry_after;
 mod route_tree;
 pub(crate) mod routes;
+pub(crate) mod style;
 mod values;
 
 use http::{

@@ -1,10 +1,10 @@
 //! The response to a refused request.
 
-use std::{mem, sync::Arc};
+use std::mem;
 
 use bytes::Bytes;
 use http::{
-    Extensions, HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode,
+    HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode,
     header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER},
     request::Parts,
 };
@@ -12,66 +12,12 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::{
     field::{push_quoted, set},
-    headers::{Headers, number},
+    headers::number,
+    style::Style,
 };
-use crate::{Decision, Error, Reason, Refusal, error::Quoted};
-
-type Hook = dyn Fn(&Parts, &Refusal, Response<Bytes>) -> Response<Bytes> + Send + Sync;
-
-/// How a layer speaks HTTP.
-#[derive(Clone, Default)]
-pub(crate) struct Style {
-    pub(crate) headers: Headers,
-    pub(crate) expose_decision: bool,
-    pub(crate) expose_receipt: bool,
-    pub(crate) expose_report: bool,
-    /// Printable ASCII.
-    help: Option<Arc<str>>,
-    pub(crate) hook: Option<Arc<Hook>>,
-}
-
-/// How much of an admitted request's outcomes is shown to anyone.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Detail {
-    Nothing,
-    NearestQuota,
-    EveryQuota,
-}
+use crate::{Reason, Refusal};
 
 impl Style {
-    #[inline]
-    pub(crate) fn detail(&self) -> Detail {
-        match self.headers {
-            headers if headers.lists_every_quota() => Detail::EveryQuota,
-            Headers::None if !self.expose_decision => Detail::Nothing,
-            _ => Detail::NearestQuota,
-        }
-    }
-
-    pub(crate) fn set_help(&mut self, link: &str) -> Result<(), Error> {
-        if link.is_empty()
-            || link.len() > 2_048
-            || !link.bytes().all(|byte| byte.is_ascii_graphic())
-        {
-            return Err(Error::new(format!(
-                "{} is not a link; write a percent-encoded URL of at most 2,048 bytes",
-                Quoted(link)
-            )));
-        }
-        self.help = Some(link.into());
-        Ok(())
-    }
-
-    /// Lets handlers read the decision, if they asked to.
-    #[inline]
-    pub(crate) fn expose(&self, extensions: &mut Extensions, decision: Option<Decision>) {
-        if self.expose_decision
-            && let Some(decision) = decision
-        {
-            extensions.insert(decision);
-        }
-    }
-
     pub(crate) fn respond(&self, request: &Parts, refusal: &Refusal) -> Response<Bytes> {
         let grpc = request.headers.get(CONTENT_TYPE).filter(|it| is_grpc(it));
         let mut response = self.usual_response(grpc, refusal);
@@ -175,7 +121,9 @@ impl axum::response::IntoResponse for Refusal {
     }
 }
 
-fn is_grpc(content_type: &HeaderValue) -> bool {
+/// Whether a request of this type is refused with the status 200, in gRPC's way.
+#[cfg_attr(not(feature = "sidecar"), allow(unreachable_pub))]
+pub fn is_grpc(content_type: &HeaderValue) -> bool {
     content_type
         .as_bytes()
         .get(..16)

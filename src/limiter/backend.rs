@@ -11,7 +11,7 @@ use crate::{
     Clock, Error, MemoryStore, OnFailure, Quota,
     store::{
         Answer, Charge, Outcome, Reply, Source, Step, Store, StoreError, Verdict,
-        failure::{Breaker, Response, deadline},
+        failure::{Breaker, Fallback, deadline},
     },
     telemetry,
 };
@@ -93,7 +93,7 @@ impl Backend {
 
     /// Decides within the deadline. An error means that the policy is to refuse.
     pub(crate) fn decide(self: &Arc<Self>, charges: &[Charge]) -> Answer {
-        self.apply(charges, self.on_failure.response)
+        self.apply(charges, self.on_failure.fallback)
     }
 
     /// [`decide`](Self::decide), for a caller that may have less `patience` than the deadline.
@@ -106,7 +106,7 @@ impl Backend {
         charges: &[Charge],
         patience: std::time::Duration,
     ) -> Result<Verdict, StoreError> {
-        let result = match self.apply(charges, Response::Closed).0 {
+        let result = match self.apply(charges, Fallback::Closed).0 {
             Reply::Ready(result) => result,
             Reply::Pending(mut call) => {
                 let answered = async { Ok((&mut call).await) };
@@ -118,12 +118,12 @@ impl Backend {
                 })
             }
         };
-        result.or_else(|error| self.fail(charges, error, self.on_failure.response))
+        result.or_else(|error| self.fail(charges, error, self.on_failure.fallback))
     }
 
     /// Like [`decide`](Self::decide), but reports a failure instead of standing in for the store.
     pub(crate) async fn administer(self: &Arc<Self>, charges: &[Charge]) -> Result<Verdict, Error> {
-        let answer = self.apply(charges, Response::Closed);
+        let answer = self.apply(charges, Fallback::Closed);
         (answer.resolve().await).map_err(|error| Error::new(format!("the store failed: {error}")))
     }
 
@@ -133,21 +133,21 @@ impl Backend {
             _ if charges.is_empty() => Answer::ready(Ok(Verdict::default())),
             Source::Open => Answer::ready(Ok(Verdict::default())),
             Source::Local => Answer::ready(Ok(self.decide_locally(charges))),
-            _ => self.apply(charges, Response::Closed),
+            _ => self.apply(charges, Fallback::Closed),
         }
     }
 
     /// [`correct`](Self::correct), with no wait for the answer.
-    pub(crate) fn amend(self: &Arc<Self>, source: Source, charges: &[Charge]) {
+    pub(crate) fn correct_detached(self: &Arc<Self>, source: Source, charges: &[Charge]) {
         self.correct(source, charges).detach();
     }
 
-    fn apply(self: &Arc<Self>, charges: &[Charge], response: Response) -> Answer {
+    fn apply(self: &Arc<Self>, charges: &[Charge], fallback: Fallback) -> Answer {
         if let Err(error) = self.breaker.permit(|| self.store.__weir_route(charges)) {
-            return Answer::ready(self.fail(charges, error, response));
+            return Answer::ready(self.fail(charges, error, fallback));
         }
         match self.store.apply(charges).0 {
-            Reply::Ready(result) => Answer::ready(self.conclude(charges, result, response)),
+            Reply::Ready(result) => Answer::ready(self.conclude(charges, result, fallback)),
             Reply::Pending(future) => {
                 let (this, charges) = (self.clone(), charges.to_vec());
                 let started = telemetry::ENABLED.then(Instant::now);
@@ -158,7 +158,7 @@ impl Backend {
                     if let Some(started) = started {
                         telemetry::store_latency(started.elapsed());
                     }
-                    this.conclude(&charges, result, response)
+                    this.conclude(&charges, result, fallback)
                 })
             }
         }
@@ -168,7 +168,7 @@ impl Backend {
         &self,
         charges: &[Charge],
         result: Result<Verdict, StoreError>,
-        response: Response,
+        fallback: Fallback,
     ) -> Result<Verdict, StoreError> {
         let route = || self.store.__weir_route(charges);
         let error = match result {
@@ -184,26 +184,26 @@ impl Backend {
         };
         telemetry::store_error();
         self.breaker
-            .failed(route(), &error, self.on_failure.response);
-        self.fail(charges, error, response)
+            .failed(route(), &error, self.on_failure.fallback);
+        self.fail(charges, error, fallback)
     }
 
     fn fail(
         &self,
         charges: &[Charge],
         error: StoreError,
-        response: Response,
+        fallback: Fallback,
     ) -> Result<Verdict, StoreError> {
-        match response {
-            Response::Local => Ok(self.decide_locally(charges)),
-            Response::Open => {
+        match fallback {
+            Fallback::Local => Ok(self.decide_locally(charges)),
+            Fallback::Open => {
                 let whole = |charge: &Charge| Outcome::whole(&charge.step.quota, 0);
                 Ok(Verdict {
                     source: Source::Open,
                     ..Verdict::new(charges.iter().map(whole))
                 })
             }
-            Response::Closed => Err(error),
+            Fallback::Closed => Err(error),
         }
     }
 

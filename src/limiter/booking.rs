@@ -30,7 +30,7 @@ impl Booked<'_> {
     /// Gives back every charge, for a request that will not run.
     pub(crate) fn cancel(&self) {
         self.backend
-            .amend(self.source, &self.cancellations(|_, _| true));
+            .correct_detached(self.source, &self.cancellations(|_, _| true));
     }
 
     fn cancellations(&self, wanted: impl Fn(&Charge, &Outcome) -> bool) -> Vec<Charge> {
@@ -75,13 +75,13 @@ impl Booking {
         let Booked {
             backend, source, ..
         } = *booked;
-        backend.amend(
+        backend.correct_detached(
             source,
             &booked.cancellations(|charge, outcome| !is_ordered(charge, outcome)),
         );
         let ordered = booked.cancellations(is_ordered);
         for (source, charges) in backend.waiters.abandon(position, source, ordered) {
-            backend.amend(source, &charges);
+            backend.correct_detached(source, &charges);
         }
     }
 }

@@ -214,7 +214,7 @@ impl<S: Store + Clone> Limiter<S> {
     ///
     /// If the store fails.
     pub async fn spend(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Error> {
-        self.amend(
+        self.administer(
             key.into(),
             Action::Spend(cost.try_into().unwrap_or(u32::MAX)),
         )
@@ -230,7 +230,7 @@ impl<S: Store + Clone> Limiter<S> {
     ///
     /// If the store fails.
     pub async fn refund(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Error> {
-        self.amend(
+        self.administer(
             key.into(),
             Action::Credit(cost.try_into().unwrap_or(u32::MAX)),
         )
@@ -243,10 +243,10 @@ impl<S: Store + Clone> Limiter<S> {
     ///
     /// If the store fails.
     pub async fn reset(&self, key: impl Into<Key>) -> Result<(), Error> {
-        self.amend(key.into(), Action::Reset).await.map(drop)
+        self.administer(key.into(), Action::Reset).await.map(drop)
     }
 
-    async fn amend(&self, key: Key, action: Action) -> Result<Decision, Error> {
+    async fn administer(&self, key: Key, action: Action) -> Result<Decision, Error> {
         let charge = Charge::new(&self.rule, key, 0, self.quota, action);
         let verdict = self.backend.administer(&[charge]).await?;
         Ok(verdict.decision().unwrap_or(Decision::TRY_SOON))

@@ -45,6 +45,12 @@ impl Charge {
         &self.key
     }
 
+    /// Whether they all lie in one slot of a Cluster.
+    #[cfg(feature = "redis")]
+    pub(crate) fn share_a_key(charges: &[Self]) -> bool {
+        charges.windows(2).all(|pair| pair[0].key == pair[1].key)
+    }
+
     /// Another step on the same counter and key.
     pub(crate) fn with(&self, action: Action) -> Self {
         let mut other = self.clone();

@@ -52,3 +52,18 @@ async fn the_documented_rights_are_enough_for_another_database_and_for_a_cluster
     let url = format!("redis://weir:s3cret@127.0.0.1:{}", cluster[0].port);
     reaches_every_node(&RedisStore::connect(url).await.unwrap(), &cluster).await;
 }
+
+#[tokio::test]
+async fn no_part_of_a_password_is_taken_for_the_host() {
+    for password in ["ab@127.0.0.1:1#c", "ab@127.0.0.1:1?c"] {
+        let url = format!("redis://:{password}@127.0.0.1:2");
+        let error = tower_weir::RedisStore::connect(url)
+            .await
+            .unwrap_err()
+            .to_string();
+        assert!(
+            error.contains("percent-encode") && !error.contains("127.0.0.1"),
+            "{error}"
+        );
+    }
+}

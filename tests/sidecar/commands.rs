@@ -112,6 +112,17 @@ fn file(text: &str) -> tempfile::NamedTempFile {
 }
 
 #[test]
+fn an_empty_list_of_proxies_trusts_none() {
+    for table in [
+        "[sidecar]\nproxy_protocol = true",
+        "[forward_auth]\nlisten = ':1'\ngateway = 'nginx'",
+    ] {
+        let file = file(&format!("upstream = ':2'\ntrusted_proxies = []\n{table}"));
+        assert!(failure(&["check", file.path().to_str().unwrap()]).contains("trusted_proxies"));
+    }
+}
+
+#[test]
 fn check_describes_cors_origins_and_gives_a_bad_one_its_line_and_fix() {
     let good = file("cors_origins = 'HTTPS://app.example:443'");
     let words = output(weir(&["check"]).arg(good.path()));

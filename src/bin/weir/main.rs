@@ -5,6 +5,7 @@ mod error;
 mod stream;
 mod sync;
 mod throttle;
+mod tokens;
 
 mod http2;
 mod yaml;

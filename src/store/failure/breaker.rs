@@ -11,7 +11,7 @@ use std::{
 
 use tokio::time::Instant;
 
-use super::policy::Response;
+use super::policy::Fallback;
 use crate::{
     store::{Route, StoreError},
     sync::lock,
@@ -102,7 +102,7 @@ impl Breaker {
         }
     }
 
-    pub(crate) fn failed(&self, route: Route, error: &StoreError, policy: Response) {
+    pub(crate) fn failed(&self, route: Route, error: &StoreError, policy: Fallback) {
         let now = Instant::now();
         let mut guard = lock(&self.outage);
         let is_new = guard.is_none();

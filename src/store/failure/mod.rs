@@ -5,4 +5,4 @@ pub(crate) mod deadline;
 mod policy;
 
 pub use self::policy::OnFailure;
-pub(crate) use self::{breaker::Breaker, policy::Response};
+pub(crate) use self::{breaker::Breaker, policy::Fallback};

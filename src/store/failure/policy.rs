@@ -23,23 +23,23 @@ use crate::{
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OnFailure {
-    pub(crate) response: Response,
+    pub(crate) fallback: Fallback,
     /// `None` leaves it to the store.
     pub(crate) deadline: Option<Duration>,
     nodes: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Response {
+pub(crate) enum Fallback {
     Local,
     Open,
     Closed,
 }
 
 impl OnFailure {
-    fn new(response: Response) -> Self {
+    fn new(fallback: Fallback) -> Self {
         Self {
-            response,
+            fallback,
             deadline: None,
             nodes: 1,
         }
@@ -47,7 +47,7 @@ impl OnFailure {
 
     /// Limit in this process's memory, at the whole quota. This is the default.
     pub fn local() -> Self {
-        Self::new(Response::Local)
+        Self::new(Fallback::Local)
     }
 
     /// Limit in this process's memory, at the quota divided by `nodes` and rounded up.
@@ -69,12 +69,12 @@ impl OnFailure {
 
     /// Admit everything.
     pub fn open() -> Self {
-        Self::new(Response::Open)
+        Self::new(Fallback::Open)
     }
 
     /// Refuse everything, with 503.
     pub fn closed() -> Self {
-        Self::new(Response::Closed)
+        Self::new(Fallback::Closed)
     }
 
     /// How long a request waits for the store. The default is [the store's](crate::store::Store::deadline):

@@ -96,7 +96,7 @@ impl RedisStoreBuilder {
 
     /// Decides busy keys locally, from tokens taken in advance and returned if unused after `term`.
     ///
-    /// A node holds at most a twentieth of a quota's capacity for each priority. Quotas with a
+    /// A process holds at most a twentieth of a quota's capacity for each priority. Quotas with a
     /// capacity under 100 stay exact. Sliding logs and leaky buckets cannot be leased: a layer
     /// warns, and decides them strictly. One second is a good term.
     pub fn leased(self, term: Duration) -> Self {

@@ -74,7 +74,7 @@ impl Denial {
 
 /// When a request was sent, by the clock and by what was known.
 #[derive(Clone, Copy)]
-pub(super) struct Sent(Instant, u64);
+pub(super) struct SentAt(Instant, u64);
 
 impl Denials {
     /// A refusal for `charges`, if one is known. Steps that may lift a refusal clear it.
@@ -88,8 +88,8 @@ impl Denials {
             .then(|| self.recall(charges, Instant::now()))?
     }
 
-    pub(super) fn sending(&self) -> Sent {
-        Sent(Instant::now(), self.generation.load(Ordering::Relaxed))
+    pub(super) fn sending(&self) -> SentAt {
+        SentAt(Instant::now(), self.generation.load(Ordering::Relaxed))
     }
 
     fn recall(&self, charges: &[Charge], now: Instant) -> Option<Verdict> {
@@ -117,7 +117,7 @@ impl Denials {
         &self,
         charges: &[Charge],
         verdict: &Verdict,
-        Sent(sent, generation): Sent,
+        SentAt(sent, generation): SentAt,
     ) {
         if verdict.is_allowed() {
             return;

@@ -1,4 +1,4 @@
-//! The tokens that this node holds for one key.
+//! The tokens that this process holds for one key.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::{
     time,
 };
 
-/// A node holds at most this fraction of a quota's capacity.
+/// A process holds at most this fraction of a quota's capacity.
 const SHARE: u64 = 20;
 
 /// Smaller limits are not leased, and so stay exact.
@@ -22,10 +22,10 @@ const MIN_CAPACITY: u64 = 100;
 /// A key is leased once this many tokens have been asked for within two terms.
 const MIN_DEMAND: u64 = 4;
 
-/// A node that found the quota short asks again after this long, or when a full lease has accrued.
+/// A process that found the quota short asks again after this long, or when a full lease has accrued.
 const SHORT_PAUSE: Duration = Duration::from_millis(50);
 
-/// The same, for a node that got nothing and was told when to retry.
+/// The same, for a process that got nothing and was told when to retry.
 const EMPTY_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) type Renewal = Shared<BoxFuture<'static, Result<(), StoreError>>>;

@@ -226,7 +226,7 @@ impl Leased {
             .shared()
     }
 
-    /// A reset or a pause on this node takes effect here at once, so the key's leases go back.
+    /// A reset or a pause on this process takes effect here at once, so the key's leases go back.
     fn revoke(&self, charges: &[Charge]) {
         for charge in charges
             .iter()

@@ -157,7 +157,7 @@ impl Router {
         charges: &[Charge],
     ) -> Result<Option<Verdict>, StoreError> {
         let (mut form, mut reach, mut was_stale) = (Form::Hash, None, false);
-        let has_one_key = charges.windows(2).all(|pair| pair[0].key == pair[1].key);
+        let has_one_key = Charge::share_a_key(charges);
         for attempt in 1..MAX_ATTEMPTS {
             let mut asking = None;
             match fault {

@@ -1,4 +1,4 @@
-//! Strict mode: Redis decides every request.
+//! Strict mode: Redis decides every request, except one that it has just refused.
 
 use std::sync::Arc;
 
@@ -37,8 +37,7 @@ impl Strict {
             return Answer::ready(Ok(refusal.recalled()));
         }
         let sending = self.denials.sending();
-        let one_call =
-            !self.router.splits() || charges.windows(2).all(|pair| pair[0].key == pair[1].key);
+        let one_call = !self.router.splits() || Charge::share_a_key(charges);
         let sent = one_call.then(|| self.router.send(charges));
         let (this, charges) = (self.clone(), charges.to_vec());
         Answer::later(async move {

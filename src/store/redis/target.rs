@@ -36,9 +36,21 @@ pub(super) fn parse_url(url: &str) -> Result<ConnectionInfo, Error> {
             "the Redis URL starts with rediss://; enable the `redis-tls` feature",
         ));
     }
-    let info = url.trim().into_connection_info().map_err(|_| {
-        Error::new("bad Redis URL; write redis://HOST:PORT, and percent-encode any special characters in a password")
-    })?;
+    let bad = || {
+        Error::new(
+            "bad Redis URL; write redis://HOST:PORT, and percent-encode any special characters in a password",
+        )
+    };
+    // A bare `#`, `?` or `/` in a password ends the authority, and a part of the password is then taken
+    // for the host, which errors name.
+    if let Some(("redis" | "rediss", rest)) = url.trim().split_once("://")
+        && rest
+            .split_once(['/', '?', '#'])
+            .is_some_and(|(_, after)| after.contains('@'))
+    {
+        return Err(bad());
+    }
+    let info = url.trim().into_connection_info().map_err(|_| bad())?;
     let settings = info.tcp_settings().clone().set_nodelay(true);
     Ok(info.set_tcp_settings(settings))
 }

@@ -39,8 +39,14 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
             writeln!(out, "Serves /json and /healthcheck on {http}.")?;
         }
     }
-    if let Some(admin) = file.admin {
+    if let Some(admin) = &file.admin {
         writeln!(out, "Serves /metrics and /healthz on {admin}.")?;
+    }
+    if file.admin_token.is_some() && file.admin.is_none() {
+        writeln!(
+            out,
+            "For `admin_token`, `weir run` will also need `admin`, here or as a flag."
+        )?;
     }
     if file.admin_token.is_some() {
         writeln!(
@@ -48,7 +54,7 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
             "Whoever has `admin_token` can see and reset a client's usage."
         )?;
     }
-    if file.sidecar.proxy_protocol {
+    if file.tuning.proxy_protocol {
         writeln!(
             out,
             "A trusted proxy must open each connection with a PROXY header."
@@ -63,15 +69,13 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
             "In a browser, pages from {origins} can read refusals and the limit headers."
         )?;
     }
-    let words = config.to_string();
     match (reads_rules, config.rules().next()) {
-        (true, _) => writeln!(out, "{words}")?,
+        (true, _) => writeln!(out, "{config}")?,
         (false, Some(_)) => writeln!(
             out,
-            "{words}\nWarning: [envoy] reads only its own files, so no listener uses these rules."
+            "{config}\nWarning: [envoy] reads only its own files, so no listener uses these rules."
         )?,
-        // Its last line says that every request passes.
-        (false, None) => writeln!(out, "{}", words.rsplit_once('\n').unwrap_or_default().0)?,
+        (false, None) => writeln!(out, "{}", config.describe_settings())?,
     }
     Ok(write!(out, "{domains}")?)
 }

@@ -1,5 +1,6 @@
 //! envoyproxy/ratelimit's files: a tree of descriptors for each domain, and the limits in it.
 
+mod describe;
 mod files;
 mod limit;
 mod read;

@@ -1,14 +1,12 @@
 //! From one file's YAML to its domain.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use tower_weir::Quota;
 
 use super::{
     Domain, Label, Limit, MAX_ENTRIES, Mode, Rate, Unit,
+    describe::Description,
     tree::{Level, Node},
 };
 use crate::yaml::{self, Fields, Problem};
@@ -50,18 +48,12 @@ const REPLACED: Kind = ("an entry of `replaces`", &["name"]);
 
 const IGNORED: [&str; 3] = ["detailed_metric", "value_to_metric", "metadata"];
 
-/// How many of a domain's limits `weir check` lists.
-const MAX_LISTED: usize = 200;
-
 struct Reader<'a> {
     domain: &'a str,
     labels: HashMap<String, Arc<Label>>,
     /// The keys above the present descriptor, each with whether it has a value.
     path: Vec<(&'a str, bool)>,
-    limits: usize,
-    words: Vec<String>,
-    /// The first line of each field that has no effect.
-    ignored: BTreeMap<&'static str, usize>,
+    description: Description,
 }
 
 pub(super) fn domain(document: &yaml::Node) -> Result<Domain, Problem> {
@@ -74,32 +66,14 @@ pub(super) fn domain(document: &yaml::Node) -> Result<Domain, Problem> {
         domain: name,
         labels: HashMap::new(),
         path: Vec::new(),
-        limits: 0,
-        words: Vec::new(),
-        ignored: BTreeMap::new(),
+        description: Description::default(),
     };
     let root = reader.level(&fields)?;
-    let Reader {
-        limits,
-        mut words,
-        ignored,
-        ..
-    } = reader;
-    match limits {
-        0 => words.push("It has no limits of its own.".to_owned()),
-        1..=MAX_LISTED => {}
-        _ => words.push(format!("There are {} more limits.", limits - MAX_LISTED)),
-    }
-    words.extend(
-        ignored
-            .iter()
-            .map(|(field, line)| format!("`{field}`, first on line {line}, has no effect.")),
-    );
     Ok(Domain {
         name: name.to_owned(),
         root,
         overrides: Label::new(&format!("{name}.override")),
-        words,
+        words: reader.description.finish(),
     })
 }
 
@@ -151,7 +125,7 @@ impl<'a> Reader<'a> {
             }
             for name in IGNORED {
                 if let Some(field) = fields.get(name) {
-                    self.ignored.entry(name).or_insert(field.line);
+                    self.description.ignore(name, field.line);
                 }
             }
             self.path.push((key, !value.is_empty()));
@@ -201,7 +175,7 @@ impl<'a> Reader<'a> {
             charges_refusals: own.flag("charge_refusals")?,
             label: self.label(name),
         };
-        self.describe(&limit, node.line);
+        self.description.add(&limit, &self.path, node.line);
         Ok(Some(limit))
     }
 
@@ -218,35 +192,6 @@ impl<'a> Reader<'a> {
             .entry(text)
             .or_insert_with_key(|text| Label::new(text))
             .clone()
-    }
-
-    /// Values are left out, as they may be secrets.
-    fn describe(&mut self, limit: &Limit, line: usize) {
-        self.limits += 1;
-        if self.limits > MAX_LISTED {
-            return;
-        }
-        let entry = |&(key, has_value): &(&str, bool)| {
-            format!(
-                "{} {}",
-                if has_value { "one" } else { "each" },
-                key.escape_debug()
-            )
-        };
-        let entries: Vec<_> = self.path.iter().map(entry).collect();
-        let allowed = limit
-            .rate
-            .map_or("no limit".to_owned(), |rate| rate.quota.to_string());
-        let mode = match limit.mode {
-            Mode::Refuses => "",
-            Mode::Quota => ", in quota mode",
-            Mode::Shadow => ", in shadow mode",
-        };
-        self.words.push(format!(
-            "Line {line}: {allowed} for {}{mode}, as {:?}.",
-            entries.join(" and "),
-            limit.label.text
-        ));
     }
 }
 

@@ -8,7 +8,7 @@ use http::{
     request::Parts,
 };
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
-use tower_weir::__sidecar::Input;
+use tower_weir::__sidecar::{Input, is_grpc};
 
 use crate::settings::{Gateway, Setup};
 
@@ -29,7 +29,7 @@ pub(super) fn restore(head: &mut Parts, gateway: Gateway, setup: &Setup) -> Resu
             is_described && setup.inputs.contains(&Input::Host),
         ),
         (
-            &setup.forwarded_header,
+            setup.config.client_ip().header_name(),
             setup.inputs.contains(&Input::Address),
         ),
     ];
@@ -57,11 +57,6 @@ pub(super) fn restore(head: &mut Parts, gateway: Gateway, setup: &Setup) -> Resu
         }
     }
     // The layer refuses gRPC with the status 200, which a gateway would take for consent.
-    let is_grpc = |kind: &HeaderValue| {
-        kind.as_bytes()
-            .to_ascii_lowercase()
-            .starts_with(b"application/grpc")
-    };
     if let Ok(Entry::Occupied(kind)) = head.headers.try_entry(CONTENT_TYPE)
         && is_grpc(kind.get())
     {

@@ -1,4 +1,4 @@
-//! Bodies over HTTP/2, towards clients and towards the upstream alike.
+//! Bodies and interim responses over HTTP/2, towards clients and towards the upstream alike.
 //!
 //! The sidecar uses `h2` without hyper around it, because hyper cannot send an interim response, or a
 //! ping when asked, and does not give back the body of a request that a server turned away.

@@ -11,8 +11,7 @@ use http::{
 };
 use tower_weir::RateLimitLayer;
 
-use super::hop::has_token;
-use crate::settings::CorsOrigins;
+use crate::{settings::CorsOrigins, tokens::has_token};
 
 /// Every header that the limiter writes, in any style. Under `*`, a page that sends cookies could
 /// read none of them.

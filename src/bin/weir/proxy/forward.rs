@@ -22,6 +22,7 @@ use crate::{
     error::BoxError,
     server::{Activity, Client},
     settings::{CorsOrigins, Latest, Origin},
+    tokens::has_token,
     upstream::{Download, Exchange, Failure, Upload, Upstream},
 };
 
@@ -94,8 +95,7 @@ impl Service<Request<Inbound>> for Forward {
                 return Box::pin(std::future::ready(Ok(response)));
             }
         };
-        let expects =
-            !body.is_end_stream() && hop::has_token(&head.headers, EXPECT, "100-continue");
+        let expects = !body.is_end_stream() && has_token(&head.headers, EXPECT, "100-continue");
         let (upload, progress) = if body.is_end_stream() {
             (Upload::default(), None)
         } else {

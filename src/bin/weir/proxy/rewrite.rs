@@ -111,14 +111,15 @@ impl Rewriter {
     }
 
     fn goes_over_http2(&self, head: &Parts) -> bool {
-        let is_grpc = || {
+        // gRPC-Web works over HTTP/1.1.
+        let is_native_grpc = || {
             let kind = head
                 .headers
                 .get(CONTENT_TYPE)
                 .and_then(|value| value.as_bytes().strip_prefix(b"application/grpc"));
             matches!(kind, Some([] | [b'+' | b';', ..]))
         };
-        self.always_http2 || (head.version == Version::HTTP_2 && is_grpc())
+        self.always_http2 || (head.version == Version::HTTP_2 && is_native_grpc())
     }
 
     /// Points the request at the upstream. Of its target, only the path and query are used.

@@ -11,19 +11,17 @@ use tower_weir::{
 };
 
 use super::Clean;
-use crate::{error::BoxError, settings::ForwardedHeader};
+use crate::error::BoxError;
 
 pub(crate) struct Policy {
     /// With no store, so none of the store's secrets or files need be at hand.
     pub(super) config: Config,
-    pub(super) addresses: Addresses,
+    pub(super) prefixes: Prefixes,
 }
 
 /// `Config` has checked these.
 #[derive(Deserialize)]
-pub(super) struct Addresses {
-    #[serde(default)]
-    pub(super) forwarded_header: ForwardedHeader,
+pub(super) struct Prefixes {
     pub(super) ipv4_prefix: Option<u8>,
     pub(super) ipv6_prefix: Option<u8>,
 }
@@ -44,12 +42,12 @@ impl Policy {
         if config.rules().next().is_none() {
             Err(format!("{} has no [[rule]] to replay", path.display()))?;
         }
-        let addresses = source.parse()?;
-        Ok(Self { config, addresses })
+        let prefixes = source.parse()?;
+        Ok(Self { config, prefixes })
     }
 
     pub(super) fn forwarded_header(&self) -> &HeaderName {
-        &self.addresses.forwarded_header.0
+        self.config.client_ip().header_name()
     }
 
     /// The rules, in the file's order. `lack` says why the logs do not have an input.

@@ -21,6 +21,7 @@ use super::{Busy, Client, Serve, Unprocessed, socket::Socket};
 use crate::{
     error::BoxError,
     http2::{Pump, RequestBody, Responder, STREAM_WINDOW},
+    tokens::has_token,
 };
 
 const MAX_STREAMS: u32 = 256;
@@ -69,9 +70,8 @@ impl<S: Serve> Connection<S> {
             self.client.activity.begin(),
             request.method() == Method::HEAD,
         );
-        let expects = request.headers().get(EXPECT);
-        let uninvited = (expects.filter(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue")))
-            .map(|_| responder.clone());
+        let expects = has_token(request.headers(), EXPECT, "100-continue");
+        let uninvited = expects.then(|| responder.clone());
         let mut request = request.map(|stream| Either::Right(RequestBody::new(stream, uninvited)));
         request.extensions_mut().insert(self.client.peer);
         request.extensions_mut().insert(responder.clone());

@@ -1,4 +1,4 @@
-//! The side that faces clients. It serves any service: the proxy, or the admin pages.
+//! The side that faces clients. It serves any service.
 
 mod activity;
 mod connection;

@@ -17,7 +17,7 @@ use tower_service::Service;
 use super::Activity;
 use crate::{body::Inbound, error::BoxError};
 
-/// A service for one connection. It must always be ready, as the limiter and the admin pages are.
+/// A service for one connection. It must always be ready.
 pub(crate) trait Serve:
     Service<
         Request<Inbound>,

@@ -6,8 +6,7 @@ use serde::{Deserialize, de::IgnoredAny};
 use tower_weir::config::{Config, Source};
 
 use super::{
-    Address, CorsOrigins, Destination, EnvoyTable, ForwardAuthTable, ForwardedHeader, Origin,
-    Token, Tuning,
+    Address, CorsOrigins, Destination, EnvoyTable, ForwardAuthTable, Origin, Token, Tuning,
 };
 use crate::{descriptors::Domains, error::BoxError};
 
@@ -22,13 +21,10 @@ pub(crate) struct File {
     pub(crate) cors_origins: Option<CorsOrigins>,
     pub(crate) forward_auth: Option<ForwardAuthTable>,
     pub(crate) envoy: Option<EnvoyTable>,
-    #[serde(default)]
-    pub(crate) sidecar: Tuning,
-    // `Config` has checked these.
+    #[serde(default, rename = "sidecar")]
+    pub(crate) tuning: Tuning,
+    // `Config` has checked it.
     trusted_proxies: Option<IgnoredAny>,
-    trusted_hops: Option<usize>,
-    #[serde(default)]
-    pub(super) forwarded_header: ForwardedHeader,
 }
 
 /// All that a file says, checked.
@@ -65,11 +61,11 @@ impl Loaded {
 
 impl File {
     fn check(&self, config: &Config) -> Result<(), &'static str> {
-        let trusts_some = self.trusted_proxies.is_some() || self.trusted_hops > Some(0);
+        let trusts_some = !config.client_ip().trusts_no_one();
         // An editor or a deploy that has only truncated the file so far must not lift every limit.
         if config.rules().next().is_none() && self.upstream.is_none() && self.envoy.is_none() {
             Err("has no rules and no upstream; see `weir --help` for an example")
-        } else if self.sidecar.proxy_protocol && self.trusted_proxies.is_none() {
+        } else if self.tuning.proxy_protocol && (self.trusted_proxies.is_none() || !trusts_some) {
             Err("sets `proxy_protocol`, but no proxy is trusted to use it; add `trusted_proxies`")
         } else if self.forward_auth.is_some() && !trusts_some {
             Err(

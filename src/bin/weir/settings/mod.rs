@@ -4,7 +4,6 @@ mod address;
 mod cors;
 mod destination;
 mod file;
-mod forwarded;
 mod gateways;
 mod list;
 mod origin;
@@ -14,7 +13,6 @@ mod tuning;
 use std::{collections::HashSet, sync::Arc};
 
 use arc_swap::ArcSwap;
-use http::HeaderName;
 use tower_weir::{__sidecar::Input, config::Config};
 
 pub(crate) use self::{
@@ -22,7 +20,6 @@ pub(crate) use self::{
     cors::CorsOrigins,
     destination::Destination,
     file::{File, Loaded, files_of},
-    forwarded::ForwardedHeader,
     gateways::{EnvoyTable, ForwardAuthTable, Gateway},
     list::List,
     origin::Origin,
@@ -46,9 +43,8 @@ pub(crate) struct Setup {
     pub(crate) cors_origins: Option<CorsOrigins>,
     pub(crate) tuning: Tuning,
     pub(crate) config: Config,
-    /// What any rule reads, and the header that names the client.
+    /// What any rule reads.
     pub(crate) inputs: HashSet<Input>,
-    pub(crate) forwarded_header: HeaderName,
     pub(crate) domains: Domains,
 }
 
@@ -81,9 +77,8 @@ impl Setup {
             admin_token: file.admin_token,
             access_log: file.access_log,
             cors_origins: file.cors_origins,
-            tuning: file.sidecar,
+            tuning: file.tuning,
             inputs: config.needs().map(|need| need.input.clone()).collect(),
-            forwarded_header: file.forwarded_header.0,
             config,
             domains,
         })

@@ -5,7 +5,7 @@ use std::{num::NonZeroU32, time::Duration};
 use serde::{Deserialize, Deserializer, de::Error as _};
 use tower_weir::config::deserialize_duration;
 
-/// Limits and timeouts on connections.
+/// How connections are made and kept, on both sides.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Tuning {

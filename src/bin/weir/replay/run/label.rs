@@ -61,8 +61,8 @@ fn client_address(policy: &Policy, logged: Logged<'_>) -> Option<IpAddr> {
 /// Empty where a client is one address.
 fn prefix(policy: &Policy, address: IpAddr) -> String {
     let (bits, whole) = match address {
-        IpAddr::V4(_) => (policy.addresses.ipv4_prefix.unwrap_or(32), 32),
-        IpAddr::V6(_) => (policy.addresses.ipv6_prefix.unwrap_or(56), 128),
+        IpAddr::V4(_) => (policy.prefixes.ipv4_prefix.unwrap_or(32), 32),
+        IpAddr::V6(_) => (policy.prefixes.ipv6_prefix.unwrap_or(56), 128),
     };
     if bits == whole {
         String::new()

@@ -12,14 +12,14 @@ use h2::{Reason, client::SendRequest};
 use http::{Request, Response};
 use http_body::Body;
 
-use super::{connection::Slot, kept::Kept};
+use super::{connection::StreamPermit, kept::Kept};
 use crate::{
     body::Guarded,
     http2::{Broken, Pump, Received},
     upstream::{Exchange, Failure},
 };
 
-pub(crate) type Download = Guarded<Received, Arc<Slot>>;
+pub(crate) type Download = Guarded<Received, Arc<StreamPermit>>;
 
 pub(super) enum Setback {
     /// The connection is ending, and the request was not processed.
@@ -30,7 +30,7 @@ pub(super) enum Setback {
 }
 
 pub(super) async fn attempt(
-    (sender, slot): (SendRequest<Bytes>, Slot),
+    (sender, permit): (SendRequest<Bytes>, StreamPermit),
     head: Request<()>,
     mut body: Kept,
     exchange: &Exchange,
@@ -38,7 +38,7 @@ pub(super) async fn attempt(
     let is_whole = body.is_end_stream();
     let sent = (sender.ready().await).and_then(|mut sender| sender.send_request(head, is_whole));
     let Ok((mut response, stream)) = sent else {
-        slot.retire();
+        permit.retire();
         return Err(Setback::GoneAway(body));
     };
     exchange.attempt();
@@ -66,11 +66,11 @@ pub(super) async fn attempt(
         // `h2` gives a stream the peer's GOAWAY only if it is beyond the last that was processed.
         Err(error) if error.is_remote() && error.is_go_away() => {
             exchange.take_back();
-            slot.retire();
+            permit.retire();
             return Err(Setback::GoneAway(body));
         }
         Err(error) if error.is_remote() => {
-            slot.count_response();
+            permit.count_response();
             if error.reason() != Some(Reason::REFUSED_STREAM) {
                 return Err(Setback::Failed(error.into()));
             }
@@ -80,12 +80,12 @@ pub(super) async fn attempt(
         Err(error) => return Err(Setback::Failed(error.into())),
     };
 
-    slot.count_response();
-    let slot = Arc::new(slot);
+    permit.count_response();
+    let permit = Arc::new(permit);
     if let Some(mut pump) = pump.filter(|_| !exchange.spares_upload(response.status())) {
         body.stop_keeping();
-        let mut body = Guarded::new(body, slot.clone());
+        let mut body = Guarded::new(body, permit.clone());
         tokio::spawn(poll_fn(move |cx| pump.poll(&mut body, cx)));
     }
-    Ok(response.map(|stream| Guarded::new(Received(stream), slot)))
+    Ok(response.map(|stream| Guarded::new(Received(stream), permit)))
 }

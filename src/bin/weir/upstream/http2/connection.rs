@@ -62,7 +62,7 @@ enum Standing {
 }
 
 /// Room for one stream on a connection.
-pub(crate) struct Slot {
+pub(crate) struct StreamPermit {
     health: Arc<Health>,
     /// The connection's count when this was taken.
     signs_of_life: u64,
@@ -111,16 +111,16 @@ impl Connection {
         now >= self.expires || lock(&self.health.state).standing == Standing::Retired
     }
 
-    pub(super) fn take_slot(&self) -> Option<(SendRequest<Bytes>, Slot)> {
+    pub(super) fn take_permit(&self) -> Option<(SendRequest<Bytes>, StreamPermit)> {
         let max = self.sender.current_max_send_streams();
         let mut state = lock(&self.health.state);
         (state.standing == Standing::Sound && state.streams < max).then(|| {
             state.streams += 1;
-            let slot = Slot {
+            let permit = StreamPermit {
                 health: self.health.clone(),
                 signs_of_life: state.signs_of_life,
             };
-            (self.sender.clone(), slot)
+            (self.sender.clone(), permit)
         })
     }
 }
@@ -162,7 +162,7 @@ impl Health {
     }
 }
 
-impl Slot {
+impl StreamPermit {
     pub(super) fn count_response(&self) {
         let mut state = lock(&self.health.state);
         state.last_pong = None;
@@ -177,7 +177,7 @@ impl Slot {
 
 /// A request that timed out, or that its client gave up on, casts doubt on a connection that has shown
 /// no sign of life since it was sent.
-impl Drop for Slot {
+impl Drop for StreamPermit {
     fn drop(&mut self) {
         let mut state = lock(&self.health.state);
         state.streams -= 1;

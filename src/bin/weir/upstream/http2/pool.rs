@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::{
     call::{self, Download, Setback},
-    connection::{Connection, Slot},
+    connection::{Connection, StreamPermit},
     kept::Kept,
 };
 use crate::{
@@ -53,7 +53,7 @@ impl Pool {
         let (mut body, mut refusals) = (Kept::new(upload), 0);
         for _ in 0..MAX_ATTEMPTS {
             let head = Request::from_parts(head.clone(), ());
-            body = match call::attempt(self.slot().await?, head, body, exchange).await {
+            body = match call::attempt(self.permit().await?, head, body, exchange).await {
                 Ok(response) => return Ok(response),
                 Err(Setback::Failed(failure)) => return Err(failure),
                 Err(Setback::GoneAway(body)) => body,
@@ -76,15 +76,15 @@ impl Pool {
         ))
     }
 
-    async fn slot(&self) -> Result<(SendRequest<Bytes>, Slot), Failure> {
+    async fn permit(&self) -> Result<(SendRequest<Bytes>, StreamPermit), Failure> {
         let asked = Instant::now();
-        if let Some(slot) = self.free_slot(asked) {
-            return Ok(slot);
+        if let Some(permit) = self.free_permit(asked) {
+            return Ok(permit);
         }
         let mut last_failure = self.dialing.lock().await;
         loop {
-            if let Some(slot) = self.free_slot(asked) {
-                return Ok(slot);
+            if let Some(permit) = self.free_permit(asked) {
+                return Ok(permit);
             }
             // Those who waited for a connection share its failure, instead of each trying in turn.
             if let Some((_, error)) = last_failure.as_ref().filter(|(at, _)| *at >= asked) {
@@ -95,9 +95,9 @@ impl Pool {
             }
             match self.open().await {
                 Ok(connection) => {
-                    let slot = connection.take_slot();
+                    let permit = connection.take_permit();
                     lock(&self.connections).push(connection);
-                    return slot.ok_or(Failure::Unprocessed("it closed a new connection"));
+                    return permit.ok_or(Failure::Unprocessed("it closed a new connection"));
                 }
                 Err(error) => *last_failure = Some((Instant::now(), error)),
             }
@@ -108,10 +108,10 @@ impl Pool {
         Connection::open(self.dialer.dial(Version::HTTP_2).await?, &self.tuning).await
     }
 
-    fn free_slot(&self, now: Instant) -> Option<(SendRequest<Bytes>, Slot)> {
+    fn free_permit(&self, now: Instant) -> Option<(SendRequest<Bytes>, StreamPermit)> {
         let mut connections = lock(&self.connections);
         connections.retain(|connection| !connection.is_spent(now));
-        connections.iter().find_map(Connection::take_slot)
+        connections.iter().find_map(Connection::take_permit)
     }
 
     pub(crate) fn sweep(&self) {

@@ -1,4 +1,4 @@
-# Traefik's dynamic configuration. weir has gateway = "traefik". This file has not been run.
+# Traefik's dynamic configuration. weir has gateway = "traefik".
 http:
   middlewares:
     weir:

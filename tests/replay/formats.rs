@@ -155,6 +155,16 @@ fn other_formats_name_their_client() {
 }
 
 #[test]
+fn traefik_leaves_a_clients_quotes_unescaped() {
+    for target in ["/a", "/a?q=<a\"b>", "/a?q=\"b\"", "/a?q=\\"] {
+        let line = format!(
+            r#"192.0.2.1 - - [02/Mar/2026:00:00:00 +0000] "GET {target} HTTP/1.1" 404 5 "-" "say "hi"" 26 "app@file" "http://10.0.0.1:3000" 6ms"#
+        );
+        assert_eq!(client("trusted_hops = 1", &line), "192.0.2.1");
+    }
+}
+
+#[test]
 fn odd_requests_are_replayed_and_what_is_no_request_is_skipped() {
     let with = |request: &str| COMBINED.replace("GET /a?k=1 HTTP/1.1", request) + "\n";
     let requests = [

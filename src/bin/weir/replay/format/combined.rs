@@ -22,7 +22,7 @@ pub(super) fn parse(line: &[u8], record: &mut Record, last: &mut LastTime) -> Re
     record.time = last.common(&line[open + 1..close])?;
 
     let mut fields = Fields(&line[close + 2..]);
-    let (request, status) = (fields.next()?, fields.next()?);
+    let (request, status) = (fields.request()?, fields.next()?);
     fields.skip(1)?;
     record.status = fields::status(status)?;
     extras(fields, record)?;

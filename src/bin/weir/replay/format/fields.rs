@@ -22,6 +22,22 @@ impl<'a> Fields<'a> {
         Ok(field)
     }
 
+    /// The request line, in quotes. Traefik leaves a quote in the target as it was sent, but a target has no
+    /// space, so only the version can follow that one.
+    pub(super) fn request(&mut self) -> Result<&'a [u8], Fault> {
+        let inside = self.0.strip_prefix(b"\"").ok_or(Fault::NotTheFormat)?;
+        let mut from = 0;
+        loop {
+            let end = from + closing_quote(&inside[from..]).ok_or(Fault::CutShort)?;
+            let rest = &inside[end + 1..];
+            if rest.starts_with(b" ") && !rest.starts_with(b" HTTP/") {
+                self.0 = rest.trim_ascii_start();
+                return Ok(&inside[..end]);
+            }
+            from = end + 1;
+        }
+    }
+
     pub(super) fn skip(&mut self, count: usize) -> Result<(), Fault> {
         (0..count).try_for_each(|_| self.next().map(drop))
     }

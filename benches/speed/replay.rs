@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 use crate::table::{self, Target, interleaved};
 
-/// About 100 requests a second at night, from a few hundred live clients, and seven times that at noon.
+/// Seven new shoppers a second at night, and 55 at noon.
 const CROWD: f64 = 2_400.0;
 
 pub(crate) fn run() {

@@ -155,6 +155,15 @@ fn other_formats_name_their_client() {
 }
 
 #[test]
+fn a_status_in_json_may_be_a_string_or_a_float() {
+    for line in [CADDY, TRAEFIK, WEIR] {
+        for status in ["\"404\"", "404.0"] {
+            assert_eq!(client("", &line.replace("404", status)), "192.0.2.1");
+        }
+    }
+}
+
+#[test]
 fn traefik_leaves_a_clients_quotes_unescaped() {
     for target in ["/a", "/a?q=<a\"b>", "/a?q=\"b\"", "/a?q=\\"] {
         let line = format!(

@@ -43,7 +43,7 @@ pub(super) fn caddy(line: &Object<'_>, record: &mut Record) -> Result<(), Fault>
         return Err(Fault::ServerMessage);
     }
     // Caddy logs 0 if no handler wrote anything, and then sends 200.
-    record.status = match line.get("status").ok_or(Fault::NotTheFormat)? {
+    record.status = match line.status("status").ok_or(Fault::NotTheFormat)? {
         0 => 200,
         status => status,
     };
@@ -75,7 +75,7 @@ pub(super) fn caddy(line: &Object<'_>, record: &mut Record) -> Result<(), Fault>
 pub(super) fn traefik(line: &Object<'_>, record: &mut Record) -> Result<(), Fault> {
     let start = line.text("StartUTC").or_else(|| line.text("StartLocal"));
     record.time = time::rfc3339(start.ok_or(Fault::NotTheFormat)?.as_bytes())?;
-    record.status = line.get("DownstreamStatus").ok_or(Fault::BadStatus)?;
+    record.status = line.status("DownstreamStatus").ok_or(Fault::BadStatus)?;
     record.set_request(&line.bytes("RequestMethod"), &line.bytes("RequestPath"))?;
     line.bytes("RequestHost")[..].clone_into(&mut record.host);
     (record.user).extend_from_slice(present(&line.bytes("ClientUsername")));
@@ -102,7 +102,7 @@ pub(super) fn weir(line: &Object<'_>, record: &mut Record) -> Result<(), Fault> 
         return Err(Fault::NotTheFormat);
     }
     record.time = time::rfc3339(&line.bytes("time"))?;
-    record.status = line.get("status").ok_or(Fault::BadStatus)?;
+    record.status = line.status("status").ok_or(Fault::BadStatus)?;
     record.peer.extend_from_slice(&line.bytes("client"));
     record.set_request(&line.bytes("method"), &line.bytes("path"))
 }
@@ -130,6 +130,12 @@ impl<'a> Object<'a> {
 
     fn get<T: Deserialize<'a>>(&self, name: &str) -> Option<T> {
         serde_json::from_str(self.raw(name)?.get()).ok()
+    }
+
+    /// A log shipper may have made it a string or a float.
+    fn status(&self, name: &str) -> Option<u16> {
+        let text = self.raw(name)?.get().trim_matches('"');
+        text.strip_suffix(".0").unwrap_or(text).parse().ok()
     }
 
     fn text(&self, name: &str) -> Option<Cow<'a, str>> {

@@ -21,6 +21,8 @@ pub(super) fn likely(
     if let Some((kind, tool)) = archive(line) {
         return format!("It is a {kind} file, and only gzip is opened; pipe it through `{tool}`.");
     }
+    let is_long = fault == Fault::TooLong || line.len() > Fault::MAX_LINE;
+    let fits = fits.filter(|_| !is_long);
     if let Some((flag, fits)) = fits.and_then(|it| Some((it.to_possible_value()?, it))) {
         return match expected.filter(|_| !is_forced) {
             Some(first) => format!(
@@ -39,7 +41,7 @@ pub(super) fn likely(
         _ if line.iter().any(|&byte| byte < 8) => {
             "It is binary data, not a log; check that it is the right file.".to_owned()
         }
-        _ if fault == Fault::TooLong || line.len() > Fault::MAX_LINE => {
+        _ if is_long => {
             "Its lines are over 64 KiB; each request must be on a line that ends in LF or CRLF.".to_owned()
         }
         _ if has("http.log.access") && !line.starts_with(b"{") => {

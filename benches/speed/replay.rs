@@ -14,8 +14,8 @@ use tempfile::TempDir;
 
 use crate::table::{self, Target, interleaved};
 
-/// Seven new shoppers a second at night, and 55 at noon.
-const CROWD: f64 = 2_400.0;
+/// About a million lines a day, so that both logs have the same noon, and as many live clients.
+const CROWD: f64 = 100.0;
 
 pub(crate) fn run() {
     let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
@@ -25,7 +25,6 @@ pub(crate) fn run() {
         shop::log(CROWD),
         BufWriter::new(File::create(&log).unwrap()),
     );
-    table::header();
     for (name, more) in [("1 million", 1_000_000), ("10 million", 9_000_000)] {
         (lines.by_ref().take(more)).for_each(|line| writeln!(file, "{line}").unwrap());
         file.flush().unwrap();

@@ -14,7 +14,7 @@ use tower_service::Service;
 
 use crate::{
     Refusal,
-    admission::{Admitted, Deciding, NotAdmitted},
+    admission::{Admitted, NotAdmitted, Waiter},
     http::style::Style,
 };
 
@@ -63,104 +63,102 @@ pin_project! {
     {
         Called { #[pin] future: S::Future, admitted: Admitted },
         // The rest are boxed, so that a request that goes at once does not pay for their size.
-        Waiting { waiting: Box<Waiting<S, Req, P>> },
+        Waiting { waiting: Box<Parked<S, Req, P>> },
         Refused { refused: Option<Box<P::Refused>> },
         Failed { error: Option<Box<S::Error>> },
     }
 }
 
-pub(crate) struct Waiting<S, Req, P> {
+/// What the inner service will be called with, once the request's wait is over.
+pub(crate) struct Parked<S, Req, P> {
     service: S,
     request: Option<Req>,
     protocol: P,
-    /// Until this ends, `admitted` is empty.
-    deciding: Option<Deciding>,
-    admitted: Admitted,
+    waiter: Box<Waiter>,
 }
 
-/// `admitted` is taken when the inner service is called, so any that is left was not served.
-impl<S, Req, P> Drop for Waiting<S, Req, P> {
-    fn drop(&mut self) {
-        mem::take(&mut self.admitted).abandon();
+/// The inner service, and what it said if it was asked to take a request and could not.
+pub(crate) struct Inner<'a, S: Service<Req>, Req> {
+    service: &'a mut S,
+    unready: Option<Poll<S::Error>>,
+}
+
+impl<'a, S: Service<Req>, Req> Inner<'a, S, Req> {
+    #[inline]
+    pub(crate) fn new(service: &'a mut S) -> Self {
+        Self {
+            service,
+            unready: None,
+        }
+    }
+
+    /// Most services are ready at once, and need neither a clone nor a box. One that is not is polled
+    /// again by the future, with a real waker.
+    #[inline]
+    pub(crate) fn is_ready(&mut self) -> bool {
+        self.unready = match (self.service).poll_ready(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(())) => return true,
+            Poll::Ready(Err(error)) => Some(Poll::Ready(error)),
+            Poll::Pending => Some(Poll::Pending),
+        };
+        false
     }
 }
 
 const POLLED_AGAIN: &str = "a rate-limited call was polled after it finished";
 
 impl<S: Service<Req> + Clone, Req, P: Protocol<Req>> Call<S, Req, P> {
-    /// Calls `inner` if the request is admitted and `inner` can take it now.
-    ///
-    /// Most services are ready at once, and need neither a clone nor a box. One that is not is
-    /// polled again by the future, with a real waker.
+    /// Calls `inner` if the request is admitted, which means that `inner` is ready.
     #[inline]
     pub(crate) fn start(
-        inner: &mut S,
+        inner: Inner<'_, S, Req>,
         mut request: Req,
         protocol: &P,
         admission: Result<Admitted, NotAdmitted>,
     ) -> Self {
-        let admitted = match admission {
-            Ok(admitted) => admitted,
-            Err(why) => return Self::not_admitted(inner, request, protocol, why),
-        };
-        match inner.poll_ready(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(Ok(())) => {
+        match admission {
+            Ok(admitted) => {
                 protocol.prepare(&mut request, &admitted);
-                let future = inner.call(request);
+                let future = inner.service.call(request);
                 Self::Called { future, admitted }
             }
-            readiness => Self::not_ready(inner, request, protocol, admitted, readiness),
+            Err(why) => Self::not_admitted(inner, request, protocol, why),
         }
     }
 
     #[cold]
-    fn not_admitted(inner: &S, request: Req, protocol: &P, why: NotAdmitted) -> Self {
-        match why {
-            NotAdmitted::Refused(refusal) => Self::refused(protocol.refuse(request, refusal)),
-            NotAdmitted::Waiting(deciding) => Self::waiting(Waiting {
-                service: inner.clone(),
-                request: Some(request),
-                protocol: protocol.clone(),
-                deciding: Some(deciding),
-                admitted: Admitted::default(),
-            }),
-        }
-    }
-
-    #[cold]
-    fn not_ready(
-        inner: &mut S,
+    fn not_admitted(
+        inner: Inner<'_, S, Req>,
         request: Req,
         protocol: &P,
-        admitted: Admitted,
-        readiness: Poll<Result<(), S::Error>>,
+        why: NotAdmitted,
     ) -> Self {
-        // The instance that was polled has either failed or taken a place in the inner queue.
-        let spare = inner.clone();
-        let service = mem::replace(inner, spare);
-        match readiness {
-            Poll::Ready(Err(error)) => {
-                admitted.abandon();
-                Self::failed(error)
+        let waiter = match why {
+            NotAdmitted::Refused(refusal) => {
+                return Self::refused(protocol.refuse(request, refusal));
             }
-            _ => Self::waiting(Waiting {
+            NotAdmitted::Waiting(waiter) => waiter,
+        };
+        let mut service = inner.service.clone();
+        if inner.unready.is_some() {
+            // The instance that was polled has either failed or taken a place in the inner queue.
+            mem::swap(inner.service, &mut service);
+        }
+        if let Some(Poll::Ready(error)) = inner.unready {
+            return Self::failed(error);
+        }
+        Self::Waiting {
+            waiting: Box::new(Parked {
                 service,
                 request: Some(request),
                 protocol: protocol.clone(),
-                deciding: None,
-                admitted,
+                waiter,
             }),
         }
     }
 }
 
 impl<S: Service<Req>, Req, P: Protocol<Req>> Call<S, Req, P> {
-    fn waiting(waiting: Waiting<S, Req, P>) -> Self {
-        Self::Waiting {
-            waiting: Box::new(waiting),
-        }
-    }
-
     fn refused(refused: P::Refused) -> Self {
         Self::Refused {
             refused: Some(Box::new(refused)),
@@ -217,25 +215,19 @@ impl<S: Service<Req>, Req, P: Protocol<Req>> Call<S, Req, P> {
     }
 }
 
-impl<S: Service<Req>, Req, P: Protocol<Req>> Waiting<S, Req, P> {
+impl<S: Service<Req>, Req, P: Protocol<Req>> Parked<S, Req, P> {
     fn poll_call(&mut self, cx: &mut Context<'_>) -> Poll<Call<S, Req, P>> {
-        if let Some(deciding) = &mut self.deciding {
-            match ready!(deciding.as_mut().poll(cx)) {
-                Ok(admitted) => (self.admitted, self.deciding) = (admitted, None),
-                Err(refusal) => {
-                    let request = self.request.take().expect(POLLED_AGAIN);
-                    return Poll::Ready(Call::refused(self.protocol.refuse(request, refusal)));
-                }
-            }
+        if let Err(refusal) = ready!(self.waiter.poll(cx)) {
+            let request = self.request.take().expect(POLLED_AGAIN);
+            return Poll::Ready(Call::refused(self.protocol.refuse(request, refusal)));
         }
         if let Err(error) = ready!(self.service.poll_ready(cx)) {
             return Poll::Ready(Call::failed(error));
         }
         let mut request = self.request.take().expect(POLLED_AGAIN);
-        self.protocol.prepare(&mut request, &self.admitted);
-        Poll::Ready(Call::Called {
-            future: self.service.call(request),
-            admitted: mem::take(&mut self.admitted),
-        })
+        let admitted = self.waiter.finish();
+        self.protocol.prepare(&mut request, &admitted);
+        let future = self.service.call(request);
+        Poll::Ready(Call::Called { future, admitted })
     }
 }

@@ -68,24 +68,6 @@ impl Decision {
         remaining: 0,
     };
 
-    /// The decision as it stands once `waited` has passed.
-    #[inline]
-    pub(crate) fn after_waiting(self, waited: Micros) -> Self {
-        Self {
-            reset_after: self.reset_after.saturating_sub(waited),
-            ..self
-        }
-    }
-
-    /// The refusal for a request that was given a slot, but found no room to wait for it.
-    pub(crate) fn turned_away(self) -> Self {
-        Self {
-            retry_after: self.delay,
-            delay: 0,
-            ..self
-        }
-    }
-
     /// Greater means nearer to refusal; among refusals, the longer wait.
     #[inline]
     pub(crate) fn tightness(&self) -> impl Ord + use<> {

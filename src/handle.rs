@@ -7,6 +7,7 @@ use http::request::Parts;
 
 use crate::{
     Decision, Error, Key, Priority, Quota, Rule, Usage,
+    in_flight::Occupancy,
     rule::{self, Limit, Policy, Tier},
     shared::Shared,
     store::{Action, Charge, Outcome, Verdict},
@@ -116,8 +117,8 @@ impl<R> Handle<R> {
     }
 
     /// Replaces all the rules in one step. A rule whose name stays keeps its counters, and its new
-    /// quota applies at once. Requests under way finish by the old rules. What was set on the layer
-    /// applies to the new rules too.
+    /// quota applies at once. Requests under way finish by the old rules, but those in a cap's line get
+    /// its new size. What was set on the layer applies to the new rules too.
     ///
     /// # Errors
     ///
@@ -127,6 +128,7 @@ impl<R> Handle<R> {
         let old = shared.policy.get();
         let new = Policy::new(rules, Some(&old))?;
         new.quotas().for_each(|quota| shared.backend.review(quota));
+        new.caps().for_each(Occupancy::take_over);
         shared.policy.replace(new);
         Ok(())
     }
@@ -179,7 +181,7 @@ impl<R> Handle<R> {
             return Ok(Vec::new());
         }
         let look = |(index, quota): (u8, &Quota)| {
-            let take = Action::Take(limit.take(quota, 0, Priority::Critical));
+            let take = Action::Take(limit.take(quota, 0, Priority::Critical, false));
             Charge::new(&limit.id, key.clone(), index, *quota, take)
         };
         let looks: Vec<_> = (0..).zip(&tier.quotas).map(look).collect();

@@ -105,28 +105,15 @@ mod shared;
 
 mod layer;
 
-#[cfg(feature = "sidecar")]
-mod batch;
 pub mod outbound;
 
 #[cfg(feature = "config")]
 pub mod config;
 
-/// For the `weir` binary, which is always built with the same version. Like every hidden item, this is
-/// no part of the public API.
 #[cfg(feature = "sidecar")]
 #[doc(hidden)]
-pub mod __sidecar {
-    pub use crate::{
-        admission::dry_run::{Ask, DryRun, SizedCounters, Sizes},
-        batch::{Batch, Counters, Item},
-        config::{
-            need::{Input, Need},
-            secret::expand_env,
-        },
-        http::rejection::is_grpc,
-    };
-}
+#[path = "sidecar/mod.rs"]
+pub mod __sidecar;
 
 #[cfg(feature = "redis")]
 pub use self::store::redis::{RedisCredentials, RedisStore, RedisStoreBuilder};

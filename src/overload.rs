@@ -122,7 +122,8 @@ impl Overload {
         })
     }
 
-    /// How long `priority` may wait. Never 0 under delay, where 0 would make a shaper a policer.
+    /// How long `priority` may wait. Under delay it is at least 1 µs: with 0, a leaky bucket allows
+    /// bursts instead of spacing requests.
     #[inline]
     pub(crate) fn wait_for(&self, priority: Priority) -> Micros {
         match self.max_wait {

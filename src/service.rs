@@ -11,7 +11,7 @@ use tower_service::Service;
 
 use crate::{
     body::ResponseBody,
-    call::Call,
+    call::{Call, Inner},
     future::{BoxError, ResponseFuture, ServiceFuture},
     shared::Shared,
 };
@@ -49,9 +49,10 @@ where
     #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (head, body) = request.into_parts();
-        let (admission, style) = (self.shared.admit(&head, Some(&head)), &self.shared.style);
+        let (mut inner, style) = (Inner::new(&mut self.inner), &self.shared.style);
+        let admission = self.shared.admit((&head, Some(&head)), || inner.is_ready());
         let request = Request::from_parts(head, body);
-        let call = Call::start(&mut self.inner, request, style, admission);
+        let call = Call::start(inner, request, style, admission);
         ResponseFuture::new(call, style.headers)
     }
 }
@@ -69,8 +70,9 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let admission = self.shared.admit(&request, None);
-        ServiceFuture::new(Call::start(&mut self.inner, request, &(), admission))
+        let mut inner = Inner::new(&mut self.inner);
+        let admission = self.shared.admit((&request, None), || inner.is_ready());
+        ServiceFuture::new(Call::start(inner, request, &(), admission))
     }
 }
 

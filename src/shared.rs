@@ -18,11 +18,15 @@ pub(crate) struct Shared<R> {
 }
 
 impl<R> Shared<R> {
-    /// `head` is the request again, if it is HTTP.
+    /// See [`admission::admit`].
     #[inline]
-    pub(crate) fn admit(&self, request: &R, head: Option<&Parts>) -> Result<Admitted, NotAdmitted> {
+    pub(crate) fn admit(
+        &self,
+        request: (&R, Option<&Parts>),
+        is_ready: impl FnOnce() -> bool,
+    ) -> Result<Admitted, NotAdmitted> {
         let mut guard = None;
         let policy = self.policy.borrow(&mut guard);
-        admission::admit(policy, &self.backend, &self.style, request, head)
+        admission::admit(policy, &self.backend, &self.style, request, is_ready)
     }
 }

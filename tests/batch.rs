@@ -3,7 +3,10 @@
 mod support;
 
 use support::{algorithms, secs};
-use tower_weir::{__sidecar::Item, Handle, ManualClock, Quota, RateLimitLayer, Rule};
+use tower_weir::{
+    __sidecar::{Batch, Counters, Item},
+    Handle, ManualClock, Quota, RateLimitLayer, Rule,
+};
 
 fn handle(clock: &ManualClock) -> Handle {
     RateLimitLayer::from_rules(Vec::<Rule>::new())
@@ -14,7 +17,7 @@ fn handle(clock: &ManualClock) -> Handle {
 
 /// Whether each item is allowed, and what it has remaining.
 async fn decide<const N: usize>(handle: &Handle, items: [Item; N]) -> Vec<(bool, u64)> {
-    let batch = handle.decide(items, None).await.unwrap();
+    let batch = Batch::decide(handle, items, None).await.unwrap();
     assert_eq!(batch.is_allowed(), batch.refusal().is_none());
     (batch
         .answers()
@@ -26,7 +29,7 @@ async fn decide<const N: usize>(handle: &Handle, items: [Item; N]) -> Vec<(bool,
 async fn under_every_algorithm_takes_are_all_or_none_and_can_be_cancelled() {
     for quota in algorithms(Quota::per_minute(4)) {
         let handle = handle(&ManualClock::new());
-        let counters = handle.counters("a").unwrap();
+        let counters = Counters::new(&handle, "a").unwrap();
         let take = |key: &str, cost| counters.take(key, quota, cost);
         assert_eq!(
             decide(&handle, [take("x", 1), take("y", 1), take("x", 2)]).await,
@@ -36,13 +39,11 @@ async fn under_every_algorithm_takes_are_all_or_none_and_can_be_cancelled() {
             decide(&handle, [take("x", 2), take("y", 1)]).await,
             [(false, 1), (true, 3)]
         );
-        handle
-            .decide([take("x", 2), take("y", 1)], None)
+        Batch::decide(&handle, [take("x", 2), take("y", 1)], None)
             .await
             .unwrap()
             .cancel();
-        handle
-            .decide([take("x", 1), take("y", 3)], None)
+        Batch::decide(&handle, [take("x", 1), take("y", 3)], None)
             .await
             .unwrap()
             .cancel();
@@ -68,13 +69,12 @@ async fn under_every_algorithm_takes_are_all_or_none_and_can_be_cancelled() {
 async fn a_look_is_refused_until_a_token_is_back() {
     let clock = ManualClock::new();
     let handle = handle(&clock);
-    let (counters, quota) = (handle.counters("a").unwrap(), Quota::per_minute(4));
+    let (counters, quota) = (Counters::new(&handle, "a").unwrap(), Quota::per_minute(4));
     assert_eq!(
         decide(&handle, [counters.spend("x", quota, 4)]).await,
         [(true, 0)]
     );
-    let look = handle
-        .decide([counters.take("x", quota, 0)], None)
+    let look = Batch::decide(&handle, [counters.take("x", quota, 0)], None)
         .await
         .unwrap();
     assert_eq!(look.refusal().unwrap().headers()["retry-after"], "15");
@@ -88,7 +88,10 @@ async fn a_look_is_refused_until_a_token_is_back() {
 #[tokio::test]
 async fn one_counter_takes_one_kind_of_item_under_its_smallest_quota() {
     let handle = handle(&ManualClock::new());
-    let (counters, [small, large]) = (handle.counters("a").unwrap(), [3, 9].map(Quota::per_minute));
+    let (counters, [small, large]) = (
+        Counters::new(&handle, "a").unwrap(),
+        [3, 9].map(Quota::per_minute),
+    );
     assert_eq!(
         decide(
             &handle,
@@ -98,13 +101,13 @@ async fn one_counter_takes_one_kind_of_item_under_its_smallest_quota() {
         [(true, 1); 2]
     );
     assert!(
-        handle
-            .decide(
-                [counters.take(1, small, 1), counters.refund(1, small, 1)],
-                None
-            )
-            .await
-            .is_err()
+        Batch::decide(
+            &handle,
+            [counters.take(1, small, 1), counters.refund(1, small, 1)],
+            None
+        )
+        .await
+        .is_err()
     );
-    assert!(handle.counters("").is_err());
+    assert!(Counters::new(&handle, "").is_err());
 }

@@ -1,18 +1,26 @@
 //! Counting an admission, and what is left to do when the response comes.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{collections::HashSet, iter, sync::Arc, time::Duration};
 
 use http::{Extensions, Response};
+use smallvec::SmallVec;
 
-use super::{Admission, Receipt, bill::Bill, claim::Claim, item::Item};
+use super::{
+    ON_STACK, Receipt,
+    bill::Bill,
+    claims::{Claim, Claims},
+    item::Item,
+    places, refused,
+};
 use crate::{
     Decision, Headers, NotServed, Report, RuleOutcome,
     http::{retry_after, style::Detail},
     in_flight::Permit,
+    limiter::{Backend, Reservation},
     refusal::QuotaStatus,
     rule::Limit,
     rule_outcome::Trial,
-    store::{Nearest, Outcome, Source, Step, Verdict},
+    store::{Nearest, Source, Step, Verdict},
     telemetry,
     time::Micros,
 };
@@ -41,124 +49,41 @@ struct Followup {
     report: Option<Report>,
 }
 
-impl<const INLINE: usize> Admission<'_, INLINE> {
-    /// Ends an admission whose claims have all been accepted, and whose waits are over.
+impl Admitted {
+    /// Counts a request that every rule has let through. If it had to wait, `reservation` has its charges.
     #[inline]
-    pub(super) fn admit(&mut self, detail: Detail) -> Admitted {
+    pub(super) fn new<const N: usize>(
+        claims: &mut Claims<'_, N>,
+        permits: &mut Vec<Permit>,
+        reservation: Option<&Reservation>,
+        backend: &Arc<Backend>,
+        detail: Detail,
+    ) -> Self {
         if telemetry::ENABLED {
-            for claim in self.claims.iter().filter(|claim| !claim.is_shadow()) {
-                claim.limit.admit(self.delay_by(claim), claim.priority);
+            for claim in claims.list.iter().filter(|claim| !claim.is_shadow()) {
+                claim.limit.count_admission(claim.waited, claim.priority);
             }
         }
-        let mut admitted = Admitted::default();
-        if detail != Detail::Nothing && self.source != Source::Open {
-            let steps = &self.steps[..];
-            admitted.nearest = Nearest::of(&self.outcomes, |index| steps[index].take());
-            if let Some(Nearest { decision, .. }) = &mut admitted.nearest {
-                *decision = decision.after_waiting(decision.delay);
-                decision.delay = self.waited;
-            }
+        let mut admitted = Self::default();
+        if detail != Detail::Nothing && claims.source != Source::Open {
+            admitted.nearest = Nearest::of(&claims.outcomes, &claims.steps);
         }
-        if !self.is_plain || detail == Detail::EveryQuota {
-            admitted.followup = self.followup(detail);
+        let is_exposed = claims.report.is_some() || claims.receipt.is_some();
+        if is_exposed || detail == Detail::EveryQuota || !claims.are_plain() {
+            admitted.followup = Followup::new(claims, permits, reservation, backend, detail);
         }
         admitted
     }
 
-    /// How long the rule of `claim`, which is enforced, made the request wait.
+    /// Says in the decision that the request has `waited`.
     #[inline]
-    pub(super) fn delay_by(&self, claim: &Claim<'_>) -> Micros {
-        match self.waited {
-            waited if waited == 0 || claim.has_queued => waited,
-            _ => Outcome::longest_delay(&self.outcomes[claim.steps.clone()]),
+    pub(super) fn after(mut self, waited: Micros) -> Self {
+        if let Some(nearest) = &mut self.nearest {
+            nearest.decision.delay = waited;
         }
+        self
     }
 
-    #[cold]
-    fn followup(&mut self, detail: Detail) -> Option<Box<Followup>> {
-        let (mut items, mut report) = (Vec::new(), self.report.take());
-        if let Some(Report(rulings)) = &mut report {
-            rulings.reserve_exact(self.claims.len());
-        }
-        for claim in &self.claims {
-            let (limit, steps) = (&claim.limit, &self.steps[claim.steps.clone()]);
-            let trial = match &limit.local.cap {
-                Some(cap) if claim.is_shadow() => {
-                    match claim.demand(cap, &self.backend.clock).enter(false) {
-                        Some(permit) => {
-                            self.permits.push(permit);
-                            limit.admit(0, claim.priority);
-                            Some(Some(0))
-                        }
-                        None => {
-                            drop(claim.refuse_place());
-                            Some(None)
-                        }
-                    }
-                }
-                None if claim.is_shadow() => {
-                    let trial = self.try_in_shadow(claim, limit, steps, &mut items);
-                    limit.rehearsal.as_ref().map_or(trial, |rehearsal| {
-                        let steps =
-                            rehearsal.steps_like(steps, &claim.key, claim.cost, claim.priority);
-                        self.try_in_shadow(claim, rehearsal, &steps, &mut items)
-                    })
-                }
-                cap => {
-                    if cap.is_none() && (limit.reads_response() || self.receipt_for.is_some()) {
-                        let paid = (self.source, &self.outcomes[claim.steps.clone()]);
-                        items.push(claim.item(limit, steps, Some(paid)));
-                    }
-                    Some(Some(self.delay_by(claim)))
-                }
-            };
-            if let Some(Report(rulings)) = &mut report {
-                let delay = trial.flatten().unwrap_or(0);
-                rulings.push(claim.ruling(trial.map(RuleOutcome::of_trial), delay));
-            }
-        }
-        self.permits.iter_mut().for_each(Permit::start_timer);
-        let bill = (!items.is_empty()).then(|| Bill::open(&self.backend, items));
-        let mut followup = Followup {
-            report,
-            bill,
-            permits: (!self.permits.is_empty()).then(|| self.permits.drain(..).collect()),
-            rules: self.receipt_for.take(),
-            statuses: Vec::new(),
-        };
-        if detail == Detail::EveryQuota {
-            let waited = Outcome::longest_delay(&self.outcomes);
-            followup.statuses = self
-                .statuses(|decision| decision.after_waiting(waited))
-                .into_vec();
-        }
-        let is_empty =
-            followup.bill.is_none() && followup.permits.is_none() && followup.rules.is_none();
-        (!is_empty || followup.report.is_some() || !followup.statuses.is_empty())
-            .then(|| Box::new(followup))
-    }
-
-    /// A shadow rule is tried by itself, on a request that the others have admitted. Unless the answer
-    /// comes at once and nothing will correct it, that is left to an item on the bill.
-    fn try_in_shadow(
-        &self,
-        claim: &Claim<'_>,
-        limit: &Arc<Limit>,
-        steps: &[Step],
-        items: &mut Vec<Item>,
-    ) -> Option<Trial> {
-        let is_final = !limit.reads_response() && self.receipt_for.is_none();
-        let Some(store) = self.backend.memory().filter(|_| is_final) else {
-            items.push(claim.item(limit, steps, None));
-            return None;
-        };
-        let mut verdict = Verdict::blank(steps.len());
-        store.decide(steps, &mut verdict.outcomes);
-        Some(limit.count_in_shadow(&verdict.outcomes, claim.priority))
-    }
-}
-
-impl Admitted {
     /// Whether the response must go to [`finish`](Self::finish), instead of just having its headers
     /// [written](Self::write).
     #[inline]
@@ -236,16 +161,80 @@ impl Admitted {
             bill.pause(asked);
         }
     }
-
-    /// Ends a request that will never reach the inner service.
-    pub(crate) fn abandon(self) {
-        if let Some(bill) = self.followup.and_then(|followup| followup.bill) {
-            bill.adjust(None);
-        }
-    }
 }
 
 impl Followup {
+    /// `None` if there is nothing to do. This also tries the shadow rules.
+    #[cold]
+    fn new<const N: usize>(
+        claims: &mut Claims<'_, N>,
+        permits: &mut Vec<Permit>,
+        reservation: Option<&Reservation>,
+        backend: &Arc<Backend>,
+        detail: Detail,
+    ) -> Option<Box<Self>> {
+        let (mut items, mut report) = (Vec::new(), claims.report.take());
+        let has_receipt = claims.receipt.is_some();
+        for claim in &claims.list {
+            let (limit, steps) = (&claim.limit, &claims.steps[claim.steps.clone()]);
+            let trial = match &limit.local.cap {
+                Some(cap) if claim.is_shadow() => {
+                    let permit = places::on_cap(claim, cap, &backend.clock).enter(false);
+                    let trial = permit.is_some().then_some(0);
+                    match permit {
+                        Some(_) => limit.count_admission(0, claim.priority),
+                        None => drop(places::refuse(claim)),
+                    }
+                    permits.extend(permit);
+                    Some(trial)
+                }
+                None if claim.is_shadow() => {
+                    let limits = iter::once(&**limit).chain(&limit.rehearsal);
+                    let trials = limits.map(|it| {
+                        try_in_shadow(claim, it, steps, has_receipt, backend, &mut items)
+                    });
+                    trials.fold(None, |_, last| last)
+                }
+                None if limit.reads_response() || has_receipt => {
+                    let paid = claim.steps.clone().map(|at| {
+                        let held = reservation.and_then(|it| it.find(&claims.steps[at]));
+                        held.map_or(claims.outcomes[at], |held| held.outcome)
+                    });
+                    let item = Item::new(claim, limit, steps, has_receipt);
+                    item.paid(claims.source, paid);
+                    items.push(item);
+                    Some(Some(claim.waited))
+                }
+                _ => Some(Some(claim.waited)),
+            };
+            if let Some(Report(rulings)) = &mut report {
+                let delay = trial.flatten().unwrap_or(0);
+                rulings.push(claim.ruling(trial.map(RuleOutcome::of_trial), delay));
+            }
+        }
+        let rules = claims.receipt.take().map(|receipt| {
+            for (item, ruling) in receipt.free {
+                items.push(item);
+                report.iter_mut().for_each(|it| it.0.push(ruling.clone()));
+            }
+            receipt.rules
+        });
+        permits.iter_mut().for_each(Permit::start_timer);
+        let followup = Self {
+            bill: (!items.is_empty()).then(|| Bill::open(backend, items)),
+            permits: (!permits.is_empty()).then(|| permits.drain(..).collect()),
+            statuses: match detail {
+                Detail::EveryQuota => refused::statuses(claims).into_vec(),
+                _ => Vec::new(),
+            },
+            rules,
+            report,
+        };
+        let is_needed = followup.bill.is_some() || followup.permits.is_some() || has_receipt;
+        (is_needed || followup.report.is_some() || !followup.statuses.is_empty())
+            .then(|| Box::new(followup))
+    }
+
     #[cold]
     fn expose_receipt(&self, extensions: &mut Extensions) {
         if let Some(rules) = &self.rules {
@@ -258,4 +247,29 @@ impl Followup {
             ));
         }
     }
+}
+
+/// A shadow rule is tried by itself, on a request that the others have admitted. Unless the answer comes
+/// at once and nothing will correct it, that is left to an item on the bill.
+fn try_in_shadow(
+    claim: &Claim<'_>,
+    limit: &Arc<Limit>,
+    steps: &[Step],
+    has_receipt: bool,
+    backend: &Backend,
+    items: &mut Vec<Item>,
+) -> Option<Trial> {
+    let is_final = !limit.reads_response() && !has_receipt;
+    let Some(store) = backend.memory().filter(|_| is_final) else {
+        items.push(Item::new(claim, limit, steps, has_receipt));
+        return None;
+    };
+    let own = |step: &Step| {
+        let take = limit.take(&step.quota, claim.cost, claim.priority, false);
+        limit.step(&claim.key, step.index, &step.quota, take)
+    };
+    let steps: SmallVec<[Step; ON_STACK]> = steps.iter().map(own).collect();
+    let mut verdict = Verdict::blank(steps.len());
+    store.decide(&steps, &mut verdict.outcomes);
+    Some(limit.count_in_shadow(&verdict.outcomes, claim.priority))
 }

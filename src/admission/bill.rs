@@ -100,8 +100,8 @@ impl Bill {
                 item.charges.first(),
             ) {
                 let source = lock(&item.balance).source;
-                self.backend
-                    .correct_detached(source, &[first.with(Action::Pause(pause))]);
+                let pause = [first.with(Action::Pause(pause))];
+                self.backend.correct(source, &pause).detach();
             }
         }
     }

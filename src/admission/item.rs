@@ -5,12 +5,13 @@ use std::{
     sync::{Arc, Mutex},
 };
 
+use super::claims::Claim;
 use crate::{
     Key, Priority, algorithm,
     fair::Tenant,
     rule::Limit,
     rule_outcome::Trial,
-    store::{Action, Charge, Outcome, Source, StoreError, Verdict},
+    store::{Action, Charge, Outcome, Source, Step, StoreError, Verdict},
     sync::lock,
 };
 
@@ -39,7 +40,7 @@ pub(super) struct Balance {
     pub(super) is_settled: bool,
     pub(super) wants_reset: bool,
     /// Whether a step is with the store, or the rule is in shadow mode and refused the request.
-    is_held: bool,
+    is_busy: bool,
     /// Set once a shadow rule has been answered.
     pub(super) trial: Option<Trial>,
 }
@@ -60,40 +61,50 @@ pub(super) enum Expecting {
 }
 
 impl Item {
-    /// `paid` is what the store made of `charges`. A shadow rule has not asked yet.
+    /// For the quotas of `steps`, under `limit`: the claim's own rule, or its rehearsal. It takes no step
+    /// until it has been [`paid`](Self::paid), or has had its trial.
     pub(super) fn new(
+        claim: &Claim<'_>,
         limit: &Arc<Limit>,
-        key: &Key,
-        charges: Vec<Charge>,
-        (cost, priority, tenant): (u64, Priority, Option<Tenant>),
-        paid: Option<(Source, &[Outcome])>,
+        steps: &[Step],
+        has_receipt: bool,
     ) -> Self {
-        let mut balance = Balance {
-            due: cost,
-            is_held: paid.is_none(),
-            ..Balance::default()
+        let charge = |step: &Step| {
+            let take = limit.take(&step.quota, claim.cost, claim.priority, has_receipt);
+            Charge {
+                rule: limit.id.clone(),
+                key: claim.key.clone(),
+                step: limit.step(&claim.key, step.index, &step.quota, take),
+            }
         };
-        if let Some((source, outcomes)) = paid {
-            balance.source = source;
-            balance.record(cost.try_into().unwrap_or(u32::MAX), outcomes);
-        }
         Self {
             limit: limit.clone(),
-            key: key.clone(),
-            charges,
-            cost,
-            priority,
-            tenant,
-            balance: Mutex::new(balance),
+            key: claim.key.clone(),
+            charges: steps.iter().map(charge).collect(),
+            cost: claim.cost,
+            priority: claim.priority,
+            tenant: claim.tenant,
+            balance: Mutex::new(Balance {
+                due: claim.cost,
+                is_busy: true,
+                ..Balance::default()
+            }),
         }
     }
 
-    /// The next step towards what is due. The balance is held until the store has answered it.
+    /// Records what `source` made of the request's charges.
+    pub(super) fn paid(&self, source: Source, outcomes: impl IntoIterator<Item = Outcome>) {
+        let mut balance = lock(&self.balance);
+        (balance.source, balance.is_busy) = (source, false);
+        balance.record(self.cost.try_into().unwrap_or(u32::MAX), outcomes);
+    }
+
+    /// The next step towards what is due. There is no other until the store has answered it.
     pub(super) fn next_step(&self) -> Option<(Source, Vec<Charge>, Expecting)> {
         let balance = &mut *lock(&self.balance);
         let paid: u64 = balance.payments.iter().map(|it| u64::from(it.cost)).sum();
         let difference = u32::try_from(balance.due.abs_diff(paid)).unwrap_or(u32::MAX);
-        let (charges, expecting) = if balance.is_held {
+        let (charges, expecting) = if balance.is_busy {
             return None;
         } else if balance.wants_reset {
             balance.wants_reset = false;
@@ -117,7 +128,7 @@ impl Item {
         } else {
             return None;
         };
-        balance.is_held = true;
+        balance.is_busy = true;
         Some((balance.source, charges, expecting))
     }
 
@@ -126,7 +137,7 @@ impl Item {
         self.correct_shares(-f64::from(cost));
         let refund = |(charge, outcome): (&Charge, &mut Outcome)| {
             let quota = charge.step.quota;
-            let refund = charge.with(Action::Refund(self.limit.refund(&quota, cost, outcome)));
+            let refund = charge.refund(cost, outcome);
             // In a bucket, what is left of the payment now drains sooner.
             if quota.algorithm.is_bucket() {
                 let sooner = algorithm::drain_time(&quota, cost.into());
@@ -140,9 +151,9 @@ impl Item {
     }
 
     fn correct_shares(&self, change: f64) {
-        let stake = |it: &Charge| self.limit.stake(self.tenant?, self.priority, &it.step);
-        for (fair, stake) in self.charges.iter().filter_map(stake) {
-            fair.shares.correct(&stake, change);
+        let share = |it: &Charge| self.limit.share(self.tenant?, self.priority, &it.step);
+        for (fair, share) in self.charges.iter().filter_map(share) {
+            fair.shares.correct(&share, change);
         }
     }
 
@@ -150,31 +161,34 @@ impl Item {
         let trial = (answer.as_ref().ok())
             .filter(|_| matches!(expecting, Expecting::Trial))
             .map(|verdict| self.limit.count_in_shadow(&verdict.outcomes, self.priority));
-        let (verdict, mut balance) = (answer.unwrap_or_default(), lock(&self.balance));
+        let Verdict {
+            source, outcomes, ..
+        } = answer.unwrap_or_default();
+        let mut balance = lock(&self.balance);
         balance.trial = balance.trial.or(trial);
         match expecting {
             Expecting::Trial if trial.flatten().is_none() => return,
             Expecting::Trial => {
-                balance.source = verdict.source;
-                balance.record(self.cost.try_into().unwrap_or(u32::MAX), &verdict.outcomes);
+                balance.source = source;
+                balance.record(self.cost.try_into().unwrap_or(u32::MAX), outcomes);
             }
             // One that failed may have run, so it is neither sent again nor refunded.
-            Expecting::Payment(cost) => balance.record(cost, &verdict.outcomes),
+            Expecting::Payment(cost) => balance.record(cost, outcomes),
             Expecting::Nothing => {}
         }
-        balance.is_held = false;
+        balance.is_busy = false;
     }
 }
 
 impl Balance {
-    fn record(&mut self, cost: u32, outcomes: &[Outcome]) {
+    fn record(&mut self, cost: u32, outcomes: impl IntoIterator<Item = Outcome>) {
         if self.payments.len() == MAX_PAYMENTS {
             let second = self.payments.remove(1);
             self.payments[0].cost = self.payments[0].cost.saturating_add(second.cost);
         }
         self.payments.push(Payment {
             cost,
-            outcomes: outcomes.to_vec(),
+            outcomes: outcomes.into_iter().collect(),
         });
     }
 }

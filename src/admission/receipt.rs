@@ -9,7 +9,7 @@ use std::{
 use super::bill::Bill;
 use crate::{
     Error,
-    in_flight::{Demand, Permit},
+    in_flight::{CapClaim, Permit},
     rule,
 };
 
@@ -44,7 +44,7 @@ struct Inner {
     rules: Arc<HashSet<String>>,
     bill: Option<Arc<Bill>>,
     /// The request's permits for as long as it is in flight, and what they were for.
-    permits: Option<(Weak<[Permit]>, Vec<Demand>)>,
+    permits: Option<(Weak<[Permit]>, Vec<CapClaim>)>,
     outer: Option<Receipt>,
 }
 
@@ -61,11 +61,11 @@ impl Receipt {
         permits: Option<&Arc<[Permit]>>,
         outer: Option<Self>,
     ) -> Self {
-        let demands = |permits: &[Permit]| permits.iter().map(Permit::demand).cloned().collect();
+        let claims = |permits: &[Permit]| permits.iter().map(Permit::claim).cloned().collect();
         Self(Arc::new(Inner {
             rules,
             bill,
-            permits: permits.map(|permits| (Arc::downgrade(permits), demands(permits))),
+            permits: permits.map(|permits| (Arc::downgrade(permits), claims(permits))),
             outer,
         }))
     }
@@ -105,8 +105,8 @@ impl Receipt {
     /// Call it before responding. After that the place has been given up, and is taken again even if
     /// the cap is full.
     pub fn hold(&self) -> Hold {
-        let held = |(permits, demands): &(Weak<[Permit]>, Vec<Demand>)| {
-            (permits.upgrade()).unwrap_or_else(|| demands.iter().map(Demand::force).collect())
+        let held = |(permits, claims): &(Weak<[Permit]>, Vec<CapClaim>)| {
+            (permits.upgrade()).unwrap_or_else(|| claims.iter().map(CapClaim::force).collect())
         };
         let layers = self.layers().filter_map(|layer| layer.permits.as_ref());
         Hold {

@@ -24,6 +24,11 @@ pub(crate) fn drain_time(quota: &Quota, tokens: u64) -> Micros {
     u128::of(tokens, quota.period).over(quota.count.max(1).into())
 }
 
+/// How many whole tokens drain from a bucket in `time`.
+pub(crate) fn drained_in(quota: &Quota, time: Micros) -> u64 {
+    (u128::of(time, quota.count.into()) / u128::from(quota.period)).min(HORIZON.into()) as u64
+}
+
 impl<Level: Product> Meter for Bucket<Level> {
     #[inline]
     fn advance(&mut self, quota: &Quota, now: Micros) {

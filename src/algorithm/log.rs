@@ -30,7 +30,7 @@ pub(crate) struct Entry {
 }
 
 /// When a charge at `at` stops counting.
-fn expiry(quota: &Quota, at: Micros) -> Micros {
+pub(super) fn expiry(quota: &Quota, at: Micros) -> Micros {
     let parts = u64::from(match quota.algorithm {
         Algorithm::SlidingBuckets => quota.size,
         _ if quota.count > MAX_EXACT => MAX_EXACT,

@@ -19,20 +19,39 @@ mod slot;
 pub(crate) use self::math::HORIZON;
 pub(crate) use self::{
     any::AnyMeter,
-    bucket::{Bucket, drain_time},
+    bucket::{Bucket, drain_time, drained_in},
     calendar_window::CalendarWindow,
     fixed_window::FixedWindow,
     log::{Entry, Log},
     sliding_window::SlidingWindow,
     slot::{Slot, Take},
 };
-use crate::{Quota, time::Micros};
+use crate::{Quota, quota::Algorithm, time::Micros};
 
 /// When a charge counted from, and when it left the quota due to be whole again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Charged {
     pub(crate) at: Micros,
     pub(crate) whole_at: Micros,
+}
+
+impl Charged {
+    /// Whether this charge of `cost` counts exactly as one made at `later` would.
+    pub(crate) fn holds_at(&self, quota: &Quota, cost: u32, later: Micros) -> bool {
+        let window = |at| math::window_start(at, quota.period);
+        match quota.algorithm {
+            _ if later <= self.at => true,
+            // Until then, the bucket would not have been full even without the charge.
+            Algorithm::TokenBucket | Algorithm::Gcra | Algorithm::LeakyBucket => {
+                later + drain_time(quota, cost.into()) <= self.whole_at
+            }
+            Algorithm::FixedWindow | Algorithm::SlidingWindow => window(later) == window(self.at),
+            Algorithm::CalendarWindow => later < self.whole_at,
+            Algorithm::SlidingLog | Algorithm::SlidingBuckets => {
+                log::expiry(quota, later) == log::expiry(quota, self.at)
+            }
+        }
+    }
 }
 
 /// One key's spending under one quota. The default value has spent nothing.

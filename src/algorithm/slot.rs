@@ -20,6 +20,8 @@ pub(crate) struct Take {
     /// The longest block or pause that the rule starts. A longer one is left over from before the
     /// rule was changed.
     pub(crate) longest_block: Micros,
+    /// Whether the rule obeys a provider's pauses. They are stored as blocks, but no refund lifts them.
+    pub(crate) obeys_pauses: bool,
     /// Whether the cost may be corrected once the request has run.
     pub(crate) refundable: bool,
     /// Whether the reserve is a tenant's, and so differs from one request to the next.
@@ -36,6 +38,7 @@ impl Default for Take {
             max_wait: 0,
             block: 0,
             longest_block: HORIZON,
+            obeys_pauses: false,
             refundable: false,
             is_fair: false,
         }
@@ -43,6 +46,10 @@ impl Default for Take {
 }
 
 impl Take {
+    /// The `max_wait` of a request that may not wait for now, under a rule that delays. With 0, a leaky
+    /// bucket would allow bursts instead of spacing requests.
+    pub(crate) const NO_WAIT: Micros = 1;
+
     #[inline]
     pub(crate) fn new(cost: u64, quota: &Quota, overload: &Overload, priority: Priority) -> Self {
         let reserve = overload.reserve_for(priority, quota.capacity());
@@ -52,6 +59,25 @@ impl Take {
             max_wait: overload.wait_for(priority),
             ..Self::default()
         }
+    }
+
+    /// The same, for one token.
+    #[inline]
+    pub(crate) fn of_one(&self) -> Self {
+        Self { cost: 1, ..*self }
+    }
+
+    /// Lets it book no slot in the future. A refusal for that reason starts no block.
+    pub(crate) fn forbid_waiting(&mut self) {
+        if self.max_wait > Self::NO_WAIT {
+            (self.max_wait, self.block) = (Self::NO_WAIT, 0);
+        }
+    }
+
+    /// Whether `quota` spaces its requests evenly, instead of allowing a burst.
+    #[inline(always)]
+    pub(crate) fn is_shaped_by(&self, quota: &Quota) -> bool {
+        self.max_wait > 0 && quota.algorithm == Algorithm::LeakyBucket
     }
 }
 
@@ -88,7 +114,7 @@ impl Slot {
         }
         // Saturating shrinks the reserve, so that any priority passes an idle limiter.
         let room = (capacity - take.cost).saturating_sub(take.reserve);
-        let (at, queue_opens) = if take.max_wait > 0 && quota.algorithm == Algorithm::LeakyBucket {
+        let (at, queue_opens) = if take.is_shaped_by(quota) {
             // A shaper releases when it is empty. The request that left last still drains, but no
             // longer waits, which makes room for one more.
             (meter.whole_at(quota), meter.earliest(quota, room + 1))

@@ -58,9 +58,7 @@ impl ManualClock {
         due.into_values().for_each(Waker::wake);
     }
 
-    /// When the next waiter is due, since the Unix epoch.
-    #[cfg(feature = "sidecar")]
-    #[doc(hidden)]
+    /// When the next delayed request is due, since the Unix epoch. `None` if none is waiting.
     pub fn next_alarm(&self) -> Option<Duration> {
         let inner = lock(&self.0);
         let (&(at, _), _) = inner.sleepers.first_key_value()?;

@@ -3,7 +3,7 @@
 mod manual;
 mod system;
 
-use std::time::Duration;
+use std::{pin::Pin, time::Duration};
 
 use tokio::time::Instant;
 
@@ -57,14 +57,19 @@ impl Clock {
         }
     }
 
-    /// Fixes the moment `delay` from now, to be slept until later.
-    pub(crate) fn alarm(&self, delay: Micros) -> Alarm {
-        match &self.0 {
-            Source::Manual(clock) => Alarm::Manual(clock.clone(), clock.micros() + delay),
-            _ => Alarm::Tokio(Instant::now() + Duration::from_micros(delay)),
+    /// Ends `delay` from now, however late it is first polled.
+    pub(crate) fn timer(&self, delay: Micros) -> Timer {
+        if let Source::Manual(clock) = &self.0 {
+            let (clock, at) = (clock.clone(), clock.micros() + delay);
+            return Box::pin(async move { clock.sleep_until(at).await });
         }
+        // Tokio's timer is made at the first poll, as a service may be called outside the runtime.
+        let at = Instant::now() + Duration::from_micros(delay);
+        Box::pin(async move { tokio::time::sleep_until(at).await })
     }
 }
+
+pub(crate) type Timer = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 impl Default for Clock {
     fn default() -> Self {
@@ -93,20 +98,4 @@ fn tokio_time_is_virtual() -> bool {
         .find(|&now| now > start);
     let tokio = Instant::now().into_std();
     !(before.unwrap_or(start)..=std::time::Instant::now()).contains(&tokio)
-}
-
-/// A moment on some clock.
-#[derive(Debug)]
-pub(crate) enum Alarm {
-    Tokio(Instant),
-    Manual(ManualClock, Micros),
-}
-
-impl Alarm {
-    pub(crate) async fn wait(&self) {
-        match self {
-            Self::Tokio(at) => tokio::time::sleep_until(*at).await,
-            Self::Manual(clock, at) => clock.sleep_until(*at).await,
-        }
-    }
 }

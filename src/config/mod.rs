@@ -143,16 +143,13 @@ impl Config {
         found.key(values, &self.client_ip).map_err(Error::new)
     }
 
-    /// What the rules read besides a request's method and path, for a program that may not have it all.
     #[cfg(feature = "sidecar")]
-    #[doc(hidden)]
-    pub fn needs(&self) -> impl Iterator<Item = &need::Need> {
+    pub(crate) fn needs(&self) -> impl Iterator<Item = &need::Need> {
         self.rules.iter().flat_map(|checked| &checked.needs)
     }
 
     /// What `Display` says before it comes to the rules.
-    #[doc(hidden)]
-    pub fn describe_settings(&self) -> String {
+    pub(crate) fn describe_settings(&self) -> String {
         let mut words = self.store.to_string();
         for (family, bits) in self.prefixes {
             if let Some(bits) = bits {

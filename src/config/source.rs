@@ -48,12 +48,7 @@ impl Source {
     }
 
     /// [`read`](Self::read), with another limit on the file's size.
-    ///
-    /// # Errors
-    ///
-    /// If it cannot be read, is larger, or is in another encoding.
-    #[doc(hidden)]
-    pub fn read_up_to(path: impl AsRef<Path>, mebibytes: u16) -> Result<Self, Error> {
+    pub(crate) fn read_up_to(path: impl AsRef<Path>, mebibytes: u16) -> Result<Self, Error> {
         let (path, mut bytes) = (path.as_ref(), Vec::new());
         File::open(path)
             .and_then(|file| {
@@ -65,7 +60,6 @@ impl Source {
     }
 
     /// The text, with no byte-order mark and with `\n` for each line ending.
-    #[doc(hidden)]
     pub fn as_str(&self) -> &str {
         &self.text
     }
@@ -114,8 +108,8 @@ impl Source {
     }
 
     /// [`config`](Self::config), as if the file had no `[store]`.
-    #[doc(hidden)]
-    pub fn config_without_store(&self) -> Result<Config, Error> {
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn config_without_store(&self) -> Result<Config, Error> {
         self.check(RawConfig {
             store: RawStore::default(),
             ..self.parse()?

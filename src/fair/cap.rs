@@ -6,7 +6,7 @@
 use std::sync::Mutex;
 
 use super::{
-    Stake,
+    ShareClaim,
     ledger::{Ledger, Page},
     pool::{Member, Standing},
 };
@@ -69,10 +69,16 @@ impl CapShares {
     /// Whether the request leaves enough for other tenants, if `free` places are open to its priority.
     ///
     /// Under a queue it need leave nothing, as the next free place goes to the lowest rank.
-    pub(crate) fn allows(&self, stake: &Stake, room: &Room<'_>, free: u64, now: Micros) -> bool {
+    pub(crate) fn allows(
+        &self,
+        share: &ShareClaim,
+        room: &Room<'_>,
+        free: u64,
+        now: Micros,
+    ) -> bool {
         let mut ledger = lock(&self.0);
-        let band = ledger.band(room.overload, stake.priority, room.cap, (now, PERIOD));
-        let page = ledger.open(stake);
+        let band = ledger.band(room.overload, share.priority, room.cap, (now, PERIOD));
+        let page = ledger.open(share);
         let ended = page.pool.advance(now, PERIOD, page.ids);
         page.extra.periods += ended;
         let is_due = page.extra.periods >= REVIEW_PERIODS || page.extra.requests >= REVIEW_REQUESTS;
@@ -85,26 +91,26 @@ impl CapShares {
         }
 
         let (mut member, places) = page.accrued();
-        let standing = member.standing(stake.cost as f64, cap);
-        let spare = free.checked_sub(stake.cost);
+        let standing = member.standing(share.cost as f64, cap);
+        let spare = free.checked_sub(share.cost);
         // Only a tenant's first refusal counts, or any flood of newcomers would keep places idle.
-        if standing == Standing::Light && !member.is_alone() && !member.was_refused() {
+        if matches!(standing, Standing::Light(_)) && !member.is_alone() && !member.was_refused() {
             if places.headroom == 0 {
                 places.headroom = (room.cap.isqrt() / 3).max(1);
             }
-            places.headroom += stake.cost.saturating_sub(free);
+            places.headroom += share.cost.saturating_sub(free);
             places.requests += 1;
             let spare = spare.unwrap_or(0);
             places.least_spare = Some(places.least_spare.map_or(spare, |least| least.min(spare)));
         }
         places.headroom = places.headroom.min(room.cap / 2);
         // A few more places let a heavy tenant that is behind come before one that sends faster.
-        let lead = member.owed(stake.cost as f64).min(1.0 + cap / 50.0) as u64;
+        let lead = member.owed(share.cost as f64).min(1.0 + cap / 50.0) as u64;
         let most = places.headroom + lead;
         let reserve = match standing {
             _ if room.overload.max_wait > 0 || room.held == 0 => 0,
-            Standing::Light if member.was_refused() => places.headroom / 4,
-            Standing::Light => 0,
+            Standing::Light(_) if member.was_refused() => places.headroom / 4,
+            Standing::Light(_) => 0,
             Standing::Behind(part) => (part * most.saturating_sub(1) as f64).round() as u64,
             Standing::Front => most,
         };
@@ -116,24 +122,24 @@ impl CapShares {
     }
 
     /// Counts a request as in flight.
-    pub(crate) fn enter(&self, stake: &Stake) {
+    pub(crate) fn enter(&self, share: &ShareClaim) {
         let mut ledger = lock(&self.0);
-        let (mut member, _) = ledger.open(stake).accrued();
-        member.account.pending += stake.cost;
+        let (mut member, _) = ledger.open(share).accrued();
+        member.account.pending += share.cost;
         member.lead(member.rank());
     }
 
     /// Ends a request, which was one of `held` in flight.
-    pub(crate) fn leave(&self, stake: &Stake, held: u64) {
+    pub(crate) fn leave(&self, share: &ShareClaim, held: u64) {
         let mut ledger = lock(&self.0);
-        let page = ledger.open(stake);
-        page.extra.turnover += stake.cost as f64 / held.max(1) as f64;
+        let page = ledger.open(share);
+        page.extra.turnover += share.cost as f64 / held.max(1) as f64;
         let (member, _) = page.accrued();
-        member.account.pending = member.account.pending.saturating_sub(stake.cost);
+        member.account.pending = member.account.pending.saturating_sub(share.cost);
     }
 
     /// The lower the rank, the sooner the tenant's turn.
-    pub(crate) fn rank(&self, stake: &Stake) -> f64 {
-        lock(&self.0).open(stake).accrued().0.rank()
+    pub(crate) fn rank(&self, share: &ShareClaim) -> f64 {
+        lock(&self.0).open(share).accrued().0.rank()
     }
 }

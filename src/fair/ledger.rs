@@ -1,7 +1,7 @@
 //! One rule's pools and accounts.
 
 use super::{
-    Stake,
+    ShareClaim,
     pool::{Account, Ids, Member, Pool},
     recent::Recent,
 };
@@ -28,14 +28,14 @@ pub(super) struct Page<'a, Extra> {
 
 impl<Extra: Default> Ledger<Extra> {
     #[inline]
-    pub(super) fn open(&mut self, stake: &Stake) -> Page<'_, Extra> {
-        let (pool, extra) = self.pools.get(stake.pool());
+    pub(super) fn open(&mut self, share: &ShareClaim) -> Page<'_, Extra> {
+        let (pool, extra) = self.pools.get(share.pool());
         Page {
             pool,
             extra,
             ids: &mut self.ids,
-            account: self.accounts.get(stake.account()),
-            weight: stake.tenant.weight(),
+            account: self.accounts.get(share.account()),
+            weight: share.tenant.weight(),
         }
     }
 

@@ -43,7 +43,7 @@ impl Tenant {
 
 /// What one request asks of a tenant's share.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Stake {
+pub(crate) struct ShareClaim {
     /// The fingerprint of what is shared: a counter, or a key under a cap.
     pub(crate) limit: u64,
     /// Shares are judged within each priority.
@@ -52,7 +52,7 @@ pub(crate) struct Stake {
     pub(crate) cost: u64,
 }
 
-impl Stake {
+impl ShareClaim {
     fn pool(&self) -> u64 {
         self.limit ^ (self.priority as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }

@@ -18,7 +18,7 @@ const REFUSED_DEPTH: f64 = 8.0;
 /// Tags start again at this many times the capacity, before floats grow too coarse to count a token.
 const MAX_FRONT: f64 = 1e7;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Pool {
     /// A tag from another era counts as 0.
     era: u64,
@@ -38,7 +38,7 @@ struct Census {
     refused_service: f64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Account {
     era: u64,
     pub(super) tag: f64,
@@ -57,8 +57,8 @@ pub(super) struct Account {
 /// Where a request would put its tenant.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Standing {
-    /// It has had little.
-    Light,
+    /// It has had little, and can have this much before that changes.
+    Light(f64),
     /// Between light and the front, on a scale of 0 to 1.
     Behind(f64),
     /// Ahead of all others.
@@ -158,6 +158,15 @@ pub(super) struct Member<'a> {
 }
 
 impl Member<'_> {
+    /// Runs `trial` on a copy of the tenant and its pool.
+    #[inline]
+    pub(super) fn suppose<T>(&self, trial: impl FnOnce(&mut Member<'_>) -> T) -> T {
+        trial(&mut Member {
+            pool: &mut self.pool.clone(),
+            account: &mut self.account.clone(),
+        })
+    }
+
     pub(super) fn is_alone(&self) -> bool {
         self.pool.sum(|census| census.seen_weight) == 0.0
     }
@@ -200,7 +209,7 @@ impl Member<'_> {
         let had = reached - (front * weight - depth);
         let light = share_among(self.pool.sum(|census| census.seen_weight)).max(depth / 4.0);
         if had + cost <= light || had < 0.5 {
-            Standing::Light
+            Standing::Light(cost.max(light - had))
         } else if had + cost <= depth + 1e-3 {
             Standing::Behind(((had + cost - light) / (depth - light)).min(1.0))
         } else {

@@ -2,7 +2,11 @@
 
 use std::sync::Mutex;
 
-use super::{Stake, ledger::Ledger, pool::Standing};
+use super::{
+    ShareClaim,
+    ledger::Ledger,
+    pool::{Member, Standing},
+};
 use crate::{Overload, Quota, quota::Algorithm, store::Outcome, sync::lock, time::Micros};
 
 /// The part of the rate that goes to building headroom while tenants are refused. It bounds what
@@ -20,7 +24,7 @@ pub(crate) struct QuotaShares(Mutex<Ledger<Headroom>>);
 ///
 /// They cost nothing unless the bucket overflows between bursts. So there are many to begin with, and
 /// what overflows is taken off.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Headroom {
     /// Below 0, it comes off what is left for other heavy tenants too.
     tokens: f64,
@@ -30,12 +34,28 @@ struct Headroom {
     /// The most that they have lately taken out of it. That much is always kept.
     light_peak: f64,
     light_peak_at: Micros,
-    /// What the bucket held when it last refused a tenant. No more overflow is the reserve's doing.
+    /// What the bucket held when it last refused a tenant. Blame at most this much overflow on the reserve.
     withheld: f64,
     /// The dearest request refused in this period and the last.
     dearest: [f64; 2],
     /// When the bucket is due to be full, on this process's clock.
     whole_at: Micros,
+    /// The same, on the store's clock.
+    stored_whole_at: Micros,
+    /// Until when other servers count as drawing on the bucket. They may have light tenants.
+    shared_until: Micros,
+}
+
+/// What a request's reserve depends on, besides the tenants.
+struct Terms<'a> {
+    quota: &'a Quota,
+    cost: f64,
+    /// What its priority may use.
+    capacity: f64,
+    /// The most that fairness may add to its priority's reserve.
+    band: f64,
+    max_wait: Micros,
+    now: Micros,
 }
 
 /// Tokens for each microsecond.
@@ -54,7 +74,7 @@ fn ceiling(capacity: f64) -> f64 {
 }
 
 impl QuotaShares {
-    /// Whether a reserve on `quota` is only put off, and not lost.
+    /// A bucket keeps reserved tokens that go unused, and a window loses them. So fair shares need a bucket.
     pub(crate) fn suit(quota: &Quota) -> bool {
         quota.algorithm.is_bucket()
     }
@@ -63,18 +83,17 @@ impl QuotaShares {
     #[inline]
     pub(crate) fn reserve(
         &self,
-        stake: &Stake,
+        share: &ShareClaim,
         quota: &Quota,
         overload: &Overload,
         now: Micros,
     ) -> u64 {
-        let (capacity, cost) = (quota.capacity(), stake.cost as f64);
-        let period = period(quota);
         let mut ledger = lock(&self.0);
-        let band = ledger.band(overload, stake.priority, capacity, (now, period)) as f64;
-        let capacity = (capacity - overload.reserve_for(stake.priority, capacity)) as f64;
-
-        let page = ledger.open(stake);
+        let (terms, period) = (
+            Terms::new(&mut ledger, share, quota, overload, now),
+            period(quota),
+        );
+        let page = ledger.open(share);
         for _ in 0..page.pool.advance(now, period, page.ids) {
             if now > page.extra.light_peak_at + MEMORY * period {
                 page.extra.light_peak *= 0.8;
@@ -82,30 +101,133 @@ impl QuotaShares {
             page.extra.dearest = [0.0, page.extra.dearest[0]];
         }
         let is_whole = now >= page.extra.whole_at;
-        if (is_whole && !page.pool.is_contended()) || page.pool.is_worn(capacity) {
+        if (is_whole && !page.pool.is_contended()) || page.pool.is_worn(terms.capacity) {
             page.pool.forgive(page.ids);
         }
         let (mut member, headroom) = page.member();
-        let had_company = std::mem::replace(&mut headroom.has_company, !member.is_alone());
-        if headroom.has_company && !had_company {
-            headroom.tokens = headroom.tokens.max((capacity / 2.0).floor());
-        } else if is_whole && !headroom.has_company {
-            (headroom.tokens, headroom.light_peak) = (0.0, 0.0);
+        let reserve = headroom.reserve(&mut member, &terms);
+        member.account.pending = member.account.pending.saturating_add(share.cost);
+        reserve
+    }
+
+    /// Takes in the store's answer, if it gave one, with whether the request as a whole was admitted.
+    /// Returns how many of the remaining tokens the tenant could not have, if it went on asking.
+    #[inline]
+    pub(crate) fn record(
+        &self,
+        share: &ShareClaim,
+        quota: &Quota,
+        overload: &Overload,
+        answer: Option<(&Outcome, bool)>,
+        now: Micros,
+    ) -> u64 {
+        let mut ledger = lock(&self.0);
+        let terms = Terms::new(&mut ledger, share, quota, overload, now);
+        let (mut member, headroom) = ledger.open(share).member();
+        let asked = member.account.pending;
+        member.account.pending = asked.saturating_sub(share.cost);
+        let Some((outcome, is_admitted)) = answer else {
+            return 0;
+        };
+        let own = quota.time_for(asked as f64 - if is_admitted { -0.5 } else { terms.cost - 0.5 });
+        if outcome.whole_at > headroom.stored_whole_at.max(outcome.now) + own + 1 {
+            headroom.shared_until = now + MEMORY * period(quota);
         }
+        if is_admitted {
+            // Another server may have used what seemed to overflow.
+            if member.is_contended() && u64::from(outcome.spent) <= share.cost {
+                let overflow = now.saturating_sub(headroom.whole_at) as f64 * rate(quota);
+                let wasted = overflow.min(headroom.withheld);
+                headroom.withheld -= wasted;
+                headroom.tokens -= wasted;
+            }
+            headroom.serve(&mut member, terms.cost, &terms);
+        } else if outcome.can_retry() {
+            member.refuse();
+            member.account.heavy_until = now + MEMORY * period(quota);
+            headroom.withheld = outcome.remaining.into();
+            headroom.dearest[0] = headroom.dearest[0].max(terms.cost);
+        }
+        headroom.whole_at = now + outcome.whole_at.saturating_sub(outcome.now);
+        headroom.stored_whole_at = outcome.whole_at;
+
+        let shed = quota.capacity() - terms.capacity as u64;
+        let free = u64::from(outcome.remaining).saturating_sub(shed);
+        match headroom.passes(&member, free, &terms) * share.cost {
+            usable if usable + share.cost > free => 0,
+            usable => free - usable,
+        }
+    }
+
+    /// Counts `change` more, or less, for a request that was admitted.
+    pub(crate) fn correct(&self, share: &ShareClaim, change: f64) {
+        lock(&self.0).open(share).member().0.count(change);
+    }
+
+    /// The lower the rank, the sooner the tenant's turn.
+    pub(crate) fn rank(&self, share: &ShareClaim) -> f64 {
+        lock(&self.0).open(share).member().0.rank()
+    }
+
+    /// How much the tenant can be served before any other that is waiting.
+    pub(crate) fn credit(&self, share: &ShareClaim) -> f64 {
+        lock(&self.0).open(share).member().0.credit()
+    }
+}
+
+impl<'a> Terms<'a> {
+    #[inline]
+    fn new(
+        ledger: &mut Ledger<Headroom>,
+        share: &ShareClaim,
+        quota: &'a Quota,
+        overload: &Overload,
+        now: Micros,
+    ) -> Self {
+        let capacity = quota.capacity();
+        Self {
+            quota,
+            cost: share.cost as f64,
+            capacity: (capacity - overload.reserve_for(share.priority, capacity)) as f64,
+            band: ledger.band(overload, share.priority, capacity, (now, period(quota))) as f64,
+            max_wait: overload.wait_for(share.priority),
+            now,
+        }
+    }
+}
+
+impl Headroom {
+    /// The tokens that the next request of `member` must leave.
+    #[inline]
+    fn reserve(&mut self, member: &mut Member<'_>, terms: &Terms<'_>) -> u64 {
+        let Terms {
+            cost,
+            capacity,
+            band,
+            now,
+            ..
+        } = *terms;
+        let has_company = !member.is_alone() || (now < self.shared_until && member.was_refused());
+        if has_company && !self.has_company {
+            self.tokens = self.tokens.max((capacity / 2.0).floor());
+        } else if now >= self.whole_at && !has_company {
+            (self.tokens, self.light_peak) = (0.0, 0.0);
+        }
+        self.has_company = has_company;
 
         let ceiling = ceiling(capacity).min(band);
-        headroom.tokens = headroom.tokens.clamp(-capacity, ceiling);
-        let needed = if headroom.has_company {
-            headroom.light_peak.max(1.0)
+        self.tokens = self.tokens.clamp(-capacity, ceiling);
+        let needed = if has_company {
+            self.light_peak.max(1.0)
         } else {
             0.0
         };
         // A dear request waits for no fuller a bucket than a cheap one.
         let within = |tokens: f64, ceiling: f64| tokens.min(ceiling + 1.0 - cost);
-        let kept = within(headroom.tokens.max(needed), ceiling);
+        let kept = within(self.tokens.max(needed), ceiling);
         let suspect = if member.was_refused() { 0.25 } else { 0.0 };
         let reserve = match member.standing(cost, capacity) {
-            Standing::Light => kept * suspect,
+            Standing::Light(_) => kept * suspect,
             Standing::Behind(part) => {
                 let least = if member.was_refused() {
                     needed.max(kept * suspect).min(kept)
@@ -115,82 +237,73 @@ impl QuotaShares {
                 least + part * (kept - 1.0 - least).max(0.0)
             }
             Standing::Front => {
-                let owed = member.owed(cost) + headroom.tokens.min(0.0);
-                let dearest = headroom.dearest[0].max(headroom.dearest[1]);
+                let owed = member.owed(cost) + self.tokens.min(0.0);
+                let dearest = self.dearest[0].max(self.dearest[1]);
                 kept.max(within(needed + owed, ceiling.max(dearest).min(band)))
             }
         };
-        member.account.pending = member.account.pending.saturating_add(stake.cost);
-
         // A queue does for as many tokens as come within the wait, and a shaper has none to keep.
-        match overload.wait_for(stake.priority) {
+        match terms.max_wait {
             0 => (reserve + 0.5) as u64,
-            _ if quota.algorithm == Algorithm::LeakyBucket => 0,
-            wait => (reserve + 0.5 - wait as f64 * rate(quota)) as u64,
+            _ if terms.quota.algorithm == Algorithm::LeakyBucket => 0,
+            wait => (reserve + 0.5 - wait as f64 * rate(terms.quota)) as u64,
         }
     }
 
-    /// Takes in the store's answer, if it gave one. `is_admitted` is for the request as a whole.
+    /// Counts `tokens` as served to `member`, in requests of the terms' cost.
     #[inline]
-    pub(crate) fn record(
-        &self,
-        stake: &Stake,
-        quota: &Quota,
-        answer: Option<(&Outcome, bool)>,
-        now: Micros,
-    ) {
-        let mut ledger = lock(&self.0);
-        let (mut member, headroom) = ledger.open(stake).member();
-        member.account.pending = member.account.pending.saturating_sub(stake.cost);
-        let Some((outcome, is_admitted)) = answer else {
-            return;
-        };
-        let cost = stake.cost as f64;
-        if is_admitted {
-            if member.is_contended() {
-                // Another server may have used what seemed to overflow.
-                if u64::from(outcome.spent) <= stake.cost {
-                    let overflow = now.saturating_sub(headroom.whole_at) as f64 * rate(quota);
-                    let wasted = overflow.min(headroom.withheld);
-                    headroom.withheld -= wasted;
-                    headroom.tokens -= wasted;
-                }
-                headroom.tokens += RAMP * cost;
-            }
-            let standing = member.standing(cost, quota.capacity() as f64);
-            if standing == Standing::Light
-                && now >= member.account.heavy_until
-                && !member.is_alone()
-            {
-                let level = (headroom.light_whole_at - now as f64).max(0.0) * rate(quota) + cost;
-                headroom.light_whole_at = now as f64 + level / rate(quota);
-                if level >= headroom.light_peak - 0.5 {
-                    (headroom.light_peak, headroom.light_peak_at) = (level, now);
-                }
-            }
-            member.count(cost);
-            member.lead(member.account.tag);
-        } else if outcome.can_retry() {
-            member.refuse();
-            member.account.heavy_until = now + MEMORY * period(quota);
-            headroom.withheld = outcome.remaining.into();
-            headroom.dearest[0] = headroom.dearest[0].max(cost);
+    fn serve(&mut self, member: &mut Member<'_>, tokens: f64, terms: &Terms<'_>) {
+        let Terms { quota, now, .. } = *terms;
+        if member.is_contended() {
+            self.tokens += RAMP * tokens;
         }
-        headroom.whole_at = now + outcome.whole_at.saturating_sub(outcome.now);
+        if let Standing::Light(most) = member.standing(terms.cost, quota.capacity() as f64)
+            && now >= member.account.heavy_until
+            && !member.is_alone()
+        {
+            let level =
+                (self.light_whole_at - now as f64).max(0.0) * rate(quota) + tokens.min(most);
+            self.light_whole_at = now as f64 + level / rate(quota);
+            if level >= self.light_peak - 0.5 {
+                (self.light_peak, self.light_peak_at) = (level, now);
+            }
+        }
+        member.count(tokens);
+        member.lead(member.account.tag);
     }
 
-    /// Counts `change` more, or less, for a request that was admitted.
-    pub(crate) fn correct(&self, stake: &Stake, change: f64) {
-        lock(&self.0).open(stake).member().0.count(change);
-    }
-
-    /// The lower the rank, the sooner the tenant's turn.
-    pub(crate) fn rank(&self, stake: &Stake) -> f64 {
-        lock(&self.0).open(stake).member().0.rank()
-    }
-
-    /// How much the tenant can be served before any other that is waiting.
-    pub(crate) fn credit(&self, stake: &Stake) -> f64 {
-        lock(&self.0).open(stake).member().0.credit()
+    /// How many more requests of `member` would pass at once, with `free` tokens in the bucket. Its reserve
+    /// grows with each, so this searches. Where it stops short, the answer is too low.
+    #[inline]
+    fn passes(&self, member: &Member<'_>, free: u64, terms: &Terms<'_>) -> u64 {
+        const MAX_TRIALS: usize = 8;
+        let cost = terms.cost as u64;
+        // How many would pass, if all had the reserve of request number `nth`.
+        let by_reserve_of = |nth: u64| {
+            member.suppose(|member| {
+                let mut headroom = self.clone();
+                if nth > 1 {
+                    headroom.reserve(member, terms);
+                    headroom.serve(member, ((nth - 1) * cost) as f64, terms);
+                }
+                free.saturating_sub(headroom.reserve(member, terms)) / cost
+            })
+        };
+        let (mut least, mut most) = (0, free / cost);
+        for trial in 0..MAX_TRIALS {
+            if least >= most {
+                break;
+            }
+            let nth = match trial {
+                0 => most,
+                1 => least + 1,
+                _ => (least + most).div_ceil(2),
+            };
+            match by_reserve_of(nth) {
+                count if count >= nth => (least, most) = (nth, most.min(count)),
+                count => (least, most) = (least.max(count), nth - 1),
+            }
+        }
+        least
     }
 }

@@ -185,15 +185,11 @@ impl ClientIp {
     }
 
     /// The header that the proxies write.
-    #[cfg(feature = "sidecar")]
-    #[doc(hidden)]
     pub fn header_name(&self) -> &HeaderName {
         &self.header
     }
 
     /// Whether no forwarding header is ever believed.
-    #[cfg(feature = "config")]
-    #[doc(hidden)]
     pub fn trusts_no_one(&self) -> bool {
         match &self.trust {
             Trust::Hops(hops) => *hops == 0,

@@ -9,7 +9,7 @@ use super::{
 use crate::Error;
 
 /// Which HTTP requests a rule matches, as it was written.
-#[derive(Clone, Debug, Default, Hash)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Scope {
     pub(crate) paths: Vec<String>,
     pub(crate) exempt_paths: Vec<String>,

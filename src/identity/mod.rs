@@ -3,8 +3,6 @@
 mod case;
 mod convert;
 mod hash;
-#[cfg(feature = "sidecar")]
-mod reveal;
 
 use std::{
     fmt,
@@ -129,7 +127,7 @@ impl Key {
     }
 
     /// What a joined key was made of.
-    fn parts(&self) -> impl Iterator<Item = Self> {
+    pub(crate) fn parts(&self) -> impl Iterator<Item = Self> {
         let mut rest = self.content();
         std::iter::from_fn(move || {
             let kind = Kind::ALL.get(usize::from(*rest.split_off_first()?))?;

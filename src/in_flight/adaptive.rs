@@ -15,6 +15,9 @@ const FIRST_CAP: f64 = 16.0;
 const MIN_SAMPLES: u64 = 60;
 const WINDOWS_PER_PROBE: u32 = 40;
 
+/// The cap may be too high when a baseline is first taken, so the probe after that comes early.
+const EARLY_PROBE: u32 = WINDOWS_PER_PROBE - 4;
+
 /// This many windows over target in a row suggest slower work rather than a queue.
 const MISSES_PER_PROBE: u32 = 4;
 const SIGNAL_EVERY: Micros = 100_000;
@@ -25,11 +28,20 @@ pub(super) struct Controller {
     /// The cap before the last change. Critical requests keep it while the excess drains.
     previous_cap: f64,
     baseline: Option<f64>,
+    /// The first window of those that have been over target in a row.
+    first_miss: Option<Miss>,
     probing: bool,
     windows_since_probe: u32,
     misses: u32,
     window: Window,
     next_signal: Micros,
+}
+
+#[derive(Clone, Copy)]
+struct Miss {
+    cap: f64,
+    in_flight: f64,
+    latency: f64,
 }
 
 #[derive(Default)]
@@ -51,9 +63,9 @@ impl Controller {
             cap,
             previous_cap: cap,
             baseline: None,
+            first_miss: None,
             probing: false,
-            // The first cap may itself be too high, so the first probe comes early.
-            windows_since_probe: WINDOWS_PER_PROBE - 4,
+            windows_since_probe: EARLY_PROBE,
             misses: 0,
             window: Window::default(),
             next_signal: 0,
@@ -97,7 +109,24 @@ impl Controller {
         Some(self.close_window(mean))
     }
 
+    /// Whether a latency of `mean` comes from slower requests than the baseline's, and not from a queue.
+    fn is_slower_work(&self, mean: f64, in_flight: f64) -> bool {
+        // A request cannot have waited for more others than were in flight.
+        let is_beyond_a_queue = (self.baseline).is_some_and(|it| mean > TOLERANCE * it * in_flight);
+        let cuts_did_nothing = self.first_miss.is_some_and(|first| {
+            in_flight <= 0.75 * first.in_flight && (0.9..1.1).contains(&(mean / first.latency))
+        });
+        !self.probing && (is_beyond_a_queue || cuts_did_nothing)
+    }
+
     fn close_window(&mut self, mean: f64) -> f64 {
+        let in_flight = self.cap.min(self.window.peak_in_flight.max(1) as f64);
+        if self.is_slower_work(mean, in_flight) {
+            // This window may mix both kinds of work, so the next one gives the baseline.
+            (self.baseline, self.misses, self.windows_since_probe) = (None, 0, EARLY_PROBE);
+            self.cap = self.first_miss.take().map_or(self.cap, |first| first.cap);
+            return self.scale(1.0);
+        }
         let baseline = match self.baseline {
             Some(baseline) if !self.probing => baseline.min((baseline + mean) / 2.0),
             _ => mean,
@@ -105,10 +134,17 @@ impl Controller {
         self.baseline = Some(baseline);
         if self.probing {
             (self.probing, self.windows_since_probe, self.misses) = (false, 0, 0);
+            self.first_miss = None;
             return self.scale(1.0);
         }
         let load = mean / (TOLERANCE * baseline);
         self.misses = if load > 1.1 { self.misses + 1 } else { 0 };
+        let miss = Miss {
+            cap: self.cap,
+            in_flight,
+            latency: mean,
+        };
+        self.first_miss = (self.misses > 0).then(|| self.first_miss.unwrap_or(miss));
         self.windows_since_probe = self.windows_since_probe.saturating_add(1);
         // Halving the cap only empties the queue if the cap binds and the queue is short.
         self.probing = self.window.refused

@@ -9,7 +9,7 @@ use std::{
 use crate::Priority;
 
 /// What a line needs to know of a request.
-pub(super) trait InLine: Clone {
+pub(super) trait Ranked: Clone {
     fn lane(&self) -> u64;
     fn priority(&self) -> Priority;
     fn rank(&self) -> f64;
@@ -31,14 +31,14 @@ type Turn = (Reverse<Priority>, u64, Arrival);
 pub(super) type Arrival = u64;
 
 struct Lane<D> {
-    waiters: BTreeMap<Arrival, Waiter<D>>,
+    waiters: BTreeMap<Arrival, Entry<D>>,
     /// `None` while it is not in the order.
     turn: Option<Turn>,
     backlog: Backlog,
 }
 
-pub(super) struct Waiter<D> {
-    demand: D,
+pub(super) struct Entry<D> {
+    claim: D,
     pub(super) waker: Option<Waker>,
 }
 
@@ -49,7 +49,7 @@ pub(crate) struct Backlog {
     pub(crate) weight: u64,
 }
 
-impl<D: InLine> Line<D> {
+impl<D: Ranked> Line<D> {
     pub(super) fn new() -> Self {
         Self {
             order: BTreeMap::new(),
@@ -62,9 +62,9 @@ impl<D: InLine> Line<D> {
         self.lanes.is_empty()
     }
 
-    pub(super) fn join(&mut self, arrival: Arrival, demand: &D) {
-        let (cost, weight) = demand.backlog();
-        let lane = self.lanes.entry(demand.lane()).or_insert_with(|| Lane {
+    pub(super) fn join(&mut self, arrival: Arrival, claim: &D) {
+        let (cost, weight) = claim.backlog();
+        let lane = self.lanes.entry(claim.lane()).or_insert_with(|| Lane {
             waiters: BTreeMap::new(),
             turn: None,
             backlog: Backlog::default(),
@@ -75,32 +75,29 @@ impl<D: InLine> Line<D> {
         }
         lane.backlog.cost += cost;
         self.total.cost += cost;
-        let waiter = Waiter {
-            demand: demand.clone(),
+        let waiter = Entry {
+            claim: claim.clone(),
             waker: None,
         };
         lane.waiters.insert(arrival, waiter);
-        self.rerank(demand.lane());
+        self.rerank(claim.lane());
     }
 
     /// The waiter whose turn it is.
     pub(super) fn first(&self) -> Option<(Arrival, &D)> {
         let (&(.., arrival), lane) = self.order.first_key_value()?;
-        Some((
-            arrival,
-            &self.lanes.get(lane)?.waiters.get(&arrival)?.demand,
-        ))
+        Some((arrival, &self.lanes.get(lane)?.waiters.get(&arrival)?.claim))
     }
 
-    pub(super) fn find(&mut self, lane: u64, arrival: Arrival) -> Option<&mut Waiter<D>> {
+    pub(super) fn find(&mut self, lane: u64, arrival: Arrival) -> Option<&mut Entry<D>> {
         self.lanes.get_mut(&lane)?.waiters.get_mut(&arrival)
     }
 
     /// [`rerank`](Self::rerank) must follow.
-    pub(super) fn remove(&mut self, lane: u64, arrival: Arrival) -> Option<Waiter<D>> {
+    pub(super) fn remove(&mut self, lane: u64, arrival: Arrival) -> Option<Entry<D>> {
         let lane = self.lanes.get_mut(&lane)?;
         let waiter = lane.waiters.remove(&arrival)?;
-        let (cost, _) = waiter.demand.backlog();
+        let (cost, _) = waiter.claim.backlog();
         lane.backlog.cost -= cost;
         self.total.cost -= cost;
         Some(waiter)
@@ -114,8 +111,8 @@ impl<D: InLine> Line<D> {
         if let Some(turn) = lane.turn {
             self.order.remove(&turn);
         }
-        if let Some((&arrival, Waiter { demand, .. })) = lane.waiters.first_key_value() {
-            let turn = (Reverse(demand.priority()), demand.rank().to_bits(), arrival);
+        if let Some((&arrival, Entry { claim, .. })) = lane.waiters.first_key_value() {
+            let turn = (Reverse(claim.priority()), claim.rank().to_bits(), arrival);
             lane.turn = Some(turn);
             self.order.insert(turn, id);
         } else {

@@ -8,7 +8,7 @@ mod permit;
 use std::{fmt, ops::RangeInclusive, sync::Arc};
 
 pub(crate) use self::{
-    occupancy::{Demand, Occupancy},
+    occupancy::{CapClaim, Occupancy},
     permit::Permit,
 };
 

@@ -11,11 +11,11 @@ use smallvec::SmallVec;
 use super::{
     InFlight,
     adaptive::Controller,
-    line::{Arrival, InLine, Line},
+    line::{Arrival, Line, Ranked},
 };
 use crate::{
     Clock, Overload, Priority,
-    fair::{CapShares, QuotaShares, Room, Stake, Tenant},
+    fair::{CapShares, QuotaShares, Room, ShareClaim, Tenant},
     sync::lock,
 };
 
@@ -27,6 +27,8 @@ pub(crate) struct Occupancy {
     pub(super) keys: Arc<Mutex<Keys>>,
     pub(super) controller: Option<Arc<Mutex<Controller>>>,
     shares: Shares,
+    /// How many rules of its name it comes after.
+    generation: u64,
 }
 
 /// What ranks tenants.
@@ -49,13 +51,13 @@ pub(super) struct Keys {
 #[derive(Default)]
 struct Places {
     held: u64,
-    /// With the rule of the latest arrival, so that a new cap applies to those who already wait.
-    line: Option<Box<(Line<Demand>, Arc<Occupancy>)>>,
+    /// With the newest rule that it has seen, so that a new cap applies to those who already wait.
+    line: Option<Box<(Line<CapClaim>, Arc<Occupancy>)>>,
 }
 
 /// What a request asks of a cap.
 #[derive(Clone)]
-pub(crate) struct Demand {
+pub(crate) struct CapClaim {
     pub(crate) occupancy: Arc<Occupancy>,
     pub(crate) key: u64,
     /// How much of the cap it takes.
@@ -67,7 +69,7 @@ pub(crate) struct Demand {
     pub(crate) clock: Clock,
 }
 
-/// Where a demand stands. A permit must be made of it, to undo that.
+/// Where a claim stands. A permit must be made of it, to undo that.
 #[derive(Clone, Copy)]
 pub(super) enum Entered {
     Placed,
@@ -104,7 +106,20 @@ impl Occupancy {
             keys: previous.map(|it| it.keys.clone()).unwrap_or_default(),
             controller,
             shares: previous.map_or_else(|| Shares::Cap(Arc::default()), |it| it.shares.clone()),
+            generation: previous.map_or(0, |it| it.generation + 1),
         }
+    }
+
+    /// Puts the requests that wait under the rule that this one replaces under this cap.
+    pub(crate) fn take_over(self: &Arc<Self>) {
+        let mut wakers = Wakers::default();
+        for places in lock(&self.keys).places.values_mut() {
+            if let Some(line) = &mut places.line {
+                line.1 = self.clone();
+                wakers.0.extend(places.hand_out().0);
+            }
+        }
+        wakers.wake();
     }
 
     /// A fixed cap whose line is ranked by a quota's `shares`.
@@ -120,24 +135,24 @@ impl Occupancy {
         (*self.cap.range.end()).into()
     }
 
-    /// Whether `demand` can have its places now, beside those `held`.
-    fn fits(&self, demand: &Demand, held: u64) -> bool {
+    /// Whether `claim` can have its places now, beside those `held`.
+    fn fits(&self, claim: &CapClaim, held: u64) -> bool {
         let mut controller = self.controller.as_deref().map(lock);
-        let cap = (controller.as_ref()).map_or(self.max(), |it| it.cap_for(demand.priority));
-        let reserve = demand.overload.reserve_for(demand.priority, cap);
+        let cap = (controller.as_ref()).map_or(self.max(), |it| it.cap_for(claim.priority));
+        let reserve = claim.overload.reserve_for(claim.priority, cap);
         // Anything that can fit at all passes an idle key.
-        let free = (cap - reserve).max(demand.places).saturating_sub(held);
-        let fits = match demand.cap_shares() {
-            Some((shares, stake)) => {
-                let overload = &demand.overload;
+        let free = (cap - reserve).max(claim.places).saturating_sub(held);
+        let fits = match claim.cap_shares() {
+            Some((shares, share)) => {
+                let overload = &claim.overload;
                 let room = Room {
                     cap,
                     held,
                     overload,
                 };
-                shares.allows(&stake, &room, free, demand.clock.micros())
+                shares.allows(&share, &room, free, claim.clock.micros())
             }
-            None => demand.places <= free,
+            None => claim.places <= free,
         };
         if let Some(controller) = &mut controller {
             controller.arrived(held, fits);
@@ -146,7 +161,7 @@ impl Occupancy {
     }
 }
 
-impl Demand {
+impl CapClaim {
     /// Whether it could ever be admitted.
     pub(crate) fn can_fit(&self) -> bool {
         self.places <= self.occupancy.max()
@@ -172,7 +187,9 @@ impl Demand {
         }
         let (line, rule) =
             &mut **(places.line).get_or_insert_with(|| Box::new((Line::new(), occupancy.clone())));
-        *rule = occupancy.clone();
+        if rule.generation < occupancy.generation {
+            *rule = occupancy.clone();
+        }
         line.join(arrival, self);
         let wakers = places.hand_out();
         let is_waiting = keys.waiter(self, arrival).is_some();
@@ -191,8 +208,8 @@ impl Demand {
         keys.places.entry(self.key).or_default().take(self);
     }
 
-    pub(crate) fn stake(&self) -> Option<Stake> {
-        self.tenant.map(|(tenant, cost)| Stake {
+    pub(crate) fn share(&self) -> Option<ShareClaim> {
+        self.tenant.map(|(tenant, cost)| ShareClaim {
             limit: self.key,
             priority: self.priority,
             tenant,
@@ -200,28 +217,28 @@ impl Demand {
         })
     }
 
-    fn cap_shares(&self) -> Option<(&CapShares, Stake)> {
+    fn cap_shares(&self) -> Option<(&CapShares, ShareClaim)> {
         match &self.occupancy.shares {
-            Shares::Cap(shares) => Some((shares, self.stake()?)),
+            Shares::Cap(shares) => Some((shares, self.share()?)),
             Shares::Quota(_) => None,
         }
     }
 }
 
-impl InLine for Demand {
+impl Ranked for CapClaim {
     fn priority(&self) -> Priority {
         self.priority
     }
 
     fn lane(&self) -> u64 {
-        (self.stake()).map_or(self.priority as u64, |stake| stake.account())
+        (self.share()).map_or(self.priority as u64, |share| share.account())
     }
 
     fn rank(&self) -> f64 {
-        self.stake()
-            .map_or(0.0, |stake| match &self.occupancy.shares {
-                Shares::Cap(shares) => shares.rank(&stake),
-                Shares::Quota(shares) => shares.rank(&stake),
+        self.share()
+            .map_or(0.0, |share| match &self.occupancy.shares {
+                Shares::Cap(shares) => shares.rank(&share),
+                Shares::Quota(shares) => shares.rank(&share),
             })
     }
 
@@ -231,41 +248,41 @@ impl InLine for Demand {
 }
 
 impl Keys {
-    pub(super) fn line(&mut self, key: u64) -> Option<&mut Line<Demand>> {
+    pub(super) fn line(&mut self, key: u64) -> Option<&mut Line<CapClaim>> {
         Some(&mut self.places.get_mut(&key)?.line.as_mut()?.0)
     }
 
     /// Where a request's waker goes, if it still waits.
     pub(super) fn waiter(
         &mut self,
-        demand: &Demand,
+        claim: &CapClaim,
         arrival: Arrival,
     ) -> Option<&mut Option<Waker>> {
-        Some(&mut self.line(demand.key)?.find(demand.lane(), arrival)?.waker)
+        Some(&mut self.line(claim.key)?.find(claim.lane(), arrival)?.waker)
     }
 
     /// Takes a request out of the line, or else frees its places.
-    pub(super) fn leave(&mut self, demand: &Demand, arrival: Option<Arrival>) -> Wakers {
-        let Some(places) = self.places.get_mut(&demand.key) else {
+    pub(super) fn leave(&mut self, claim: &CapClaim, arrival: Option<Arrival>) -> Wakers {
+        let Some(places) = self.places.get_mut(&claim.key) else {
             return Wakers::default();
         };
         let mut line = places.line.as_mut().map(|line| &mut line.0);
         let waiter = (line.as_mut().zip(arrival))
-            .and_then(|(line, arrival)| line.remove(demand.lane(), arrival));
+            .and_then(|(line, arrival)| line.remove(claim.lane(), arrival));
         if waiter.is_none() {
-            if let Some((shares, stake)) = demand.cap_shares() {
-                shares.leave(&stake, places.held);
+            if let Some((shares, share)) = claim.cap_shares() {
+                shares.leave(&share, places.held);
             }
-            places.held -= demand.places;
+            places.held -= claim.places;
         }
         if let Some(line) = line {
-            line.rerank(demand.lane());
+            line.rerank(claim.lane());
         }
         let mut wakers = places.hand_out();
         // Dropping a waker can drop its task, and with that another permit.
         wakers.0.extend(waiter.and_then(|waiter| waiter.waker));
         if places.held == 0 {
-            self.places.remove(&demand.key);
+            self.places.remove(&claim.key);
         }
         wakers
     }
@@ -277,10 +294,10 @@ impl Keys {
 }
 
 impl Places {
-    fn take(&mut self, demand: &Demand) {
-        self.held += demand.places;
-        if let Some((shares, stake)) = demand.cap_shares() {
-            shares.enter(&stake);
+    fn take(&mut self, claim: &CapClaim) {
+        self.held += claim.places;
+        if let Some((shares, share)) = claim.cap_shares() {
+            shares.enter(&share);
         }
     }
 

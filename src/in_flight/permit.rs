@@ -6,15 +6,15 @@ use std::{
 };
 
 use super::{
-    line::{Arrival, Backlog, InLine},
-    occupancy::{Demand, Entered, Occupancy},
+    line::{Arrival, Backlog, Ranked},
+    occupancy::{CapClaim, Entered, Occupancy},
 };
 use crate::{sync::lock, telemetry, time::Micros};
 
 /// Dropping it, for whatever reason, passes the place on. That holds too for a place that was handed to
 /// a waiter which never woke.
 pub(crate) struct Permit {
-    demand: Demand,
+    claim: CapClaim,
     /// `None` once it is known to have its place.
     arrival: Option<Arrival>,
     /// For an adaptive cap: when the request was admitted.
@@ -23,7 +23,7 @@ pub(crate) struct Permit {
     is_timed: AtomicBool,
 }
 
-impl Demand {
+impl CapClaim {
     /// A permit, if there is room. If not, and it `may_wait`, one that [waits](Permit::is_waiting).
     pub(crate) fn enter(self, may_wait: bool) -> Option<Permit> {
         let entered = self.arrive(may_wait)?;
@@ -38,9 +38,9 @@ impl Demand {
 }
 
 impl Permit {
-    fn new(demand: Demand, entered: Entered) -> Self {
+    fn new(claim: CapClaim, entered: Entered) -> Self {
         Self {
-            demand,
+            claim,
             arrival: match entered {
                 Entered::Placed => None,
                 Entered::Waiting(arrival) => Some(arrival),
@@ -50,8 +50,8 @@ impl Permit {
         }
     }
 
-    pub(crate) fn demand(&self) -> &Demand {
-        &self.demand
+    pub(crate) fn claim(&self) -> &CapClaim {
+        &self.claim
     }
 
     pub(crate) fn is_waiting(&self) -> bool {
@@ -61,8 +61,8 @@ impl Permit {
     /// Ready when it has its place.
     pub(crate) fn poll_place(&mut self, cx: &Context<'_>) -> Poll<()> {
         if let Some(arrival) = self.arrival {
-            let mut keys = lock(&self.demand.occupancy.keys);
-            if let Some(waker) = keys.waiter(&self.demand, arrival) {
+            let mut keys = lock(&self.claim.occupancy.keys);
+            if let Some(waker) = keys.waiter(&self.claim, arrival) {
                 let replaced = waker.replace(cx.waker().clone());
                 drop((keys, replaced));
                 return Poll::Pending;
@@ -74,17 +74,19 @@ impl Permit {
 
     /// What its tenant has waiting, and what all have.
     pub(crate) fn backlog(&self) -> (Backlog, Backlog) {
-        let mut keys = lock(&self.demand.occupancy.keys);
-        let line = keys.line(self.demand.key);
-        (line.map(|line| line.backlog(self.demand.lane()))).unwrap_or_default()
+        let mut keys = lock(&self.claim.occupancy.keys);
+        let line = keys.line(self.claim.key);
+        (line.map(|line| line.backlog(self.claim.lane()))).unwrap_or_default()
     }
 
-    /// Called when every wait is over, so that none counts as the service's latency.
+    /// Called when every wait for a rule is over, so that none counts as the service's latency.
     pub(crate) fn start_timer(&mut self) {
-        let Demand {
+        let CapClaim {
             occupancy, clock, ..
-        } = &self.demand;
-        self.started = occupancy.controller.as_ref().map(|_| clock.micros());
+        } = &self.claim;
+        if occupancy.controller.is_some() {
+            self.started.get_or_insert_with(|| clock.micros());
+        }
     }
 
     /// Reports the request's latency to an adaptive cap. `served` is false for a failure.
@@ -95,14 +97,14 @@ impl Permit {
             controller,
             keys,
             ..
-        } = &*self.demand.occupancy;
+        } = &*self.claim.occupancy;
         let (Some(controller), Some(started)) = (controller, self.started) else {
             return;
         };
         if self.is_timed.swap(true, Ordering::Relaxed) {
             return;
         }
-        let now = self.demand.clock.micros();
+        let now = self.claim.clock.micros();
         let changed = match &cap.signal {
             None => lock(controller).observe(now.saturating_sub(started), served),
             Some(load) => {
@@ -113,7 +115,7 @@ impl Permit {
         };
         if let Some(cap) = changed {
             telemetry::in_flight_cap(rule, cap);
-            let wakers = lock(keys).refill(self.demand.key);
+            let wakers = lock(keys).refill(self.claim.key);
             wakers.wake();
         }
     }
@@ -121,7 +123,7 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let wakers = lock(&self.demand.occupancy.keys).leave(&self.demand, self.arrival);
+        let wakers = lock(&self.claim.occupancy.keys).leave(&self.claim, self.arrival);
         wakers.wake();
         if !std::thread::panicking() {
             self.stop_timer(false);

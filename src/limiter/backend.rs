@@ -26,7 +26,7 @@ pub(crate) struct Backend {
     /// Stands in for the store. It is made at the first failure.
     local: OnceLock<MemoryStore>,
     pub(crate) clock: Clock,
-    pub(crate) waiters: Waiters,
+    pub(crate) waiters: Arc<Waiters>,
 }
 
 impl Backend {
@@ -127,7 +127,7 @@ impl Backend {
         (answer.resolve().await).map_err(|error| Error::new(format!("the store failed: {error}")))
     }
 
-    /// Sends refunds and the like to whoever made the verdict.
+    /// Sends a correction, such as a refund, to whoever made the charge. Every correction goes this way.
     pub(crate) fn correct(self: &Arc<Self>, source: Source, charges: &[Charge]) -> Answer {
         match source {
             _ if charges.is_empty() => Answer::ready(Ok(Verdict::default())),
@@ -135,11 +135,6 @@ impl Backend {
             Source::Local => Answer::ready(Ok(self.decide_locally(charges))),
             _ => self.apply(charges, Fallback::Closed),
         }
-    }
-
-    /// [`correct`](Self::correct), with no wait for the answer.
-    pub(crate) fn correct_detached(self: &Arc<Self>, source: Source, charges: &[Charge]) {
-        self.correct(source, charges).detach();
     }
 
     fn apply(self: &Arc<Self>, charges: &[Charge], fallback: Fallback) -> Answer {

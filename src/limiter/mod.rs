@@ -1,16 +1,12 @@
 //! Limiting without HTTP, and what a layer has in common with that.
 
 mod backend;
-mod booking;
+mod reservation;
 mod waiters;
 
-use std::{fmt, slice, sync::Arc, time::Duration};
+use std::{fmt, future::poll_fn, sync::Arc, time::Duration};
 
-pub(crate) use self::{
-    backend::Backend,
-    booking::{Booked, Booking},
-    waiters::Position,
-};
+pub(crate) use self::{backend::Backend, reservation::Reservation, waiters::Seat};
 use crate::{
     Clock, Decision, Error, Key, MemoryStore, OnFailure, Overload, Priority, Quota, Reason,
     Refusal,
@@ -259,41 +255,30 @@ impl<S: Store + Clone> Limiter<S> {
     pub async fn acquire(&self, key: impl Into<Key>, cost: u64, max_wait: Duration) -> Decision {
         let overload = Overload::delay(max_wait);
         let mut charge = self.charge(key.into(), cost, &overload, Priority::default());
-        self.backend.waiters.curb(slice::from_mut(&mut charge.step));
-        let charges = [charge];
-        let Ok(verdict) = self.backend.decide(&charges).resolve().await else {
-            return Decision::TRY_SOON;
-        };
-        let decision = verdict.decision().unwrap_or(Decision::TRY_SOON);
-        if decision.delay == 0 {
-            return decision;
+        let mut reservation = Reservation::new(&self.backend);
+        if !(reservation.may_book() || reservation.find_seat(&charge.step))
+            && let Action::Take(take) = &mut charge.step.action
+        {
+            take.forbid_waiting();
         }
-        let booked = Booked {
-            backend: &self.backend,
-            charges: &charges,
-            outcomes: &verdict.outcomes,
-            source: verdict.source,
-        };
-        let Some(booking) = Booking::new(&booked) else {
-            return decision.turned_away();
-        };
-        let mut waiter = Waiter(booking, booked);
-        waiter.0.wait(&self.backend).await;
-        decision.after_waiting(decision.delay)
+        let charges = vec![charge];
+        let answer = self.backend.decide(&charges);
+        reservation.expect(charges, answer.into_future());
+        let answer = poll_fn(|cx| reservation.poll_answer(cx)).await;
+        let decision = (answer.ok().and_then(|it| it.decision())).unwrap_or(Decision::TRY_SOON);
+        if decision.delay > 0 {
+            self.backend.clock.timer(decision.delay).await;
+        }
+        reservation.keep();
+        Decision {
+            reset_after: decision.reset_after.saturating_sub(decision.delay),
+            ..decision
+        }
     }
 
     fn charge(&self, key: Key, cost: u64, overload: &Overload, priority: Priority) -> Charge {
         let take = Take::new(cost, &self.quota, overload, priority);
         Charge::new(&self.rule, key, 0, self.quota, Action::Take(take))
-    }
-}
-
-/// Gives the slot back if `acquire` is dropped.
-struct Waiter<'a>(Booking, Booked<'a>);
-
-impl Drop for Waiter<'_> {
-    fn drop(&mut self) {
-        self.0.abandon(&self.1);
     }
 }
 

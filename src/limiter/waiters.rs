@@ -1,161 +1,156 @@
-//! Who is waiting: the cap on waiters, and slots that were abandoned out of turn.
+//! The bound on requests that wait, and slots that were left out of turn.
 
 use std::{
     collections::{BTreeMap, HashMap},
     sync::{
-        Mutex,
+        Arc, Mutex,
         atomic::{AtomicUsize, Ordering},
     },
 };
 
-use crate::{
-    store::{Action, Charge, Source, Step},
-    sync::lock,
-    telemetry,
-};
+use super::reservation::Held;
+use crate::{sync::lock, telemetry};
 
-/// A key gets another place only while it holds fewer than are free. So one key takes at most half
-/// of the places, and the last goes only to a key that has none.
+/// A request needs a [`Seat`] to wait. A key gets another only while it has fewer than are free. So one
+/// key takes at most half of the seats, and the last goes only to a key that has none.
 pub(crate) struct Waiters {
     max: usize,
-    /// Written under the lock. Relaxed: reads outside it are hints, which `join` checks again.
+    /// Seats, and requests that are [expected](Self::expect). Relaxed: it guards no other memory.
     taken: AtomicUsize,
     queues: Mutex<HashMap<u64, Queue>>,
 }
 
-/// The waiters of one rule and key.
+/// The seats of one rule and key.
 #[derive(Default)]
 struct Queue {
     arrivals: u64,
-    /// By order of arrival. `Some` once abandoned: the slot can be given back if all behind it are
-    /// abandoned too.
-    places: BTreeMap<u64, Option<Box<Cancellation>>>,
+    /// By order of arrival. A request that has left keeps its seat, with its slots in it, until all who
+    /// are behind it have left too. The seat of one that still waits holds nothing.
+    seats: BTreeMap<u64, Vec<Held>>,
 }
 
-/// The steps that give back a slot, and who must be sent them.
-type Cancellation = (Source, Vec<Charge>);
-
-/// Where one waiter stands. It must be handed back, to `leave` or `abandon`.
-pub(crate) struct Position {
+/// One request's right to wait, until it is dropped.
+pub(crate) struct Seat {
+    waiters: Arc<Waiters>,
     queue: u64,
-    arrival: u64,
+    /// `None` once it has been abandoned.
+    arrival: Option<u64>,
 }
+
+/// Keeps a seat free for a request whose answer from the store may be a slot, until it is dropped.
+pub(super) struct Expected(Arc<Waiters>);
 
 impl Waiters {
     pub(super) const DEFAULT_MAX: usize = 32_768;
 
-    pub(super) fn new(max: usize) -> Self {
-        Self {
+    pub(super) fn new(max: usize) -> Arc<Self> {
+        Arc::new(Self {
             max,
             taken: AtomicUsize::new(0),
             queues: Mutex::default(),
-        }
+        })
     }
 
     pub(super) fn max(&self) -> usize {
         self.max
     }
 
-    /// Stops steps that would find no place to wait from booking a slot at all.
+    /// Whether some key may find no seat. A request must then have one before it books a slot, because
+    /// a slot cannot always be given back.
     #[inline]
-    pub(crate) fn curb(&self, steps: &mut [Step]) {
-        if self.taken.load(Ordering::Relaxed) >= self.max / 2 {
-            self.curb_crowded(steps);
-        }
+    pub(crate) fn are_crowded(&self) -> bool {
+        self.taken.load(Ordering::Relaxed) >= self.max / 2
     }
 
-    #[cold]
-    fn curb_crowded(&self, steps: &mut [Step]) {
-        let may_wait = |step: &Step| step.take().is_some_and(|take| take.max_wait > 0);
-        for step in steps.iter_mut().filter(|step| may_wait(step)) {
-            if !self.has_room(lock(&self.queues).get(&step.rule_and_key()))
-                && let Action::Take(take) = &mut step.action
-            {
-                // Not 0, which would make a shaper a policer.
-                take.max_wait = 1;
-                // The lack of a place is no reason to block the client.
-                take.block = 0;
-            }
-        }
+    pub(super) fn expect(self: &Arc<Self>) -> Expected {
+        self.taken.fetch_add(1, Ordering::Relaxed);
+        Expected(self.clone())
     }
 
-    /// `id` stands in for the rule and the key.
-    pub(crate) fn join(&self, id: u64) -> Option<Position> {
+    /// A seat, if there is one for `queue`, which stands in for the rule and the key.
+    pub(crate) fn find_seat(self: &Arc<Self>, queue: u64) -> Option<Seat> {
+        self.seat_within(queue, self.max)
+    }
+
+    /// A seat for a request that booked its slot while there was no crowd.
+    pub(super) fn add_seat(self: &Arc<Self>, queue: u64) -> Option<Seat> {
+        self.seat_within(queue, usize::MAX)
+    }
+
+    fn seat_within(self: &Arc<Self>, id: u64, max: usize) -> Option<Seat> {
         let mut queues = lock(&self.queues);
-        if !self.has_room(queues.get(&id)) {
+        let own = queues.get(&id).map_or(0, |queue| queue.seats.len());
+        if own + self.taken.load(Ordering::Relaxed) >= max {
             return None;
         }
         let queue = queues.entry(id).or_default();
         queue.arrivals += 1;
-        queue.places.insert(queue.arrivals, None);
+        let arrival = queue.arrivals;
+        queue.seats.insert(arrival, Vec::new());
         self.taken.fetch_add(1, Ordering::Relaxed);
-        let position = Position {
-            queue: id,
-            arrival: queue.arrivals,
-        };
         drop(queues);
         telemetry::waiters(1);
-        Some(position)
+        Some(Seat {
+            waiters: self.clone(),
+            queue: id,
+            arrival: Some(arrival),
+        })
     }
+}
 
-    fn has_room(&self, queue: Option<&Queue>) -> bool {
-        queue.map_or(0, |queue| queue.places.len()) + self.taken.load(Ordering::Relaxed) < self.max
-    }
-
-    /// The request goes, so the slots abandoned before it can never be the last.
-    pub(crate) fn leave(&self, Position { queue, arrival }: Position) {
-        self.vacate(queue, |places| {
-            let stranded: Vec<u64> = (places.range(..arrival))
-                .filter(|(_, cancellation)| cancellation.is_some())
-                .map(|(&arrival, _)| arrival)
-                .collect();
-            for arrival in stranded.iter().chain([&arrival]) {
-                places.remove(arrival);
-            }
-        });
-    }
-
-    /// The request will not go, and `ordered` must wait for those behind it to be cancelled. Returns
-    /// what can be cancelled now, last first.
-    pub(super) fn abandon(
-        &self,
-        Position { queue, arrival }: Position,
-        source: Source,
-        ordered: Vec<Charge>,
-    ) -> Vec<Cancellation> {
+impl Seat {
+    /// Leaves before the request's `slots` have come. A bucket or a window can take back only its last
+    /// slot, so they stay until those behind them are left too. Returns what can go back now, last first.
+    pub(super) fn abandon(mut self, slots: Vec<Held>) -> Vec<Vec<Held>> {
         let mut due = Vec::new();
-        self.vacate(queue, |places| {
-            if ordered.is_empty() {
-                places.remove(&arrival);
-            } else {
-                places.insert(arrival, Some(Box::new((source, ordered))));
+        self.vacate(|seats, arrival| {
+            if !slots.is_empty() {
+                seats.insert(arrival, slots);
             }
-            while let Some(last) = places.last_entry().filter(|last| last.get().is_some()) {
-                due.extend(last.remove().map(|cancellation| *cancellation));
+            while let Some(last) = seats.last_entry().filter(|last| !last.get().is_empty()) {
+                due.push(last.remove());
             }
         });
         due
     }
 
-    fn vacate(
-        &self,
-        queue: u64,
-        update: impl FnOnce(&mut BTreeMap<u64, Option<Box<Cancellation>>>),
-    ) {
-        telemetry::waiters(-1);
-        let mut queues = lock(&self.queues);
-        let Some(Queue { places, .. }) = queues.get_mut(&queue) else {
+    fn vacate(&mut self, then: impl FnOnce(&mut BTreeMap<u64, Vec<Held>>, u64)) {
+        let Some(arrival) = self.arrival.take() else {
             return;
         };
-        let before = places.len();
-        update(places);
+        telemetry::waiters(-1);
+        let mut queues = lock(&self.waiters.queues);
+        let Some(Queue { seats, .. }) = queues.get_mut(&self.queue) else {
+            return;
+        };
+        let before = seats.len();
+        seats.remove(&arrival);
+        then(seats, arrival);
         // A request of higher priority may have gone from behind these already.
-        if places.values().rev().all(Option::is_some) {
-            places.clear();
+        if seats.values().rev().all(|slots| !slots.is_empty()) {
+            seats.clear();
         }
-        (self.taken).fetch_sub(before - places.len(), Ordering::Relaxed);
-        if places.is_empty() {
-            queues.remove(&queue);
+        (self.waiters.taken).fetch_sub(before - seats.len(), Ordering::Relaxed);
+        if seats.is_empty() {
+            queues.remove(&self.queue);
         }
+    }
+}
+
+/// The request's wait is over, so the slots that were left ahead of it can never be the last.
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.vacate(|seats, arrival| {
+            let ahead = seats.range(..arrival).filter(|(_, it)| !it.is_empty());
+            for stranded in ahead.map(|(&arrival, _)| arrival).collect::<Vec<_>>() {
+                seats.remove(&stranded);
+            }
+        });
+    }
+}
+
+impl Drop for Expected {
+    fn drop(&mut self) {
+        self.0.taken.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -100,6 +100,14 @@ impl Algorithm {
         matches!(self, Self::FixedWindow | Self::CalendarWindow)
     }
 
+    /// Whether it counts by windows that begin and end at set times.
+    pub(crate) const fn has_windows(self) -> bool {
+        matches!(
+            self,
+            Self::FixedWindow | Self::SlidingWindow | Self::CalendarWindow
+        )
+    }
+
     #[inline]
     pub(crate) const fn is_bucket(self) -> bool {
         matches!(self, Self::TokenBucket | Self::Gcra | Self::LeakyBucket)
@@ -275,7 +283,6 @@ impl Quota {
     }
 
     /// The most tokens that can be spent at once: a bucket's burst, or else the count.
-    #[doc(hidden)]
     #[inline]
     pub const fn capacity(&self) -> u64 {
         if self.algorithm.is_bucket() && self.count > 0 {
@@ -333,8 +340,7 @@ impl Quota {
         self
     }
 
-    /// The count and the period in words, without the algorithm.
-    #[doc(hidden)]
+    /// The count and the period in words, without the algorithm: `100 per minute`.
     pub fn rate(&self) -> impl fmt::Display + use<> {
         struct Rate(u32, (u64, &'static str));
         impl fmt::Display for Rate {

@@ -35,10 +35,7 @@ impl<R> ActiveRule<R> {
         layer: &Choices<R>,
     ) -> Self {
         let (options, choices) = (&rule.options, rule.choices.or(layer));
-        // A closure or a table can leave any request out, so such a rule has a scope of its own.
-        let is_selective = !rule.exempt.is_empty() || rule.cost.is_some() || rule.is_tiered();
-        let scope = (&options.scope, is_selective.then_some(&options.name));
-        let id = |name: &str| RuleId::scoped(namespace, name, scope);
+        let id = |name: &str| RuleId::new(namespace, name);
         let mut overload = choices.overload.unwrap_or_default();
         // The layer's delay does not reach a cap.
         if local.cap.is_some() && rule.choices.overload.is_none() {

@@ -3,15 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use http::response;
-use smallvec::SmallVec;
 
 use super::{Fair, Local, Options, Tier};
 use crate::{
     Key, Overload, Priority, Quota, Reason, RuleOutcome,
     algorithm::Take,
-    fair::{QuotaShares, Stake, Tenant},
+    fair::{QuotaShares, ShareClaim, Tenant},
     rule_outcome::Trial,
-    store::{Action, Charge, Outcome, Refund, RuleId, Step},
+    store::{Action, Charge, Outcome, RuleId, Step},
     telemetry::{self, RuleMetrics},
     time::Micros,
 };
@@ -27,7 +26,7 @@ pub(crate) struct Limit {
     pub(crate) local: Local,
     /// The longest pause that a provider can ask for. 0 ignores it.
     pub(crate) max_pause: Micros,
-    /// Whether the rule is done with a request once that is admitted.
+    /// Whether the rule only takes from its quotas, with nothing to do before that or after.
     pub(crate) is_plain: bool,
     /// How long a refusal shuts a key out. In shadow mode none does, so going live blocks no one.
     block: Micros,
@@ -61,6 +60,7 @@ impl Limit {
             local: local.clone(),
             max_pause,
             is_plain: local.cap.is_none()
+                && local.fair.is_none()
                 && !options.shadow
                 && options.adjust.is_none()
                 && max_pause == 0,
@@ -85,27 +85,45 @@ impl Limit {
         self.options.table.as_ref()?.get(key)
     }
 
-    /// What a request asks of `quota` under this rule.
+    /// What a request asks of `quota` under this rule. `has_receipt` says that a handler may correct the cost.
     #[inline]
-    pub(crate) fn take(&self, quota: &Quota, cost: u64, priority: Priority) -> Take {
+    pub(crate) fn take(
+        &self,
+        quota: &Quota,
+        cost: u64,
+        priority: Priority,
+        has_receipt: bool,
+    ) -> Take {
         Take {
             block: self.block,
             longest_block: self.block.max(self.max_pause),
-            refundable: self.options.adjust.is_some(),
+            obeys_pauses: self.max_pause > 0,
+            refundable: has_receipt || self.options.adjust.is_some(),
             ..Take::new(cost, quota, &self.overload, priority)
         }
     }
 
+    /// `take` on the counter of `key` for the rule's quota number `index`.
+    #[inline]
+    pub(crate) fn step(&self, key: &Key, index: u8, quota: &Quota, take: Take) -> Step {
+        let mut step = (self.id).step(key.fingerprint(), index, *quota, Action::Take(take));
+        // A shadow rule makes no request wait, so all of its quotas are charged at once.
+        if self.options.shadow {
+            step.group = step.fingerprint;
+        }
+        step
+    }
+
     /// What `step` asks of the tenant's share, if its quota is shared fairly.
     #[inline]
-    pub(crate) fn stake(
+    pub(crate) fn share(
         &self,
         tenant: Tenant,
         priority: Priority,
         step: &Step,
-    ) -> Option<(&Fair, Stake)> {
+    ) -> Option<(&Fair, ShareClaim)> {
         let fair = self.local.fair.as_ref()?;
-        let stake = Stake {
+        let share = ShareClaim {
             limit: step.fingerprint,
             // A quota tells priorities apart only when it sheds.
             priority: if self.overload.sheds() {
@@ -116,7 +134,7 @@ impl Limit {
             tenant,
             cost: step.cost().into(),
         };
-        QuotaShares::suit(&step.quota).then_some((fair, stake))
+        QuotaShares::suit(&step.quota).then_some((fair, share))
     }
 
     /// What a request that was charged `cost` turned out to cost. `None` if it was not served.
@@ -132,43 +150,6 @@ impl Limit {
         self.options.adjust.is_some() || self.max_pause > 0
     }
 
-    /// Gives back `cost` of a charge that this rule admitted with `outcome`.
-    pub(crate) fn refund(&self, quota: &Quota, cost: u32, outcome: &Outcome) -> Refund {
-        let mut refund = Refund::of(cost, outcome);
-        refund.others_may_wait = self.overload.max_wait > 0;
-        if outcome.blocked && quota.algorithm.is_bucket() {
-            // That time is the end of the block, and says nothing of when the charge drains.
-            refund.charged.whole_at = outcome.at;
-        }
-        // A charge made during a block did not cause it. And a provider's pause is kept as a block
-        // too, which no refund may lift.
-        if !outcome.blocked && self.max_pause == 0 {
-            refund.block = self.block;
-        }
-        refund
-    }
-
-    /// The takes of another rule's `steps`, as this rule would make them.
-    pub(crate) fn steps_like(
-        &self,
-        steps: &[Step],
-        key: &Key,
-        cost: u64,
-        priority: Priority,
-    ) -> SmallVec<[Step; 4]> {
-        let again = |step: &Step| {
-            let mut take = self.take(&step.quota, cost, priority);
-            take.refundable = step.take().is_some_and(|take| take.refundable);
-            (self.id).step(
-                key.fingerprint(),
-                step.index,
-                step.quota,
-                Action::Take(take),
-            )
-        };
-        steps.iter().map(again).collect()
-    }
-
     /// `action` on each counter that `key` can have. A tier may have more quotas than the rule.
     pub(crate) fn every_counter(&self, key: &Key, action: Action) -> Vec<Charge> {
         let charge =
@@ -182,25 +163,25 @@ impl Limit {
         match (&self.rehearsal, delay) {
             // That is counted instead.
             (Some(_), _) => {}
-            (None, Some(delay)) => self.admit(delay, priority),
-            (None, None) => drop(self.refuse(true, priority)),
+            (None, Some(delay)) => self.count_admission(delay, priority),
+            (None, None) => drop(self.count_refusal(true, priority)),
         }
         delay
     }
 
     /// Counts an admission after `delay`.
     #[inline]
-    pub(crate) fn admit(&self, delay: Micros, priority: Priority) {
+    pub(crate) fn count_admission(&self, delay: Micros, priority: Priority) {
         if delay == 0 {
             self.metrics
                 .count(&self.options.name, RuleOutcome::Allowed, priority);
         } else {
-            self.admit_later(delay, priority);
+            self.count_delay(delay, priority);
         }
     }
 
     #[cold]
-    fn admit_later(&self, delay: Micros, priority: Priority) {
+    fn count_delay(&self, delay: Micros, priority: Priority) {
         self.metrics
             .count(&self.options.name, RuleOutcome::Delayed, priority);
         if !self.options.shadow {
@@ -209,8 +190,8 @@ impl Limit {
     }
 
     /// Counts a refusal, and says how it reads.
-    pub(crate) fn refuse(&self, can_retry: bool, priority: Priority) -> Reason {
-        self.count_refusal(self.refusal(can_retry), priority);
+    pub(crate) fn count_refusal(&self, can_retry: bool, priority: Priority) -> Reason {
+        self.count(self.refusal(can_retry), priority);
         if self.sheds(can_retry) {
             Reason::Shed
         } else {
@@ -232,7 +213,7 @@ impl Limit {
     }
 
     /// Counts and logs a request that was not admitted.
-    pub(crate) fn count_refusal(&self, outcome: RuleOutcome, priority: Priority) {
+    pub(crate) fn count(&self, outcome: RuleOutcome, priority: Priority) {
         self.metrics.count(&self.options.name, outcome, priority);
         tracing::debug!(
             rule = self.options.name,

@@ -3,8 +3,6 @@
 mod active;
 mod check;
 mod choices;
-#[cfg(feature = "sidecar")]
-mod inspect;
 mod limit;
 mod live;
 mod local;
@@ -65,7 +63,7 @@ pub(crate) type Adjust = Arc<dyn Fn(&response::Parts, u64) -> u64 + Send + Sync>
 /// ```
 #[must_use]
 pub struct Rule<R = Parts> {
-    options: Options,
+    pub(crate) options: Options,
     key: Select<R, Option<Key>>,
     exempt: Vec<Select<R, bool>>,
     tier: Option<Select<R, Option<Tier>>>,
@@ -80,7 +78,7 @@ pub struct Rule<R = Parts> {
 pub(crate) struct Options {
     pub(crate) name: String,
     scope: Scope,
-    quotas: Vec<Quota>,
+    pub(crate) quotas: Vec<Quota>,
     in_flight: Option<InFlight>,
     pub(crate) table: Option<TierTable>,
     pub(crate) has_tier_closure: bool,
@@ -368,6 +366,21 @@ impl<R> Rule<R> {
     pub fn missing_key(mut self, missing_key: MissingKey) -> Self {
         self.choices.missing_key = Some(missing_key);
         self
+    }
+
+    /// The rule's name.
+    pub fn name(&self) -> &str {
+        &self.options.name
+    }
+
+    /// The rule's own quotas, in the order they were given. A cap on requests in flight has none.
+    pub fn quotas(&self) -> &[Quota] {
+        &self.options.quotas
+    }
+
+    /// Whether it is in [shadow mode](Self::shadow).
+    pub fn is_shadow(&self) -> bool {
+        self.options.shadow
     }
 
     fn is_tiered(&self) -> bool {

@@ -14,6 +14,7 @@ use crate::{
         filter::Filter,
         routes::{Matches, Routes},
     },
+    in_flight::Occupancy,
 };
 
 /// What a layer gives to its rules, and to any that replace them.
@@ -157,6 +158,10 @@ impl<R> Policy<R> {
 
     pub(crate) fn quotas(&self) -> impl Iterator<Item = &Quota> {
         self.rules().flat_map(|rule| &rule.options.quotas)
+    }
+
+    pub(crate) fn caps(&self) -> impl Iterator<Item = &Arc<Occupancy>> {
+        (self.rules.iter()).filter_map(|rule| rule.limit.local.cap.as_ref())
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<&ActiveRule<R>> {

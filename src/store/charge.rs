@@ -1,7 +1,7 @@
 //! What a store is asked to do.
 
 use std::{
-    hash::{BuildHasher, Hash, RandomState},
+    hash::{BuildHasher, RandomState},
     sync::{Arc, LazyLock},
 };
 
@@ -58,9 +58,9 @@ impl Charge {
         other
     }
 
-    /// The step that gives back this charge, which was admitted with `outcome` but will not run.
-    pub(crate) fn cancellation(&self, outcome: &Outcome) -> Self {
-        self.with(self.step.cancellation(outcome))
+    /// The charge that gives back `cost` of this one, which was made with `outcome`.
+    pub(crate) fn refund(&self, cost: u32, outcome: &Outcome) -> Self {
+        self.with(self.step.refund(cost, outcome))
     }
 }
 
@@ -72,8 +72,6 @@ pub(crate) struct RuleId {
     pub(crate) path: Box<str>,
     /// A keyed hash of the path.
     hash: u64,
-    /// The same for rules that apply to the same requests.
-    scope: u64,
 }
 
 impl RuleId {
@@ -81,10 +79,6 @@ impl RuleId {
     pub(crate) const DEFAULT_NAME: &str = "default";
 
     pub(crate) fn new(namespace: &str, name: &str) -> Arc<Self> {
-        Self::scoped(namespace, name, ())
-    }
-
-    pub(crate) fn scoped(namespace: &str, name: &str, scope: impl Hash) -> Arc<Self> {
         static RANDOM: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
         let encode = |text| utf8_percent_encode(text, ESCAPED);
@@ -92,7 +86,6 @@ impl RuleId {
         Arc::new(Self {
             name: name.into(),
             hash: RANDOM.hash_one(&path),
-            scope: RANDOM.hash_one(scope),
             path: path.into(),
         })
     }
@@ -108,7 +101,7 @@ impl RuleId {
     pub(crate) fn step(&self, key: u64, index: u8, quota: Quota, action: Action) -> Step {
         Step {
             fingerprint: (self.mix(key) ^ Step::offset(index)).max(1),
-            group: key.wrapping_add(self.scope),
+            group: key,
             index,
             quota,
             action,

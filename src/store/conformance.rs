@@ -190,7 +190,8 @@ impl Suite {
             booked.is_allowed() && booked.at > booked.now,
             "a request that may wait gets a later slot",
         )?;
-        self.one(patient.cancellation(&booked)).await?;
+        self.one(patient.refund(patient.step.cost(), &booked))
+            .await?;
         expect(
             self.one(patient).await?.at == booked.at,
             "a cancelled slot is handed out again",

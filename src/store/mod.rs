@@ -35,8 +35,6 @@
 //! `custom_store` example does.
 
 mod answer;
-#[cfg(feature = "sidecar")]
-mod bare;
 mod charge;
 pub mod conformance;
 mod encoding;
@@ -53,13 +51,11 @@ mod settle;
 pub(crate) mod sql;
 mod state;
 mod step;
-mod take;
+pub(crate) mod take;
 mod verdict;
 
 use std::{sync::Arc, time::Duration};
 
-#[cfg(feature = "sidecar")]
-pub(crate) use self::bare::Bare;
 pub use self::{
     answer::{Answer, StoreError},
     charge::Charge,

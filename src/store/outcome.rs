@@ -2,10 +2,10 @@
 
 use std::cmp::Reverse;
 
-use super::Mark;
+use super::{Mark, Step};
 use crate::{
     Decision, Quota,
-    algorithm::{Meter, Take},
+    algorithm::{Charged, Meter},
     rule_outcome::Trial,
     time::{Micros, NEVER},
 };
@@ -92,8 +92,14 @@ impl Outcome {
         (outcomes.iter().all(Self::is_allowed)).then(|| Self::longest_delay(outcomes))
     }
 
+    pub(crate) fn charged(&self) -> Charged {
+        Charged {
+            at: self.at,
+            whole_at: self.whole_at,
+        }
+    }
+
     /// The outcome as it would read `elapsed` later, if nothing else had changed.
-    #[cfg(feature = "redis")]
     pub(crate) fn later(self, elapsed: Micros) -> Self {
         Self {
             now: self.now + elapsed,
@@ -147,17 +153,17 @@ impl Nearest {
         }
     }
 
-    /// `take` gives what was asked for the outcome at an index.
+    /// `steps` are what was asked. Without them, the figures are for the counters as they stand.
     #[inline]
-    pub(crate) fn of<'a>(
-        outcomes: &[Outcome],
-        take: impl Fn(usize) -> Option<&'a Take>,
-    ) -> Option<Self> {
+    pub(crate) fn of(outcomes: &[Outcome], steps: &[Step]) -> Option<Self> {
         let each = |(index, outcome): (usize, &Outcome)| {
             let mut this = Self::new(outcome.decision(), outcome.whole_at);
-            if let Some(take) = take(index).filter(|take| take.cost > 1 || take.reserve > 0) {
-                let free = u64::from(outcome.remaining).saturating_sub(take.reserve);
-                this.requests_left = (free / take.cost.max(1)) as u32;
+            if let Some(step) = steps.get(index) {
+                let usable = step.usable(outcome);
+                (this.decision.remaining, this.requests_left) = (usable, usable);
+                if step.cost() > 1 {
+                    this.requests_left /= step.cost();
+                }
             }
             this
         };

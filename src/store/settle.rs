@@ -137,11 +137,10 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
     }
     match &step.action {
         Action::Take(take) => {
-            let find = |state: &State, until| Slot::find(&state.meter, quota, take, now, until);
             if state.blocked_until > now {
-                shorten_block(state, take, find(state, 0).at);
+                shorten_block(state, take, state.slot(quota, &take.of_one(), now).at);
             }
-            return find(state, state.blocked_until);
+            return Slot::find(&state.meter, quota, take, now, state.blocked_until);
         }
         Action::Inspect => {}
         &Action::Spend(cost) => state.charge(
@@ -162,7 +161,7 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
 }
 
 /// Ends a block sooner if the rule, as it is now, would not start one so long. Without the block,
-/// the request would fit at `fits_at`.
+/// one token would fit at `fits_at`.
 fn shorten_block(state: &mut State, take: &Take, fits_at: Micros) {
     if state.blocked_until > state.seen {
         state.blocked_until = match take.longest_block {

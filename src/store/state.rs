@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Mark, Outcome, Refund, take::Counter};
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Charged, Meter},
+    algorithm::{AnyMeter, Charged, Meter, Slot, Take},
     quota::Algorithm,
     time::{Micros, SECOND},
 };
@@ -202,6 +202,10 @@ impl State {
 }
 
 impl Counter for State {
+    fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot {
+        Slot::find(&self.meter, quota, take, now, 0)
+    }
+
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, refundable: bool) {
         self.meter.charge(quota, at, cost);
         let needs_mark = refundable && quota.algorithm.is_bucket() && self.mark == Mark::NONE;

@@ -1,9 +1,11 @@
 //! One action on one counter, as plain numbers.
 
+use std::cmp::Reverse;
+
 use super::{Mark, Outcome};
 use crate::{
     Quota,
-    algorithm::{Charged, Take},
+    algorithm::{self, Charged, Take},
     time::Micros,
 };
 
@@ -13,8 +15,7 @@ use crate::{
 pub(crate) struct Step {
     /// Stands in for the counter and the key. Never 0.
     pub(crate) fingerprint: u64,
-    /// The same for two steps if every request that is charged on one is charged on the other. Only
-    /// then may a wait for one book the other in the future, as no one else is held up by that.
+    /// Stands in for the key. A request waits for the quotas of one group one after another.
     pub(crate) group: u64,
     /// Which of the rule's quotas, counting from the one with the longest period.
     pub(crate) index: u8,
@@ -57,10 +58,7 @@ impl Refund {
     pub(crate) fn of(cost: u32, outcome: &Outcome) -> Self {
         Self {
             cost,
-            charged: Charged {
-                at: outcome.at,
-                whole_at: outcome.whole_at,
-            },
+            charged: outcome.charged(),
             mark: outcome.mark,
             others_may_wait: false,
             block: 0,
@@ -109,11 +107,58 @@ impl Step {
         matches!(self.action, Action::Inspect)
     }
 
-    /// The action that gives back this step, which was admitted with `outcome` but will not run.
-    pub(crate) fn cancellation(&self, outcome: &Outcome) -> Action {
-        Action::Refund(Refund {
-            others_may_wait: true,
-            ..Refund::of(self.cost(), outcome)
-        })
+    /// Whether a request's step at `first` is waited for before its step at `second`.
+    ///
+    /// A key's quotas are passed in turn, from the longest period to the shortest. A shorter one can
+    /// then only spread out what a longer one has let through, and none is booked for another's wait.
+    #[inline]
+    pub(crate) fn precedes(steps: &[Self], first: usize, second: usize) -> bool {
+        let rank = |at: usize| (Reverse(steps[at].quota.period), at);
+        steps[first].group == steps[second].group && rank(first) < rank(second)
+    }
+
+    /// Whether the step at `index` is left uncharged, because one that precedes it `waits`.
+    #[inline]
+    pub(crate) fn is_put_off(steps: &[Self], index: usize, waits: impl Fn(usize) -> bool) -> bool {
+        (0..steps.len()).any(|other| waits(other) && Self::precedes(steps, other, index))
+    }
+
+    /// The action that gives back `cost` of a charge on this counter, which was made with `outcome`.
+    pub(crate) fn refund(&self, cost: u32, outcome: &Outcome) -> Action {
+        let mut refund = Refund::of(cost, outcome);
+        if outcome.blocked && self.quota.algorithm.is_bucket() {
+            // That time is the end of the block, and says nothing of when the charge drains.
+            refund.charged.whole_at = outcome.at;
+        }
+        if let Some(take) = self.take() {
+            refund.others_may_wait = take.max_wait > 0;
+            // A charge that was made during a block did not cause it.
+            if !outcome.blocked && !take.obeys_pauses {
+                refund.block = take.block;
+            }
+        }
+        Action::Refund(refund)
+    }
+
+    /// The tokens that more requests like this one could spend, when the counter stands at `outcome`.
+    #[inline]
+    pub(crate) fn usable(&self, outcome: &Outcome) -> u32 {
+        match self.take() {
+            Some(take) if take.reserve > 0 || take.max_wait > 0 => self.usable_by(take, outcome),
+            _ => outcome.remaining,
+        }
+    }
+
+    fn usable_by(&self, take: &Take, outcome: &Outcome) -> u32 {
+        // Any request passes an idle limiter, whatever its reserve.
+        let reserve = (take.reserve).min(u64::from(outcome.limit).saturating_sub(take.cost));
+        let mut tokens = u64::from(outcome.remaining).saturating_sub(reserve);
+        if take.is_shaped_by(&self.quota) {
+            // A shaper accepts only those who would leave its queue within `max_wait`.
+            let spare = (outcome.now + take.max_wait).checked_sub(outcome.whole_at);
+            let in_time = |spare| algorithm::drained_in(&self.quota, spare) + take.cost;
+            tokens = tokens.min(spare.map_or(0, in_time));
+        }
+        tokens as u32
     }
 }

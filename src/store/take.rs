@@ -3,6 +3,8 @@
 //! This is generic over how a counter is held, so the memory store runs the same code on its packed
 //! counters as [`settle`](super::settle) does on whole states.
 
+use std::iter::zip;
+
 use super::{Action, Outcome, Step};
 use crate::{
     Quota,
@@ -11,7 +13,10 @@ use crate::{
 };
 
 /// One key's spending under one quota, brought up to the present.
-pub(super) trait Counter {
+pub(crate) trait Counter {
+    /// Where `take` fits, if the key is not blocked.
+    fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot;
+
     /// Counts `cost` from `at`.
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, refundable: bool);
 
@@ -22,40 +27,32 @@ pub(super) trait Counter {
     fn outcome(&self, quota: &Quota, now: Micros) -> Outcome;
 }
 
-/// Charges each step at its slot if all of them can be accepted, and writes their outcomes. The
+/// Charges each step at its own slot if all of them can be accepted, and writes their outcomes. The
 /// slices pair up by position.
+///
+/// A step that [comes after](Step::precedes) one that waits is checked but not charged. Its caller asks
+/// again when that wait is over.
 #[inline(always)]
-pub(super) fn all_or_none(
+pub(crate) fn all_or_none(
     steps: &[Step],
     slots: &[Slot],
     counters: &mut [impl Counter],
     now: Micros,
     outcomes: &mut [Outcome],
 ) {
-    // The quotas of a group are charged for the same instant, the latest that any of them accepts,
-    // so all of them hold when requests are released. The others keep their own instants, so one
-    // request's wait does not push a shared quota into the future.
     let all_fit_now = slots.iter().all(|slot| slot.at <= now);
-    let release = |step: &Step| {
-        if all_fit_now {
-            return now;
-        }
-        (steps.iter().zip(slots))
-            .filter(|(peer, slot)| slot.opens <= now && peer.group == step.group)
-            .fold(now, |at, (_, slot)| at.max(slot.at))
-    };
-    // A quota that would not wait has no objection to an instant that another one set.
-    let admitted =
-        all_fit_now || (steps.iter().zip(slots)).all(|(step, slot)| slot.at <= release(step));
+    let is_admitted = all_fit_now || slots.iter().all(|slot| slot.opens <= now);
+    let is_put_off =
+        |index| !all_fit_now && Step::is_put_off(steps, index, |at| slots[at].at > now);
 
-    for (((step, slot), counter), outcome) in steps.iter().zip(slots).zip(counters).zip(outcomes) {
+    let each = zip(zip(steps, slots), zip(counters, outcomes));
+    for (index, ((step, slot), (counter, outcome))) in each.enumerate() {
         let (mut at, mut retry_at) = (now, now);
         if let Action::Take(take) = &step.action {
-            let release = release(step);
-            if slot.at > release {
-                retry_at = refuse(counter.blocked_until(), take, slot, now);
-            } else if admitted && take.cost > 0 {
-                at = release;
+            if !is_admitted && slot.opens > now {
+                retry_at = refuse(counter, &step.quota, take, slot.opens, now);
+            } else if is_admitted && take.cost > 0 && !is_put_off(index) {
+                at = slot.at;
                 counter.charge(&step.quota, at, step.cost(), take.refundable);
             }
         }
@@ -68,12 +65,19 @@ pub(super) fn all_or_none(
 }
 
 /// Starts a block if the rule has one, and says when to retry.
-#[inline]
-fn refuse(blocked_until: &mut Micros, take: &Take, slot: &Slot, now: Micros) -> Micros {
-    if take.block == 0 || slot.opens == NEVER || *blocked_until > now {
-        return slot.opens;
+#[inline(always)]
+fn refuse(
+    counter: &mut impl Counter,
+    quota: &Quota,
+    take: &Take,
+    opens: Micros,
+    now: Micros,
+) -> Micros {
+    if take.block == 0 || opens == NEVER || *counter.blocked_until() > now {
+        return opens;
     }
-    // The block lasts until a retry would succeed, or an early retry would start another.
-    *blocked_until = slot.at.max(now + take.block);
-    slot.opens.max(blocked_until.saturating_sub(take.max_wait))
+    // While not even one token is free, the block goes on. Otherwise each retry would start another.
+    let ends = (counter.slot(quota, &take.of_one(), now).at).max(now + take.block);
+    *counter.blocked_until() = ends;
+    opens.max(ends.saturating_sub(take.max_wait))
 }

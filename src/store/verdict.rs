@@ -29,6 +29,16 @@ pub(crate) enum Source {
     Open,
 }
 
+impl Source {
+    /// Who keeps the counters that it decided by.
+    pub(crate) fn keeper(self) -> Self {
+        match self {
+            Self::Local | Self::Open => self,
+            _ => Self::Store,
+        }
+    }
+}
+
 impl Verdict {
     pub(crate) fn new(outcomes: impl IntoIterator<Item = Outcome>) -> Self {
         Self {
@@ -60,6 +70,6 @@ impl Verdict {
 
     /// The decision on the request as a whole.
     pub(crate) fn decision(&self) -> Option<Decision> {
-        Nearest::of(&self.outcomes, |_| None).map(|nearest| nearest.decision)
+        Nearest::of(&self.outcomes, &[]).map(|nearest| nearest.decision)
     }
 }

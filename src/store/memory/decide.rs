@@ -18,7 +18,10 @@ use crate::{
     Quota,
     algorithm::Slot,
     quota::Algorithm,
-    store::{Action, Outcome, State, Step, settle, take},
+    store::{
+        Action, Outcome, State, Step, settle,
+        take::{self, Counter},
+    },
     time::Micros,
 };
 

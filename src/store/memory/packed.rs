@@ -172,16 +172,16 @@ impl<const IS_BUCKET: bool> InUse<IS_BUCKET> {
             meter.pack()
         });
     }
+}
 
+impl<const IS_BUCKET: bool> Counter for InUse<IS_BUCKET> {
     #[inline(always)]
-    pub(super) fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot {
+    fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot {
         with_meter!(&self.0, quota, |meter| Slot::find(
             &meter, quota, take, now, 0
         ))
     }
-}
 
-impl<const IS_BUCKET: bool> Counter for InUse<IS_BUCKET> {
     #[inline(always)]
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, _: bool) {
         self.0 = with_meter!(&self.0, quota, |mut meter| {

@@ -196,7 +196,7 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outco
                 block: sometimes(20, period),
                 longest_block: [0, period / 2, DAY][sometimes(1, 2) as usize],
                 refundable: sometimes(2, 3) > 1,
-                is_fair: false,
+                ..Take::default()
             })
         }
     }

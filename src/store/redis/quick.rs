@@ -18,7 +18,7 @@ use crate::{
 
 /// What a call asks of one bucket, in the units of its level.
 #[derive(Clone, Copy, PartialEq)]
-struct Demand {
+struct Sum {
     quota: Quota,
     /// The highest level at which `unit` can be added.
     room: u64,
@@ -28,7 +28,7 @@ struct Demand {
     tries: u16,
 }
 
-impl Demand {
+impl Sum {
     fn of(step: &Step, is_alone: bool) -> Option<Self> {
         let (take, quota) = (step.take()?, step.quota);
         let is_plain = take.max_wait == 0 && take.block == 0 && !take.refundable && take.cost > 0;
@@ -64,19 +64,19 @@ impl Demand {
 /// The script's first argument, if every step suits it. `keys` has each step's key, numbered in order of
 /// appearance.
 pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
-    let (mut demands, mut keys) = (SmallVec::<[Demand; 4]>::new(), keys.iter());
+    let (mut sums, mut keys) = (SmallVec::<[Sum; 4]>::new(), keys.iter());
     for request in requests {
         for (encoded, &key) in request.iter().zip(&mut keys) {
-            let demand = Demand::of(&encoded.step, request.len() == 1)?;
-            match demands.get_mut(usize::from(key)) {
-                Some(earlier) => *earlier = earlier.followed_by(demand)?,
-                None => demands.push(demand),
+            let sum = Sum::of(&encoded.step, request.len() == 1)?;
+            match sums.get_mut(usize::from(key)) {
+                Some(earlier) => *earlier = earlier.followed_by(sum)?,
+                None => sums.push(sum),
             }
         }
     }
     let mut plan = Vec::with_capacity(64);
-    for alike in demands.chunk_by(Demand::eq) {
-        let Demand {
+    for alike in sums.chunk_by(Sum::eq) {
+        let Sum {
             quota,
             room,
             unit,

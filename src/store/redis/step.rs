@@ -25,7 +25,7 @@ pub(super) struct Encoded {
     pub(super) step: Step,
     /// Whether its request has further steps.
     more: bool,
-    /// Charges that travel together are marked alike, so that the script releases them together.
+    /// The position of the request's first step in the same [group](Step::group).
     group: u16,
     edges: Vec<Micros>,
 }

@@ -93,7 +93,7 @@ impl Strict {
                 .filter(|(charge, _)| charge.step.cost() > 0);
             charged.undo.push(
                 takes
-                    .map(|(charge, outcome)| charge.cancellation(outcome))
+                    .map(|(charge, outcome)| charge.refund(charge.step.cost(), outcome))
                     .collect(),
             );
         }

@@ -75,7 +75,7 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
             out,
             "{config}\nWarning: [envoy] reads only its own files, so no listener uses these rules."
         )?,
-        (false, None) => writeln!(out, "{}", config.describe_settings())?,
+        (false, None) => writeln!(out, "{}", tower_weir::__sidecar::describe_settings(&config))?,
     }
     Ok(write!(out, "{domains}")?)
 }

@@ -6,8 +6,6 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tower_weir::config::Source;
-
 use super::{Domain, read};
 use crate::{
     error::BoxError,
@@ -52,7 +50,7 @@ impl Domains {
                 return Err(format!("{} has no .yaml or .yml files", path.display()).into());
             }
             for file in files {
-                let source = Source::read_up_to(&file, MAX_MEBIBYTES)?;
+                let source = tower_weir::__sidecar::read_up_to(&file, MAX_MEBIBYTES)?;
                 let located = |Problem { line, message }| {
                     format!("{}, line {line}: {message}", file.display())
                 };

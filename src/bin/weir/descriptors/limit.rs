@@ -115,7 +115,7 @@ impl Label {
 
     pub(crate) fn counters(&self, handle: &Handle) -> Result<&Counters, &Error> {
         self.counters
-            .get_or_init(|| handle.counters(&self.text))
+            .get_or_init(|| Counters::new(handle, &self.text))
             .as_ref()
     }
 }

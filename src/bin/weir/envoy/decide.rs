@@ -90,9 +90,7 @@ impl Decider {
         counted.sort_by_key(|it| (!matches!(it.check.ask, Ask::Refund(_)), it.is_ordinary()));
         let ask = async |members| Group {
             members,
-            batch: self
-                .handle
-                .decide(members.iter().map(Counted::item), patience)
+            batch: Batch::decide(&self.handle, members.iter().map(Counted::item), patience)
                 .await
                 .ok(),
         };

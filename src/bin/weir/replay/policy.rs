@@ -5,7 +5,7 @@ use std::path::Path;
 use http::{HeaderName, header};
 use serde::Deserialize;
 use tower_weir::{
-    __sidecar::{Input, Need},
+    __sidecar::{self, Input, Need},
     Rule,
     config::{Config, Source},
 };
@@ -38,7 +38,7 @@ pub(super) struct Replayed {
 impl Policy {
     pub(crate) fn read(path: &Path) -> Result<Self, BoxError> {
         let source = Source::read(path)?;
-        let config = source.config_without_store()?;
+        let config = __sidecar::config_without_store(&source)?;
         if config.rules().next().is_none() {
             Err(format!("{} has no [[rule]] to replay", path.display()))?;
         }
@@ -53,7 +53,7 @@ impl Policy {
     /// The rules, in the file's order. `lack` says why the logs do not have an input.
     pub(super) fn rules(&self, lack: impl Fn(&Input) -> Option<String>) -> Vec<Replayed> {
         let replayed = |rule: Rule| {
-            let needs = || self.config.needs().filter(|need| need.rule == rule.name());
+            let needs = || __sidecar::needs(&self.config).filter(|need| need.rule == rule.name());
             let obstacle = |Need { field, input, .. }: &Need| {
                 Some(format!(
                     "`{field}` needs {}, {}",
@@ -79,7 +79,7 @@ pub(super) fn numbered(rules: &[Replayed]) -> impl Iterator<Item = Rule> {
         .iter()
         .enumerate()
         .filter(|(_, it)| it.obstacle.is_none());
-    replayed.map(|(place, it)| it.rule.scaled(place.to_string(), 100))
+    replayed.map(|(place, it)| __sidecar::scaled(&it.rule, place.to_string(), 100))
 }
 
 pub(super) fn place(name: &str) -> usize {

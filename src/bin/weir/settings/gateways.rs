@@ -7,7 +7,7 @@ use std::{
 
 use serde::Deserialize;
 use tower_weir::{
-    __sidecar::{Input, expand_env},
+    __sidecar::{Input, expand_env, needs},
     config::Config,
 };
 
@@ -43,7 +43,7 @@ impl ForwardAuthTable {
     pub(crate) fn check_rules(config: &Config) -> Result<(), String> {
         let is_response =
             |input: &_| matches!(input, Input::Status | Input::ResponseHeaders | Input::End);
-        match config.needs().find(|need| is_response(&need.input)) {
+        match needs(config).find(|need| is_response(&need.input)) {
             Some(need) => Err(format!(
                 "rule {:?}: `{}` needs the response, which a gateway does not show to [forward_auth]; remove it, or run weir as a proxy",
                 need.rule, need.field

@@ -13,7 +13,10 @@ mod tuning;
 use std::{collections::HashSet, sync::Arc};
 
 use arc_swap::ArcSwap;
-use tower_weir::{__sidecar::Input, config::Config};
+use tower_weir::{
+    __sidecar::{Input, needs},
+    config::Config,
+};
 
 pub(crate) use self::{
     address::Address,
@@ -78,7 +81,7 @@ impl Setup {
             access_log: file.access_log,
             cors_origins: file.cors_origins,
             tuning: file.tuning,
-            inputs: config.needs().map(|need| need.input.clone()).collect(),
+            inputs: needs(&config).map(|need| need.input.clone()).collect(),
             config,
             domains,
         })

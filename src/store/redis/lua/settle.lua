@@ -64,6 +64,17 @@ local function refund(s, step)
   end
 end
 
+-- When `cost` could go if the key were not blocked, and from when a shaper's queue has room for it.
+local function find_slot(step, s, cost)
+  local q = step.quota
+  if q.capacity == 0 or cost > q.capacity then return NEVER, 0 end
+  if cost == 0 then return s.seen, 0 end
+  local room, earliest = q.capacity - cost - step.reserve, q.meter.earliest
+  if room < 0 then room = 0 end
+  if step.max_wait > 0 and q.algorithm == LEAKY_BUCKET then return earliest(s, q, 0), earliest(s, q, room + 1) end
+  return earliest(s, q, room), 0
+end
+
 -- Puts a state under the step's quota, and returns when the step could go and from when it could be accepted.
 local function prepare(step, s, now)
   local q, action, cost = step.quota, step.action, step.cost
@@ -71,20 +82,11 @@ local function prepare(step, s, now)
   if action == TAKE or needed_until(s) <= now then adopt(s, q) end
 
   if action == TAKE then
-    local capacity, meter, max_wait, at, queue_opens = q.capacity, q.meter, step.max_wait, now, 0
-    local room = capacity - cost - step.reserve
-    if room < 0 then room = 0 end
-    if capacity == 0 or cost > capacity then
-      at = NEVER
-    elseif cost > 0 and max_wait > 0 and q.algorithm == LEAKY_BUCKET then
-      at, queue_opens = meter.earliest(s, q, 0), meter.earliest(s, q, room + 1)
-    elseif cost > 0 then
-      at = meter.earliest(s, q, room)
-    end
-    if s.blocked_until > now then shorten_block(s, step, at) end
+    if s.blocked_until > now then shorten_block(s, step, (find_slot(step, s, 1))) end
+    local at, queue_opens = find_slot(step, s, cost)
     if at == NEVER or cost == 0 then return at, at end
     if at < s.blocked_until then at = s.blocked_until end
-    return at, at - max_wait > queue_opens and at - max_wait or queue_opens
+    return at, at - step.max_wait > queue_opens and at - step.max_wait or queue_opens
   end
 
   if action == INSPECT then return now, now end
@@ -124,20 +126,20 @@ local function outcome(step, s, at, retry_at)
   return step.action == INSPECT and reply .. q.bytes or reply
 end
 
--- Refuses or charges one step, whose slot is `at`, for a request that is released at `release`.
-local function conclude(step, s, at, opens, release, admitted)
+-- Refuses one step, or charges it at its slot `at` if the request `is_due` to be charged there.
+local function conclude(step, s, at, opens, is_due)
   local now = s.seen
   local charged_at, retry_at = now, now
-  if at > release then
+  if opens > now then
     if step.block > 0 and opens ~= NEVER and s.blocked_until <= now then
-      s.blocked_until, s.changed = max(at, now + step.block), true
+      s.blocked_until, s.changed = max((find_slot(step, s, 1)), now + step.block), true
       opens = max(opens, s.blocked_until - step.max_wait)
     end
     retry_at = opens
-  elseif admitted and step.action == TAKE and step.cost > 0 then
+  elseif is_due and step.action == TAKE and step.cost > 0 then
     edges = step.edges
-    charge(s, release, step.cost, step.refundable)
-    charged_at, s.changed = release, true
+    charge(s, at, step.cost, step.refundable)
+    charged_at, s.changed = at, true
   end
   drop_idle_mark(s)
   -- For a later request in this batch.
@@ -175,21 +177,24 @@ local function settle(steps, states, from, to)
 
   if from == to then
     local at, opens = prepare(steps[from], states[from], now)
-    replies[from] = conclude(steps[from], states[from], at, opens, opens <= now and at or now, true)
+    replies[from] = conclude(steps[from], states[from], at, opens, true)
     return
   end
 
   follow_periods(steps, states, from, to)
-  local ats, openings, releases, admitted = {}, {}, {}, true
+  -- `waits` has, for each group, the first step that the request waits for. Mirrors `Step::precedes`.
+  local ats, openings, waits, admitted = {}, {}, {}, true
   for i = from, to do
-    local group = steps[i].group
-    ats[i], openings[i] = prepare(steps[i], states[i], now)
-    releases[group] = max(releases[group] or now, openings[i] <= now and ats[i] or now)
+    local step = steps[i]
+    ats[i], openings[i] = prepare(step, states[i], now)
+    admitted = admitted and openings[i] <= now
+    local first = waits[step.group]
+    if ats[i] > now and (not first or step.quota.period > steps[first].quota.period) then waits[step.group] = i end
   end
   for i = from, to do
-    admitted = admitted and ats[i] <= releases[steps[i].group]
-  end
-  for i = from, to do
-    replies[i] = conclude(steps[i], states[i], ats[i], openings[i], releases[steps[i].group], admitted)
+    local first, period = waits[steps[i].group], steps[i].quota.period
+    local waited = first and steps[first].quota.period
+    local put_off = first and (waited > period or waited == period and first < i)
+    replies[i] = conclude(steps[i], states[i], ats[i], openings[i], admitted and not put_off)
   end
 end

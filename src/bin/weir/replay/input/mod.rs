@@ -12,7 +12,7 @@ mod source;
 use std::{collections::HashSet, path::PathBuf};
 
 use http::{HeaderName, header};
-use tower_weir::__sidecar::Input;
+use tower_weir::__sidecar::{Input, needs};
 
 use self::source::Source;
 pub(super) use self::{log::Log, peers::Peers, progress::Progress};
@@ -37,7 +37,7 @@ impl Logs {
         policy: &Policy,
     ) -> Result<Self, BoxError> {
         let forwarded = policy.forwarded_header();
-        let mut unseen: HashSet<_> = policy.config.needs().map(|it| it.input.clone()).collect();
+        let mut unseen: HashSet<_> = needs(&policy.config).map(|it| it.input.clone()).collect();
         let names: HashSet<_> = unseen.iter().filter_map(header_of).collect();
         let others = names.into_iter().filter(|name| name != forwarded);
         let mut parser = Parser::new(Record::new(forwarded.clone(), others));

@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 use http::{Request, Response};
 use smallvec::SmallVec;
 use tower_weir::{
-    __sidecar::{Ask, DryRun, SizedCounters, Sizes},
+    __sidecar::{DryClaim, DryRun, SizedCounters, Sizes, scaled},
     Error, Rule,
 };
 
@@ -80,7 +80,9 @@ impl Run for Advice {
             for logged in batch.iter() {
                 self.requests.restore(logged, &mut request);
                 response.status = logged.entry.status;
-                let see = |ask: &Ask<'_>| self.rules[place(ask.rule())].see(ask, logged.entry.time);
+                let see = |claim: &DryClaim<'_>| {
+                    self.rules[place(claim.rule())].see(claim, logged.entry.time)
+                };
                 self.dry_run.read(&request, &response, see);
             }
             if self
@@ -98,7 +100,7 @@ impl Run for Advice {
 
 impl RuleAdvice {
     fn new(rule: &Rule) -> Self {
-        let mut rules = Vec::from(SIZES.map(|size| rule.scaled(String::new(), size)));
+        let mut rules = Vec::from(SIZES.map(|size| scaled(rule, String::new(), size)));
         rules.dedup_by(|a, b| a.quotas() == b.quotas());
         let candidate = |rule| Candidate {
             rule,
@@ -114,28 +116,28 @@ impl RuleAdvice {
         }
     }
 
-    fn see(&mut self, ask: &Ask<'_>, time: Micros) {
+    fn see(&mut self, claim: &DryClaim<'_>, time: Micros) {
         if self.clients.len() >= self.room {
             self.sweep(Some(time));
         }
-        let fingerprint = ask.fingerprint();
+        let fingerprint = claim.fingerprint();
         let is_it = |it: &Client| it.fingerprint == fingerprint;
         let entry = self.clients.entry(fingerprint, is_it, |it| it.fingerprint);
         let new = || Client {
             fingerprint,
-            id: ClientId::of(ask.key()),
-            counters: SizedCounters::new(&self.sizes, ask),
+            id: ClientId::of(claim.key()),
+            counters: SizedCounters::new(&self.sizes, claim),
             trails: self.peaks.iter().map(|_| Trail::default()).collect(),
             is_refused: Default::default(),
         };
         let client = entry.or_insert_with(new).into_mut();
         for (peaks, trail) in self.peaks.iter().zip(&mut client.trails) {
-            peaks.add(trail, time, ask.cost());
+            peaks.add(trail, time, claim.cost());
         }
         let now = Duration::from_micros(time);
         client
             .counters
-            .decide(&self.sizes, ask, now, |size, outcome| {
+            .decide(&self.sizes, claim, now, |size, outcome| {
                 let counts = Counts::of(Some(outcome));
                 self.candidates[size].counts += counts;
                 client.is_refused[size] |= counts.refused > 0;

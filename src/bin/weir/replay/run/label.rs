@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use http::{HeaderValue, Request};
 use sha2::{Digest, Sha256};
+use tower_weir::__sidecar::reveal;
 use tower_weir::Key;
 
 use crate::replay::{Policy, traffic::Logged, words::excerpt};
@@ -22,12 +23,12 @@ impl Label {
             .map(|name| String::from_utf8_lossy(name).into_owned());
         let address_key = address.map(|it| policy.config.client_ip().key_of(it));
         let mut seen_at = host_name.clone().or(address.map(|it| it.to_string()));
-        let client = match key.reveal() {
+        let client = match reveal(key) {
             None => "(no key)".to_owned(),
             Some(text) if is_secret && Some(key) != address_key.as_ref() => digest(&text),
             Some(text) => {
                 let mut parts: Vec<_> = text.split(", ").map(str::to_owned).collect();
-                let masked = address_key.and_then(|key| key.reveal());
+                let masked = address_key.and_then(|key| reveal(&key));
                 let part = parts.iter_mut().find(|it| Some(&**it) == masked.as_ref());
                 if let Some((part, address)) = part.zip(address) {
                     *part = host_name.unwrap_or_else(|| part.clone() + &prefix(policy, address));

@@ -3,31 +3,35 @@
 //! Shadow rules give the same answers. But each would read the request again and miss the cache again,
 //! where here a client's counters for every size lie together.
 
-use std::{iter::zip, sync::Arc, time::Duration};
+use std::{
+    iter::{self, zip},
+    time::Duration,
+};
 
 use http::{request::Parts, response};
 
-use super::{Admission, ON_STACK, claim::Claim};
+use super::bare::Bare;
 use crate::{
-    Error, Key, MemoryStore, Quota, Rule, RuleOutcome,
+    Error, Key, Quota, Rule, RuleOutcome,
+    admission::{
+        ON_STACK,
+        claims::{Claim, Claims},
+    },
     algorithm::Slot,
     http::{routes::Matches, style::Style},
-    limiter::Backend,
     rule::{Policy, Tier},
-    store::{Action, Bare, Outcome, Step},
+    store::{Action, Outcome, Step},
     time,
 };
 
 /// Reads requests by some rules, and decides nothing.
 pub struct DryRun {
     policy: Policy<Parts>,
-    /// Never asked.
-    backend: Arc<Backend>,
     style: Style,
 }
 
 /// What a request asks of one rule.
-pub struct Ask<'a> {
+pub struct DryClaim<'a> {
     claim: &'a Claim<'a>,
     steps: &'a [Step],
     cost: u64,
@@ -52,7 +56,6 @@ impl DryRun {
     pub fn new(rules: impl IntoIterator<Item = Rule>) -> Result<Self, Error> {
         Ok(Self {
             policy: Policy::new(rules, None)?,
-            backend: Backend::new(MemoryStore::new()),
             style: Style::default(),
         })
     }
@@ -62,23 +65,23 @@ impl DryRun {
         &self,
         request: &Parts,
         response: &response::Parts,
-        mut each: impl FnMut(&Ask<'_>),
+        mut each: impl FnMut(&DryClaim<'_>),
     ) {
-        let mut admission = Admission::<ON_STACK>::new(&self.policy, &self.backend, &self.style);
+        let mut claims = Claims::<ON_STACK>::new(&self.policy, &self.style);
         for rule in self.policy.matching(Some(request), &mut Matches::new()) {
-            drop(admission.claim(rule, request, Some(request)));
+            drop(claims.read(iter::once(rule), request, Some(request)));
         }
-        for claim in &admission.claims {
-            each(&Ask {
+        for claim in &claims.list {
+            each(&DryClaim {
                 claim,
-                steps: &admission.steps[claim.steps.clone()],
+                steps: &claims.steps[claim.steps.clone()],
                 cost: claim.limit.actual_cost(Some(response), claim.cost),
             });
         }
     }
 }
 
-impl Ask<'_> {
+impl DryClaim<'_> {
     /// The rule's name.
     pub fn rule(&self) -> &str {
         &self.claim.limit.options.name
@@ -118,10 +121,10 @@ impl Sizes {
 }
 
 impl SizedCounters {
-    /// For the client of `ask`, who has spent nothing.
-    pub fn new(sizes: &Sizes, ask: &Ask<'_>) -> Self {
-        let listed = ask.claim.limit.listed_tier(ask.key()).map(Box::new);
-        let mut counters = Vec::with_capacity(sizes.0.len() * ask.steps.len());
+    /// For the client of `asked`, who has spent nothing.
+    pub fn new(sizes: &Sizes, asked: &DryClaim<'_>) -> Self {
+        let listed = asked.claim.limit.listed_tier(asked.key()).map(Box::new);
+        let mut counters = Vec::with_capacity(sizes.0.len() * asked.steps.len());
         counters.extend(sizes.each(listed.as_deref()).flatten().map(Bare::new));
         Self {
             counters: counters.into(),
@@ -134,15 +137,15 @@ impl SizedCounters {
     pub fn decide(
         &mut self,
         sizes: &Sizes,
-        ask: &Ask<'_>,
+        asked: &DryClaim<'_>,
         now: Duration,
         mut each: impl FnMut(usize, RuleOutcome),
     ) {
         // With their number known to the compiler, the loops over the quotas are unrolled.
         macro_rules! by_count {
             ($($count:literal)+) => {
-                match ask.steps.len() {
-                    $($count => self.decide_exactly::<$count>(sizes, ask, now, &mut each),)+
+                match asked.steps.len() {
+                    $($count => self.decide_exactly::<$count>(sizes, asked, now, &mut each),)+
                     _ => {}
                 }
             };
@@ -154,7 +157,7 @@ impl SizedCounters {
     fn decide_exactly<const N: usize>(
         &mut self,
         sizes: &Sizes,
-        ask: &Ask<'_>,
+        asked: &DryClaim<'_>,
         now: Duration,
         each: &mut impl FnMut(usize, RuleOutcome),
     ) {
@@ -166,7 +169,7 @@ impl SizedCounters {
                 ..
             },
             now,
-        ) = (ask.claim, time::instant(now));
+        ) = (asked.claim, time::instant(now));
         let limit = limit.rehearsal.as_ref().unwrap_or(limit);
         let counters = self.counters.as_chunks_mut::<N>().0;
         for (size, (quotas, counters)) in
@@ -174,14 +177,16 @@ impl SizedCounters {
         {
             let steps: [Step; N] = std::array::from_fn(|index| Step {
                 quota: quotas[index],
-                action: Action::Take(limit.take(&quotas[index], *cost, *priority)),
-                ..ask.steps[index]
+                action: Action::Take(limit.take(&quotas[index], *cost, *priority, false)),
+                // No request comes back for a quota that was put off, so each is charged at once.
+                group: index as u64,
+                ..asked.steps[index]
             });
             let (mut slots, mut outcomes) = ([Slot::at(now); N], [Outcome::default(); N]);
             let trial = Bare::decide(
                 counters,
                 &steps,
-                (now, ask.cost == 0),
+                (now, asked.cost == 0),
                 &mut slots,
                 &mut outcomes,
             );

@@ -2,20 +2,20 @@
 
 use std::iter::zip;
 
-use super::{
-    Outcome, Step,
-    take::{self, Counter},
-};
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Meter, Slot},
+    algorithm::{AnyMeter, Meter, Slot, Take},
     rule_outcome::Trial,
+    store::{
+        Outcome, Step,
+        take::{self, Counter},
+    },
     time::Micros,
 };
 
 /// One key's spending under a quota that never changes, on a clock that never steps back.
 #[derive(Debug)]
-pub(crate) struct Bare {
+pub(super) struct Bare {
     meter: AnyMeter,
     blocked_until: Micros,
     /// Whether the charge that is being tried would be refunded at once, and so is not made.
@@ -23,7 +23,7 @@ pub(crate) struct Bare {
 }
 
 impl Bare {
-    pub(crate) fn new(quota: &Quota) -> Self {
+    pub(super) fn new(quota: &Quota) -> Self {
         Self {
             meter: AnyMeter::new(quota),
             blocked_until: 0,
@@ -32,13 +32,13 @@ impl Bare {
     }
 
     /// When it is as good as new.
-    pub(crate) fn whole_at(&self, quota: &Quota) -> Micros {
+    pub(super) fn whole_at(&self, quota: &Quota) -> Micros {
         self.meter.whole_at(quota).max(self.blocked_until)
     }
 
     /// Carries out takes on `counters`. The slices pair up by position, and the last two are scratch.
     #[inline(always)]
-    pub(crate) fn decide(
+    pub(super) fn decide(
         counters: &mut [Self],
         steps: &[Step],
         (now, is_free): (Micros, bool),
@@ -65,6 +65,11 @@ impl Bare {
 }
 
 impl Counter for Bare {
+    #[inline]
+    fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot {
+        Slot::find(&self.meter, quota, take, now, 0)
+    }
+
     #[inline]
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, _: bool) {
         if !self.is_free {

@@ -14,13 +14,13 @@ use smallvec::SmallVec;
 pub use self::item::{Counters, Item};
 use crate::{
     Decision, Error, Handle, Reason, Refusal, Usage, algorithm,
+    limiter::Reservation,
     refusal::{QuotaStatus, Statuses},
-    rule,
     shared::Shared,
-    store::{Action, Charge, Outcome, RuleId, Source, Verdict},
+    store::{Action, Charge, Outcome, Source, Verdict},
 };
 
-/// The answer to [`Handle::decide`].
+/// The answer to a list of [`Item`]s.
 pub struct Batch<R> {
     shared: Arc<Shared<R>>,
     /// One for each counter.
@@ -30,20 +30,7 @@ pub struct Batch<R> {
     places: SmallVec<[usize; 4]>,
 }
 
-impl<R> Handle<R> {
-    /// The counters of this name, in the layer's namespace. No rule need have it. Make them once, and
-    /// keep them.
-    ///
-    /// # Errors
-    ///
-    /// If the name would not do for a rule.
-    #[doc(hidden)]
-    pub fn counters(&self, name: &str) -> Result<Counters, Error> {
-        rule::check_name(name)?;
-        let policy = self.shared.load().policy.get();
-        Ok(Counters::new(RuleId::new(&policy.namespace().name, name)))
-    }
-
+impl<R> Batch<R> {
     /// Carries out `items` in one step. If any that takes is refused, none of those is charged.
     ///
     /// Items for the same counter and key are added up, under the smallest of their quotas. The failure
@@ -53,14 +40,13 @@ impl<R> Handle<R> {
     ///
     /// If the store fails and its policy is [`closed`](crate::OnFailure::closed), or if two items do
     /// different things to one counter.
-    #[doc(hidden)]
     pub async fn decide(
-        &self,
+        handle: &Handle<R>,
         items: impl IntoIterator<Item = Item>,
         patience: Option<Duration>,
-    ) -> Result<Batch<R>, Error> {
+    ) -> Result<Self, Error> {
         let (charges, places) = item::merge(items)?;
-        let shared = self.shared.load_full();
+        let shared = handle.shared.load_full();
         let answer = match patience {
             Some(patience) => shared.backend.decide_within(&charges, patience).await,
             None => shared.backend.decide(&charges).resolve().await,
@@ -141,18 +127,9 @@ impl<R> Batch<R> {
 
     /// Gives back what was taken, for a request that will not run after all.
     pub fn cancel(self) {
-        let takes = || {
-            zip(&self.charges, &self.verdict.outcomes)
-                .filter(|(it, _)| it.step.take().is_some_and(|take| take.cost > 0))
-        };
-        if takes().all(|(_, outcome)| outcome.is_allowed()) {
-            let cancellations: Vec<_> = takes()
-                .map(|(it, outcome)| it.cancellation(outcome))
-                .collect();
-            self.shared
-                .backend
-                .correct_detached(self.verdict.source, &cancellations);
-        }
+        let takes = zip(self.charges, self.verdict.outcomes).filter(|(it, _)| it.step.cost() > 0);
+        let (charges, outcomes): (Vec<_>, Vec<_>) = takes.unzip();
+        Reservation::new(&self.shared.backend).hold(charges, &outcomes, self.verdict.source);
     }
 }
 

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::{
-    Error, Key, Priority, Quota, RuleOutcome,
+    Error, Handle, Key, Priority, Quota, RuleOutcome,
     algorithm::Take,
+    rule,
     store::{Action, Charge, RuleId},
     telemetry::RuleMetrics,
 };
 
-/// A counter for each key, under one name. [`Handle::counters`](crate::Handle::counters) makes them.
+/// A counter for each key, under one name.
 #[derive(Debug)]
 pub struct Counters {
     id: Arc<RuleId>,
@@ -23,11 +24,18 @@ pub struct Counters {
 pub struct Item(Charge);
 
 impl Counters {
-    pub(super) fn new(id: Arc<RuleId>) -> Self {
-        Self {
-            id,
+    /// The counters of this name, in the namespace of the handle's layer. No rule need have the name.
+    ///
+    /// # Errors
+    ///
+    /// If the name would not do for a rule.
+    pub fn new<R>(handle: &Handle<R>, name: &str) -> Result<Self, Error> {
+        rule::check_name(name)?;
+        let policy = handle.shared.load().policy.get();
+        Ok(Self {
+            id: RuleId::new(&policy.namespace().name, name),
             metrics: RuleMetrics::default(),
-        }
+        })
     }
 
     /// Takes `cost` if it fits. A cost of 0 only looks, and is refused if no token is left; that does not

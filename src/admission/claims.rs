@@ -1,0 +1,279 @@
+//! What a request asks of each of its rules.
+
+use std::{borrow::Cow, collections::HashSet, ops::Range, sync::Arc};
+
+use http::request::Parts;
+use smallvec::SmallVec;
+
+use super::item::Item;
+use crate::{
+    Key, MissingKey, Priority, Quota, Reason, Refusal, Report, RuleOutcome, Ruling,
+    algorithm::Take,
+    fair::Tenant,
+    http::style::Style,
+    rule::{ActiveRule, Limit, Policy},
+    store::{Action, Charge, Outcome, Source, Step},
+    time::Micros,
+};
+
+/// What one request asks of one rule.
+pub(crate) struct Claim<'a> {
+    pub(crate) limit: Cow<'a, Arc<Limit>>,
+    pub(crate) key: Key,
+    pub(crate) cost: u64,
+    pub(crate) priority: Priority,
+    pub(super) tenant: Option<Tenant>,
+    /// How long this rule has made the request wait.
+    pub(super) waited: Micros,
+    /// Its part of the request's steps and outcomes. Empty for a cap.
+    pub(crate) steps: Range<usize>,
+}
+
+impl Claim<'_> {
+    #[inline]
+    pub(super) fn is_shadow(&self) -> bool {
+        self.limit.options.shadow
+    }
+
+    /// Whether it is on quotas, and can be refused for them.
+    #[inline]
+    pub(super) fn is_enforced(&self) -> bool {
+        !self.steps.is_empty() && !self.is_shadow()
+    }
+
+    /// How much longer the rule lets the request wait, once it has `waited` for any rule.
+    pub(super) fn patience(&self, waited: Micros) -> Micros {
+        (self.limit.overload.wait_for(self.priority)).saturating_sub(waited)
+    }
+
+    /// What it asks of `quota`. `has_receipt` says that a handler may correct the cost.
+    pub(super) fn take(&self, quota: &Quota, has_receipt: bool) -> Take {
+        self.limit
+            .take(quota, self.cost, self.priority, has_receipt)
+    }
+
+    pub(super) fn ruling(&self, outcome: Option<RuleOutcome>, delay: Micros) -> Ruling {
+        Ruling {
+            rule: self.limit.id.clone(),
+            key: self.key.clone(),
+            cost: self.cost,
+            outcome,
+            delay,
+        }
+    }
+}
+
+/// All of a request's claims, and the store's latest answer to them. `INLINE` claims and steps are held
+/// without allocating.
+pub(crate) struct Claims<'a, const INLINE: usize> {
+    pub(crate) list: SmallVec<[Claim<'a>; INLINE]>,
+    /// One for each quota of each claim. Those of shadow rules come last.
+    pub(crate) steps: SmallVec<[Step; INLINE]>,
+    /// One for each step that is enforced, which the store decides together.
+    pub(super) outcomes: SmallVec<[Outcome; INLINE]>,
+    pub(super) source: Source,
+    /// If the response gets one. Until the request is decided, it has only the rules that found no key.
+    pub(super) report: Option<Report>,
+    /// If the handler gets one.
+    pub(super) receipt: Option<Box<ForReceipt>>,
+}
+
+pub(super) struct ForReceipt {
+    /// The names of the layer's rules.
+    pub(super) rules: Arc<HashSet<String>>,
+    /// The rules under which the request is free, unless its handler gives it a cost.
+    pub(super) free: Vec<(Item, Ruling)>,
+}
+
+impl<'a, const INLINE: usize> Claims<'a, INLINE> {
+    #[inline]
+    pub(crate) fn new<R>(policy: &Policy<R>, style: &Style) -> Self {
+        let receipt = || ForReceipt {
+            rules: policy.names().clone(),
+            free: Vec::new(),
+        };
+        Self {
+            list: SmallVec::new(),
+            steps: SmallVec::new(),
+            outcomes: SmallVec::new(),
+            source: Source::Store,
+            report: style.expose_report.then(Report::default),
+            receipt: style.expose_receipt.then(|| Box::new(receipt())),
+        }
+    }
+
+    /// Moves everything to the heap, with no room to spare, as thousands of requests may be waiting.
+    pub(super) fn take_owned(&mut self) -> Claims<'static, 0> {
+        let owned = |claim: Claim<'_>| Claim {
+            limit: Cow::Owned(claim.limit.into_owned()),
+            ..claim
+        };
+        let list: Box<[_]> = self.list.drain(..).map(owned).collect();
+        Claims {
+            list: list.into_vec().into(),
+            steps: self.steps.to_vec().into(),
+            outcomes: self.outcomes.to_vec().into(),
+            source: self.source,
+            report: self.report.take(),
+            receipt: self.receipt.take(),
+        }
+    }
+
+    /// Adds what `request` asks of `rules`. After a refusal the rest still read it, for the report.
+    #[inline]
+    pub(crate) fn read<R: 'a>(
+        &mut self,
+        rules: impl Iterator<Item = &'a ActiveRule<R>>,
+        request: &R,
+        head: Option<&Parts>,
+    ) -> Result<(), Refusal> {
+        let mut result = Ok(());
+        for rule in rules {
+            if let Err(refusal) = self.add(rule, request, head) {
+                result = result.and(Err(refusal));
+                if self.report.is_none() {
+                    break;
+                }
+            }
+        }
+        result
+    }
+
+    #[inline]
+    fn add<R>(
+        &mut self,
+        rule: &'a ActiveRule<R>,
+        request: &R,
+        head: Option<&Parts>,
+    ) -> Result<(), Refusal> {
+        if rule.exempts(request) {
+            return Ok(());
+        }
+        let mut found = rule.key(request);
+        let priority = rule.priority(request);
+        if found.is_none() {
+            found = self.missing_key(rule, head, priority)?;
+        }
+        // The key and the tier are large, so each stays where its closure put it.
+        let Some(key) = &found else { return Ok(()) };
+        let (limit, cost, has_receipt) = (&rule.limit, rule.cost(request), self.receipt.is_some());
+        if cost == 0 && (!has_receipt || limit.local.cap.is_some()) {
+            return Ok(());
+        }
+        let mut tier = rule.chosen_tier(request);
+        if let (None, Some(table)) = (&tier, &limit.options.table) {
+            tier = table.get(key);
+        }
+        let quotas = &tier.as_ref().unwrap_or(&limit.tier).quotas[..];
+        if quotas.is_empty() && limit.local.cap.is_none() {
+            return Ok(());
+        }
+
+        let first = self.steps.len();
+        for (index, quota) in (0..).zip(quotas) {
+            let take = limit.take(quota, cost, priority, has_receipt);
+            self.steps.push(limit.step(key, index, quota, take));
+            if !limit.options.shadow {
+                self.outcomes.push(Outcome::default());
+            }
+        }
+        let tenant = rule.tenant(request);
+        let Some(key) = found else { return Ok(()) };
+        self.list.push(Claim {
+            limit: Cow::Borrowed(limit),
+            key,
+            cost,
+            priority,
+            tenant,
+            waited: 0,
+            steps: first..first + quotas.len(),
+        });
+        if cost == 0 && !limit.options.shadow {
+            self.set_aside_free_claim();
+        }
+        Ok(())
+    }
+
+    /// A free request asks nothing of the store. But its receipt may yet give it a cost.
+    #[cold]
+    fn set_aside_free_claim(&mut self) {
+        if let (Some(claim), Some(receipt)) = (self.list.pop(), &mut self.receipt) {
+            let steps = &self.steps[claim.steps.clone()];
+            let item = Item::new(&claim, &claim.limit, steps, true);
+            item.paid(Source::Store, []);
+            let ruling = claim.ruling(Some(RuleOutcome::Allowed), 0);
+            receipt.free.push((item, ruling));
+            self.steps.truncate(claim.steps.start);
+            self.outcomes.truncate(claim.steps.start);
+        }
+    }
+
+    /// The key for a request that has none, or `None` if the rule then makes no claim.
+    #[cold]
+    fn missing_key<R>(
+        &mut self,
+        rule: &ActiveRule<R>,
+        head: Option<&Parts>,
+        priority: Priority,
+    ) -> Result<Option<Key>, Refusal> {
+        match rule.missing_key(head) {
+            MissingKey::Share => return Ok(Some(Key::missing())),
+            MissingKey::Skip => return Ok(None),
+            MissingKey::Refuse => {}
+        }
+        let limit = &rule.limit;
+        limit.count_refusal(false, priority);
+        if let Some(Report(rulings)) = &mut self.report {
+            rulings.push(Ruling {
+                rule: limit.id.clone(),
+                key: Key::missing(),
+                cost: 0,
+                outcome: Some(limit.refusal(false)),
+                delay: 0,
+            });
+        }
+        match limit.options.shadow {
+            true => Ok(None),
+            false => Err(Refusal::bare(&limit.id, Reason::MissingKey, false)),
+        }
+    }
+
+    /// Whether every claim is on a rule that [is plain](Limit::is_plain).
+    #[inline]
+    pub(super) fn are_plain(&self) -> bool {
+        self.list.iter().all(|claim| claim.limit.is_plain)
+    }
+
+    /// The claims on quotas that are enforced.
+    #[inline]
+    pub(super) fn enforced(&self) -> impl Iterator<Item = &Claim<'a>> {
+        self.list.iter().filter(|claim| claim.is_enforced())
+    }
+
+    /// The index of each step that is enforced, with its claim.
+    pub(super) fn enforced_steps(&self) -> impl Iterator<Item = (usize, &Claim<'a>)> {
+        (self.enforced()).flat_map(|claim| claim.steps.clone().map(move |index| (index, claim)))
+    }
+
+    /// A charge for each outcome.
+    pub(super) fn charges(&self) -> Vec<Charge> {
+        let mut charges = Vec::with_capacity(self.outcomes.len());
+        charges.extend(self.enforced_steps().map(|(index, claim)| Charge {
+            rule: claim.limit.id.clone(),
+            key: claim.key.clone(),
+            step: self.steps[index],
+        }));
+        charges
+    }
+
+    /// Makes the take of each enforced step anew, and lets `change` alter it.
+    pub(super) fn set_takes(&mut self, mut change: impl FnMut(&Claim<'_>, &Step, &mut Take)) {
+        for claim in self.list.iter().filter(|claim| claim.is_enforced()) {
+            for step in &mut self.steps[claim.steps.clone()] {
+                let mut take = claim.take(&step.quota, self.receipt.is_some());
+                change(claim, step, &mut take);
+                step.action = Action::Take(take);
+            }
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! A request's places under caps, and its wait in a line.
+
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use smallvec::SmallVec;
+
+use super::claims::Claim;
+use crate::{
+    Clock, Refusal,
+    clock::Timer,
+    in_flight::{CapClaim, Occupancy, Permit},
+    limiter::{Backend, Seat},
+    time::Micros,
+};
+
+/// Adds to `permits` one for each enforced cap that it has none for yet. Stops at a cap that the request
+/// must wait for, and returns that wait.
+///
+/// Caps that queue come first, the smallest first. So a waiter holds no place that another request could
+/// be refused for, and none of a wide cap while a narrow one keeps it out.
+pub(super) fn enter_caps(
+    claims: &[Claim<'_>],
+    permits: &mut Vec<Permit>,
+    backend: &Backend,
+    waited: Micros,
+) -> Result<Option<Box<InLine>>, Refusal> {
+    let mut caps: SmallVec<[_; 4]> = (claims.iter().enumerate())
+        .filter(|(_, claim)| !claim.is_shadow())
+        .filter_map(|(index, claim)| Some((index, claim, claim.limit.local.cap.as_ref()?)))
+        .collect();
+    caps.sort_by_key(|(_, claim, cap)| {
+        let queues = claim.limit.overload.max_wait > 0;
+        if queues { cap.max() } else { u64::MAX }
+    });
+    for &(index, claim, cap) in &caps[permits.len()..] {
+        match on_cap(claim, cap, &backend.clock).enter(claim.patience(waited) > 0) {
+            Some(permit) if permit.is_waiting() => {
+                let line = InLine::new(claims, index, permit, backend, waited);
+                return line.map(Some).ok_or_else(|| refuse(claim));
+            }
+            Some(permit) => permits.push(permit),
+            None => return Err(refuse(claim)),
+        }
+    }
+    Ok(None)
+}
+
+/// What `claim` asks of `cap`.
+pub(super) fn on_cap(claim: &Claim<'_>, cap: &Arc<Occupancy>, clock: &Clock) -> CapClaim {
+    CapClaim {
+        occupancy: cap.clone(),
+        key: claim.key.fingerprint(),
+        places: claim.cost,
+        priority: claim.priority,
+        overload: claim.limit.overload,
+        tenant: claim.tenant.map(|tenant| (tenant, claim.cost)),
+        clock: clock.clone(),
+    }
+}
+
+/// Counts a refusal by the cap of `claim`.
+pub(super) fn refuse(claim: &Claim<'_>) -> Refusal {
+    let can_retry = (claim.limit.local.cap.as_ref()).is_some_and(|cap| claim.cost <= cap.max());
+    let reason = claim.limit.count_refusal(can_retry, claim.priority);
+    Refusal::bare(&claim.limit.id, reason, can_retry)
+}
+
+/// A request in a line, for a place under a cap or for its turn to book a slot.
+pub(super) struct InLine {
+    /// The index of the claim that waits.
+    pub(super) claim: usize,
+    pub(super) permit: Permit,
+    since: Micros,
+    deadline: Timer,
+    _seat: Seat,
+}
+
+impl InLine {
+    /// Starts the wait of the claim at `index` for `permit`. `None` if too many requests are waiting.
+    pub(super) fn new(
+        claims: &[Claim<'_>],
+        index: usize,
+        permit: Permit,
+        backend: &Backend,
+        waited: Micros,
+    ) -> Option<Box<Self>> {
+        let (claim, asked) = (&claims[index], permit.claim());
+        // A tenant counts as a key, so one tenant's backlog leaves room for the others to wait.
+        let whose = asked.share().map_or(asked.key, |share| share.account());
+        Some(Box::new(Self {
+            _seat: backend.waiters.find_seat(claim.limit.id.mix(whose))?,
+            claim: index,
+            since: backend.clock.micros(),
+            deadline: backend.clock.timer(claim.patience(waited)),
+            permit,
+        }))
+    }
+
+    /// Leaves the seat.
+    pub(super) fn into_permit(self) -> Permit {
+        self.permit
+    }
+
+    /// Ready when the permit has its place or the time is up, with how long that took.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Micros> {
+        if self.permit.poll_place(cx).is_pending() && self.deadline.as_mut().poll(cx).is_pending() {
+            return Poll::Pending;
+        }
+        Poll::Ready((self.permit.claim().clock.micros()).saturating_sub(self.since))
+    }
+}

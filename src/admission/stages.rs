@@ -1,0 +1,492 @@
+//! A request's way past its caps and quotas, as one state machine.
+//!
+//! ```text
+//!      ┌──────────────────────── Place ◀─ Look ◀─┐ a cap is full
+//!      ▼                                         │
+//!    start ─▶ enter the caps ────────────────────┤
+//!      ▲                                         ▼
+//!      │                        ┌─ Turn ─▶ ask the store ─▶ Store, if it is remote
+//!      │                        │                │            │
+//!      │   a fair quota is busy └──────── read the answer ◀───┘
+//!      │                                    │    │
+//!      └────────────── Slot ◀───── for later┘    └─▶ Admitted, or refused
+//! ```
+//!
+//! Each method of [`Admission`] does what needs no waiting, and returns the next [`Stage`]. A request that
+//! goes at once is done with on the stack. Any other becomes a [`Waiter`].
+
+use std::{
+    borrow::Cow,
+    mem,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use super::{
+    Admitted,
+    claims::Claims,
+    places::{self, InLine},
+    refused, shares,
+};
+use crate::{
+    Refusal,
+    algorithm::Take,
+    clock::Timer,
+    http::style::Detail,
+    in_flight::Permit,
+    limiter::{Backend, Reservation},
+    store::{Action, Outcome, Pending, Reply, Source, Step, StoreError, Verdict},
+    time::Micros,
+};
+
+/// What a request is waiting for.
+pub(super) enum Stage {
+    /// A look at its quotas, so that it does not wait for a place only to be refused by one of them.
+    Look(Pending, Box<InLine>),
+    /// A place under a cap.
+    Place(Box<InLine>),
+    /// The answer of a remote store.
+    Store(Turn),
+    /// Its turn to book a slot on a quota that is shared fairly.
+    Turn(Box<InLine>),
+    /// The slots that it has booked. It keeps its turn only until the fair quota's own slot.
+    Slot(Timer, Option<Box<(Permit, Timer)>>),
+    /// Nothing but the inner service.
+    Admitted,
+}
+
+type Turn = Option<Box<Permit>>;
+type Next = Result<Stage, Refusal>;
+
+/// One request, and what it holds. Dropping it before [`finish`](Self::finish) gives all of that back.
+pub(super) struct Admission<'a, const INLINE: usize> {
+    pub(super) claims: Claims<'a, INLINE>,
+    backend: Cow<'a, Arc<Backend>>,
+    /// `None` for as long as the request may still go at once.
+    reservation: Option<Reservation>,
+    permits: Vec<Permit>,
+    /// For slots and in lines.
+    waited: Micros,
+}
+
+impl<'a, const INLINE: usize> Admission<'a, INLINE> {
+    #[inline]
+    pub(super) fn new(claims: Claims<'a, INLINE>, backend: &'a Arc<Backend>) -> Self {
+        Self {
+            claims,
+            backend: Cow::Borrowed(backend),
+            reservation: None,
+            permits: Vec::new(),
+            waited: 0,
+        }
+    }
+
+    /// Caps come before quotas, because a place can always be given back.
+    #[inline]
+    pub(super) fn start(&mut self) -> Next {
+        if self.claims.are_plain() && !self.backend.waiters.are_crowded() {
+            return self.ask_store(None);
+        }
+        match self.enter_caps()? {
+            Some(line) => Ok(self.look_at_quotas(line)),
+            None => self.take_quotas(None),
+        }
+    }
+
+    /// Carries on after a wait for a place or a slot, with whatever is not yet charged.
+    fn resume(&mut self) -> Next {
+        if let Some(line) = self.enter_caps()? {
+            return Ok(Stage::Place(line));
+        }
+        // A provider may have asked for a pause meanwhile.
+        let may_be_paused = self.claims.enforced().any(|it| it.limit.max_pause > 0);
+        if may_be_paused || self.reservation().held().len() < self.claims.outcomes.len() {
+            return self.take_quotas(None);
+        }
+        Ok(Stage::Admitted)
+    }
+
+    fn enter_caps(&mut self) -> Result<Option<Box<InLine>>, Refusal> {
+        let (claims, permits) = (&self.claims.list, &mut self.permits);
+        places::enter_caps(claims, permits, &self.backend, self.waited)
+    }
+
+    #[cold]
+    fn look_at_quotas(&mut self, line: Box<InLine>) -> Stage {
+        let mut looks = self.claims.charges();
+        if looks.is_empty() {
+            return Stage::Place(line);
+        }
+        (looks.iter_mut()).for_each(|look| look.step.action = Action::Take(Take::default()));
+        Stage::Look(self.backend.decide(&looks).into_future(), line)
+    }
+
+    /// Asks for each quota that is not yet charged, and looks at the others.
+    #[inline(never)]
+    fn take_quotas(&mut self, turn: Turn) -> Next {
+        let (reservation, waited) = (self.reservation.as_ref(), self.waited);
+        let may_book = reservation.map_or(!self.backend.waiters.are_crowded(), |it| it.may_book());
+        self.claims.set_takes(|claim, step, take| {
+            if reservation.is_some_and(|it| it.find(step).is_some()) {
+                take.cost = 0;
+            } else if take.max_wait > 0 {
+                take.max_wait = claim.patience(waited).max(Take::NO_WAIT);
+                if !may_book || (turn.is_none() && shares::is_fair(claim, step)) {
+                    take.forbid_waiting();
+                }
+            }
+        });
+        shares::reserve(&mut self.claims, &self.backend);
+        self.ask_store(turn)
+    }
+
+    #[inline(always)]
+    fn ask_store(&mut self, turn: Turn) -> Next {
+        let Claims {
+            steps, outcomes, ..
+        } = &mut self.claims;
+        match self.backend.memory() {
+            Some(store) => store.decide(&steps[..outcomes.len()], outcomes),
+            None if outcomes.is_empty() => {}
+            None => return self.ask_by_name(turn),
+        }
+        self.read_outcomes(turn)
+    }
+
+    #[inline(never)]
+    fn ask_by_name(&mut self, turn: Turn) -> Next {
+        let charges = self.claims.charges();
+        match self.backend.decide(&charges).0 {
+            Reply::Ready(answer) => self.read_answer(answer, turn),
+            Reply::Pending(answer) => {
+                self.reservation().expect(charges, answer);
+                Ok(Stage::Store(turn))
+            }
+        }
+    }
+
+    fn read_answer(&mut self, answer: Result<Verdict, StoreError>, turn: Turn) -> Next {
+        let Ok(verdict) = answer else {
+            shares::record(&mut self.claims, false, &self.backend);
+            return match self.reservation().held().len() < self.claims.outcomes.len() {
+                true => Err(refused::by_store(&self.claims)),
+                false => self.go(),
+            };
+        };
+        // The backend has checked that there is an outcome for each charge.
+        self.claims.outcomes.copy_from_slice(&verdict.outcomes);
+        self.claims.source = verdict.source;
+        self.read_outcomes(turn)
+    }
+
+    #[inline(always)]
+    fn read_outcomes(&mut self, turn: Turn) -> Next {
+        shares::record(&mut self.claims, true, &self.backend);
+        if self.reservation.is_none() && self.claims.outcomes.iter().all(Outcome::goes_now) {
+            return Ok(Stage::Admitted);
+        }
+        self.hold_or_refuse(turn)
+    }
+
+    #[inline(never)]
+    fn hold_or_refuse(&mut self, turn: Turn) -> Next {
+        if !self.claims.outcomes.iter().all(Outcome::is_allowed) {
+            return self.find_a_way_to_wait(turn);
+        }
+        self.hold();
+        if self.must_start_again() {
+            self.give_back(|_| true);
+            return self.take_quotas(turn);
+        }
+        match Outcome::longest_delay(&self.claims.outcomes) {
+            0 => self.go(),
+            delay => Ok(self.wait_for_slots(delay, turn)),
+        }
+    }
+
+    /// Whether charges from before the latest answer are void: a provider has paused the key since, or
+    /// the store has failed or come back.
+    fn must_start_again(&self) -> bool {
+        let Claims {
+            steps,
+            outcomes,
+            source,
+            ..
+        } = &self.claims;
+        let mut held = self.reservation.iter().flat_map(Reservation::held);
+        held.any(|it| it.source.keeper() != source.keeper())
+            || self.claims.enforced_steps().any(|(at, claim)| {
+                claim.limit.max_pause > 0 && steps[at].only_looks() && outcomes[at].blocked
+            })
+    }
+
+    /// Every quota is charged. A request that had to wait has given up its places, and needs them again.
+    fn go(&mut self) -> Next {
+        Ok(self.enter_caps()?.map_or(Stage::Admitted, Stage::Place))
+    }
+
+    /// The store has refused. If that is only because the request was forbidden to wait, this gets it the
+    /// turn or the seat that it lacks.
+    #[cold]
+    fn find_a_way_to_wait(&mut self, turn: Turn) -> Next {
+        let claims = &self.claims;
+        let refused = || (claims.enforced_steps()).filter(|it| !claims.outcomes[it.0].is_allowed());
+        let could_wait = refused().all(|(at, claim)| {
+            let was_forbidden = (claims.steps[at].take()).is_some_and(|take| {
+                take.max_wait == Take::NO_WAIT && claim.patience(self.waited) > Take::NO_WAIT
+            });
+            was_forbidden && claims.outcomes[at].can_retry()
+        });
+        let slowest = refused().filter(|_| could_wait).map(|(at, claim)| {
+            let needs_turn = turn.is_none() && shares::is_fair(claim, &claims.steps[at]);
+            (needs_turn, claims.outcomes[at].retry_at, at)
+        });
+        match slowest.max() {
+            Some((true, _, at)) => {
+                self.reservation().leave_seat();
+                if let Some(line) =
+                    shares::line_up(&mut self.claims, at, &self.backend, self.waited)
+                {
+                    // A request that waits is not in flight.
+                    self.permits.clear();
+                    return Ok(Stage::Turn(line));
+                }
+            }
+            Some((false, _, at)) => {
+                let step = self.claims.steps[at];
+                if self.reservation().find_seat(&step) {
+                    return self.take_quotas(turn);
+                }
+            }
+            None => {}
+        }
+        Err(refused::by_quotas(&self.claims))
+    }
+
+    fn wait_for_slots(&mut self, delay: Micros, turn: Turn) -> Stage {
+        // A request that waits is not in flight.
+        self.permits.clear();
+        let (claims, clock) = (&self.claims, &self.backend.clock);
+        let fair = (claims.enforced_steps())
+            .filter(|&(at, claim)| shares::is_fair(claim, &claims.steps[at]))
+            .map(|(at, _)| claims.outcomes[at].delay());
+        let turn = (turn.zip(fair.max())).map(|(turn, own)| Box::new((*turn, clock.timer(own))));
+        Stage::Slot(clock.timer(delay), turn)
+    }
+
+    /// A quota that had to let the request pass before another is asked again, if the charge has lapsed
+    /// during the wait: a window that has ended, or a quota that comes after the one waited for.
+    fn slots_have_come(&mut self) -> Next {
+        let (steps, outcomes) = (self.claims.steps.clone(), self.claims.outcomes.clone());
+        for claim in self.claims.list.iter_mut().filter(|it| it.is_enforced()) {
+            claim.waited += Outcome::longest_delay(&outcomes[claim.steps.clone()]);
+        }
+        self.reservation().leave_seat();
+        self.count_wait(Outcome::longest_delay(&outcomes));
+        self.give_back_lapsed(|at| {
+            let mut waited_for = (0..outcomes.len()).filter(|&it| outcomes[it].delay() > 0);
+            let is_window = steps[at].quota.algorithm.has_windows();
+            waited_for.any(|it| {
+                Step::precedes(&steps, it, at) || (is_window && Step::precedes(&steps, at, it))
+            })
+        });
+        self.resume()
+    }
+
+    /// A line lets requests out in bursts, so each charge that has lapsed meanwhile is made again.
+    fn place_has_come(&mut self, line: InLine, waited: Micros) -> Next {
+        self.claims.list[line.claim].waited += waited;
+        if line.permit.is_waiting() {
+            return Err(places::refuse(&self.claims.list[line.claim]));
+        }
+        self.permits.push(line.into_permit());
+        self.count_wait(waited);
+        self.give_back_lapsed(|_| true);
+        self.resume()
+    }
+
+    fn turn_has_come(&mut self, line: InLine, waited: Micros) -> Next {
+        self.claims.list[line.claim].waited += waited;
+        if line.permit.is_waiting() {
+            return Err(refused::by_quotas(&self.claims));
+        }
+        self.count_wait(waited);
+        self.take_quotas(Some(Box::new(line.into_permit())))
+    }
+
+    fn look_has_come(&mut self, verdict: Option<Verdict>, line: Box<InLine>) -> Next {
+        let outcomes = verdict.iter().flat_map(|verdict| &verdict.outcomes);
+        if (outcomes.zip(&self.claims.steps)).all(|(it, step)| it.remaining >= step.cost()) {
+            return Ok(Stage::Place(line));
+        }
+        drop(line);
+        self.permits.clear();
+        self.take_quotas(None)
+    }
+
+    fn count_wait(&mut self, waited: Micros) {
+        self.waited += waited;
+        (self.claims.outcomes.iter_mut()).for_each(|outcome| *outcome = outcome.later(waited));
+    }
+
+    fn reservation(&mut self) -> &mut Reservation {
+        (self.reservation).get_or_insert_with(|| Reservation::new(&self.backend))
+    }
+
+    /// Makes the reservation the owner of what the store has just charged.
+    fn hold(&mut self) {
+        let Claims {
+            outcomes, source, ..
+        } = &self.claims;
+        let reservation = (self.reservation).get_or_insert_with(|| Reservation::new(&self.backend));
+        if reservation.held().len() < outcomes.len() {
+            reservation.hold(self.claims.charges(), outcomes, *source);
+        }
+    }
+
+    /// Gives back those of the `suspect` steps' charges that are no longer as good as new ones.
+    fn give_back_lapsed(&mut self, suspect: impl Fn(usize) -> bool) {
+        let Some(reservation) = &self.reservation else {
+            return;
+        };
+        let has_lapsed = |&(at, step): &(usize, &Step)| {
+            let held = reservation.find(step).filter(|_| suspect(at));
+            held.is_some_and(|it| {
+                it.source != Source::Open && !it.holds_at(self.claims.outcomes[at].now)
+            })
+        };
+        let lapsed = self.claims.steps.iter().enumerate().filter(has_lapsed);
+        let lapsed: Vec<_> = lapsed.map(|(_, step)| step.fingerprint).collect();
+        self.give_back(|step| lapsed.contains(&step.fingerprint));
+    }
+
+    fn give_back(&mut self, is_unwanted: impl Fn(&Step) -> bool) {
+        if let Some(reservation) = &mut self.reservation {
+            shares::give_back(&self.claims, |it| {
+                is_unwanted(it) && reservation.find(it).is_some()
+            });
+            reservation.give_back(is_unwanted);
+        }
+    }
+
+    /// Ends an admission that is [`Stage::Admitted`], as the request goes to the inner service.
+    #[inline]
+    pub(super) fn finish(&mut self, detail: Detail) -> Admitted {
+        let reservation = self.reservation.as_ref();
+        if self.waited > 0 {
+            // The headers are for the whole cost, also under quotas that were last only looked at.
+            self.claims.set_takes(|_, _, _| {});
+        }
+        let (claims, permits) = (&mut self.claims, &mut self.permits);
+        let admitted = Admitted::new(claims, permits, reservation, &self.backend, detail);
+        if let Some(reservation) = &mut self.reservation {
+            reservation.keep();
+        }
+        admitted.after(self.waited)
+    }
+
+    /// Moves everything to the heap, to wait in `stage`.
+    #[cold]
+    pub(super) fn wait(&mut self, stage: Stage, detail: Detail) -> Box<Waiter> {
+        if matches!(stage, Stage::Admitted) {
+            self.hold();
+        }
+        self.reservation();
+        let admission = Admission {
+            claims: self.claims.take_owned(),
+            backend: Cow::Owned(Arc::clone(&self.backend)),
+            reservation: self.reservation.take(),
+            permits: mem::take(&mut self.permits),
+            waited: self.waited,
+        };
+        Box::new(Waiter {
+            admission,
+            stage,
+            detail,
+        })
+    }
+}
+
+/// A request that cannot go at once.
+pub(crate) struct Waiter {
+    admission: Admission<'static, 0>,
+    stage: Stage,
+    detail: Detail,
+}
+
+impl Waiter {
+    /// Ready when the rules have let the request through, or refused it.
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        loop {
+            match ready!(self.poll_stage(cx)) {
+                Ok(Stage::Admitted) => {
+                    self.stage = Stage::Admitted;
+                    // The wait for the inner service is part of its latency.
+                    (self.admission.permits.iter_mut()).for_each(Permit::start_timer);
+                    return Poll::Ready(Ok(()));
+                }
+                Ok(stage) => self.stage = stage,
+                Err(refusal) => {
+                    let claims = &mut self.admission.claims;
+                    return Poll::Ready(Err(refused::with_report(refusal, claims)));
+                }
+            }
+        }
+    }
+
+    fn poll_stage(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
+        let admission = &mut self.admission;
+        let mut stage = mem::replace(&mut self.stage, Stage::Admitted);
+        self.stage = match stage {
+            Stage::Look(mut answer, line) => match answer.as_mut().poll(cx) {
+                Poll::Ready(answer) => return admission.look_has_come(answer.ok(), line).into(),
+                Poll::Pending => Stage::Look(answer, line),
+            },
+            Stage::Place(mut line) => match line.poll(cx) {
+                Poll::Ready(waited) => return admission.place_has_come(*line, waited).into(),
+                Poll::Pending => Stage::Place(line),
+            },
+            Stage::Store(turn) => match admission.reservation().poll_answer(cx) {
+                Poll::Ready(answer) => return admission.read_answer(answer, turn).into(),
+                Poll::Pending => Stage::Store(turn),
+            },
+            Stage::Turn(mut line) => match line.poll(cx) {
+                Poll::Ready(waited) => return admission.turn_has_come(*line, waited).into(),
+                Poll::Pending => Stage::Turn(line),
+            },
+            Stage::Slot(ref mut timer, ref mut turn) => {
+                turn.take_if(|turn| turn.1.as_mut().poll(cx).is_ready());
+                if timer.as_mut().poll(cx).is_ready() {
+                    drop(stage);
+                    return admission.slots_have_come().into();
+                }
+                stage
+            }
+            Stage::Admitted => return Ok(stage).into(),
+        };
+        Poll::Pending
+    }
+
+    /// Keeps the charges of a request that has been let through, as it goes to the inner service.
+    pub(crate) fn finish(&mut self) -> Admitted {
+        self.admission.finish(self.detail)
+    }
+}
+
+/// The reservation gives the charges back to the store. This gives them back to the tenants.
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        let Admission {
+            claims,
+            backend,
+            reservation,
+            ..
+        } = &mut self.admission;
+        if matches!(self.stage, Stage::Store(_)) {
+            shares::record(claims, false, backend);
+        }
+        shares::give_back(claims, |step| {
+            (reservation.as_ref()).is_some_and(|it| it.find(step).is_some())
+        });
+    }
+}

@@ -1,0 +1,195 @@
+//! The owner of a request's charges, until the request runs.
+
+use std::{
+    iter::zip,
+    mem,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use super::{
+    Backend,
+    waiters::{Expected, Seat},
+};
+use crate::{
+    algorithm::Take,
+    store::{Charge, Outcome, Pending, Source, Step, StoreError, Verdict},
+    time::Micros,
+};
+
+/// What a request has been charged, from when the store is asked until the charges are
+/// [kept](Self::keep). Dropping it gives them back, even those of an answer that has not come yet.
+pub(crate) struct Reservation {
+    backend: Arc<Backend>,
+    call: Option<StoreCall>,
+    held: Vec<Held>,
+    /// While the request waits for a slot, or is about to book one.
+    seat: Option<Seat>,
+}
+
+struct StoreCall {
+    charges: Vec<Charge>,
+    answer: Pending,
+    expected: Option<Expected>,
+}
+
+/// A charge that has been made on one counter.
+pub(crate) struct Held {
+    charge: Charge,
+    pub(crate) outcome: Outcome,
+    pub(crate) source: Source,
+}
+
+impl Held {
+    /// Whether the charge is as good as one made at `now`, on the store's clock.
+    pub(crate) fn holds_at(&self, now: Micros) -> bool {
+        let step = &self.charge.step;
+        (self.outcome.charged()).holds_at(&step.quota, step.cost(), now)
+    }
+
+    /// Whether it is a slot in a queue from which only the last can be taken back.
+    fn is_in_order(&self) -> bool {
+        self.outcome.delay() > 0 && !self.charge.step.quota.algorithm.keeps_entries()
+    }
+}
+
+impl Reservation {
+    pub(crate) fn new(backend: &Arc<Backend>) -> Self {
+        Self {
+            backend: backend.clone(),
+            call: None,
+            held: Vec::new(),
+            seat: None,
+        }
+    }
+
+    /// Takes over the store's `answer` to `charges`, for [`poll_answer`](Self::poll_answer).
+    pub(crate) fn expect(&mut self, charges: Vec<Charge>, answer: Pending) {
+        let may_wait = |it: &Charge| it.step.take().is_some_and(|it| it.max_wait > Take::NO_WAIT);
+        let needs_seat = self.seat.is_none() && charges.iter().any(may_wait);
+        self.call = Some(StoreCall {
+            charges,
+            answer,
+            expected: needs_seat.then(|| self.backend.waiters.expect()),
+        });
+    }
+
+    /// Waits for the answer, and holds what the store charged.
+    pub(crate) fn poll_answer(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Verdict, StoreError>> {
+        let Some(call) = &mut self.call else {
+            return Poll::Ready(Ok(Verdict::default()));
+        };
+        let answer = ready!(call.answer.as_mut().poll(cx));
+        if let (Some(call), Ok(verdict)) = (self.call.take(), &answer) {
+            self.hold(call.charges, &verdict.outcomes, verdict.source);
+            drop(call.expected);
+        }
+        Poll::Ready(answer)
+    }
+
+    /// Holds those of `charges` that the store made, and takes a seat if any is for later.
+    pub(crate) fn hold(&mut self, charges: Vec<Charge>, outcomes: &[Outcome], source: Source) {
+        if !outcomes.iter().all(Outcome::is_allowed) {
+            return;
+        }
+        let slowest = zip(&charges, outcomes).max_by_key(|(_, outcome)| outcome.delay());
+        self.seat = (slowest.filter(|(_, outcome)| outcome.delay() > 0)).and_then(|(charge, _)| {
+            let add = || self.backend.waiters.add_seat(charge.step.rule_and_key());
+            self.seat.take().or_else(add)
+        });
+        let steps: smallvec::SmallVec<[Step; 4]> = charges.iter().map(|it| it.step).collect();
+        self.held.reserve_exact(charges.len());
+        for (index, (charge, &outcome)) in zip(charges, outcomes).enumerate() {
+            let is_put_off = Step::is_put_off(&steps, index, |at| outcomes[at].delay() > 0);
+            if charge.step.cost() > 0 && !is_put_off && self.find(&charge.step).is_none() {
+                self.held.push(Held {
+                    charge,
+                    outcome,
+                    source,
+                });
+            }
+        }
+    }
+
+    pub(crate) fn held(&self) -> &[Held] {
+        &self.held
+    }
+
+    /// The charge on the counter of `step`.
+    pub(crate) fn find(&self, step: &Step) -> Option<&Held> {
+        (self.held.iter()).find(|held| held.charge.step.fingerprint == step.fingerprint)
+    }
+
+    /// Whether the request may book a slot in the future, and be sure of a seat to wait in.
+    pub(crate) fn may_book(&self) -> bool {
+        self.seat.is_some() || !self.backend.waiters.are_crowded()
+    }
+
+    /// Looks for a seat in the queue for `step`, and says whether there was one.
+    pub(crate) fn find_seat(&mut self, step: &Step) -> bool {
+        self.seat = self.backend.waiters.find_seat(step.rule_and_key());
+        self.seat.is_some()
+    }
+
+    /// The request's slots have come, or it has none to wait for.
+    pub(crate) fn leave_seat(&mut self) {
+        self.seat = None;
+        (self.held.iter_mut())
+            .for_each(|held| held.outcome = held.outcome.later(held.outcome.delay()));
+    }
+
+    /// The request runs, so its charges stay.
+    pub(crate) fn keep(&mut self) {
+        self.held.clear();
+        self.leave_seat();
+    }
+
+    /// Gives back the charge on the counter of each step for which `is_unwanted` is true.
+    pub(crate) fn give_back(&mut self, is_unwanted: impl Fn(&Step) -> bool) {
+        let held = self.held.extract_if(.., |it| is_unwanted(&it.charge.step));
+        refund(&self.backend, &held.collect::<Vec<_>>());
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        if self.call.is_some() {
+            // The store may be charging the request right now, so a task waits to give that back.
+            let mut rest = mem::replace(self, Self::new(&self.backend));
+            if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+                let mut unanswered = Unanswered(rest);
+                runtime.spawn(std::future::poll_fn(move |cx| {
+                    unanswered.0.poll_answer(cx).map(drop)
+                }));
+            } else {
+                rest.call = None;
+            }
+        } else if let Some(seat) = self.seat.take() {
+            let (slots, rest): (_, Vec<_>) = self.held.drain(..).partition(Held::is_in_order);
+            refund(&self.backend, &rest);
+            (seat.abandon(slots).iter()).for_each(|slots| refund(&self.backend, slots));
+        } else {
+            refund(&self.backend, &self.held);
+        }
+    }
+}
+
+/// A reservation whose request has left. If the runtime stops first, it does not start another task.
+struct Unanswered(Reservation);
+
+impl Drop for Unanswered {
+    fn drop(&mut self) {
+        self.0.call = None;
+    }
+}
+
+fn refund(backend: &Arc<Backend>, held: &[Held]) {
+    for held in held.chunk_by(|a, b| a.source == b.source) {
+        let whole = |it: &Held| it.charge.refund(it.charge.step.cost(), &it.outcome);
+        let refunds: Vec<_> = held.iter().map(whole).collect();
+        backend.correct(held[0].source, &refunds).detach();
+    }
+}

@@ -1,0 +1,67 @@
+//! What only the `weir` binary needs of the library.
+//!
+//! The binary is always built with the library of its own version, so nothing here is part of the public
+//! API, and any of it can change.
+
+mod bare;
+mod batch;
+#[allow(missing_debug_implementations, reason = "they hold a policy")]
+mod dry_run;
+mod reveal;
+
+use std::path::Path;
+
+pub use self::{
+    batch::{Batch, Counters, Item},
+    dry_run::{DryClaim, DryRun, SizedCounters, Sizes},
+    reveal::reveal,
+};
+use crate::{
+    Error, Rule,
+    config::{Config, Source},
+};
+pub use crate::{
+    config::{
+        need::{Input, Need},
+        secret::expand_env,
+    },
+    http::rejection::is_grpc,
+};
+
+/// [`Source::read`], for a file of another kind that may have up to `mebibytes`.
+///
+/// # Errors
+///
+/// If it cannot be read, is larger, or is in another encoding.
+pub fn read_up_to(path: &Path, mebibytes: u16) -> Result<Source, Error> {
+    Source::read_up_to(path, mebibytes)
+}
+
+/// [`Source::config`], as if the file had no `[store]`.
+///
+/// # Errors
+///
+/// If the rest of the file is wrong.
+pub fn config_without_store(source: &Source) -> Result<Config, Error> {
+    source.config_without_store()
+}
+
+/// What the rules read besides a request's method and path, for a program that may not have it all.
+pub fn needs(config: &Config) -> impl Iterator<Item = &Need> {
+    config.needs()
+}
+
+/// What a configuration's `Display` says before it comes to the rules.
+pub fn describe_settings(config: &Config) -> String {
+    config.describe_settings()
+}
+
+/// A copy of `rule` under another name, with `percent` of its own quotas. Its tiers stay as they are.
+pub fn scaled(rule: &Rule, name: String, percent: u32) -> Rule {
+    let mut copy = rule.clone();
+    copy.options.name = name;
+    for quota in &mut copy.options.quotas {
+        *quota = quota.part(percent, 100);
+    }
+    copy
+}

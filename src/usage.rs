@@ -25,11 +25,7 @@ impl Usage {
     pub(crate) fn new(quota: Quota, outcome: &Outcome) -> Self {
         Self {
             quota,
-            // A window that has booked a slot in the next one keeps only that one's count.
-            used: match outcome.remaining {
-                0 if !outcome.blocked => outcome.spent.max(outcome.limit),
-                _ => outcome.spent,
-            },
+            used: outcome.spent,
             remaining: outcome.remaining,
             is_blocked: outcome.blocked,
             reset_after: match quota.window_end(outcome.now) {

@@ -266,6 +266,16 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
         charges
     }
 
+    /// The headers tell of more requests like this one, and not of what it last asked of the store.
+    pub(super) fn set_takes_for_headers(&mut self) {
+        self.set_takes(|claim, _, take| {
+            // The store does not know of the others who wait for a turn.
+            if claim.tenant.is_some() && claim.waited > 0 {
+                take.forbid_waiting();
+            }
+        });
+    }
+
     /// Makes the take of each enforced step anew, and lets `change` alter it.
     pub(super) fn set_takes(&mut self, mut change: impl FnMut(&Claim<'_>, &Step, &mut Take)) {
         for claim in self.list.iter().filter(|claim| claim.is_enforced()) {

@@ -162,7 +162,9 @@ impl Item {
             .filter(|_| matches!(expecting, Expecting::Trial))
             .map(|verdict| self.limit.count_in_shadow(&verdict.outcomes, self.priority));
         let Verdict {
-            source, outcomes, ..
+            source,
+            mut outcomes,
+            ..
         } = answer.unwrap_or_default();
         let mut balance = lock(&self.balance);
         balance.trial = balance.trial.or(trial);
@@ -173,7 +175,15 @@ impl Item {
                 balance.record(self.cost.try_into().unwrap_or(u32::MAX), outcomes);
             }
             // One that failed may have run, so it is neither sent again nor refunded.
-            Expecting::Payment(cost) => balance.record(cost, outcomes),
+            Expecting::Payment(cost) => {
+                for (charge, outcome) in zip(&self.charges, &mut outcomes) {
+                    // That time may be the end of the block, which says nothing of when the payment drains.
+                    if outcome.blocked && charge.step.quota.algorithm.is_bucket() {
+                        outcome.whole_at = outcome.at;
+                    }
+                }
+                balance.record(cost, outcomes);
+            }
             Expecting::Nothing => {}
         }
         balance.is_busy = false;

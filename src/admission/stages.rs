@@ -35,7 +35,7 @@ use crate::{
     http::style::Detail,
     in_flight::Permit,
     limiter::{Backend, Reservation},
-    store::{Action, Outcome, Pending, Reply, Source, Step, StoreError, Verdict},
+    store::{Action, Outcome, Pending, Reply, Step, StoreError, Verdict},
     time::Micros,
 };
 
@@ -194,7 +194,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             return self.find_a_way_to_wait(turn);
         }
         self.hold();
-        if self.must_start_again() {
+        if self.is_paused() {
             self.give_back(|_| true);
             return self.take_quotas(turn);
         }
@@ -204,20 +204,14 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         }
     }
 
-    /// Whether charges from before the latest answer are void: a provider has paused the key since, or
-    /// the store has failed or come back.
-    fn must_start_again(&self) -> bool {
+    /// Whether a provider has paused a key since the request was charged for it.
+    fn is_paused(&self) -> bool {
         let Claims {
-            steps,
-            outcomes,
-            source,
-            ..
+            steps, outcomes, ..
         } = &self.claims;
-        let mut held = self.reservation.iter().flat_map(Reservation::held);
-        held.any(|it| it.source.keeper() != source.keeper())
-            || self.claims.enforced_steps().any(|(at, claim)| {
-                claim.limit.max_pause > 0 && steps[at].only_looks() && outcomes[at].blocked
-            })
+        self.claims.enforced_steps().any(|(at, claim)| {
+            claim.limit.max_pause > 0 && steps[at].only_looks() && outcomes[at].blocked
+        })
     }
 
     /// Every quota is charged. A request that had to wait has given up its places, and needs them again.
@@ -257,6 +251,10 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
                 if self.reservation().find_seat(&step) {
                     return self.take_quotas(turn);
                 }
+                // The store's answer does not count the slots that are being booked right now.
+                let ahead = self.backend.waiters.booking(step.rule_and_key()) as f64;
+                self.claims.outcomes[at].retry_at +=
+                    step.quota.time_for(ahead * f64::from(step.cost()));
             }
             None => {}
         }
@@ -274,22 +272,14 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         Stage::Slot(clock.timer(delay), turn)
     }
 
-    /// A quota that had to let the request pass before another is asked again, if the charge has lapsed
-    /// during the wait: a window that has ended, or a quota that comes after the one waited for.
     fn slots_have_come(&mut self) -> Next {
-        let (steps, outcomes) = (self.claims.steps.clone(), self.claims.outcomes.clone());
+        let outcomes = self.claims.outcomes.clone();
         for claim in self.claims.list.iter_mut().filter(|it| it.is_enforced()) {
             claim.waited += Outcome::longest_delay(&outcomes[claim.steps.clone()]);
         }
         self.reservation().leave_seat();
         self.count_wait(Outcome::longest_delay(&outcomes));
-        self.give_back_lapsed(|at| {
-            let mut waited_for = (0..outcomes.len()).filter(|&it| outcomes[it].delay() > 0);
-            let is_window = steps[at].quota.algorithm.has_windows();
-            waited_for.any(|it| {
-                Step::precedes(&steps, it, at) || (is_window && Step::precedes(&steps, at, it))
-            })
-        });
+        self.give_back_lapsed_beside(|at| outcomes[at].delay() > 0);
         self.resume()
     }
 
@@ -301,7 +291,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         }
         self.permits.push(line.into_permit());
         self.count_wait(waited);
-        self.give_back_lapsed(|_| true);
+        self.give_back_lapsed(|_, _| true);
         self.resume()
     }
 
@@ -310,7 +300,9 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         if line.permit.is_waiting() {
             return Err(refused::by_quotas(&self.claims));
         }
+        let outcomes = self.claims.outcomes.clone();
         self.count_wait(waited);
+        self.give_back_lapsed_beside(|at| !outcomes[at].is_allowed());
         self.take_quotas(Some(Box::new(line.into_permit())))
     }
 
@@ -344,19 +336,27 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         }
     }
 
-    /// Gives back those of the `suspect` steps' charges that are no longer as good as new ones.
-    fn give_back_lapsed(&mut self, suspect: impl Fn(usize) -> bool) {
-        let Some(reservation) = &self.reservation else {
-            return;
-        };
-        let has_lapsed = |&(at, step): &(usize, &Step)| {
-            let held = reservation.find(step).filter(|_| suspect(at));
-            held.is_some_and(|it| {
-                it.source != Source::Open && !it.holds_at(self.claims.outcomes[at].now)
+    /// After a wait for some of a key's quotas, those that come later in turn must be passed anew, and so
+    /// must a window that has ended. Any other has had its turn.
+    fn give_back_lapsed_beside(&mut self, was_waited_for: impl Fn(usize) -> bool) {
+        self.give_back_lapsed(|steps, at| {
+            let is_window = steps[at].quota.algorithm.has_windows();
+            (0..steps.len()).filter(|&it| was_waited_for(it)).any(|it| {
+                Step::precedes(steps, it, at) || (is_window && Step::precedes(steps, at, it))
             })
+        });
+    }
+
+    /// Gives back the charges of `suspect` steps that are no longer as good as new ones.
+    fn give_back_lapsed(&mut self, suspect: impl Fn(&[Step], usize) -> bool) {
+        let outcomes = &self.claims.outcomes;
+        let steps = &self.claims.steps[..outcomes.len()];
+        let has_lapsed = |&at: &usize| {
+            let held = self.reservation.as_ref().and_then(|it| it.find(&steps[at]));
+            held.is_some_and(|it| suspect(steps, at) && !it.holds_at(outcomes[at].now))
         };
-        let lapsed = self.claims.steps.iter().enumerate().filter(has_lapsed);
-        let lapsed: Vec<_> = lapsed.map(|(_, step)| step.fingerprint).collect();
+        let lapsed = (0..steps.len()).filter(has_lapsed);
+        let lapsed: Vec<_> = lapsed.map(|at| steps[at].fingerprint).collect();
         self.give_back(|step| lapsed.contains(&step.fingerprint));
     }
 
@@ -373,9 +373,8 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     #[inline]
     pub(super) fn finish(&mut self, detail: Detail) -> Admitted {
         let reservation = self.reservation.as_ref();
-        if self.waited > 0 {
-            // The headers are for the whole cost, also under quotas that were last only looked at.
-            self.claims.set_takes(|_, _, _| {});
+        if self.waited > 0 || !self.claims.are_plain() {
+            self.claims.set_takes_for_headers();
         }
         let (claims, permits) = (&mut self.claims, &mut self.permits);
         let admitted = Admitted::new(claims, permits, reservation, &self.backend, detail);

@@ -108,6 +108,10 @@ impl Meter for AnyMeter {
         forward!(self, charge(quota, at, cost));
     }
 
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+        forward!(self, dropped_by(quota, at, now))
+    }
+
     fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
         forward!(self, refund(quota, charged, cost));
     }

@@ -78,6 +78,11 @@ impl Meter for CalendarWindow {
         self.used = self.used.saturating_add(cost);
     }
 
+    fn dropped_by(&self, quota: &Quota, at: Micros, _now: Micros) -> Option<u32> {
+        (self.used > 0 && quota.schedule.window(quota.period, at).0 == self.ends)
+            .then_some(self.used)
+    }
+
     fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
         if charged.whole_at == self.ends {
             self.credit(quota, cost);
@@ -88,11 +93,14 @@ impl Meter for CalendarWindow {
         let was_used = self.used > 0;
         self.refund(quota, charged, cost);
         let (start, _) = quota.schedule.window(quota.period, self.front);
-        if was_used && self.used == 0 && start > now {
-            // The front goes back a window. One whose count is no longer known is taken to be full.
+        if let Some(used) = charged
+            .dropped
+            .filter(|_| was_used && self.used == 0 && start > now)
+        {
+            // This booking opened the window, so the front goes back to the one before.
             self.front = now.max(quota.schedule.window(quota.period, start - 1).0);
             (self.ends, self.schedule) = (start, 0);
-            self.set_used(quota.count);
+            self.set_used(used);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::{
     Charged, Meter,
-    math::{reopened_front, rewind_front, window_start},
+    math::{is_next_window, reopened, rewind_front, window_start},
 };
 use crate::{Quota, time::Micros};
 
@@ -49,6 +49,10 @@ impl Meter for FixedWindow {
         self.used = self.used.saturating_add(cost);
     }
 
+    fn dropped_by(&self, quota: &Quota, at: Micros, _now: Micros) -> Option<u32> {
+        is_next_window(self.front, at, quota.period).then_some(self.used)
+    }
+
     fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
         if window_start(charged.at, quota.period) == window_start(self.front, quota.period) {
             self.credit(quota, cost);
@@ -57,14 +61,10 @@ impl Meter for FixedWindow {
 
     fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
         self.refund(quota, charged, cost);
-        if let Some(front) =
-            reopened_front(self.front, quota.period, now).filter(|_| self.used == 0)
+        if self.used == 0
+            && let Some((front, used)) = reopened(self.front, quota.period, charged, now)
         {
-            // A window whose count is no longer known is taken to be full.
-            *self = Self {
-                front,
-                used: quota.count,
-            };
+            *self = Self { front, used };
         }
     }
 

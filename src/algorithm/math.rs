@@ -1,5 +1,6 @@
 //! Exact integer arithmetic that the meters share.
 
+use super::Charged;
 use crate::time::Micros;
 
 /// The longest wait or debt that is tracked, about 142 years. Added to today's date, it still fits
@@ -71,11 +72,22 @@ pub(super) fn window_start(at: Micros, period: Micros) -> Micros {
     at - at % period
 }
 
-/// Where the front goes back to when its window has no bookings left: the window before, or the
-/// present. `None` if its window has begun.
-pub(super) fn reopened_front(front: Micros, period: Micros, now: Micros) -> Option<Micros> {
+/// Whether `at` is in the window after the one that holds `front`.
+pub(super) fn is_next_window(front: Micros, at: Micros, period: Micros) -> bool {
+    window_start(at, period) == window_start(front, period) + period
+}
+
+/// The front and the count that a window goes back to, once the booking that opened the next one is
+/// cancelled. `None` for any other charge, or if the next window has begun.
+pub(super) fn reopened(
+    front: Micros,
+    period: Micros,
+    charged: Charged,
+    now: Micros,
+) -> Option<(Micros, u32)> {
     let start = window_start(front, period);
-    (start > now).then(|| now.max(start - period))
+    let is_ahead = start > now && start == window_start(charged.at, period);
+    (charged.dropped.filter(|_| is_ahead)).map(|count| (now.max(start - period), count))
 }
 
 /// Where a window's front lies after the clock steps back from `from` to `to`: in the window that

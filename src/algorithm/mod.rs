@@ -33,6 +33,8 @@ use crate::{Quota, quota::Algorithm, time::Micros};
 pub(crate) struct Charged {
     pub(crate) at: Micros,
     pub(crate) whole_at: Micros,
+    /// The count that a window let go of to book this charge in the next one.
+    pub(crate) dropped: Option<u32>,
 }
 
 impl Charged {
@@ -72,6 +74,12 @@ pub(crate) trait Meter {
 
     /// Counts `cost` from `at`, which is not before the front.
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32);
+
+    /// The count that a charge at `at`, which is after the front, would make it forget.
+    #[inline]
+    fn dropped_by(&self, _quota: &Quota, _at: Micros, _now: Micros) -> Option<u32> {
+        None
+    }
 
     /// Takes back as much of a charge as still counts.
     fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32);

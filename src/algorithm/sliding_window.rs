@@ -2,7 +2,7 @@
 
 use super::{
     Charged, Meter,
-    math::{div_ceil, product, reopened_front, rewind_front, window_start},
+    math::{div_ceil, is_next_window, product, reopened, rewind_front, window_start},
 };
 use crate::{Quota, time::Micros};
 
@@ -68,6 +68,22 @@ impl Meter for SlidingWindow {
         self.current = self.current.saturating_add(cost);
     }
 
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+        // A count that has slid out is as good as none, and a store may have forgotten it.
+        let start = window_start(self.front, quota.period);
+        let present = Self {
+            front: now.max(start),
+            current: 0,
+            ..*self
+        };
+        let previous = if present.spent(quota) == 0 {
+            0
+        } else {
+            self.previous
+        };
+        is_next_window(self.front, at, quota.period).then_some(previous)
+    }
+
     fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
         let then = window_start(charged.at, quota.period);
         let current = window_start(self.front, quota.period);
@@ -80,16 +96,13 @@ impl Meter for SlidingWindow {
 
     fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
         self.refund(quota, charged, cost);
-        if let Some(front) =
-            reopened_front(self.front, quota.period, now).filter(|_| self.current == 0)
+        if self.current == 0
+            && let Some((front, previous)) = reopened(self.front, quota.period, charged, now)
         {
-            // A window whose count is no longer known is taken to be full.
-            *self = Self {
-                front,
-                previous: quota.count,
-                current: self.previous,
-            };
+            (self.front, self.previous, self.current) = (front, previous, self.previous);
         }
+        // The slots that are still booked count in `current`, so the front need not stay at the last.
+        self.front = now.max(window_start(self.front, quota.period));
     }
 
     fn credit(&mut self, _: &Quota, cost: u32) {

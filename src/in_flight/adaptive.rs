@@ -28,8 +28,8 @@ pub(super) struct Controller {
     /// The cap before the last change. Critical requests keep it while the excess drains.
     previous_cap: f64,
     baseline: Option<f64>,
-    /// The first window of those that have been over target in a row.
-    first_miss: Option<Miss>,
+    /// The slowest of the windows that have been over target in a row.
+    worst_miss: Option<Miss>,
     probing: bool,
     windows_since_probe: u32,
     misses: u32,
@@ -39,6 +39,7 @@ pub(super) struct Controller {
 
 #[derive(Clone, Copy)]
 struct Miss {
+    /// Before any of them cut it.
     cap: f64,
     in_flight: f64,
     latency: f64,
@@ -63,7 +64,7 @@ impl Controller {
             cap,
             previous_cap: cap,
             baseline: None,
-            first_miss: None,
+            worst_miss: None,
             probing: false,
             windows_since_probe: EARLY_PROBE,
             misses: 0,
@@ -113,8 +114,8 @@ impl Controller {
     fn is_slower_work(&self, mean: f64, in_flight: f64) -> bool {
         // A request cannot have waited for more others than were in flight.
         let is_beyond_a_queue = (self.baseline).is_some_and(|it| mean > TOLERANCE * it * in_flight);
-        let cuts_did_nothing = self.first_miss.is_some_and(|first| {
-            in_flight <= 0.75 * first.in_flight && (0.9..1.1).contains(&(mean / first.latency))
+        let cuts_did_nothing = self.worst_miss.is_some_and(|worst| {
+            in_flight <= 0.75 * worst.in_flight && (0.9..1.1).contains(&(mean / worst.latency))
         });
         !self.probing && (is_beyond_a_queue || cuts_did_nothing)
     }
@@ -124,7 +125,7 @@ impl Controller {
         if self.is_slower_work(mean, in_flight) {
             // This window may mix both kinds of work, so the next one gives the baseline.
             (self.baseline, self.misses, self.windows_since_probe) = (None, 0, EARLY_PROBE);
-            self.cap = self.first_miss.take().map_or(self.cap, |first| first.cap);
+            self.cap = self.worst_miss.take().map_or(self.cap, |worst| worst.cap);
             return self.scale(1.0);
         }
         let baseline = match self.baseline {
@@ -134,17 +135,18 @@ impl Controller {
         self.baseline = Some(baseline);
         if self.probing {
             (self.probing, self.windows_since_probe, self.misses) = (false, 0, 0);
-            self.first_miss = None;
+            self.worst_miss = None;
             return self.scale(1.0);
         }
         let load = mean / (TOLERANCE * baseline);
         self.misses = if load > 1.1 { self.misses + 1 } else { 0 };
-        let miss = Miss {
-            cap: self.cap,
+        let latest = Miss {
+            cap: self.worst_miss.map_or(self.cap, |it| it.cap),
             in_flight,
             latency: mean,
         };
-        self.first_miss = (self.misses > 0).then(|| self.first_miss.unwrap_or(miss));
+        let as_bad = self.worst_miss.filter(|it| 1.1 * it.latency > mean);
+        self.worst_miss = (self.misses > 0).then(|| as_bad.unwrap_or(latest));
         self.windows_since_probe = self.windows_since_probe.saturating_add(1);
         // Halving the cap only empties the queue if the cap binds and the queue is short.
         self.probing = self.window.refused

@@ -7,6 +7,8 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use smallvec::SmallVec;
+
 use super::{
     Backend,
     waiters::{Expected, Seat},
@@ -44,7 +46,8 @@ impl Held {
     /// Whether the charge is as good as one made at `now`, on the store's clock.
     pub(crate) fn holds_at(&self, now: Micros) -> bool {
         let step = &self.charge.step;
-        (self.outcome.charged()).holds_at(&step.quota, step.cost(), now)
+        self.source == Source::Open
+            || (self.outcome.charged()).holds_at(&step.quota, step.cost(), now)
     }
 
     /// Whether it is a slot in a queue from which only the last can be taken back.
@@ -66,11 +69,12 @@ impl Reservation {
     /// Takes over the store's `answer` to `charges`, for [`poll_answer`](Self::poll_answer).
     pub(crate) fn expect(&mut self, charges: Vec<Charge>, answer: Pending) {
         let may_wait = |it: &Charge| it.step.take().is_some_and(|it| it.max_wait > Take::NO_WAIT);
-        let needs_seat = self.seat.is_none() && charges.iter().any(may_wait);
+        let expect = || self.backend.waiters.expect(self.seat.as_ref());
+        let expected = charges.iter().any(may_wait).then(expect);
         self.call = Some(StoreCall {
             charges,
             answer,
-            expected: needs_seat.then(|| self.backend.waiters.expect()),
+            expected,
         });
     }
 
@@ -96,11 +100,14 @@ impl Reservation {
             return;
         }
         let slowest = zip(&charges, outcomes).max_by_key(|(_, outcome)| outcome.delay());
-        self.seat = (slowest.filter(|(_, outcome)| outcome.delay() > 0)).and_then(|(charge, _)| {
-            let add = || self.backend.waiters.add_seat(charge.step.rule_and_key());
-            self.seat.take().or_else(add)
-        });
-        let steps: smallvec::SmallVec<[Step; 4]> = charges.iter().map(|it| it.step).collect();
+        match slowest.filter(|(_, outcome)| outcome.delay() > 0) {
+            Some((charge, _)) if self.seat.is_none() => {
+                self.seat = self.backend.waiters.add_seat(charge.step.rule_and_key());
+            }
+            Some(_) => {}
+            None => self.leave_seat(),
+        }
+        let steps: SmallVec<[Step; 4]> = charges.iter().map(|it| it.step).collect();
         self.held.reserve_exact(charges.len());
         for (index, (charge, &outcome)) in zip(charges, outcomes).enumerate() {
             let is_put_off = Step::is_put_off(&steps, index, |at| outcomes[at].delay() > 0);
@@ -136,7 +143,9 @@ impl Reservation {
 
     /// The request's slots have come, or it has none to wait for.
     pub(crate) fn leave_seat(&mut self) {
-        self.seat = None;
+        for stranded in self.seat.take().into_iter().flat_map(Seat::leave) {
+            refund(&self.backend, &stranded);
+        }
         (self.held.iter_mut())
             .for_each(|held| held.outcome = held.outcome.later(held.outcome.delay()));
     }

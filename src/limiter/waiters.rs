@@ -24,6 +24,8 @@ pub(crate) struct Waiters {
 #[derive(Default)]
 struct Queue {
     arrivals: u64,
+    /// How many have a seat, and are still asking the store for their slot.
+    booking: usize,
     /// By order of arrival. A request that has left keeps its seat, with its slots in it, until all who
     /// are behind it have left too. The seat of one that still waits holds nothing.
     seats: BTreeMap<u64, Vec<Held>>,
@@ -37,8 +39,12 @@ pub(crate) struct Seat {
     arrival: Option<u64>,
 }
 
-/// Keeps a seat free for a request whose answer from the store may be a slot, until it is dropped.
-pub(super) struct Expected(Arc<Waiters>);
+/// A request whose answer from the store may be a slot, until this is dropped.
+pub(super) struct Expected {
+    waiters: Arc<Waiters>,
+    /// That of its seat. Without one, a seat is kept free for it.
+    queue: Option<u64>,
+}
 
 impl Waiters {
     pub(super) const DEFAULT_MAX: usize = 32_768;
@@ -62,14 +68,23 @@ impl Waiters {
         self.taken.load(Ordering::Relaxed) >= self.max / 2
     }
 
-    pub(super) fn expect(self: &Arc<Self>) -> Expected {
-        self.taken.fetch_add(1, Ordering::Relaxed);
-        Expected(self.clone())
+    pub(super) fn expect(self: &Arc<Self>, seat: Option<&Seat>) -> Expected {
+        let expected = Expected {
+            waiters: self.clone(),
+            queue: seat.map(|seat| seat.queue),
+        };
+        expected.count(1);
+        expected
     }
 
     /// A seat, if there is one for `queue`, which stands in for the rule and the key.
     pub(crate) fn find_seat(self: &Arc<Self>, queue: u64) -> Option<Seat> {
         self.seat_within(queue, self.max)
+    }
+
+    /// How many requests in `queue` have a seat, and are still asking the store for their slot.
+    pub(crate) fn booking(&self, queue: u64) -> usize {
+        lock(&self.queues).get(&queue).map_or(0, |it| it.booking)
     }
 
     /// A seat for a request that booked its slot while there was no crowd.
@@ -100,57 +115,75 @@ impl Waiters {
 
 impl Seat {
     /// Leaves before the request's `slots` have come. A bucket or a window can take back only its last
-    /// slot, so they stay until those behind them are left too. Returns what can go back now, last first.
+    /// slot, so they stay here until those behind them are left too. Returns what is due to go back now.
     pub(super) fn abandon(mut self, slots: Vec<Held>) -> Vec<Vec<Held>> {
-        let mut due = Vec::new();
-        self.vacate(|seats, arrival| {
-            if !slots.is_empty() {
-                seats.insert(arrival, slots);
-            }
-            while let Some(last) = seats.last_entry().filter(|last| !last.get().is_empty()) {
-                due.push(last.remove());
-            }
-        });
-        due
+        self.vacate(slots)
     }
 
-    fn vacate(&mut self, then: impl FnOnce(&mut BTreeMap<u64, Vec<Held>>, u64)) {
+    /// Leaves because the request's slots have come. Returns those that were left ahead of it, which can
+    /// never be the last.
+    pub(super) fn leave(mut self) -> Vec<Vec<Held>> {
+        let mut queues = lock(&self.waiters.queues);
+        let mut stranded = Vec::new();
+        if let Some((queue, own)) = queues.get_mut(&self.queue).zip(self.arrival) {
+            let ahead = queue.seats.range(..own).filter(|(_, it)| !it.is_empty());
+            for arrival in ahead.map(|(&arrival, _)| arrival).collect::<Vec<_>>() {
+                stranded.extend(queue.seats.remove(&arrival));
+            }
+        }
+        (self.waiters.taken).fetch_sub(stranded.len(), Ordering::Relaxed);
+        drop(queues);
+        stranded.extend(self.vacate(Vec::new()));
+        stranded
+    }
+
+    /// Returns the slots that no one waits behind any more, last first.
+    fn vacate(&mut self, slots: Vec<Held>) -> Vec<Vec<Held>> {
+        let mut due = Vec::new();
         let Some(arrival) = self.arrival.take() else {
-            return;
+            return due;
         };
         telemetry::waiters(-1);
         let mut queues = lock(&self.waiters.queues);
         let Some(Queue { seats, .. }) = queues.get_mut(&self.queue) else {
-            return;
+            return due;
         };
         let before = seats.len();
         seats.remove(&arrival);
-        then(seats, arrival);
-        // A request of higher priority may have gone from behind these already.
-        if seats.values().rev().all(|slots| !slots.is_empty()) {
-            seats.clear();
+        if !slots.is_empty() {
+            seats.insert(arrival, slots);
+        }
+        while let Some(last) = seats.last_entry().filter(|last| !last.get().is_empty()) {
+            due.push(last.remove());
         }
         (self.waiters.taken).fetch_sub(before - seats.len(), Ordering::Relaxed);
         if seats.is_empty() {
             queues.remove(&self.queue);
         }
+        due
     }
 }
 
-/// The request's wait is over, so the slots that were left ahead of it can never be the last.
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.vacate(|seats, arrival| {
-            let ahead = seats.range(..arrival).filter(|(_, it)| !it.is_empty());
-            for stranded in ahead.map(|(&arrival, _)| arrival).collect::<Vec<_>>() {
-                seats.remove(&stranded);
-            }
-        });
+        self.vacate(Vec::new());
+    }
+}
+
+impl Expected {
+    fn count(&self, change: isize) {
+        let Some(queue) = self.queue else {
+            (self.waiters.taken).fetch_add(change as usize, Ordering::Relaxed);
+            return;
+        };
+        if let Some(queue) = lock(&self.waiters.queues).get_mut(&queue) {
+            queue.booking = queue.booking.saturating_add_signed(change);
+        }
     }
 }
 
 impl Drop for Expected {
     fn drop(&mut self) {
-        self.0.taken.fetch_sub(1, Ordering::Relaxed);
+        self.count(-1);
     }
 }

@@ -78,6 +78,11 @@ impl Counter for Bare {
     }
 
     #[inline]
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+        self.meter.dropped_by(quota, at, now)
+    }
+
+    #[inline]
     fn blocked_until(&mut self) -> &mut Micros {
         &mut self.blocked_until
     }

@@ -20,6 +20,8 @@ pub(crate) struct Outcome {
     pub(crate) retry_at: Micros,
     pub(crate) whole_at: Micros,
     pub(crate) mark: Mark,
+    /// See [`Charged::dropped`].
+    pub(crate) dropped: Option<u32>,
     pub(crate) limit: u32,
     pub(crate) remaining: u32,
     /// It can be above the limit.
@@ -31,15 +33,14 @@ impl Outcome {
     /// Where `meter` stands at `now`, with nothing refused or booked.
     #[inline(always)]
     pub(crate) fn of(meter: &impl Meter, quota: &Quota, now: Micros) -> Self {
-        let spent = meter.spent(quota);
-        let free = if meter.front() > now {
-            0
-        } else {
-            quota.capacity()
-        };
+        let mut spent = meter.spent(quota);
+        // Nothing passes a booked slot, and a window keeps only the count of the last one that is booked.
+        if meter.front() > now {
+            spent = spent.max(quota.capacity());
+        }
         Self {
             whole_at: meter.whole_at(quota),
-            remaining: free.saturating_sub(spent) as u32,
+            remaining: quota.capacity().saturating_sub(spent) as u32,
             spent: spent.try_into().unwrap_or(u32::MAX),
             ..Self::whole(quota, now)
         }
@@ -55,6 +56,7 @@ impl Outcome {
             retry_at: now,
             whole_at: now,
             mark: Mark::NONE,
+            dropped: None,
             limit,
             remaining: limit,
             spent: 0,
@@ -96,6 +98,7 @@ impl Outcome {
         Charged {
             at: self.at,
             whole_at: self.whole_at,
+            dropped: self.dropped,
         }
     }
 

@@ -154,12 +154,24 @@ impl State {
         if quota.period != asked.period && quota.algorithm != Algorithm::SlidingLog {
             return;
         }
-        let moved = self.mark.since(refund.mark);
+        let before = self.meter.whole_at(quota);
+        // With no mark, nothing tells how far other refunds have moved a charge that is draining. And a
+        // bucket that now drains faster would take any charge for its last.
+        let is_lost = quota.algorithm.is_bucket()
+            && ((refund.mark == Mark::NONE
+                && refund.charged.at <= now
+                && before != refund.charged.whole_at)
+                || (refund.others_may_wait && quota.count > asked.count));
+        let moved = if is_lost {
+            Micros::MAX
+        } else {
+            self.mark.since(refund.mark)
+        };
         let charged = Charged {
             whole_at: refund.charged.whole_at.saturating_sub(moved),
+            dropped: (refund.charged.dropped).filter(|_| quota.algorithm == asked.algorithm),
             ..refund.charged
         };
-        let before = self.meter.whole_at(quota);
         if refund.others_may_wait {
             self.meter.cancel(quota, charged, refund.cost, now);
         } else {
@@ -212,6 +224,11 @@ impl Counter for State {
         if needs_mark && self.blocked_until <= self.seen {
             (self.mark, self.blocked_until) = (Mark::starting(self.seen), 0);
         }
+    }
+
+    #[inline]
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+        self.meter.dropped_by(quota, at, now)
     }
 
     fn blocked_until(&mut self) -> &mut Micros {

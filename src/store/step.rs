@@ -126,10 +126,6 @@ impl Step {
     /// The action that gives back `cost` of a charge on this counter, which was made with `outcome`.
     pub(crate) fn refund(&self, cost: u32, outcome: &Outcome) -> Action {
         let mut refund = Refund::of(cost, outcome);
-        if outcome.blocked && self.quota.algorithm.is_bucket() {
-            // That time is the end of the block, and says nothing of when the charge drains.
-            refund.charged.whole_at = outcome.at;
-        }
         if let Some(take) = self.take() {
             refund.others_may_wait = take.max_wait > 0;
             // A charge that was made during a block did not cause it.

@@ -17,6 +17,9 @@ pub(crate) trait Counter {
     /// Where `take` fits, if the key is not blocked.
     fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot;
 
+    /// See [`Meter::dropped_by`](crate::algorithm::Meter::dropped_by).
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32>;
+
     /// Counts `cost` from `at`.
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, refundable: bool);
 
@@ -47,18 +50,22 @@ pub(crate) fn all_or_none(
 
     let each = zip(zip(steps, slots), zip(counters, outcomes));
     for (index, ((step, slot), (counter, outcome))) in each.enumerate() {
-        let (mut at, mut retry_at) = (now, now);
+        let (mut at, mut retry_at, mut dropped) = (now, now, None);
         if let Action::Take(take) = &step.action {
             if !is_admitted && slot.opens > now {
                 retry_at = refuse(counter, &step.quota, take, slot.opens, now);
             } else if is_admitted && take.cost > 0 && !is_put_off(index) {
                 at = slot.at;
+                if at > now {
+                    dropped = counter.dropped_by(&step.quota, at, now);
+                }
                 counter.charge(&step.quota, at, step.cost(), take.refundable);
             }
         }
         *outcome = Outcome {
             at,
             retry_at,
+            dropped,
             ..counter.outcome(&step.quota, now)
         };
     }

@@ -29,16 +29,6 @@ pub(crate) enum Source {
     Open,
 }
 
-impl Source {
-    /// Who keeps the counters that it decided by.
-    pub(crate) fn keeper(self) -> Self {
-        match self {
-            Self::Local | Self::Open => self,
-            _ => Self::Store,
-        }
-    }
-}
-
 impl Verdict {
     pub(crate) fn new(outcomes: impl IntoIterator<Item = Outcome>) -> Self {
         Self {

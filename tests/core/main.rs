@@ -24,5 +24,6 @@ mod reports;
 mod responses;
 mod rules;
 mod shed;
+mod together;
 mod tower_services;
 mod warnings;

@@ -21,6 +21,10 @@ crate::amendment_tests!(
     #[tokio::test]
     on_redis().await
 );
+crate::together_tests!(
+    #[tokio::test]
+    on_redis().await
+);
 crate::billing_tests!(
     #[tokio::test]
     on_redis().await

@@ -42,6 +42,14 @@ async fn refunds_blocks_receipts_and_calendars_work() {
     billing::a_billing_cycle_turns_at_its_instant(&on_store).await;
 }
 
+crate::together_tests!(
+    #[tokio::test]
+    {
+        let server = Postgres::start();
+        crate::on_store(&server.url(), server).await
+    }
+);
+
 #[tokio::test(flavor = "multi_thread")]
 async fn servers_that_start_at_once_and_name_rows_in_any_order_never_deadlock() {
     let server = Postgres::start();

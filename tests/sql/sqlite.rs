@@ -44,6 +44,10 @@ crate::amendment_tests!(
     #[tokio::test]
     on_sqlite().await
 );
+crate::together_tests!(
+    #[tokio::test]
+    on_sqlite().await
+);
 crate::billing_tests!(
     #[tokio::test]
     on_sqlite().await

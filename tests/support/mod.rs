@@ -14,6 +14,7 @@ pub mod process;
 pub mod redis;
 #[cfg(feature = "sidecar")]
 pub mod rls;
+pub mod together;
 #[cfg(feature = "sidecar")]
 pub mod weir;
 

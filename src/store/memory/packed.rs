@@ -191,6 +191,11 @@ impl<const IS_BUCKET: bool> Counter for InUse<IS_BUCKET> {
     }
 
     #[inline]
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+        with_meter!(&self.0, quota, |meter| meter.dropped_by(quota, at, now))
+    }
+
+    #[inline]
     fn blocked_until(&mut self) -> &mut Micros {
         &mut self.0.blocked_until
     }

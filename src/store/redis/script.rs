@@ -161,6 +161,8 @@ fn parse(requests: &[&[Encoded]], mut reply: &[u8]) -> Option<Replies> {
 fn parse_outcome(mut bytes: &[u8]) -> Outcome {
     const BLOCKED: u8 = 1;
     const CANNOT_FIT: u8 = 2;
+    /// The mark's place has a dropped count.
+    const DROPPED: u8 = 8;
     let [now, at, retry_at, whole_at, mark] = [(); 5].map(|()| bytes.get_u64_le().min(1 << 54));
     let [limit, remaining, spent] = [(); 3].map(|()| bytes.get_u32_le());
     let flags = bytes.get_u8();
@@ -173,7 +175,8 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
             NEVER
         },
         whole_at,
-        mark: Mark::from_bits(mark),
+        mark: Mark::from_bits(if flags & DROPPED == 0 { mark } else { 0 }),
+        dropped: (flags & DROPPED != 0).then_some(mark as u32),
         limit,
         remaining,
         spent,

@@ -70,7 +70,7 @@ impl Encoded {
 
     /// Its size, and then the step.
     pub(super) fn write(&self, bytes: &mut Vec<u8>) {
-        let (action, flag, numbers) = match self.step.action {
+        let (action, flags, numbers) = match self.step.action {
             Action::Take(take) => {
                 // Any cost above the largest capacity is refused alike, and this one fits a Lua number.
                 let cost = take.cost.min(1 << 32);
@@ -81,23 +81,33 @@ impl Encoded {
                     take.block,
                     take.longest_block,
                 ];
-                (1, take.refundable, numbers)
+                (1, take.refundable.into(), numbers)
             }
-            Action::Spend(cost) => (2, false, [cost.into(), 0, 0, 0, 0]),
+            Action::Spend(cost) => (2, 0, [cost.into(), 0, 0, 0, 0]),
             Action::Refund(refund) => {
-                let (Charged { at, whole_at }, mark) = (refund.charged, refund.mark.to_bits());
-                let numbers = [refund.cost.into(), at, whole_at, refund.block, mark];
-                (3, refund.others_may_wait, numbers)
+                let Charged {
+                    at,
+                    whole_at,
+                    dropped,
+                } = refund.charged;
+                // Only a bucket has a mark, and only a window drops a count.
+                let mark = dropped.map_or(refund.mark.to_bits(), u64::from);
+                let flags = u8::from(refund.others_may_wait) + 2 * u8::from(dropped.is_some());
+                (
+                    3,
+                    flags,
+                    [refund.cost.into(), at, whole_at, refund.block, mark],
+                )
             }
-            Action::Inspect => (4, false, [0; 5]),
-            Action::Pause(span) => (5, false, [0, 0, 0, span, 0]),
-            Action::Reset => (6, false, [0; 5]),
-            Action::Credit(cost) => (7, false, [cost.into(), 0, 0, 0, 0]),
+            Action::Inspect => (4, 0, [0; 5]),
+            Action::Pause(span) => (5, 0, [0, 0, 0, span, 0]),
+            Action::Reset => (6, 0, [0; 5]),
+            Action::Credit(cost) => (7, 0, [cost.into(), 0, 0, 0, 0]),
         };
         bytes.put_u32_le((STEP_LEN + 8 * self.edges.len()) as u32);
         bytes.put_u8(self.more.into());
         bytes.put_u16_le(self.group);
-        bytes.put_slice(&[self.step.index, action, flag.into()]);
+        bytes.put_slice(&[self.step.index, action, flags]);
         self.step.quota.encode(bytes);
         for &number in numbers.iter().chain(&self.edges) {
             bytes.put_u64_le(number);

@@ -54,13 +54,15 @@ make_meter[CALENDAR_WINDOW] = function()
       s.second = min(s.second + cost, MAX_COST)
     end,
 
-    cancel = function(s, q, cost, at, whole_at)
+    dropped_by = function(s, q, at) return s.second > 0 and calendar_window(q, at) == s.ends and s.second end,
+
+    cancel = function(s, q, cost, at, whole_at, dropped)
       local was_used = s.second > 0
       refund(s, q, cost, at, whole_at)
       local start = calendar_window(q, s.first)
-      if was_used and s.second == 0 and start > s.seen then
+      if dropped and was_used and s.second == 0 and start > s.seen then
         s.first, s.ends = max(s.seen, (calendar_window(q, start - 1))), start
-        set_used(s, q.count)
+        set_used(s, dropped)
       end
     end,
   }

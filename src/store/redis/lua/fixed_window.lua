@@ -27,9 +27,11 @@ make_meter[FIXED_WINDOW] = function()
       return s.second <= room and s.first or window_start(s.first, q.period) + q.period
     end,
 
-    cancel = function(s, q, cost, at)
+    dropped_by = function(s, q, at) return is_next_window(s, q, at) and s.second end,
+
+    cancel = function(s, q, cost, at, _, dropped)
       refund(s, q, cost, at)
-      if reopen(s, q) then s.second = q.count end
+      if dropped and reopen(s, q, at) then s.second = dropped end
     end,
   }
 end

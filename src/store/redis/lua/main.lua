@@ -30,7 +30,8 @@ while position < #batch do
     step = {
       more = more == 1, group = group, index = index, action = action, quota = quota_of(quota),
       cost = cost, block = block, reserve = a, max_wait = b, longest_block = c, refundable = flag == 1,
-      charged_at = a, whole_at = b, mark = c, others_may_wait = flag == 1, edges = NO_EDGES,
+      charged_at = a, whole_at = b, others_may_wait = flag % 2 == 1, edges = NO_EDGES,
+      mark = flag < 2 and c or 0, dropped = flag >= 2 and c,
     }
     if after < #bytes then
       step.edges, has_edges = {}, true

@@ -44,10 +44,14 @@ local function charge_window(s, q, at, cost)
   s.second = min(s.second + cost, MAX_COST)
 end
 
--- Moves the front back if its window lies ahead and has no bookings left. True if it did.
-local function reopen(s, q)
+local function is_next_window(s, q, at)
+  return window_start(at, q.period) == window_start(s.first, q.period) + q.period
+end
+
+-- Moves the front back if its window lies ahead, held the charge at `at`, and has no bookings left. True if it did.
+local function reopen(s, q, at)
   local start = window_start(s.first, q.period)
-  if s.second > 0 or start <= s.seen then return false end
+  if s.second > 0 or start <= s.seen or start ~= window_start(at, q.period) then return false end
   s.first = max(s.seen, start - q.period)
   return true
 end

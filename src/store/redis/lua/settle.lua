@@ -1,7 +1,7 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
 local TAKE, SPEND, REFUND, INSPECT, PAUSE, CREDIT = 1, 2, 3, 4, 5, 7
 local NO_EDGES, OUTCOME, replies = {}, '<I8I8I8I8I8I4I4I4B', {}
-local BLOCKED, CANNOT_FIT, LACKS_EDGES, NEVER, GOLDEN_SECTION = 1, 2, 4, math.huge, 695844410374403
+local BLOCKED, CANNOT_FIT, LACKS_EDGES, DROPPED, NEVER, GOLDEN_SECTION = 1, 2, 4, 8, math.huge, 695844410374403
 
 -- A look moves the states only within `states`. A request moves them to other keys.
 local function follow_periods(steps, states, from, to, looking)
@@ -55,8 +55,11 @@ local function refund(s, step)
   if q.period ~= step.quota.period and q.algorithm ~= SLIDING_LOG then return end
   if step.mark > 0 then due = s.mark == 0 and 0 or max(due - (s.mark + MARKS - step.mark) % MARKS, 0) end
   local before = meter.earliest(s, q, 0)
+  local is_lost = step.mark == 0 and step.charged_at <= now and before ~= step.whole_at
+    or step.others_may_wait and q.count > step.quota.count
+  if is_lost and q.algorithm <= LEAKY_BUCKET then due = 0 end
   local give_back = step.others_may_wait and meter.cancel or meter.refund
-  give_back(s, q, step.cost, step.charged_at, due)
+  give_back(s, q, step.cost, step.charged_at, due, q.algorithm == step.quota.algorithm and step.dropped)
   if before > due then move_mark(s, before) end
   local caused_block = step.block > 0 and step.whole_at + step.block > s.blocked_until
   if caused_block and s.blocked_until > now and meter.front(s) <= now and meter.spent(s, q) < q.capacity then
@@ -111,25 +114,28 @@ local function prepare(step, s, now)
 end
 
 -- Where a state stands under its own quota.
-local function outcome(step, s, at, retry_at)
+local function outcome(step, s, at, retry_at, dropped)
   local q = s.quota
   local now, meter, remaining, flags = s.seen, q.meter, 0, 0
   local spent = meter.spent(s, q)
+  if meter.front(s) > now then spent = max(spent, q.capacity) end
   if s.blocked_until > now then
     flags = BLOCKED
-  elseif meter.front(s) <= now then
+  else
     remaining = q.capacity - spent
     if remaining < 0 then remaining = 0 end
   end
   if retry_at == NEVER then retry_at, flags = 0, flags + CANNOT_FIT end
-  local reply = pack(OUTCOME, now, at, retry_at, whole_at(s), s.mark, q.capacity, remaining, min(spent, MAX_COST), flags)
+  if dropped then flags = flags + DROPPED end
+  local reply = pack(OUTCOME, now, at, retry_at, whole_at(s), dropped or s.mark, q.capacity, remaining,
+    min(spent, MAX_COST), flags)
   return step.action == INSPECT and reply .. q.bytes or reply
 end
 
 -- Refuses one step, or charges it at its slot `at` if the request `is_due` to be charged there.
 local function conclude(step, s, at, opens, is_due)
   local now = s.seen
-  local charged_at, retry_at = now, now
+  local charged_at, retry_at, dropped = now, now, false
   if opens > now then
     if step.block > 0 and opens ~= NEVER and s.blocked_until <= now then
       s.blocked_until, s.changed = max((find_slot(step, s, 1)), now + step.block), true
@@ -138,13 +144,15 @@ local function conclude(step, s, at, opens, is_due)
     retry_at = opens
   elseif is_due and step.action == TAKE and step.cost > 0 then
     edges = step.edges
+    local dropped_by = at > now and s.quota.meter.dropped_by
+    dropped = dropped_by and dropped_by(s, s.quota, at)
     charge(s, at, step.cost, step.refundable)
     charged_at, s.changed = at, true
   end
   drop_idle_mark(s)
   -- For a later request in this batch.
   if s.changed then s.last_spent = last_spent(s) end
-  return outcome(step, s, charged_at, retry_at)
+  return outcome(step, s, charged_at, retry_at, dropped)
 end
 
 -- Settles steps `from` to `to`, and puts their outcomes in `replies`.

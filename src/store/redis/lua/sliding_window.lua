@@ -47,9 +47,15 @@ make_meter[SLIDING_WINDOW] = function()
       s.previous, s.second = max(s.previous - max(cost - s.second, 0), 0), max(s.second - cost, 0)
     end,
 
-    cancel = function(s, q, cost, at)
+    dropped_by = function(s, q, at)
+      local elapsed = max(s.seen - window_start(s.first, q.period), 0)
+      return is_next_window(s, q, at) and (muldiv_ceil(s.previous, elapsed, q.period) < s.previous and s.previous or 0)
+    end,
+
+    cancel = function(s, q, cost, at, _, dropped)
       refund(s, q, cost, at)
-      if reopen(s, q) then s.previous, s.second = q.count, s.previous end
+      if dropped and reopen(s, q, at) then s.previous, s.second = dropped, s.previous end
+      s.first = max(s.seen, window_start(s.first, q.period))
     end,
   }
 end

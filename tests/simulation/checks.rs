@@ -1,0 +1,374 @@
+//! The statements of `docs/guarantees.md`, checked against a record.
+
+use crate::{
+    arithmetic::drained,
+    ledger::{self, Entry, Ledger, TIMERS, TINY, enforced, is_in_outage},
+    record::{Look, Name, Purpose, Record, Visit},
+    scenario::*,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Statement {
+    NothingAdmitsTooMuch,
+    /// Also that a count stays with its rule, key and period, as reloads and tiers are among the events.
+    CountsAreWhatWasServed,
+    RefusalsAndWaitsHaveACause,
+    HeadersAreTrue,
+    WaitsEnd,
+}
+
+#[derive(Debug)]
+pub struct Violation {
+    pub statement: Statement,
+    pub what: String,
+}
+
+macro_rules! ensure {
+    ($holds:expr, $statement:ident, $($what:tt)+) => {
+        if !$holds {
+            return Err(Violation { statement: Statement::$statement, what: format!($($what)+) });
+        }
+    };
+}
+
+type Checked = Result<(), Violation>;
+
+struct Judge<'a> {
+    scenario: &'a Scenario,
+    record: &'a Record,
+    ledgers: Vec<Ledger<'a>>,
+}
+
+pub fn check(scenario: &Scenario, record: &Record) -> Checked {
+    let judge = Judge {
+        scenario,
+        record,
+        ledgers: ledger::ledgers(scenario, record),
+    };
+    for (index, visit) in record.visits.iter().enumerate() {
+        judge.wait_ended(index, visit)?;
+        judge.caps_held(index, visit)?;
+        if !is_in_outage(record, visit) {
+            judge.quotas_held(index, visit)?;
+            judge.had_cause(index, visit)?;
+            judge.listed_what_is_left(index, visit)?;
+            judge.promise_was_kept(index, visit)?;
+        }
+    }
+    record
+        .looks
+        .iter()
+        .try_for_each(|look| judge.usage_is_true(look))
+}
+
+impl Judge<'_> {
+    /// The enforced quotas that the visit at `index` takes from.
+    fn entries(&self, index: usize) -> impl Iterator<Item = (&Ledger<'_>, &Entry<'_>)> {
+        let ledgers = self.ledgers.iter().filter(|it| !it.rule.is_shadow);
+        (ledgers.filter_map(move |it| Some((it, it.find(index)?)))).filter(|it| it.1.cost > 0.0)
+    }
+
+    fn named(&self, index: usize, name: Name) -> Option<(&Ledger<'_>, &Entry<'_>)> {
+        let is_it =
+            |(rule, _, period)| rule == name.rule && name.period.is_none_or(|it| it == period);
+        self.entries(index).find(|it| is_it(it.0.id))
+    }
+
+    /// The other visits on the same server and key of `rule`.
+    fn rivals(&self, index: usize, rule: &Rule) -> impl Iterator<Item = &Visit> {
+        let own = self.record.visits[index].request;
+        let others = self
+            .record
+            .visits
+            .iter()
+            .enumerate()
+            .filter(move |it| it.0 != index);
+        others.map(|it| it.1).filter(move |Visit { request, .. }| {
+            rule.matches(request)
+                && (request.server, rule.key_of(request)) == (own.server, rule.key_of(&own))
+        })
+    }
+
+    /// The sizes that a cap has had, or will have.
+    fn cap_sizes(&self, rule: &Rule) -> impl Iterator<Item = (u32, u32)> {
+        let reloads = (self.scenario.events.iter()).any(|it| matches!(it.1, Event::Reload { .. }));
+        let second = rule.cap(Version::Second).filter(|_| reloads);
+        rule.cap(Version::First).into_iter().chain(second)
+    }
+
+    fn wait_ended(&self, index: usize, visit: &Visit) -> Checked {
+        let rules = enforced(self.scenario, &visit.request);
+        let longest = rules
+            .map(|it| it.1.patience(&visit.request))
+            .max()
+            .unwrap_or(0);
+        let (waited, allowed) = (
+            visit.waited(),
+            if longest > 0 { longest + TIMERS } else { 0 },
+        );
+        ensure!(
+            waited <= allowed,
+            WaitsEnd,
+            "visit {index} waited {waited} ms of {longest}"
+        );
+        Ok(())
+    }
+
+    fn caps_held(&self, index: usize, visit: &Visit) -> Checked {
+        let Some(now) = visit.called else {
+            return Ok(());
+        };
+        for (at, rule) in enforced(self.scenario, &visit.request) {
+            let Some(cap) = self.cap_sizes(rule).map(|it| it.1).max() else {
+                continue;
+            };
+            let is_running =
+                |it: &&Visit| it.called.is_some_and(|called| called <= now) && now < it.ended;
+            let running = self
+                .rivals(index, rule)
+                .filter(is_running)
+                .chain([visit].into_iter().filter(is_running));
+            let held: u32 = running.map(|it| rule.cost_of(&it.request)).sum();
+            ensure!(
+                held <= cap,
+                NothingAdmitsTooMuch,
+                "visit {index} makes {held} in flight under rule {at}"
+            );
+        }
+        Ok(())
+    }
+
+    fn quotas_held(&self, index: usize, visit: &Visit) -> Checked {
+        let Some(position) = self.record.admissions.iter().position(|&it| it == index) else {
+            return Ok(());
+        };
+        let (now, earlier) = (visit.decided(), &self.record.admissions[..position]);
+        for (ledger, entry) in self.entries(index).filter(|_| visit.called.is_some()) {
+            let are_in = |it: &Entry<'_>| earlier.contains(&it.index);
+            // While a request waits, its quota can change, and late costs and higher priorities can pass it.
+            let (mut room, settled_by) = match now == visit.arrived {
+                true => (ledger.room(entry, entry.cost), now),
+                false => (ledger.largest_capacity() - entry.cost, 0),
+            };
+            if ledger.is_shaper() && now == visit.arrived {
+                room = room.min(0.0);
+            }
+            let counted = ledger.least(now, settled_by, are_in, Some(entry)) - entry.cost;
+            ensure!(
+                counted <= room + TINY,
+                NothingAdmitsTooMuch,
+                "visit {index} passed {:?}, which held {counted} and had room beside {room}",
+                ledger.id
+            );
+        }
+        Ok(())
+    }
+
+    fn cap_may_be_full(&self, index: usize, visit: &Visit, rule: &Rule) -> bool {
+        let overlaps = |it: &&Visit| it.arrived <= visit.decided() && visit.arrived <= it.ended;
+        let held: u32 = self
+            .rivals(index, rule)
+            .filter(overlaps)
+            .map(|it| rule.cost_of(&it.request))
+            .sum();
+        let waits_behind = |it: &Visit| overlaps(&it) && it.waited() > 0 && rule.max_wait > 0;
+        let cost = rule.cost_of(&visit.request);
+        self.cap_sizes(rule).any(|(least, most)| {
+            let free = i64::from(least) - rule.reserve(&visit.request, least.into());
+            let is_crowded = rule.is_fair || i64::from(held + cost) > free;
+            cost > most || (held > 0 && (is_crowded || self.rivals(index, rule).any(waits_behind)))
+        })
+    }
+
+    fn had_cause(&self, index: usize, visit: &Visit) -> Checked {
+        let caps = || {
+            enforced(self.scenario, &visit.request).filter(|it| it.1.cap(visit.version).is_some())
+        };
+        if let Some(reply) = visit.refusal() {
+            ensure!(
+                !reply.violated.is_empty(),
+                RefusalsAndWaitsHaveACause,
+                "visit {index} names no rule"
+            );
+            for &name in &reply.violated {
+                let lacks_room = match self.named(index, name) {
+                    Some((ledger, entry)) => {
+                        ledger.may_lack_room(entry)
+                            && self.could_not_wait(ledger, entry, &reply.violated)
+                    }
+                    None => caps().any(|(at, rule)| {
+                        at == name.rule && self.cap_may_be_full(index, visit, rule)
+                    }),
+                };
+                ensure!(
+                    lacks_room,
+                    RefusalsAndWaitsHaveACause,
+                    "visit {index} was refused by {name:?}, which had room"
+                );
+            }
+        }
+        let has_cause = || {
+            self.entries(index)
+                .any(|(ledger, entry)| ledger.rule.max_wait > 0 && ledger.may_lack_room(entry))
+                || caps()
+                    .any(|(_, rule)| rule.max_wait > 0 && self.cap_may_be_full(index, visit, rule))
+        };
+        ensure!(
+            visit.waited() <= 0 || has_cause(),
+            RefusalsAndWaitsHaveACause,
+            "visit {index} waited for nothing"
+        );
+        Ok(())
+    }
+
+    /// Whether a rule that delays was right to refuse. This is known for a request that had the layer to itself,
+    /// and shows that earlier waiters have left their seats.
+    fn could_not_wait(&self, ledger: &Ledger<'_>, entry: &Entry<'_>, violated: &[Name]) -> bool {
+        let (visit, rule) = (entry.visit, ledger.rule);
+        let mut others = self
+            .record
+            .visits
+            .iter()
+            .enumerate()
+            .filter(|it| it.0 != entry.index);
+        let is_alone =
+            others.all(|(_, it)| it.arrived > visit.ended || it.ended + 11_000 < visit.arrived);
+        let last = visit.arrived + rule.patience(&visit.request) - TIMERS;
+        let room = if ledger.is_shaper() {
+            0.0
+        } else {
+            ledger.room(entry, entry.cost)
+        };
+        (!is_alone || violated.len() > 1 || rule.max_wait == 0 || rule.is_fair || rule.block > 0)
+            || ledger.room(entry, entry.cost) < 0.0
+            || ledger.most(last, Some(entry.index)) > room + TINY
+            || (ledger.is_shaper()
+                && ledger.most(visit.arrived, Some(entry.index))
+                    > ledger.room(entry, entry.cost) + 1.0)
+    }
+
+    /// A quota that has room does not look used up.
+    fn listed_what_is_left(&self, index: usize, visit: &Visit) -> Checked {
+        for &(name, remaining) in visit.reply.iter().flat_map(|it| &it.listed) {
+            let Some((ledger, entry)) = self.named(index, name) else {
+                continue;
+            };
+            let (capacity, rule) = (entry.quota.capacity.into(), ledger.rule);
+            let mut free = (capacity - rule.reserve(&visit.request, capacity)) as f64;
+            if ledger.is_shaper() {
+                // Exception, "Seats": while they are scarce, a shaper promises no place in its queue.
+                let patience = if self.scenario.max_waiters < 100 {
+                    0
+                } else {
+                    rule.patience(&visit.request)
+                };
+                free = free.min(drained(&entry.quota, patience).floor());
+            }
+            let room = free - entry.cost - f64::from(remaining) - 1.0;
+            ensure!(
+                ledger.may_hold_more(entry, room) || ledger.may_lack_room(entry) || rule.is_fair,
+                HeadersAreTrue,
+                "visit {index} was told that only {remaining} remain of {name:?}"
+            );
+        }
+        Ok(())
+    }
+
+    fn promise_was_kept(&self, index: usize, visit: &Visit) -> Checked {
+        let (Purpose::Remaining(told) | Purpose::Retry(told), Some(reply)) =
+            (visit.purpose, visit.refusal())
+        else {
+            return Ok(());
+        };
+        let first = &self.record.visits[told];
+        let is_quota = |name: &Name| self.named(index, *name).is_some();
+        let has_stages = |at: usize| {
+            let rules: Vec<_> = enforced(self.scenario, &self.record.visits[at].request).collect();
+            let queues = rules.iter().any(|it| it.1.max_wait > 0 && it.1.is_fair);
+            queues || self.entries(at).count() > 1 || rules.len() > 1
+        };
+        let has_spent_since = |(at, it): (usize, &Visit)| {
+            let settles = matches!(it.request.ending, Ending::Costs(_) | Ending::Settles(_));
+            let asks_again = at != told && it.decided() > it.arrived && has_stages(at);
+            let is_doubtful = is_in_outage(self.record, it);
+            it.purpose == Purpose::Traffic
+                && it.ended + it.in_store >= first.arrived
+                && (settles || asks_again || is_doubtful)
+        };
+        let is_reload = |&(at, event): &(Ms, Event)| {
+            matches!(event, Event::Reload { .. }) && self.scenario.start + at >= first.arrived
+        };
+        let is_void = self.record.visits.iter().enumerate().any(has_spent_since)
+            || self.scenario.events.iter().any(is_reload);
+        // Exceptions, "Caps", "Fair shares" and "Seats": none of these can say what will be free.
+        let is_estimate = match visit.purpose {
+            Purpose::Retry(_) => {
+                let refusers = &first.refusal().unwrap().violated;
+                !refusers.iter().all(is_quota) || self.entries(index).any(|it| it.0.rule.is_fair)
+            }
+            _ => {
+                self.scenario.max_waiters < 100
+                    && self.entries(index).any(|it| it.0.rule.max_wait > 0)
+            }
+        };
+        ensure!(
+            is_void || is_estimate || !reply.violated.iter().any(is_quota),
+            HeadersAreTrue,
+            "visit {index} was refused, though it did as visit {told} was told"
+        );
+        Ok(())
+    }
+
+    fn usage_is_true(&self, look: &Look) -> Checked {
+        let (now, used) = (look.at, f64::from(look.used));
+        let Some(ledger) = self
+            .ledgers
+            .iter()
+            .find(|it| it.id == (look.rule, look.key, look.period))
+        else {
+            ensure!(
+                look.used == 0,
+                CountsAreWhatWasServed,
+                "{look:?}, with no request"
+            );
+            return Ok(());
+        };
+        let has_run = |it: &Entry<'_>| it.visit.called.is_some_and(|called| called < now);
+        // A shadow rule counts only what it would have admitted.
+        let least = if ledger.rule.is_shadow {
+            0.0
+        } else {
+            ledger.least(now, now, has_run, None)
+        };
+        let (most, has_queue) = (ledger.most(now, None), ledger.may_have_queue(now, None));
+        let limit = f64::from(look.limit);
+        ensure!(
+            used + TINY >= least || (has_queue && used >= limit),
+            CountsAreWhatWasServed,
+            "{look:?} is below {least}"
+        );
+        // Exception, "Blocks": a request that waits for the end of a block is booked there.
+        let has_queue = has_queue || (look.is_blocked && ledger.rule.max_wait > 0);
+        ensure!(
+            used < most + 1.0 || has_queue,
+            CountsAreWhatWasServed,
+            "{look:?} is above {most}"
+        );
+        ensure!(
+            !look.is_blocked || ledger.may_be_blocked(now, now, None),
+            RefusalsAndWaitsHaveACause,
+            "{look:?} has no cause"
+        );
+        let left = if look.is_blocked {
+            0
+        } else {
+            look.limit.saturating_sub(look.used)
+        };
+        ensure!(
+            look.remaining == left,
+            HeadersAreTrue,
+            "{look:?} does not add up"
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,78 @@
+//! A store across a network. Like the SQL store, it keeps bytes and runs `settle` on them.
+
+use std::{collections::HashMap, sync::Arc};
+
+use tower_weir::{
+    Clock,
+    store::{self, Answer, Charge, State, Store, StoreError},
+};
+
+use crate::{
+    layer::duration,
+    scenario::{DAY, Event, Ms},
+    world::{VISIT, World},
+};
+
+/// The default, which [`Remote`] keeps.
+const DEADLINE: Ms = 100;
+
+/// The store's clock is in 2026, whose months are those of 1970. A real store is never near the epoch.
+const FIFTY_SIX_YEARS: Ms = 20_454 * DAY;
+
+pub type Rows = HashMap<(String, Vec<u8>), Vec<u8>>;
+
+/// One server's connection.
+pub struct Remote {
+    pub world: Arc<World>,
+    pub server: usize,
+    pub latency: Ms,
+}
+
+impl Store for Remote {
+    fn apply(&self, charges: &[Charge]) -> Answer {
+        let (world, server) = (self.world.clone(), self.server);
+        let is_down = (world.until_end_of(|it| matches!(it, Event::StoreDown { .. }))).is_some();
+        let is_slow = (world.until_end_of(|it| matches!(it, Event::StoreSlow { .. }))).is_some();
+        let latency = if is_slow { 3 * DEADLINE } else { self.latency };
+        world.note_call(server, !is_down && !is_slow, latency.min(DEADLINE));
+        if let Ok(visit) = VISIT.try_with(|it| *it) {
+            // A take that is answered late is given up at the deadline.
+            world.note_store_time(visit, latency.min(DEADLINE + 10));
+        }
+        let result = match is_down {
+            true => Err(StoreError::new("down")),
+            false => Ok(self.run(charges)),
+        };
+        let due = tokio::time::Instant::now() + duration(latency);
+        match latency {
+            0 => Answer::ready(result),
+            _ => Answer::later(async move {
+                tokio::time::sleep_until(due).await;
+                result
+            }),
+        }
+    }
+
+    fn clock(&self) -> Clock {
+        self.world.clock.clone()
+    }
+}
+
+impl Remote {
+    fn run(&self, charges: &[Charge]) -> store::Verdict {
+        let mut rows = self.world.rows.lock().unwrap();
+        let name = |charge: &Charge| (charge.counter(), charge.key().to_bytes());
+        let load = |charge| {
+            rows.get(&name(charge))
+                .map(|it| State::from_bytes(it).unwrap())
+        };
+        let mut states: Vec<_> = charges
+            .iter()
+            .map(|it| load(it).unwrap_or_default())
+            .collect();
+        let now = duration(self.world.now() + FIFTY_SIX_YEARS);
+        let verdict = store::settle(charges, &mut states, now);
+        rows.extend((charges.iter().map(name)).zip(states.iter().map(State::to_bytes)));
+        verdict
+    }
+}

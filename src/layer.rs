@@ -182,7 +182,7 @@ impl<R> RateLimitLayer<R> {
             self.shared.policy.get(),
             Namespace::new(namespace, store.__weir_id()),
         );
-        let backend = self.shared.backend.with_store(store);
+        let backend = Backend::new(store).with(|it| *it = self.shared.backend.settings);
         policy.quotas().for_each(|quota| backend.review(quota));
         let this = self.with_common(|common| common.namespace = namespace.clone());
         namespace.announce(policy.namespace());
@@ -194,12 +194,14 @@ impl<R> RateLimitLayer<R> {
     /// [`MemoryStore::builder`].
     pub fn clock(self, clock: impl Into<Clock>) -> Self {
         let store = MemoryStore::with_clock(clock.into());
-        self.rebuild(|shared| shared.backend = shared.backend.with_store(store))
+        self.rebuild(|shared| {
+            shared.backend = Backend::new(store).with(|it| *it = shared.backend.settings)
+        })
     }
 
     /// Sets what happens when the store fails. The default is [`OnFailure::local`].
     pub fn on_failure(self, on_failure: OnFailure) -> Self {
-        self.rebuild(|shared| shared.backend = shared.backend.with_on_failure(on_failure))
+        self.rebuild(|shared| shared.backend = shared.backend.with(|it| it.on_failure = on_failure))
     }
 
     /// Caps the requests that wait at once. The default is 32,768.
@@ -207,7 +209,7 @@ impl<R> RateLimitLayer<R> {
     /// A key gets another place only while it holds fewer than are free, so one key takes at most
     /// half. A request that finds no place is refused.
     pub fn max_waiters(self, max: usize) -> Self {
-        self.rebuild(|shared| shared.backend = shared.backend.with_max_waiters(max))
+        self.rebuild(|shared| shared.backend = shared.backend.with(|it| it.max_waiters = Some(max)))
     }
 
     /// A handle on this layer, its clones and their services.

@@ -164,6 +164,7 @@ mod manual {
         Envoy: "docs/envoy.md",
         ForwardAuth: "docs/forward-auth.md",
         Fairness: "docs/fairness.md",
+        Guarantees: "docs/guarantees.md",
         Keys: "docs/keys.md",
         Metrics: "docs/metrics.md",
         Migrating: "docs/migrating.md",

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::item::Item;
 use crate::{
-    Key, MissingKey, Priority, Quota, Reason, Refusal, Report, RuleOutcome, Ruling,
+    Key, MissingKey, Priority, Reason, Refusal, Report, RuleOutcome, Ruling,
     algorithm::Take,
     fair::Tenant,
     http::style::Style,
@@ -44,12 +44,6 @@ impl Claim<'_> {
     /// How much longer the rule lets the request wait, once it has `waited` for any rule.
     pub(super) fn patience(&self, waited: Micros) -> Micros {
         (self.limit.overload.wait_for(self.priority)).saturating_sub(waited)
-    }
-
-    /// What it asks of `quota`. `has_receipt` says that a handler may correct the cost.
-    pub(super) fn take(&self, quota: &Quota, has_receipt: bool) -> Take {
-        self.limit
-            .take(quota, self.cost, self.priority, has_receipt)
     }
 
     pub(super) fn ruling(&self, outcome: Option<RuleOutcome>, delay: Micros) -> Ruling {
@@ -278,9 +272,11 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
 
     /// Makes the take of each enforced step anew, and lets `change` alter it.
     pub(super) fn set_takes(&mut self, mut change: impl FnMut(&Claim<'_>, &Step, &mut Take)) {
+        let has_receipt = self.receipt.is_some();
         for claim in self.list.iter().filter(|claim| claim.is_enforced()) {
             for step in &mut self.steps[claim.steps.clone()] {
-                let mut take = claim.take(&step.quota, self.receipt.is_some());
+                let mut take =
+                    (claim.limit).take(&step.quota, claim.cost, claim.priority, has_receipt);
                 change(claim, step, &mut take);
                 step.action = Action::Take(take);
             }

@@ -52,9 +52,7 @@ pub(super) fn record<const N: usize>(
 }
 
 fn record_each<const N: usize>(claims: &mut Claims<'_, N>, has_answered: bool, backend: &Backend) {
-    let Claims {
-        steps, outcomes, ..
-    } = claims;
+    let (steps, outcomes) = (&mut claims.steps, &mut claims.outcomes);
     for claim in claims.list.iter().filter(|claim| claim.tenant.is_some()) {
         let (overload, now) = (&claim.limit.overload, backend.clock.micros());
         let is_admitted = outcomes.iter().all(Outcome::is_allowed);

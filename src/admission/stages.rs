@@ -17,6 +17,7 @@
 
 use std::{
     borrow::Cow,
+    iter::zip,
     mem,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -142,9 +143,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 
     #[inline(always)]
     fn ask_store(&mut self, turn: Turn) -> Next {
-        let Claims {
-            steps, outcomes, ..
-        } = &mut self.claims;
+        let (steps, outcomes) = (&self.claims.steps, &mut self.claims.outcomes);
         match self.backend.memory() {
             Some(store) => store.decide(&steps[..outcomes.len()], outcomes),
             None if outcomes.is_empty() => {}
@@ -206,11 +205,11 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 
     /// Whether a provider has paused a key since the request was charged for it.
     fn is_paused(&self) -> bool {
-        let Claims {
-            steps, outcomes, ..
-        } = &self.claims;
-        self.claims.enforced_steps().any(|(at, claim)| {
-            claim.limit.max_pause > 0 && steps[at].only_looks() && outcomes[at].blocked
+        let claims = &self.claims;
+        claims.enforced_steps().any(|(at, claim)| {
+            claim.limit.max_pause > 0
+                && claims.steps[at].only_looks()
+                && claims.outcomes[at].blocked
         })
     }
 
@@ -306,9 +305,9 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         self.take_quotas(Some(Box::new(line.into_permit())))
     }
 
-    fn look_has_come(&mut self, verdict: Option<Verdict>, line: Box<InLine>) -> Next {
-        let outcomes = verdict.iter().flat_map(|verdict| &verdict.outcomes);
-        if (outcomes.zip(&self.claims.steps)).all(|(it, step)| it.remaining >= step.cost()) {
+    fn look_has_come(&mut self, verdict: &Verdict, line: Box<InLine>) -> Next {
+        if zip(&verdict.outcomes, &self.claims.steps).all(|(it, step)| it.remaining >= step.cost())
+        {
             return Ok(Stage::Place(line));
         }
         drop(line);
@@ -327,12 +326,10 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 
     /// Makes the reservation the owner of what the store has just charged.
     fn hold(&mut self) {
-        let Claims {
-            outcomes, source, ..
-        } = &self.claims;
+        let (outcomes, source) = (&self.claims.outcomes, self.claims.source);
         let reservation = (self.reservation).get_or_insert_with(|| Reservation::new(&self.backend));
         if reservation.held().len() < outcomes.len() {
-            reservation.hold(self.claims.charges(), outcomes, *source);
+            reservation.hold(self.claims.charges(), outcomes, source);
         }
     }
 
@@ -438,7 +435,11 @@ impl Waiter {
         let mut stage = mem::replace(&mut self.stage, Stage::Admitted);
         self.stage = match stage {
             Stage::Look(mut answer, line) => match answer.as_mut().poll(cx) {
-                Poll::Ready(answer) => return admission.look_has_come(answer.ok(), line).into(),
+                Poll::Ready(answer) => {
+                    return admission
+                        .look_has_come(&answer.unwrap_or_default(), line)
+                        .into();
+                }
                 Poll::Pending => Stage::Look(answer, line),
             },
             Stage::Place(mut line) => match line.poll(cx) {
@@ -475,14 +476,9 @@ impl Waiter {
 /// The reservation gives the charges back to the store. This gives them back to the tenants.
 impl Drop for Waiter {
     fn drop(&mut self) {
-        let Admission {
-            claims,
-            backend,
-            reservation,
-            ..
-        } = &mut self.admission;
+        let (claims, reservation) = (&mut self.admission.claims, &self.admission.reservation);
         if matches!(self.stage, Stage::Store(_)) {
-            shares::record(claims, false, backend);
+            shares::record(claims, false, &self.admission.backend);
         }
         shares::give_back(claims, |step| {
             (reservation.as_ref()).is_some_and(|it| it.find(step).is_some())

@@ -9,7 +9,7 @@ use std::{
 use smallvec::SmallVec;
 
 use super::{
-    InFlight,
+    InFlight, Permit,
     adaptive::Controller,
     line::{Arrival, Line, Ranked},
 };
@@ -67,13 +67,6 @@ pub(crate) struct CapClaim {
     /// With the cost that counts against its share.
     pub(crate) tenant: Option<(Tenant, u64)>,
     pub(crate) clock: Clock,
-}
-
-/// Where a claim stands. A permit must be made of it, to undo that.
-#[derive(Clone, Copy)]
-pub(super) enum Entered {
-    Placed,
-    Waiting(Arrival),
 }
 
 /// Tasks to wake, once no lock is held.
@@ -162,14 +155,9 @@ impl Occupancy {
 }
 
 impl CapClaim {
-    /// Whether it could ever be admitted.
-    pub(crate) fn can_fit(&self) -> bool {
-        self.places <= self.occupancy.max()
-    }
-
-    /// Takes its places if there is room. If not, and it `may_wait`, joins the line.
-    pub(super) fn arrive(&self, may_wait: bool) -> Option<Entered> {
-        if !self.can_fit() {
+    /// A permit, if there is room. If not, and it `may_wait`, one that [waits](Permit::is_waiting).
+    pub(crate) fn enter(self, may_wait: bool) -> Option<Permit> {
+        if self.places > self.occupancy.max() {
             return None;
         }
         let occupancy = &self.occupancy;
@@ -177,11 +165,12 @@ impl CapClaim {
         keys.arrivals += 1;
         let arrival = keys.arrivals;
         let places = keys.places.entry(self.key).or_default();
-        let fits = occupancy.fits(self, places.held);
+        let fits = occupancy.fits(&self, places.held);
         // A request that may not wait has no place in the order, and must not pass those who have.
         if fits && places.line.is_none() {
-            places.take(self);
-            return Some(Entered::Placed);
+            places.take(&self);
+            drop(keys);
+            return Some(Permit::new(self, None));
         } else if !may_wait {
             return None;
         }
@@ -190,22 +179,19 @@ impl CapClaim {
         if rule.generation < occupancy.generation {
             *rule = occupancy.clone();
         }
-        line.join(arrival, self);
+        line.join(arrival, &self);
         let wakers = places.hand_out();
-        let is_waiting = keys.waiter(self, arrival).is_some();
+        let is_waiting = keys.waiter(&self, arrival).is_some();
         drop(keys);
         wakers.wake();
-        Some(if is_waiting {
-            Entered::Waiting(arrival)
-        } else {
-            Entered::Placed
-        })
+        Some(Permit::new(self, is_waiting.then_some(arrival)))
     }
 
-    /// Takes its places, whether or not there is room.
-    pub(super) fn push_in(&self) {
+    /// A permit, whether or not there is room.
+    pub(crate) fn force(&self) -> Permit {
         let mut keys = lock(&self.occupancy.keys);
         keys.places.entry(self.key).or_default().take(self);
+        Permit::new(self.clone(), None)
     }
 
     pub(crate) fn share(&self) -> Option<ShareClaim> {

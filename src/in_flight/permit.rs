@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     line::{Arrival, Backlog, Ranked},
-    occupancy::{CapClaim, Entered, Occupancy},
+    occupancy::{CapClaim, Occupancy},
 };
 use crate::{sync::lock, telemetry, time::Micros};
 
@@ -23,28 +23,11 @@ pub(crate) struct Permit {
     is_timed: AtomicBool,
 }
 
-impl CapClaim {
-    /// A permit, if there is room. If not, and it `may_wait`, one that [waits](Permit::is_waiting).
-    pub(crate) fn enter(self, may_wait: bool) -> Option<Permit> {
-        let entered = self.arrive(may_wait)?;
-        Some(Permit::new(self, entered))
-    }
-
-    /// A permit, whether or not there is room.
-    pub(crate) fn force(&self) -> Permit {
-        self.push_in();
-        Permit::new(self.clone(), Entered::Placed)
-    }
-}
-
 impl Permit {
-    fn new(claim: CapClaim, entered: Entered) -> Self {
+    pub(super) fn new(claim: CapClaim, arrival: Option<Arrival>) -> Self {
         Self {
             claim,
-            arrival: match entered {
-                Entered::Placed => None,
-                Entered::Waiting(arrival) => Some(arrival),
-            },
+            arrival,
             started: None,
             is_timed: AtomicBool::new(false),
         }

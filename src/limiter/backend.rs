@@ -21,7 +21,7 @@ pub(crate) struct Backend {
     store: Arc<dyn Store>,
     /// The store again, if it is in memory. Then it cannot fail, and needs no names.
     memory: Option<MemoryStore>,
-    on_failure: OnFailure,
+    pub(crate) settings: Settings,
     breaker: Breaker,
     /// Stands in for the store. It is made at the first failure.
     local: OnceLock<MemoryStore>,
@@ -29,52 +29,38 @@ pub(crate) struct Backend {
     pub(crate) waiters: Arc<Waiters>,
 }
 
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Settings {
+    pub(crate) on_failure: OnFailure,
+    pub(crate) max_waiters: Option<usize>,
+}
+
 impl Backend {
     pub(crate) fn new(store: impl Store) -> Arc<Self> {
-        Self::on(store, OnFailure::default(), Waiters::DEFAULT_MAX)
-    }
-
-    pub(crate) fn with_store(&self, store: impl Store) -> Arc<Self> {
-        Self::on(store, self.on_failure, self.waiters.max())
-    }
-
-    pub(crate) fn with_on_failure(&self, on_failure: OnFailure) -> Arc<Self> {
-        Self::assemble(
-            self.store.clone(),
-            self.memory.clone(),
-            on_failure,
-            self.waiters.max(),
-        )
-    }
-
-    pub(crate) fn with_max_waiters(&self, max: usize) -> Arc<Self> {
-        Self::assemble(
-            self.store.clone(),
-            self.memory.clone(),
-            self.on_failure,
-            max,
-        )
-    }
-
-    fn on(store: impl Store, on_failure: OnFailure, max_waiters: usize) -> Arc<Self> {
         let memory = (&store as &dyn Any).downcast_ref().cloned();
-        Self::assemble(Arc::new(store), memory, on_failure, max_waiters)
+        Self::assemble(Arc::new(store), memory, Settings::default())
+    }
+
+    /// The same store under other settings.
+    pub(crate) fn with(&self, change: impl FnOnce(&mut Settings)) -> Arc<Self> {
+        let mut settings = self.settings;
+        change(&mut settings);
+        Self::assemble(self.store.clone(), self.memory.clone(), settings)
     }
 
     fn assemble(
         store: Arc<dyn Store>,
         memory: Option<MemoryStore>,
-        on_failure: OnFailure,
-        max_waiters: usize,
+        settings: Settings,
     ) -> Arc<Self> {
         Arc::new(Self {
             clock: store.clock(),
             store,
             memory,
-            on_failure,
+            settings,
             breaker: Breaker::default(),
             local: OnceLock::new(),
-            waiters: Waiters::new(max_waiters),
+            waiters: Waiters::new(settings.max_waiters),
         })
     }
 
@@ -93,32 +79,7 @@ impl Backend {
 
     /// Decides within the deadline. An error means that the policy is to refuse.
     pub(crate) fn decide(self: &Arc<Self>, charges: &[Charge]) -> Answer {
-        self.apply(charges, self.on_failure.fallback)
-    }
-
-    /// [`decide`](Self::decide), for a caller that may have less `patience` than the deadline.
-    ///
-    /// A call that outlasts it goes on in the background, so that the breaker judges the store by its own
-    /// deadline. A short pause then costs only the calls that it catches.
-    #[cfg(feature = "sidecar")]
-    pub(crate) async fn decide_within(
-        self: &Arc<Self>,
-        charges: &[Charge],
-        patience: std::time::Duration,
-    ) -> Result<Verdict, StoreError> {
-        let result = match self.apply(charges, Fallback::Closed).0 {
-            Reply::Ready(result) => result,
-            Reply::Pending(mut call) => {
-                let answered = async { Ok((&mut call).await) };
-                let timely = deadline::within(patience, std::pin::pin!(answered)).await;
-                timely.unwrap_or_else(|error| {
-                    Answer(Reply::Pending(call)).detach();
-                    telemetry::store_late();
-                    Err(error)
-                })
-            }
-        };
-        result.or_else(|error| self.fail(charges, error, self.on_failure.fallback))
+        self.apply(charges, self.settings.on_failure.fallback)
     }
 
     /// Like [`decide`](Self::decide), but reports a failure instead of standing in for the store.
@@ -137,7 +98,8 @@ impl Backend {
         }
     }
 
-    fn apply(self: &Arc<Self>, charges: &[Charge], fallback: Fallback) -> Answer {
+    /// Calls the store, unless the breaker is open. `fallback` answers if it fails.
+    pub(crate) fn apply(self: &Arc<Self>, charges: &[Charge], fallback: Fallback) -> Answer {
         if let Err(error) = self.breaker.permit(|| self.store.__weir_route(charges)) {
             return Answer::ready(self.fail(charges, error, fallback));
         }
@@ -147,8 +109,8 @@ impl Backend {
                 let (this, charges) = (self.clone(), charges.to_vec());
                 let started = telemetry::ENABLED.then(Instant::now);
                 Answer::later(async move {
-                    let deadline =
-                        (this.on_failure.deadline).unwrap_or_else(|| this.store.deadline());
+                    let deadline = (this.settings.on_failure.deadline)
+                        .unwrap_or_else(|| this.store.deadline());
                     let result = deadline::within(deadline, future).await;
                     if let Some(started) = started {
                         telemetry::store_latency(started.elapsed());
@@ -179,11 +141,11 @@ impl Backend {
         };
         telemetry::store_error();
         self.breaker
-            .failed(route(), &error, self.on_failure.fallback);
+            .failed(route(), &error, self.settings.on_failure.fallback);
         self.fail(charges, error, fallback)
     }
 
-    fn fail(
+    pub(crate) fn fail(
         &self,
         charges: &[Charge],
         error: StoreError,
@@ -205,7 +167,7 @@ impl Backend {
     fn decide_locally(&self, charges: &[Charge]) -> Verdict {
         let local = (self.local).get_or_init(|| MemoryStore::with_clock(self.clock.clone()));
         let shares: Vec<Step> = (charges.iter())
-            .map(|charge| self.on_failure.share_of(&charge.step))
+            .map(|charge| self.settings.on_failure.share_of(&charge.step))
             .collect();
         let mut verdict = Verdict {
             source: Source::Local,

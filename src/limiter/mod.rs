@@ -115,7 +115,7 @@ impl<S: Store + Clone> Limiter<S> {
     /// refusal with a [`limit`](Decision::limit) of 0.
     #[must_use]
     pub fn on_failure(mut self, policy: OnFailure) -> Self {
-        self.backend = self.backend.with_on_failure(policy);
+        self.backend = self.backend.with(|it| it.on_failure = policy);
         self
     }
 

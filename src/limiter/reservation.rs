@@ -143,7 +143,12 @@ impl Reservation {
 
     /// The request's slots have come, or it has none to wait for.
     pub(crate) fn leave_seat(&mut self) {
-        for stranded in self.seat.take().into_iter().flat_map(Seat::leave) {
+        for stranded in self
+            .seat
+            .take()
+            .into_iter()
+            .flat_map(|mut it| it.leave(Vec::new(), true))
+        {
             refund(&self.backend, &stranded);
         }
         (self.held.iter_mut())
@@ -176,10 +181,10 @@ impl Drop for Reservation {
             } else {
                 rest.call = None;
             }
-        } else if let Some(seat) = self.seat.take() {
+        } else if let Some(mut seat) = self.seat.take() {
             let (slots, rest): (_, Vec<_>) = self.held.drain(..).partition(Held::is_in_order);
             refund(&self.backend, &rest);
-            (seat.abandon(slots).iter()).for_each(|slots| refund(&self.backend, slots));
+            (seat.leave(slots, false).iter()).for_each(|slots| refund(&self.backend, slots));
         } else {
             refund(&self.backend, &self.held);
         }

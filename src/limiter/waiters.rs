@@ -35,7 +35,7 @@ struct Queue {
 pub(crate) struct Seat {
     waiters: Arc<Waiters>,
     queue: u64,
-    /// `None` once it has been abandoned.
+    /// `None` once it has been left.
     arrival: Option<u64>,
 }
 
@@ -47,18 +47,12 @@ pub(super) struct Expected {
 }
 
 impl Waiters {
-    pub(super) const DEFAULT_MAX: usize = 32_768;
-
-    pub(super) fn new(max: usize) -> Arc<Self> {
+    pub(super) fn new(max: Option<usize>) -> Arc<Self> {
         Arc::new(Self {
-            max,
+            max: max.unwrap_or(32_768),
             taken: AtomicUsize::new(0),
             queues: Mutex::default(),
         })
-    }
-
-    pub(super) fn max(&self) -> usize {
-        self.max
     }
 
     /// Whether some key may find no seat. A request must then have one before it books a slot, because
@@ -114,31 +108,12 @@ impl Waiters {
 }
 
 impl Seat {
-    /// Leaves before the request's `slots` have come. A bucket or a window can take back only its last
-    /// slot, so they stay here until those behind them are left too. Returns what is due to go back now.
-    pub(super) fn abandon(mut self, slots: Vec<Held>) -> Vec<Vec<Held>> {
-        self.vacate(slots)
-    }
-
-    /// Leaves because the request's slots have come. Returns those that were left ahead of it, which can
-    /// never be the last.
-    pub(super) fn leave(mut self) -> Vec<Vec<Held>> {
-        let mut queues = lock(&self.waiters.queues);
-        let mut stranded = Vec::new();
-        if let Some((queue, own)) = queues.get_mut(&self.queue).zip(self.arrival) {
-            let ahead = queue.seats.range(..own).filter(|(_, it)| !it.is_empty());
-            for arrival in ahead.map(|(&arrival, _)| arrival).collect::<Vec<_>>() {
-                stranded.extend(queue.seats.remove(&arrival));
-            }
-        }
-        (self.waiters.taken).fetch_sub(stranded.len(), Ordering::Relaxed);
-        drop(queues);
-        stranded.extend(self.vacate(Vec::new()));
-        stranded
-    }
-
-    /// Returns the slots that no one waits behind any more, last first.
-    fn vacate(&mut self, slots: Vec<Held>) -> Vec<Vec<Held>> {
+    /// Leaves, and returns the slots that are due to go back now, last first.
+    ///
+    /// A bucket or a window can take back only its last slot. So the `unused` slots of a request that gives
+    /// up stay here, until those behind them are left too. If the request's own slots `have_come`, those
+    /// that were left ahead of it will never be the last, and go back for what they are worth.
+    pub(super) fn leave(&mut self, unused: Vec<Held>, have_come: bool) -> Vec<Vec<Held>> {
         let mut due = Vec::new();
         let Some(arrival) = self.arrival.take() else {
             return due;
@@ -150,9 +125,15 @@ impl Seat {
         };
         let before = seats.len();
         seats.remove(&arrival);
-        if !slots.is_empty() {
-            seats.insert(arrival, slots);
+        if !unused.is_empty() {
+            seats.insert(arrival, unused);
         }
+        let ahead = seats.range(..if have_come { arrival } else { 0 });
+        let stranded: Vec<_> = ahead
+            .filter(|it| !it.1.is_empty())
+            .map(|it| *it.0)
+            .collect();
+        due.extend(stranded.iter().rev().filter_map(|it| seats.remove(it)));
         while let Some(last) = seats.last_entry().filter(|last| !last.get().is_empty()) {
             due.push(last.remove());
         }
@@ -166,7 +147,7 @@ impl Seat {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.vacate(Vec::new());
+        self.leave(Vec::new(), false);
     }
 }
 

@@ -172,19 +172,9 @@ impl Limit {
     /// Counts an admission after `delay`.
     #[inline]
     pub(crate) fn count_admission(&self, delay: Micros, priority: Priority) {
-        if delay == 0 {
-            self.metrics
-                .count(&self.options.name, RuleOutcome::Allowed, priority);
-        } else {
-            self.count_delay(delay, priority);
-        }
-    }
-
-    #[cold]
-    fn count_delay(&self, delay: Micros, priority: Priority) {
-        self.metrics
-            .count(&self.options.name, RuleOutcome::Delayed, priority);
-        if !self.options.shadow {
+        let outcome = RuleOutcome::of_trial(Some(delay));
+        self.metrics.count(&self.options.name, outcome, priority);
+        if delay > 0 && !self.options.shadow {
             telemetry::waited(&self.options.name, Duration::from_micros(delay));
         }
     }

@@ -25,7 +25,8 @@ pub struct Violation {
 
 macro_rules! ensure {
     ($holds:expr, $statement:ident, $($what:tt)+) => {
-        if !$holds {
+        let holds: bool = $holds;
+        if !holds {
             return Err(Violation { statement: Statement::$statement, what: format!($($what)+) });
         }
     };

@@ -238,24 +238,14 @@ impl<'a> Ledger<'a> {
             false => 0.0,
         };
         let mut charges = Vec::new();
-        if visit.called.is_none() {
-            // The store's answer may still be on its way when the client leaves.
-            let given_back = visit.ended + visit.in_store;
-            if (entry.was_turned_away && !entry.is_uncertain) || self.rule.is_shadow {
-            } else if now <= given_back || self.may_keep(entry, given_back) {
-                charges.push((given_back.max(slot), cost));
-            } else {
-                charges.push((given_back, cost.min(drained_by(given_back))));
-            }
-        } else {
-            let charged = if self.rule.is_shadow {
-                visit.called.unwrap().max(slot)
-            } else if entry.is_uncertain {
-                visit.decided().max(slot)
-            } else {
-                visit.decided()
+        if let Some(called) = visit.called {
+            let charged = match (self.rule.is_shadow, entry.is_uncertain) {
+                (true, _) => called.max(slot),
+                (false, true) => visit.decided().max(slot),
+                (false, false) => visit.decided(),
             };
             let (at, settled) = entry.settled.filter(|it| it.0 <= now).unwrap_or((0, cost));
+            // A shadow rule's correction waits for the store's answer to its charge.
             let sent = at + 200 * Ms::from(self.rule.is_shadow);
             if settled > cost {
                 // It is spent after any slots that are booked.
@@ -265,6 +255,15 @@ impl<'a> Ledger<'a> {
             } else {
                 charges.push((charged, cost.min(settled + drained_by(sent))));
             }
+        } else if !self.rule.is_shadow && (entry.is_uncertain || !entry.was_turned_away) {
+            // The store's answer may still be on its way when the client leaves.
+            let given_back = visit.ended + visit.in_store;
+            charges.push(
+                match now <= given_back || self.may_keep(entry, given_back) {
+                    true => (given_back.max(slot), cost),
+                    false => (given_back, cost.min(drained_by(given_back))),
+                },
+            );
         }
         // Exception, "A quota that changes": a wait for the end of a block is booked as tokens, at the old rate.
         if entry.may_be_queued && self.rule.block > 0 && self.fastest != self.slowest {

@@ -16,6 +16,7 @@ pub fn shrink(mut scenario: Scenario, still_fails: impl Fn(&Scenario) -> bool) -
 }
 
 type Edit<T> = fn(&mut T);
+type BoxedEdit = Box<dyn Fn(&mut Scenario)>;
 
 const OF_SCENARIO: [Edit<Scenario>; 6] = [
     |it| it.store = Store::Memory,
@@ -67,7 +68,7 @@ fn remove_quota(rule: &mut Rule, index: usize) {
 
 /// The scenario with one edit each, those that remove the most first.
 fn simpler(scenario: &Scenario) -> impl Iterator<Item = Scenario> {
-    let mut edits: Vec<Box<dyn Fn(&mut Scenario)>> = Vec::new();
+    let mut edits: Vec<BoxedEdit> = Vec::new();
     let (rules, requests) = (scenario.rules.len(), scenario.requests.len());
     for kept in 1..requests {
         edits.push(Box::new(move |it| it.requests.truncate(kept)));

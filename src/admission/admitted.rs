@@ -16,7 +16,7 @@ use crate::{
     Decision, Headers, NotServed, Report, RuleOutcome,
     http::{retry_after, style::Detail},
     in_flight::Permit,
-    limiter::{Backend, Reservation},
+    limiter::{Backend, Held},
     refusal::QuotaStatus,
     rule::Limit,
     rule_outcome::Trial,
@@ -50,14 +50,14 @@ struct Followup {
 }
 
 impl Admitted {
-    /// Counts a request that every rule has let through. If it had to wait, `reservation` has its charges.
+    /// Counts a request that every rule has let through. If it had to wait, `kept` has its charges.
     #[inline]
     pub(super) fn new<const N: usize>(
         claims: &mut Claims<'_, N>,
         permits: &mut Vec<Permit>,
-        reservation: Option<&Reservation>,
+        kept: &[Held],
         backend: &Arc<Backend>,
-        detail: Detail,
+        waited: Micros,
     ) -> Self {
         if telemetry::ENABLED {
             for claim in claims.list.iter().filter(|claim| !claim.is_shadow()) {
@@ -65,23 +65,21 @@ impl Admitted {
             }
         }
         let mut admitted = Self::default();
-        if detail != Detail::Nothing && claims.source != Source::Open {
+        if claims.detail != Detail::Nothing && claims.source != Source::Open {
             admitted.nearest = Nearest::of(&claims.outcomes, &claims.steps);
+            if let (Some(nearest), 1..) = (&mut admitted.nearest, waited) {
+                nearest.decision.delay = waited;
+            }
         }
-        let is_exposed = claims.report.is_some() || claims.receipt.is_some();
-        if is_exposed || detail == Detail::EveryQuota || !claims.are_plain() {
-            admitted.followup = Followup::new(claims, permits, reservation, backend, detail);
+        let has_more_to_do = || {
+            let lasts = |it: &Claim<'_>| it.is_shadow() || it.limit.reads_response();
+            let is_exposed = claims.report.is_some() || claims.receipt.is_some();
+            is_exposed || !permits.is_empty() || claims.list.iter().any(lasts)
+        };
+        if claims.detail == Detail::EveryQuota || (!claims.are_plain && has_more_to_do()) {
+            admitted.followup = Followup::new(claims, permits, kept, backend);
         }
         admitted
-    }
-
-    /// Says in the decision that the request has `waited`.
-    #[inline]
-    pub(super) fn after(mut self, waited: Micros) -> Self {
-        if let Some(nearest) = &mut self.nearest {
-            nearest.decision.delay = waited;
-        }
-        self
     }
 
     /// Whether the response must go to [`finish`](Self::finish), instead of just having its headers
@@ -169,9 +167,8 @@ impl Followup {
     fn new<const N: usize>(
         claims: &mut Claims<'_, N>,
         permits: &mut Vec<Permit>,
-        reservation: Option<&Reservation>,
+        kept: &[Held],
         backend: &Arc<Backend>,
-        detail: Detail,
     ) -> Option<Box<Self>> {
         let (mut items, mut report) = (Vec::new(), claims.report.take());
         let has_receipt = claims.receipt.is_some();
@@ -196,11 +193,11 @@ impl Followup {
                     trials.fold(None, |_, last| last)
                 }
                 None if limit.reads_response() || has_receipt => {
-                    let paid =
-                        |at: usize| match reservation.and_then(|it| it.find(&claims.steps[at])) {
-                            Some(held) => (held.source, held.outcome),
-                            None => (claims.source, claims.outcomes[at]),
-                        };
+                    let paid = |at: usize| match kept.iter().find(|it| it.is_on(&claims.steps[at]))
+                    {
+                        Some(held) => (held.source, held.outcome),
+                        None => (claims.source, claims.outcomes[at]),
+                    };
                     // If the store failed during a wait, its stand-in has some of the charges.
                     let all: SmallVec<[_; ON_STACK]> = claim.steps.clone().collect();
                     for part in all.chunk_by(|&a, &b| paid(a).0 == paid(b).0) {
@@ -229,7 +226,7 @@ impl Followup {
         let followup = Self {
             bill: (!items.is_empty()).then(|| Bill::open(backend, items)),
             permits: (!permits.is_empty()).then(|| permits.drain(..).collect()),
-            statuses: match detail {
+            statuses: match claims.detail {
                 Detail::EveryQuota => refused::statuses(claims).into_vec(),
                 _ => Vec::new(),
             },

@@ -10,7 +10,7 @@ use crate::{
     Key, MissingKey, Priority, Reason, Refusal, Report, RuleOutcome, Ruling,
     algorithm::Take,
     fair::Tenant,
-    http::style::Style,
+    http::style::{Detail, Style},
     rule::{ActiveRule, Limit, Policy},
     store::{Action, Charge, Outcome, Source, Step},
     time::Micros,
@@ -66,6 +66,10 @@ pub(crate) struct Claims<'a, const INLINE: usize> {
     /// One for each step that is enforced, which the store decides together.
     pub(super) outcomes: SmallVec<[Outcome; INLINE]>,
     pub(super) source: Source,
+    /// Whether every claim is on a rule that [is plain](Limit::is_plain), and has no report or receipt.
+    pub(super) are_plain: bool,
+    /// What the response says of the quotas.
+    pub(super) detail: Detail,
     /// If the response gets one. Until the request is decided, it has only the rules that found no key.
     pub(super) report: Option<Report>,
     /// If the handler gets one.
@@ -80,19 +84,31 @@ pub(super) struct ForReceipt {
 }
 
 impl<'a, const INLINE: usize> Claims<'a, INLINE> {
-    #[inline]
-    pub(crate) fn new<R>(policy: &Policy<R>, style: &Style) -> Self {
-        let receipt = || ForReceipt {
-            rules: policy.names().clone(),
-            free: Vec::new(),
-        };
+    /// Takes no arguments, so that it is written in place and not copied there.
+    #[inline(always)]
+    pub(crate) fn new() -> Self {
         Self {
             list: SmallVec::new(),
             steps: SmallVec::new(),
             outcomes: SmallVec::new(),
             source: Source::Store,
-            report: style.expose_report.then(Report::default),
-            receipt: style.expose_receipt.then(|| Box::new(receipt())),
+            are_plain: true,
+            detail: Detail::Nothing,
+            report: None,
+            receipt: None,
+        }
+    }
+
+    /// Gets ready for what the layer shows of a request, before any rule reads it.
+    #[inline]
+    pub(super) fn expose<R>(&mut self, policy: &Policy<R>, style: &Style) {
+        self.detail = style.detail();
+        if style.expose_report {
+            (self.report, self.are_plain) = (Some(Report::default()), false);
+        }
+        if style.expose_receipt {
+            let (rules, free) = (policy.names().clone(), Vec::new());
+            (self.receipt, self.are_plain) = (Some(Box::new(ForReceipt { rules, free })), false);
         }
     }
 
@@ -107,9 +123,11 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
             list: list.into_vec().into(),
             steps: self.steps.to_vec().into(),
             outcomes: self.outcomes.to_vec().into(),
-            source: self.source,
             report: self.report.take(),
             receipt: self.receipt.take(),
+            source: self.source,
+            are_plain: self.are_plain,
+            detail: self.detail,
         }
     }
 
@@ -121,16 +139,16 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
         request: &R,
         head: Option<&Parts>,
     ) -> Result<(), Refusal> {
-        let mut result = Ok(());
+        let mut first_refusal = None;
         for rule in rules {
             if let Err(refusal) = self.add(rule, request, head) {
-                result = result.and(Err(refusal));
                 if self.report.is_none() {
-                    break;
+                    return Err(refusal);
                 }
+                first_refusal.get_or_insert(refusal);
             }
         }
-        result
+        first_refusal.map_or(Ok(()), Err)
     }
 
     #[inline]
@@ -163,6 +181,7 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
             return Ok(());
         }
 
+        self.are_plain &= limit.is_plain;
         let first = self.steps.len();
         for (index, quota) in (0..).zip(quotas) {
             let take = limit.take(quota, cost, priority, has_receipt);
@@ -230,12 +249,6 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
             true => Ok(None),
             false => Err(Refusal::bare(&limit.id, Reason::MissingKey, false)),
         }
-    }
-
-    /// Whether every claim is on a rule that [is plain](Limit::is_plain).
-    #[inline]
-    pub(super) fn are_plain(&self) -> bool {
-        self.list.iter().all(|claim| claim.limit.is_plain)
     }
 
     /// The claims on quotas that are enforced.

@@ -14,18 +14,15 @@ mod refused;
 mod shares;
 mod stages;
 
-use std::sync::Arc;
+use std::{mem, sync::Arc};
 
 use http::request::Parts;
 
 pub use self::receipt::{Hold, Receipt};
+use self::stages::{Admission, Stage};
 pub(crate) use self::{
     admitted::{Admitted, Permits},
     stages::Waiter,
-};
-use self::{
-    claims::Claims,
-    stages::{Admission, Stage},
 };
 use crate::{
     Refusal,
@@ -53,16 +50,21 @@ pub(crate) fn admit<R>(
     (request, head): (&R, Option<&Parts>),
     is_ready: impl FnOnce() -> bool,
 ) -> Result<Admitted, NotAdmitted> {
-    let mut admission = Admission::<ON_STACK>::new(Claims::new(policy, style), backend);
+    let mut admission = Admission::<ON_STACK>::new(backend);
+    admission.claims.expose(policy, style);
     let mut matches = Matches::new();
     let rules = policy.matching(head, &mut matches);
     let claimed = admission.claims.read(rules, request, head);
     match claimed.and_then(|()| admission.start()) {
-        Ok(Stage::Admitted) if is_ready() => Ok(admission.finish(style.detail())),
-        Ok(stage) => Err(NotAdmitted::Waiting(admission.wait(stage, style.detail()))),
-        Err(refusal) => Err(NotAdmitted::Refused(refused::with_report(
-            refusal,
-            &mut admission.claims,
-        ))),
+        Ok(stage) if matches!(stage, Stage::Admitted) && is_ready() => {
+            // It holds nothing, but the compiler would call its destructor to find that out.
+            mem::forget(stage);
+            Ok(admission.finish())
+        }
+        Ok(stage) => Err(NotAdmitted::Waiting(admission.wait(stage))),
+        Err(refusal) => {
+            let refusal = refused::with_report(refusal, &mut admission.claims);
+            Err(NotAdmitted::Refused(refusal))
+        }
     }
 }

@@ -27,6 +27,9 @@ pub(super) fn enter_caps(
     backend: &Backend,
     waited: Micros,
 ) -> Result<Option<Box<InLine>>, Refusal> {
+    if claims.iter().all(|claim| claim.limit.local.cap.is_none()) {
+        return Ok(None);
+    }
     let mut caps: SmallVec<[_; 4]> = (claims.iter().enumerate())
         .filter(|(_, claim)| !claim.is_shadow())
         .filter_map(|(index, claim)| Some((index, claim, claim.limit.local.cap.as_ref()?)))

@@ -7,6 +7,7 @@ use super::{
 use crate::{
     Overload,
     fair::{QuotaShares, ShareClaim},
+    http::style::Detail,
     in_flight::{CapClaim, Permit},
     limiter::Backend,
     rule::Fair,
@@ -40,31 +41,35 @@ pub(super) fn reserve<const N: usize>(claims: &mut Claims<'_, N>, backend: &Back
 
 /// Counts the outcomes against the tenants, if the store `has_answered`. What a tenant must leave for
 /// others then no longer shows as remaining.
-#[inline]
+#[inline(always)]
 pub(super) fn record<const N: usize>(
     claims: &mut Claims<'_, N>,
     has_answered: bool,
     backend: &Backend,
 ) {
-    if claims.list.iter().any(|claim| claim.tenant.is_some()) {
+    if !claims.are_plain {
         record_each(claims, has_answered, backend);
     }
 }
 
+#[inline(never)]
 fn record_each<const N: usize>(claims: &mut Claims<'_, N>, has_answered: bool, backend: &Backend) {
     let (steps, outcomes) = (&mut claims.steps, &mut claims.outcomes);
     for claim in claims.list.iter().filter(|claim| claim.tenant.is_some()) {
         let (overload, now) = (&claim.limit.overload, backend.clock.micros());
-        let is_admitted = outcomes.iter().all(Outcome::is_allowed);
+        let goes_now = outcomes.iter().all(Outcome::goes_now);
+        let is_admitted = goes_now || outcomes.iter().all(Outcome::is_allowed);
         for index in claim.steps.clone() {
             let waits = |at: usize| outcomes[at].delay() > 0;
             let is_decided = has_answered
                 && claims.source != Source::Open
-                && !Step::is_put_off(&steps[..outcomes.len()], index, waits);
+                && (goes_now || !Step::is_put_off(&steps[..outcomes.len()], index, waits));
             let (step, outcome) = (&mut steps[index], &mut outcomes[index]);
             if let (Some((fair, share)), Action::Take(take)) = (of(claim, step), &mut step.action) {
                 let answer = is_decided.then_some((&*outcome, is_admitted));
-                let kept = (fair.shares).record(&share, &step.quota, overload, answer, now);
+                let is_shown = !is_admitted || claims.detail != Detail::Nothing;
+                let kept =
+                    (fair.shares).record(&share, &step.quota, overload, (answer, is_shown), now);
                 outcome.remaining = u64::from(outcome.remaining).saturating_sub(kept) as u32;
                 take.reserve = overload.reserve_for(claim.priority, step.quota.capacity());
             }

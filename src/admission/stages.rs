@@ -64,17 +64,17 @@ pub(super) struct Admission<'a, const INLINE: usize> {
     pub(super) claims: Claims<'a, INLINE>,
     backend: Cow<'a, Arc<Backend>>,
     /// `None` for as long as the request may still go at once.
-    reservation: Option<Reservation>,
+    reservation: Option<Box<Reservation>>,
     permits: Vec<Permit>,
     /// For slots and in lines.
     waited: Micros,
 }
 
 impl<'a, const INLINE: usize> Admission<'a, INLINE> {
-    #[inline]
-    pub(super) fn new(claims: Claims<'a, INLINE>, backend: &'a Arc<Backend>) -> Self {
+    #[inline(always)]
+    pub(super) fn new(backend: &'a Arc<Backend>) -> Self {
         Self {
-            claims,
+            claims: Claims::new(),
             backend: Cow::Borrowed(backend),
             reservation: None,
             permits: Vec::new(),
@@ -85,12 +85,20 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     /// Caps come before quotas, because a place can always be given back.
     #[inline]
     pub(super) fn start(&mut self) -> Next {
-        if self.claims.are_plain() && !self.backend.waiters.are_crowded() {
+        if self.claims.are_plain && !self.backend.waiters.are_crowded() {
             return self.ask_store(None);
         }
         match self.enter_caps()? {
             Some(line) => Ok(self.look_at_quotas(line)),
-            None => self.take_quotas(None),
+            None if self
+                .claims
+                .list
+                .iter()
+                .any(|it| it.limit.overload.max_wait > 0) =>
+            {
+                self.take_quotas(None)
+            }
+            None => self.ask_with_shares(None),
         }
     }
 
@@ -123,7 +131,6 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     }
 
     /// Asks for each quota that is not yet charged, and looks at the others.
-    #[inline(never)]
     fn take_quotas(&mut self, turn: Turn) -> Next {
         let (reservation, waited) = (self.reservation.as_ref(), self.waited);
         let may_book = reservation.map_or(!self.backend.waiters.are_crowded(), |it| it.may_book());
@@ -137,6 +144,11 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
                 }
             }
         });
+        self.ask_with_shares(turn)
+    }
+
+    #[inline(never)]
+    fn ask_with_shares(&mut self, turn: Turn) -> Next {
         shares::reserve(&mut self.claims, &self.backend);
         self.ask_store(turn)
     }
@@ -321,13 +333,14 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     }
 
     fn reservation(&mut self) -> &mut Reservation {
-        (self.reservation).get_or_insert_with(|| Reservation::new(&self.backend))
+        (self.reservation).get_or_insert_with(|| Box::new(Reservation::new(&self.backend)))
     }
 
     /// Makes the reservation the owner of what the store has just charged.
     fn hold(&mut self) {
         let (outcomes, source) = (&self.claims.outcomes, self.claims.source);
-        let reservation = (self.reservation).get_or_insert_with(|| Reservation::new(&self.backend));
+        let reservation =
+            (self.reservation).get_or_insert_with(|| Box::new(Reservation::new(&self.backend)));
         if reservation.held().len() < outcomes.len() {
             reservation.hold(self.claims.charges(), outcomes, source);
         }
@@ -368,22 +381,18 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 
     /// Ends an admission that is [`Stage::Admitted`], as the request goes to the inner service.
     #[inline]
-    pub(super) fn finish(&mut self, detail: Detail) -> Admitted {
-        let reservation = self.reservation.as_ref();
-        if self.waited > 0 || !self.claims.are_plain() {
+    pub(super) fn finish(&mut self) -> Admitted {
+        if (self.waited > 0 || !self.claims.are_plain) && self.claims.detail != Detail::Nothing {
             self.claims.set_takes_for_headers();
         }
+        let kept = (self.reservation.take()).map_or(Vec::new(), |it| it.keep());
         let (claims, permits) = (&mut self.claims, &mut self.permits);
-        let admitted = Admitted::new(claims, permits, reservation, &self.backend, detail);
-        if let Some(reservation) = &mut self.reservation {
-            reservation.keep();
-        }
-        admitted.after(self.waited)
+        Admitted::new(claims, permits, &kept, &self.backend, self.waited)
     }
 
     /// Moves everything to the heap, to wait in `stage`.
     #[cold]
-    pub(super) fn wait(&mut self, stage: Stage, detail: Detail) -> Box<Waiter> {
+    pub(super) fn wait(&mut self, stage: Stage) -> Box<Waiter> {
         if matches!(stage, Stage::Admitted) {
             self.hold();
         }
@@ -395,11 +404,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             permits: mem::take(&mut self.permits),
             waited: self.waited,
         };
-        Box::new(Waiter {
-            admission,
-            stage,
-            detail,
-        })
+        Box::new(Waiter { admission, stage })
     }
 }
 
@@ -407,7 +412,6 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 pub(crate) struct Waiter {
     admission: Admission<'static, 0>,
     stage: Stage,
-    detail: Detail,
 }
 
 impl Waiter {
@@ -469,7 +473,7 @@ impl Waiter {
 
     /// Keeps the charges of a request that has been let through, as it goes to the inner service.
     pub(crate) fn finish(&mut self) -> Admitted {
-        self.admission.finish(self.detail)
+        self.admission.finish()
     }
 }
 

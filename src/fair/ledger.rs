@@ -27,7 +27,7 @@ pub(super) struct Page<'a, Extra> {
 }
 
 impl<Extra: Default> Ledger<Extra> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(&mut self, share: &ShareClaim) -> Page<'_, Extra> {
         let (pool, extra) = self.pools.get(share.pool());
         Page {

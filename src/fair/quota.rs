@@ -68,9 +68,14 @@ fn period(quota: &Quota) -> Micros {
     quota.time_for(quota.capacity() as f64).max(quota.period)
 }
 
+/// Rounded down, without the call that `floor` needs on most processors.
+fn half(tokens: f64) -> f64 {
+    f64::from(tokens as u32 / 2)
+}
+
 /// The most that is kept back. The rest lets the bucket ride out gaps between a heavy tenant's requests.
 fn ceiling(capacity: f64) -> f64 {
-    (capacity - (capacity / 8.0).max(4.0)).max((capacity / 2.0).floor())
+    (capacity - (capacity / 8.0).max(4.0)).max(half(capacity))
 }
 
 impl QuotaShares {
@@ -111,14 +116,14 @@ impl QuotaShares {
     }
 
     /// Takes in the store's answer, if it gave one, with whether the request as a whole was admitted.
-    /// Returns how many of the remaining tokens the tenant could not have, if it went on asking.
+    /// If the outcome `is_shown`, returns how many of its remaining tokens the tenant could not have.
     #[inline]
     pub(crate) fn record(
         &self,
         share: &ShareClaim,
         quota: &Quota,
         overload: &Overload,
-        answer: Option<(&Outcome, bool)>,
+        (answer, is_shown): (Option<(&Outcome, bool)>, bool),
         now: Micros,
     ) -> u64 {
         let mut ledger = lock(&self.0);
@@ -129,9 +134,13 @@ impl QuotaShares {
         let Some((outcome, is_admitted)) = answer else {
             return 0;
         };
-        let own = quota.time_for(asked as f64 - if is_admitted { -0.5 } else { terms.cost - 0.5 });
-        if outcome.whole_at > headroom.stored_whole_at.max(outcome.now) + own + 1 {
-            headroom.shared_until = now + MEMORY * period(quota);
+        if member.is_contended() {
+            // More has been drawn than this server asked for.
+            let own = asked as f64 + 0.5 - if is_admitted { 0.0 } else { terms.cost };
+            let expected = headroom.stored_whole_at.max(outcome.now) + quota.time_for(own);
+            if outcome.whole_at > expected + 1 {
+                headroom.shared_until = now + MEMORY * period(quota);
+            }
         }
         if is_admitted {
             // Another server may have used what seemed to overflow.
@@ -150,7 +159,9 @@ impl QuotaShares {
         }
         headroom.whole_at = now + outcome.whole_at.saturating_sub(outcome.now);
         headroom.stored_whole_at = outcome.whole_at;
-
+        if !is_shown {
+            return 0;
+        }
         let shed = quota.capacity() - terms.capacity as u64;
         let free = u64::from(outcome.remaining).saturating_sub(shed);
         match headroom.passes(&member, free, &terms) * share.cost {
@@ -189,7 +200,12 @@ impl<'a> Terms<'a> {
             quota,
             cost: share.cost as f64,
             capacity: (capacity - overload.reserve_for(share.priority, capacity)) as f64,
-            band: ledger.band(overload, share.priority, capacity, (now, period(quota))) as f64,
+            band: match overload.sheds() {
+                true => {
+                    ledger.band(overload, share.priority, capacity, (now, period(quota))) as f64
+                }
+                false => capacity as f64,
+            },
             max_wait: overload.wait_for(share.priority),
             now,
         }
@@ -209,7 +225,7 @@ impl Headroom {
         } = *terms;
         let has_company = !member.is_alone() || (now < self.shared_until && member.was_refused());
         if has_company && !self.has_company {
-            self.tokens = self.tokens.max((capacity / 2.0).floor());
+            self.tokens = self.tokens.max(half(capacity));
         } else if now >= self.whole_at && !has_company {
             (self.tokens, self.light_peak) = (0.0, 0.0);
         }
@@ -273,7 +289,7 @@ impl Headroom {
     }
 
     /// How many more requests of `member` would pass at once, with `free` tokens in the bucket. Its reserve
-    /// grows with each, so this searches. Where it stops short, the answer is too low.
+    /// grows with each, so this searches. It stops within 1%, and where it stops short the answer is too low.
     #[inline]
     fn passes(&self, member: &Member<'_>, free: u64, terms: &Terms<'_>) -> u64 {
         const MAX_TRIALS: usize = 8;
@@ -283,7 +299,6 @@ impl Headroom {
             member.suppose(|member| {
                 let mut headroom = self.clone();
                 if nth > 1 {
-                    headroom.reserve(member, terms);
                     headroom.serve(member, ((nth - 1) * cost) as f64, terms);
                 }
                 free.saturating_sub(headroom.reserve(member, terms)) / cost
@@ -291,12 +306,13 @@ impl Headroom {
         };
         let (mut least, mut most) = (0, free / cost);
         for trial in 0..MAX_TRIALS {
-            if least >= most {
+            let slack = least / 128;
+            if least + slack >= most {
                 break;
             }
             let nth = match trial {
                 0 => most,
-                1 => least + 1,
+                1 => least + slack + 1,
                 _ => (least + most).div_ceil(2),
             };
             match by_reserve_of(nth) {

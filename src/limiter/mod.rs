@@ -6,7 +6,11 @@ mod waiters;
 
 use std::{fmt, future::poll_fn, sync::Arc, time::Duration};
 
-pub(crate) use self::{backend::Backend, reservation::Reservation, waiters::Seat};
+pub(crate) use self::{
+    backend::Backend,
+    reservation::{Held, Reservation},
+    waiters::Seat,
+};
 use crate::{
     Clock, Decision, Error, Key, MemoryStore, OnFailure, Overload, Priority, Quota, Reason,
     Refusal,

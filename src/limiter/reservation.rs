@@ -43,6 +43,11 @@ pub(crate) struct Held {
 }
 
 impl Held {
+    /// Whether it is on the counter of `step`.
+    pub(crate) fn is_on(&self, step: &Step) -> bool {
+        self.charge.step.fingerprint == step.fingerprint
+    }
+
     /// Whether the charge is as good as one made at `now`, on the store's clock.
     pub(crate) fn holds_at(&self, now: Micros) -> bool {
         let step = &self.charge.step;
@@ -127,7 +132,7 @@ impl Reservation {
 
     /// The charge on the counter of `step`.
     pub(crate) fn find(&self, step: &Step) -> Option<&Held> {
-        (self.held.iter()).find(|held| held.charge.step.fingerprint == step.fingerprint)
+        self.held.iter().find(|held| held.is_on(step))
     }
 
     /// Whether the request may book a slot in the future, and be sure of a seat to wait in.
@@ -156,9 +161,9 @@ impl Reservation {
     }
 
     /// The request runs, so its charges stay.
-    pub(crate) fn keep(&mut self) {
-        self.held.clear();
+    pub(crate) fn keep(mut self) -> Vec<Held> {
         self.leave_seat();
+        mem::take(&mut self.held)
     }
 
     /// Gives back the charge on the counter of each step for which `is_unwanted` is true.

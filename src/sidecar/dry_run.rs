@@ -18,7 +18,7 @@ use crate::{
         claims::{Claim, Claims},
     },
     algorithm::Slot,
-    http::{routes::Matches, style::Style},
+    http::routes::Matches,
     rule::{Policy, Tier},
     store::{Action, Outcome, Step},
     time,
@@ -27,7 +27,6 @@ use crate::{
 /// Reads requests by some rules, and decides nothing.
 pub struct DryRun {
     policy: Policy<Parts>,
-    style: Style,
 }
 
 /// What a request asks of one rule.
@@ -56,7 +55,6 @@ impl DryRun {
     pub fn new(rules: impl IntoIterator<Item = Rule>) -> Result<Self, Error> {
         Ok(Self {
             policy: Policy::new(rules, None)?,
-            style: Style::default(),
         })
     }
 
@@ -67,7 +65,7 @@ impl DryRun {
         response: &response::Parts,
         mut each: impl FnMut(&DryClaim<'_>),
     ) {
-        let mut claims = Claims::<ON_STACK>::new(&self.policy, &self.style);
+        let mut claims = Claims::<ON_STACK>::new();
         for rule in self.policy.matching(Some(request), &mut Matches::new()) {
             drop(claims.read(iter::once(rule), request, Some(request)));
         }

@@ -161,12 +161,12 @@ impl Nearest {
     pub(crate) fn of(outcomes: &[Outcome], steps: &[Step]) -> Option<Self> {
         let each = |(index, outcome): (usize, &Outcome)| {
             let mut this = Self::new(outcome.decision(), outcome.whole_at);
-            if let Some(step) = steps.get(index) {
-                let usable = step.usable(outcome);
-                (this.decision.remaining, this.requests_left) = (usable, usable);
-                if step.cost() > 1 {
-                    this.requests_left /= step.cost();
-                }
+            if let Some(step) = steps.get(index)
+                && let Some(take) = step.take()
+                && (take.cost > 1 || take.reserve > 0 || take.max_wait > 0)
+            {
+                this.decision.remaining = step.usable(outcome);
+                this.requests_left = this.decision.remaining / step.cost().max(1);
             }
             this
         };

@@ -137,15 +137,10 @@ impl Step {
     }
 
     /// The tokens that more requests like this one could spend, when the counter stands at `outcome`.
-    #[inline]
     pub(crate) fn usable(&self, outcome: &Outcome) -> u32 {
-        match self.take() {
-            Some(take) if take.reserve > 0 || take.max_wait > 0 => self.usable_by(take, outcome),
-            _ => outcome.remaining,
-        }
-    }
-
-    fn usable_by(&self, take: &Take, outcome: &Outcome) -> u32 {
+        let Some(take) = self.take() else {
+            return outcome.remaining;
+        };
         // Any request passes an idle limiter, whatever its reserve.
         let reserve = (take.reserve).min(u64::from(outcome.limit).saturating_sub(take.cost));
         let mut tokens = u64::from(outcome.remaining).saturating_sub(reserve);

@@ -32,7 +32,7 @@ pub(crate) trait Protocol<Req>: Clone {
 impl<B> Protocol<Request<B>> for Arc<Style> {
     type Refused = Response<Bytes>;
 
-    #[inline]
+    #[inline(always)]
     fn prepare(&self, request: &mut Request<B>, admitted: &Admitted) {
         self.expose(request.extensions_mut(), admitted.decision());
         admitted.expose_receipt(request.extensions_mut());

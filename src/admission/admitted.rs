@@ -59,9 +59,10 @@ impl Admitted {
         backend: &Arc<Backend>,
         waited: Micros,
     ) -> Self {
-        if telemetry::ENABLED {
-            for claim in claims.list.iter().filter(|claim| !claim.is_shadow()) {
-                claim.limit.count_admission(claim.waited, claim.priority);
+        for claim in claims.list.iter().filter(|_| telemetry::ENABLED) {
+            let limit: &Limit = &claim.limit;
+            if !limit.options.shadow {
+                limit.count_admission(claim.waited, claim.priority);
             }
         }
         let mut admitted = Self::default();

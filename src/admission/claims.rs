@@ -68,6 +68,8 @@ pub(crate) struct Claims<'a, const INLINE: usize> {
     pub(super) source: Source,
     /// Whether every claim is on a rule that [is plain](Limit::is_plain), and has no report or receipt.
     pub(super) are_plain: bool,
+    /// Whether any is on a rule that lets requests wait.
+    pub(super) may_wait: bool,
     /// What the response says of the quotas.
     pub(super) detail: Detail,
     /// If the response gets one. Until the request is decided, it has only the rules that found no key.
@@ -93,6 +95,7 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
             outcomes: SmallVec::new(),
             source: Source::Store,
             are_plain: true,
+            may_wait: false,
             detail: Detail::Nothing,
             report: None,
             receipt: None,
@@ -127,6 +130,7 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
             receipt: self.receipt.take(),
             source: self.source,
             are_plain: self.are_plain,
+            may_wait: self.may_wait,
             detail: self.detail,
         }
     }
@@ -182,6 +186,7 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
         }
 
         self.are_plain &= limit.is_plain;
+        self.may_wait |= limit.overload.max_wait > 0;
         let first = self.steps.len();
         for (index, quota) in (0..).zip(quotas) {
             let take = limit.take(quota, cost, priority, has_receipt);

@@ -85,19 +85,13 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     /// Caps come before quotas, because a place can always be given back.
     #[inline]
     pub(super) fn start(&mut self) -> Next {
-        if self.claims.are_plain && !self.backend.waiters.are_crowded() {
+        let may_wait = self.claims.may_wait;
+        if self.claims.are_plain && !(may_wait && self.backend.waiters.are_crowded()) {
             return self.ask_store(None);
         }
         match self.enter_caps()? {
             Some(line) => Ok(self.look_at_quotas(line)),
-            None if self
-                .claims
-                .list
-                .iter()
-                .any(|it| it.limit.overload.max_wait > 0) =>
-            {
-                self.take_quotas(None)
-            }
+            None if may_wait => self.take_quotas(None),
             None => self.ask_with_shares(None),
         }
     }

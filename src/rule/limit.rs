@@ -172,9 +172,12 @@ impl Limit {
     /// Counts an admission after `delay`.
     #[inline]
     pub(crate) fn count_admission(&self, delay: Micros, priority: Priority) {
-        let outcome = RuleOutcome::of_trial(Some(delay));
-        self.metrics.count(&self.options.name, outcome, priority);
-        if delay > 0 && !self.options.shadow {
+        let count = |outcome| self.metrics.count(&self.options.name, outcome, priority);
+        if delay == 0 {
+            return count(RuleOutcome::Allowed);
+        }
+        count(RuleOutcome::Delayed);
+        if !self.options.shadow {
             telemetry::waited(&self.options.name, Duration::from_micros(delay));
         }
     }

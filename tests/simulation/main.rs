@@ -22,7 +22,7 @@ use std::{env, fmt::Write, ops::Range, thread};
 
 use self::{checks::Violation, scenario::Scenario};
 
-const IN_CI: Range<u64> = 0..3_000;
+const IN_CI: Range<u64> = 0..6_000;
 
 #[test]
 fn the_guarantees_hold_under_any_policy() {

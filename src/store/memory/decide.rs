@@ -27,7 +27,7 @@ use crate::{
 
 impl MemoryStore {
     /// Carries out `steps`, and writes an outcome for each.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decide(&self, steps: &[Step], outcomes: &mut [Outcome]) {
         // With their number known to the compiler, the loops over the steps are unrolled.
         match steps.len() {

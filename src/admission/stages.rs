@@ -161,7 +161,11 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     #[inline(never)]
     fn ask_by_name(&mut self, turn: Turn) -> Next {
         let charges = self.claims.charges();
-        match self.backend.decide(&charges).0 {
+        let answer = match &mut self.reservation {
+            Some(reservation) => reservation.decide(&charges),
+            None => self.backend.decide(&charges),
+        };
+        match answer.0 {
             Reply::Ready(answer) => self.read_answer(answer, turn),
             Reply::Pending(answer) => {
                 self.reservation().expect(charges, answer);

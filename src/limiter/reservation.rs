@@ -8,6 +8,7 @@ use std::{
 };
 
 use smallvec::SmallVec;
+use tokio::task::JoinHandle;
 
 use super::{
     Backend,
@@ -15,7 +16,7 @@ use super::{
 };
 use crate::{
     algorithm::Take,
-    store::{Charge, Outcome, Pending, Source, Step, StoreError, Verdict},
+    store::{Answer, Charge, Outcome, Pending, Source, Step, StoreError, Verdict},
     time::Micros,
 };
 
@@ -25,6 +26,8 @@ pub(crate) struct Reservation {
     backend: Arc<Backend>,
     call: Option<StoreCall>,
     held: Vec<Held>,
+    /// Of charges that it may make again.
+    refunds: Vec<JoinHandle<Result<Verdict, StoreError>>>,
     /// While the request waits for a slot, or is about to book one.
     seat: Option<Seat>,
 }
@@ -67,8 +70,28 @@ impl Reservation {
             backend: backend.clone(),
             call: None,
             held: Vec::new(),
+            refunds: Vec::new(),
             seat: None,
         }
+    }
+
+    /// Asks the store, after it has taken back what [was given back](Self::give_back). Otherwise a charge
+    /// that is made again could find its old self in the way.
+    pub(crate) fn decide(&mut self, charges: &[Charge]) -> Answer {
+        if self.refunds.is_empty() {
+            return self.backend.decide(charges);
+        }
+        let (backend, charges, refunds) = (
+            self.backend.clone(),
+            charges.to_vec(),
+            mem::take(&mut self.refunds),
+        );
+        Answer::later(async move {
+            for refund in refunds {
+                drop(refund.await);
+            }
+            backend.decide(&charges).resolve().await
+        })
     }
 
     /// Takes over the store's `answer` to `charges`, for [`poll_answer`](Self::poll_answer).
@@ -112,17 +135,16 @@ impl Reservation {
             Some(_) => {}
             None => self.leave_seat(),
         }
-        let steps: SmallVec<[Step; 4]> = charges.iter().map(|it| it.step).collect();
+        let is_new =
+            |at| Charge::was_made(&charges, outcomes, at) && self.find(&charges[at].step).is_none();
+        let are_new: SmallVec<[bool; 8]> = (0..charges.len()).map(is_new).collect();
         self.held.reserve_exact(charges.len());
-        for (index, (charge, &outcome)) in zip(charges, outcomes).enumerate() {
-            let is_put_off = Step::is_put_off(&steps, index, |at| outcomes[at].delay() > 0);
-            if charge.step.cost() > 0 && !is_put_off && self.find(&charge.step).is_none() {
-                self.held.push(Held {
-                    charge,
-                    outcome,
-                    source,
-                });
-            }
+        for ((charge, &outcome), _) in zip(zip(charges, outcomes), are_new).filter(|it| it.1) {
+            self.held.push(Held {
+                charge,
+                outcome,
+                source,
+            });
         }
     }
 
@@ -148,11 +170,12 @@ impl Reservation {
 
     /// The request's slots have come, or it has none to wait for.
     pub(crate) fn leave_seat(&mut self) {
+        let had_slots = self.held.iter().any(|it| it.outcome.delay() > 0);
         for stranded in self
             .seat
             .take()
             .into_iter()
-            .flat_map(|mut it| it.leave(Vec::new(), true))
+            .flat_map(|mut it| it.leave(Vec::new(), had_slots))
         {
             refund(&self.backend, &stranded);
         }
@@ -169,7 +192,8 @@ impl Reservation {
     /// Gives back the charge on the counter of each step for which `is_unwanted` is true.
     pub(crate) fn give_back(&mut self, is_unwanted: impl Fn(&Step) -> bool) {
         let held = self.held.extract_if(.., |it| is_unwanted(&it.charge.step));
-        refund(&self.backend, &held.collect::<Vec<_>>());
+        let refunds = refund(&self.backend, &held.collect::<Vec<_>>());
+        self.refunds.extend(refunds);
     }
 }
 
@@ -189,7 +213,7 @@ impl Drop for Reservation {
         } else if let Some(mut seat) = self.seat.take() {
             let (slots, rest): (_, Vec<_>) = self.held.drain(..).partition(Held::is_in_order);
             refund(&self.backend, &rest);
-            (seat.leave(slots, false).iter()).for_each(|slots| refund(&self.backend, slots));
+            (seat.leave(slots, false).iter()).for_each(|slots| drop(refund(&self.backend, slots)));
         } else {
             refund(&self.backend, &self.held);
         }
@@ -205,10 +229,14 @@ impl Drop for Unanswered {
     }
 }
 
-fn refund(backend: &Arc<Backend>, held: &[Held]) {
-    for held in held.chunk_by(|a, b| a.source == b.source) {
+/// Returns the tasks that wait for a remote store's answers.
+fn refund(backend: &Arc<Backend>, held: &[Held]) -> Vec<JoinHandle<Result<Verdict, StoreError>>> {
+    let send = |held: &[Held]| {
         let whole = |it: &Held| it.charge.refund(it.charge.step.cost(), &it.outcome);
         let refunds: Vec<_> = held.iter().map(whole).collect();
-        backend.correct(held[0].source, &refunds).detach();
-    }
+        backend.correct(held[0].source, &refunds).detach()
+    };
+    held.chunk_by(|a, b| a.source == b.source)
+        .filter_map(send)
+        .collect()
 }

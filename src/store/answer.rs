@@ -2,6 +2,8 @@
 
 use std::{error::Error, fmt, pin::Pin, sync::Arc};
 
+use tokio::{runtime::Handle, task::JoinHandle};
+
 use super::Verdict;
 
 pub(crate) type Pending = Pin<Box<dyn Future<Output = Result<Verdict, StoreError>> + Send>>;
@@ -41,12 +43,11 @@ impl Answer {
     }
 
     /// Lets the step finish in the background, for a caller that cannot wait or need not.
-    pub(crate) fn detach(self) {
-        if let Reply::Pending(future) = self.0
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            runtime.spawn(future);
-        }
+    pub(crate) fn detach(self) -> Option<JoinHandle<Result<Verdict, StoreError>>> {
+        let Reply::Pending(future) = self.0 else {
+            return None;
+        };
+        Some(Handle::try_current().ok()?.spawn(future))
     }
 }
 

@@ -51,6 +51,14 @@ impl Charge {
         charges.windows(2).all(|pair| pair[0].key == pair[1].key)
     }
 
+    /// Whether the charge at `index` was made, if the store accepted all of `charges` with `outcomes`.
+    pub(crate) fn was_made(charges: &[Self], outcomes: &[Outcome], index: usize) -> bool {
+        let steps = || charges.iter().map(|it| it.step).collect::<Vec<_>>();
+        let waits = |at: usize| outcomes[at].delay() > 0;
+        charges[index].step.cost() > 0
+            && !((0..charges.len()).any(waits) && Step::is_put_off(&steps(), index, waits))
+    }
+
     /// Another step on the same counter and key.
     pub(crate) fn with(&self, action: Action) -> Self {
         let mut other = self.clone();

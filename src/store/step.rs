@@ -147,7 +147,8 @@ impl Step {
         if take.is_shaped_by(&self.quota) {
             // A shaper accepts only those who would leave its queue within `max_wait`.
             let spare = (outcome.now + take.max_wait).checked_sub(outcome.whole_at);
-            let in_time = |spare| algorithm::drained_in(&self.quota, spare) + take.cost;
+            let in_time =
+                |spare| algorithm::drained_in(&self.quota, spare).saturating_add(take.cost);
             tokens = tokens.min(spare.map_or(0, in_time));
         }
         tokens as u32

@@ -406,3 +406,36 @@ async fn a_server_that_sees_only_a_heavy_tenant_leaves_room_for_light_ones_on_ot
         served(&light)
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_charge_that_is_made_again_waits_for_its_own_refund() {
+    /// Does nothing until it is awaited.
+    struct Lazy(MemoryStore);
+    impl Store for Lazy {
+        fn apply(&self, charges: &[Charge]) -> Answer {
+            let (store, charges) = (self.0.clone(), charges.to_vec());
+            Answer::later(async move { store.apply(&charges).await })
+        }
+
+        fn clock(&self) -> Clock {
+            self.0.clock()
+        }
+    }
+    let limit = layer([
+        Rule::new("pace", Quota::per_minute(1).sliding_log(), user()).overload(delay(90)),
+        Rule::in_flight("cap", InFlight::max(1), key::global()).overload(delay(90)),
+    ]);
+    let (app, _) = timed(limit.store("test", Lazy(MemoryStore::new())));
+    let plan = [(0, "/?user=a"), (10, "/?user=a"), (59, "/2000?user=b")];
+    assert_eq!(
+        send(&app, plan.map(|(at, target)| (secs(at), target))).await[1],
+        (200, secs(51))
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shaper_refuses_the_largest_cost() {
+    let shaper = Rule::new("api", Quota::per_second(10).leaky_bucket(9), key::global());
+    let app = app(layer([shaper.overload(delay(1)).cost(|_| u64::MAX)]));
+    assert_eq!(call(&app, "/", &[]).await.status, 429);
+}

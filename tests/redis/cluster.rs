@@ -1,7 +1,7 @@
 //! A Cluster that loses and gains masters.
 
 use tokio::task::block_in_place;
-use tower_weir::{Limiter, OnFailure, RateLimitLayer, RedisStore, Rule, key};
+use tower_weir::{Limiter, OnFailure, Overload, Quota, RateLimitLayer, RedisStore, Rule, key};
 
 use crate::{
     connect, is_decided, limiter, rush,
@@ -132,4 +132,25 @@ async fn a_store_that_starts_lazily_finds_the_cluster_through_any_listed_node() 
     let store = store.connect_lazily().unwrap();
     all_are_decided(&limiter(yearly(9), &store), &["first".to_owned()]).await;
     crate::reaches_every_node(&store, &cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refusal_by_another_key_refunds_only_the_quotas_that_were_charged() {
+    let cluster = Redis::configured_cluster("");
+    let shorter = Quota::new(5, secs(300 * 86_400)).unwrap().fixed_window();
+    let rules = [
+        Rule::new("user", yearly(1), |_| Some("a".into()))
+            .quota(shorter)
+            .overload(Overload::delay(secs(999 * 86_400))),
+        Rule::new("all", yearly(1), key::global()),
+    ];
+    let layer = RateLimitLayer::from_rules(rules).unwrap();
+    let layer = (layer.store("test", connect(&cluster[0]).await)).on_failure(crate::exact());
+    let (handle, app) = (layer.handle(), app(layer));
+    for status in [200, 429] {
+        assert_eq!(call(&app, "/", &[]).await.status, status);
+    }
+    let usage = async || handle.usage("user", "a").await.unwrap();
+    eventually("the slot is back", async || usage().await[0].used() == 1).await;
+    assert_eq!(usage().await[1].used(), 1);
 }

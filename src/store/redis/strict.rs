@@ -71,31 +71,27 @@ impl Strict {
             store: self,
             undo: Vec::new(),
         };
-        let mut now = 0;
+        let (mut now, mut made) = (0, Vec::<usize>::new());
 
         for group in order.chunk_by(|&a, &b| charges[a].key == charges[b].key) {
             let part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
             let verdict = self.router.call(&part).await?;
-            if !verdict.is_allowed() {
-                for (outcome, charge) in outcomes.iter_mut().zip(charges) {
-                    *outcome = outcome.map(|outcome| outcome.undone(charge.step.cost()));
-                }
-            }
             for (&index, outcome) in group.iter().zip(&verdict.outcomes) {
                 (outcomes[index], now) = (Some(*outcome), outcome.now);
             }
             if !verdict.is_allowed() {
+                for index in made {
+                    outcomes[index] =
+                        outcomes[index].map(|it| it.undone(charges[index].step.cost()));
+                }
                 break;
             }
-            let takes = part
-                .iter()
-                .zip(&verdict.outcomes)
-                .filter(|(charge, _)| charge.step.cost() > 0);
-            charged.undo.push(
-                takes
-                    .map(|(charge, outcome)| charge.refund(charge.step.cost(), outcome))
-                    .collect(),
-            );
+            let mut undo = Vec::new();
+            for at in (0..part.len()).filter(|&at| Charge::was_made(&part, &verdict.outcomes, at)) {
+                undo.push(part[at].refund(part[at].step.cost(), &verdict.outcomes[at]));
+                made.push(group[at]);
+            }
+            charged.undo.push(undo);
         }
         let outcomes = outcomes
             .iter()

@@ -134,13 +134,12 @@ impl QuotaShares {
         let Some((outcome, is_admitted)) = answer else {
             return 0;
         };
-        if member.is_contended() {
-            // More has been drawn than this server asked for.
-            let own = asked as f64 + 0.5 - if is_admitted { 0.0 } else { terms.cost };
-            let expected = headroom.stored_whole_at.max(outcome.now) + quota.time_for(own);
-            if outcome.whole_at > expected + 1 {
-                headroom.shared_until = now + MEMORY * period(quota);
-            }
+        // More may have been drawn than this server asked for. That must be seen before any tenant is
+        // refused, as by then this server may be taking every token that comes.
+        let own = asked as f64 + 0.5 - if is_admitted { 0.0 } else { terms.cost };
+        let expected = headroom.stored_whole_at.max(outcome.now) + quota.time_for(own);
+        if outcome.whole_at > expected + 1 {
+            headroom.shared_until = now + MEMORY * period(quota);
         }
         if is_admitted {
             // Another server may have used what seemed to overflow.

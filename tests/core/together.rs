@@ -386,22 +386,32 @@ async fn quick_health_checks_do_not_starve_slower_requests_under_an_adaptive_cap
 
 #[tokio::test(start_paused = true)]
 async fn a_server_that_sees_only_a_heavy_tenant_leaves_room_for_light_ones_on_others() {
+    for (other, light, starts) in [(3, 7, 0), (0, 0, 0), (7, 3, 0), (5, 1, 0), (3, 7, 20)] {
+        light_tenant_on_one_of_two_servers(other, light + 1_000 * starts).await;
+    }
+}
+
+/// The arguments are the milliseconds at which the second server's traffic and the light tenant's begin.
+async fn light_tenant_on_one_of_two_servers(other: u64, light: u64) {
     let store = Remote::default();
     let [first, second] = [(); 2].map(|()| {
         let fair = Rule::new("api", Quota::per_second(20), key::global()).fair_by(user());
         app(layer([fair]).store("test", store.clone()))
     });
     let tenant = |rate: u32, offset, name| {
-        (0..30 * rate).map(move |n| (ms(offset) + secs(1) * n / rate, name))
+        let times = (0..).map(move |n| ms(offset) + secs(1) * n / rate);
+        times
+            .take_while(|&at| at < secs(30))
+            .map(move |at| (at, name))
     };
     let (here, there, light) = tokio::join!(
         send(&first, tenant(100, 0, "/?user=heavy")),
-        send(&second, tenant(100, 3, "/?user=heavy")),
-        send(&first, tenant(5, 7, "/?user=light")),
+        send(&second, tenant(100, other, "/?user=heavy")),
+        send(&first, tenant(5, light, "/?user=light")),
     );
     let all = served(&here) + served(&there) + served(&light);
     assert!(
-        served(&light) >= 143 && (580..=620).contains(&all),
+        100 * served(&light) >= 95 * light.len() && (580..=620).contains(&all),
         "{} of {all}",
         served(&light)
     );

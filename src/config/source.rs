@@ -9,7 +9,6 @@ use super::{
     Config, RawConfig,
     problem::{Problem, Step, suggest},
     secret::redact,
-    store::RawStore,
 };
 use crate::Error;
 
@@ -111,7 +110,7 @@ impl Source {
     #[cfg(feature = "sidecar")]
     pub(crate) fn config_without_store(&self) -> Result<Config, Error> {
         self.check(RawConfig {
-            store: RawStore::default(),
+            store: Default::default(),
             ..self.parse()?
         })
     }

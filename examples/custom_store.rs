@@ -34,8 +34,8 @@ impl Database {
             self.rows.retain(|_, row| row.expires_at > now);
         }
         if self.rows.len() >= Self::MAX_ROWS {
-            // The layer's failure policy takes over.
-            return Err(StoreError::new("the table is full"));
+            // The layer's failure policy takes over, and knows that it can write back what it serves.
+            return Err(StoreError::not_applied("the table is full"));
         }
 
         let names: Vec<Name> = charges
@@ -88,7 +88,7 @@ impl Store for DatabaseStore {
         let (reply, answer) = oneshot::channel();
         match self.0.try_send((charges.to_vec(), reply)) {
             Ok(()) => Answer::later(async { answer.await.map_err(StoreError::new)? }),
-            Err(error) => Answer::ready(Err(StoreError::new(error.to_string()))),
+            Err(error) => Answer::ready(Err(StoreError::not_applied(error.to_string()))),
         }
     }
 }

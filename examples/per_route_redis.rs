@@ -17,11 +17,18 @@ async fn main() -> Result<(), BoxError> {
     };
     let search = limit("shop-search", Quota::per_minute(5));
     let export = limit("shop-export", Quota::per_hour(2));
+    let limits = [search.handle(), export.handle()];
 
     let app = Router::new()
         .route("/search", get(|| async { "results\n" }).layer(search))
         .route("/export", get(|| async { "data\n" }).layer(export))
         .into_make_service_with_connect_info::<SocketAddr>();
     let address = env::var("LISTEN").unwrap_or("127.0.0.1:3000".into());
-    Ok(axum::serve(TcpListener::bind(address).await?, app).await?)
+    axum::serve(TcpListener::bind(address).await?, app)
+        .with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) })
+        .await?;
+    for handle in limits {
+        handle.flush().await?;
+    }
+    Ok(())
 }

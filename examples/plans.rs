@@ -2,7 +2,10 @@
 
 mod common;
 
-use std::time::{Duration, SystemTime};
+use std::{
+    net::SocketAddr,
+    time::{Duration, SystemTime},
+};
 
 use axum::{
     Extension, Json, Router,
@@ -12,6 +15,7 @@ use axum::{
     routing::get,
 };
 use http::{StatusCode, header::AUTHORIZATION};
+use tokio::{net::TcpListener, sync::oneshot};
 use tower::BoxError;
 use tower_weir::{Handle, Quota, RateLimitLayer, Rule, SqlStore, Tier, Usage};
 
@@ -54,17 +58,32 @@ async fn usage(
     usage.map(Json).map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
 }
 
-async fn app(database: &str) -> Result<Router, BoxError> {
+/// Serves until `client` has finished, and then shuts down gracefully.
+async fn serve(
+    database: &str,
+    client: impl AsyncFnOnce(SocketAddr) -> Result<(), BoxError>,
+) -> Result<(), BoxError> {
     let rule = Rule::new("api", Quota::per_month(0), |req| {
         Some(req.extensions.get::<Account>()?.id.into())
     })
     .tier(|req| Some(req.extensions.get::<Account>()?.plan.clone()));
     let limit =
         RateLimitLayer::from_rules([rule])?.store("plans", SqlStore::connect(database).await?);
-    Ok(Router::new()
-        .route("/usage", get(usage).with_state(limit.handle()))
+    let limits = limit.handle();
+    let app = Router::new()
+        .route("/usage", get(usage).with_state(limits.clone()))
         .route("/data", get(|| async { "data\n" }).layer(limit))
-        .layer(from_fn(authenticate)))
+        .layer(from_fn(authenticate));
+
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let (address, (stop, stopped)) = (listener.local_addr()?, oneshot::channel::<()>());
+    let server = axum::serve(listener, app).with_graceful_shutdown(async { _ = stopped.await });
+    let server = tokio::spawn(server.into_future());
+    client(address).await?;
+    drop(stop);
+    server.await??;
+    // Refunds and late costs are sent in the background, so wait for the last of them.
+    Ok(limits.flush().await?)
 }
 
 #[tokio::main]
@@ -76,15 +95,17 @@ async fn main() -> Result<(), BoxError> {
         [("authorization", "Bearer pro")],
     );
 
-    let server = common::serve(app(&database).await?).await?;
-    common::show(server, 2, "GET /data", &free).await?;
+    serve(&database, async |server| {
+        common::show(server, 2, "GET /data", &free).await
+    })
+    .await?;
     println!("The server restarts.");
-    let server = common::serve(app(&database).await?).await?;
-    common::show(server, 2, "GET /data", &free).await?;
-    common::show(server, 4, "GET /data", &pro).await?;
-    println!(
-        "{}",
-        common::text(common::send(server, "GET /usage", &free).await?).await?
-    );
-    Ok(())
+    serve(&database, async |server| {
+        common::show(server, 2, "GET /data", &free).await?;
+        common::show(server, 4, "GET /data", &pro).await?;
+        let usage = common::send(server, "GET /usage", &free).await?;
+        println!("{}", common::text(usage).await?);
+        Ok(())
+    })
+    .await
 }

@@ -20,9 +20,14 @@ async fn main() -> Result<(), BoxError> {
     )
     .store("api", RedisStore::connect(redis).await?)
     .on_failure(OnFailure::closed().deadline(Duration::from_secs(2))?);
+    let limits = limit.handle();
 
     let app = Router::new()
         .route("/", get(|| async { "hello\n" }))
         .layer(limit);
-    Ok(axum::serve(tokio::net::TcpListener::bind(listen).await?, app).await?)
+    axum::serve(tokio::net::TcpListener::bind(listen).await?, app)
+        .with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) })
+        .await?;
+    // A client that left at the last moment still has its refund on the way.
+    Ok(limits.flush().await?)
 }

@@ -116,6 +116,18 @@ impl<R> Handle<R> {
         self.apply(&charges).await.map(drop)
     }
 
+    /// Waits until every refund and late cost so far is in the store, with what was served during an
+    /// outage, and gives leased tokens back. Call it after a graceful shutdown, before `main` returns.
+    ///
+    /// # Errors
+    ///
+    /// If the store answers nothing for as long as its [deadline](crate::OnFailure::deadline). What waits
+    /// stays queued, so it can be called again. Also if a correction is lost meanwhile.
+    pub async fn flush(&self) -> Result<(), Error> {
+        let backend = self.shared.load().backend.clone();
+        backend.flush().await
+    }
+
     /// Replaces all the rules in one step. A rule whose name stays keeps its counters, and its new
     /// quota applies at once. Requests under way finish by the old rules, but those in a cap's line get
     /// its new size. What was set on the layer applies to the new rules too.

@@ -170,6 +170,7 @@ mod manual {
         Migrating: "docs/migrating.md",
         Modes: "docs/modes.md",
         Operating: "docs/operating.md",
+        Outages: "docs/outages.md",
         Overload: "docs/overload.md",
         Performance: "docs/performance.md",
         Recipes: "docs/recipes.md",

@@ -63,6 +63,18 @@ fn describe() {
         "Store calls that failed or missed the deadline."
     );
     describe_gauge!(
+        "weir_corrections_waiting",
+        "Counters for which a refund, a late cost or a write-back waits for the store."
+    );
+    describe_counter!(
+        "weir_dropped_tokens_total",
+        "Tokens of corrections that found the queue full."
+    );
+    describe_counter!(
+        "weir_uncertain_tokens_total",
+        "Tokens of calls that failed, and that the store may or may not have counted."
+    );
+    describe_gauge!(
         "weir_store_failing",
         "Layers and limiters whose failure policy applies."
     );
@@ -103,17 +115,26 @@ record! {
     fn store_error() {
         metrics::counter!("weir_store_errors_total").increment(1);
     }
+    fn corrections_waiting(change: isize) {
+        if change != 0 {
+            metrics::gauge!("weir_corrections_waiting").increment(change as f64);
+        }
+    }
+    fn dropped(tokens: u64) {
+        metrics::counter!("weir_dropped_tokens_total").increment(tokens);
+    }
+    fn uncertain(tokens: u64) {
+        metrics::counter!("weir_uncertain_tokens_total").increment(tokens);
+    }
     fn store_failing(failing: bool) {
         metrics::gauge!("weir_store_failing").increment(if failing { 1.0 } else { -1.0 });
     }
 }
 
 /// A caller stopped waiting before the store's deadline, so the breaker will not report it.
-#[cfg(feature = "sidecar")]
 pub(crate) fn store_late() {
     static WARNING: std::sync::Once = std::sync::Once::new();
     WARNING.call_once(|| {
         tracing::warn!("the rate limit store was slower than a caller could wait, and its failure policy answered; if that recurs, raise the caller's timeout");
     });
-    store_error();
 }

@@ -6,20 +6,12 @@ use futures_util::FutureExt;
 use metrics_exporter_prometheus::PrometheusBuilder;
 use support::{
     http::{app, call, passes},
+    remote::{Health, Remote},
     secs, yearly,
 };
 use tower_weir::{
     Limiter, MemoryStore, OnFailure, Overload, Priority, Quota, RateLimitLayer, Rule, key,
-    store::{Answer, Charge, Store},
 };
-
-struct Hung;
-
-impl Store for Hung {
-    fn apply(&self, _: &[Charge]) -> Answer {
-        Answer::later(std::future::pending())
-    }
-}
 
 #[tokio::test(start_paused = true)]
 async fn metrics_show_what_happened_and_nothing_from_a_request() {
@@ -80,12 +72,25 @@ async fn metrics_show_what_happened_and_nothing_from_a_request() {
     expect("weir_keys 12");
 
     let failing = app(RateLimitLayer::new(yearly(9), key::global())
-        .store("hung", Hung)
+        .store("hung", Remote::new(Health::Hung))
         .on_failure(OnFailure::closed()));
     call(&failing, "/", &[]).await;
     expect("weir_store_errors_total 1");
     expect("weir_store_failing 1");
     expect("weir_store_latency_seconds_count 1");
     expect(r#"weir_decisions_total{rule="default",outcome="unavailable",priority="normal"} 1"#);
+    expect("weir_uncertain_tokens_total 1");
+
+    let store = Remote::new(Health::Down);
+    let limiter = Limiter::with_store(yearly(9), "down", store.clone());
+    for key in (0..65_540).chain(0..100) {
+        limiter.check_n_async(key, 2).await;
+    }
+    expect("weir_corrections_waiting 65536");
+    expect("weir_dropped_tokens_total 8");
+    store.set(Health::Up);
+    limiter.flush().await.unwrap();
+    expect("weir_corrections_waiting 0");
+    expect("weir_uncertain_tokens_total 1");
     assert!(!recorder.render().contains("s3cret"));
 }

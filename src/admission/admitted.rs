@@ -194,19 +194,13 @@ impl Followup {
                     trials.fold(None, |_, last| last)
                 }
                 None if limit.reads_response() || has_receipt => {
-                    let paid = |at: usize| match kept.iter().find(|it| it.is_on(&claims.steps[at]))
-                    {
-                        Some(held) => (held.source, held.outcome),
-                        None => (claims.source, claims.outcomes[at]),
+                    let paid = |at: usize| {
+                        let held = kept.iter().find(|it| it.is_on(&claims.steps[at]));
+                        held.map_or(claims.outcomes[at], |held| held.outcome)
                     };
-                    // If the store failed during a wait, its stand-in has some of the charges.
-                    let all: SmallVec<[_; ON_STACK]> = claim.steps.clone().collect();
-                    for part in all.chunk_by(|&a, &b| paid(a).0 == paid(b).0) {
-                        let steps = &claims.steps[part[0]..][..part.len()];
-                        let item = Item::new(claim, limit, steps, has_receipt);
-                        item.paid(paid(part[0]).0, part.iter().map(|&at| paid(at).1));
-                        items.push(item);
-                    }
+                    let item = Item::new(claim, limit, steps, has_receipt);
+                    item.paid(claim.steps.clone().map(paid));
+                    items.push(item);
                     Some(Some(claim.waited))
                 }
                 _ => Some(Some(claim.waited)),

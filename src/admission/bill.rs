@@ -99,9 +99,8 @@ impl Bill {
                 time::span(asked).min(item.limit.max_pause),
                 item.charges.first(),
             ) {
-                let source = lock(&item.balance).source;
                 let pause = [first.with(Action::Pause(pause))];
-                self.backend.correct(source, &pause).detach();
+                self.backend.correct(&pause).detach();
             }
         }
     }
@@ -117,25 +116,29 @@ impl Bill {
     }
 
     fn pay(self: &Arc<Self>, index: usize) {
-        if let Some((source, charges, expecting)) = self.items[index].next_step() {
-            self.follow(index, expecting, self.backend.correct(source, &charges));
+        if let Some((charges, expecting)) = self.items[index].next_step() {
+            self.follow(index, expecting, self.backend.correct(&charges));
         }
     }
 
-    /// Takes in an answer, now or when it comes, and goes on to the item's next step.
-    fn follow(self: &Arc<Self>, index: usize, expecting: Expecting, answer: Answer) {
-        let this = self.clone();
-        let then = move |answer| {
-            this.items[index].answered(expecting, answer);
-            this.pay(index);
-        };
-        match answer.0 {
-            Reply::Ready(answer) => then(answer),
-            Reply::Pending(answer) => {
-                if let Ok(runtime) = runtime::Handle::try_current() {
-                    runtime.spawn(async move { then(answer.await) });
-                }
+    /// Takes in an answer, now or when it comes, and goes on to the item's next steps.
+    fn follow(self: &Arc<Self>, index: usize, mut expecting: Expecting, mut answer: Answer) {
+        if let Reply::Ready(result) = answer.0 {
+            self.items[index].answered(expecting, result);
+            return self.pay(index);
+        }
+        let (this, ticket) = (self.clone(), self.backend.ticket());
+        let steps = async move {
+            loop {
+                this.items[index].answered(expecting, answer.resolve().await);
+                let Some((charges, next)) = this.items[index].next_step() else {
+                    return drop(ticket);
+                };
+                (answer, expecting) = (this.backend.correct(&charges), next);
             }
+        };
+        if let Ok(runtime) = runtime::Handle::try_current() {
+            runtime.spawn(steps);
         }
     }
 }

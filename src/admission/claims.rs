@@ -218,7 +218,7 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
         if let (Some(claim), Some(receipt)) = (self.list.pop(), &mut self.receipt) {
             let steps = &self.steps[claim.steps.clone()];
             let item = Item::new(&claim, &claim.limit, steps, true);
-            item.paid(Source::Store, []);
+            item.paid([]);
             let ruling = claim.ruling(Some(RuleOutcome::Allowed), 0);
             receipt.free.push((item, ruling));
             self.steps.truncate(claim.steps.start);
@@ -274,6 +274,7 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
             rule: claim.limit.id.clone(),
             key: claim.key.clone(),
             step: self.steps[index],
+            quotas: claim.steps.len() as u8,
         }));
         charges
     }

@@ -11,7 +11,7 @@ use crate::{
     fair::Tenant,
     rule::Limit,
     rule_outcome::Trial,
-    store::{Action, Charge, Outcome, Source, Step, StoreError, Verdict},
+    store::{Action, Charge, Outcome, Step, StoreError, Verdict},
     sync::lock,
 };
 
@@ -31,7 +31,6 @@ pub(super) struct Item {
 
 #[derive(Default)]
 pub(super) struct Balance {
-    pub(super) source: Source,
     /// What has been charged, oldest first.
     payments: Vec<Payment>,
     /// What the payments should come to.
@@ -75,6 +74,7 @@ impl Item {
                 rule: limit.id.clone(),
                 key: claim.key.clone(),
                 step: limit.step(&claim.key, step.index, &step.quota, take),
+                quotas: claim.steps.len() as u8,
             }
         };
         Self {
@@ -92,15 +92,15 @@ impl Item {
         }
     }
 
-    /// Records what `source` made of the request's charges.
-    pub(super) fn paid(&self, source: Source, outcomes: impl IntoIterator<Item = Outcome>) {
+    /// Records what became of the request's charges.
+    pub(super) fn paid(&self, outcomes: impl IntoIterator<Item = Outcome>) {
         let mut balance = lock(&self.balance);
-        (balance.source, balance.is_busy) = (source, false);
+        balance.is_busy = false;
         balance.record(self.cost.try_into().unwrap_or(u32::MAX), outcomes);
     }
 
     /// The next step towards what is due. There is no other until the store has answered it.
-    pub(super) fn next_step(&self) -> Option<(Source, Vec<Charge>, Expecting)> {
+    pub(super) fn next_step(&self) -> Option<(Vec<Charge>, Expecting)> {
         let balance = &mut *lock(&self.balance);
         let paid: u64 = balance.payments.iter().map(|it| u64::from(it.cost)).sum();
         let difference = u32::try_from(balance.due.abs_diff(paid)).unwrap_or(u32::MAX);
@@ -129,7 +129,7 @@ impl Item {
             return None;
         };
         balance.is_busy = true;
-        Some((balance.source, charges, expecting))
+        Some((charges, expecting))
     }
 
     fn refund(&self, payment: &mut Payment, cost: u32) -> Vec<Charge> {
@@ -158,22 +158,15 @@ impl Item {
     }
 
     pub(super) fn answered(&self, expecting: Expecting, answer: Result<Verdict, StoreError>) {
-        let trial = (answer.as_ref().ok())
-            .filter(|_| matches!(expecting, Expecting::Trial))
-            .map(|verdict| self.limit.count_in_shadow(&verdict.outcomes, self.priority));
-        let Verdict {
-            source,
-            mut outcomes,
-            ..
-        } = answer.unwrap_or_default();
+        let mut outcomes = answer.unwrap_or_default().outcomes;
+        if matches!(expecting, Expecting::Trial) && !outcomes.is_empty() {
+            let trial = self.limit.count_in_shadow(&outcomes, self.priority);
+            lock(&self.balance).trial = Some(trial);
+        }
         let mut balance = lock(&self.balance);
-        balance.trial = balance.trial.or(trial);
         match expecting {
-            Expecting::Trial if trial.flatten().is_none() => return,
-            Expecting::Trial => {
-                balance.source = source;
-                balance.record(self.cost.try_into().unwrap_or(u32::MAX), outcomes);
-            }
+            Expecting::Trial if balance.trial.flatten().is_none() => return,
+            Expecting::Trial => balance.record(self.cost.try_into().unwrap_or(u32::MAX), outcomes),
             // One that failed may have run, so it is neither sent again nor refunded.
             Expecting::Payment(cost) => {
                 for (charge, outcome) in zip(&self.charges, &mut outcomes) {

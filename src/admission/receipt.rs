@@ -35,7 +35,8 @@ use crate::{
 /// # Ok::<(), tower_weir::Error>(())
 /// ```
 ///
-/// No method waits, so all of them work in `Drop`. A remote store is told in the background, once.
+/// No method waits, so all of them work in `Drop`. A remote store is told in the background, and
+/// [`Handle::flush`](crate::Handle::flush) waits for that.
 #[derive(Clone)]
 pub struct Receipt(Arc<Inner>);
 

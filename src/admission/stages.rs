@@ -267,7 +267,14 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             }
             None => {}
         }
-        Err(refused::by_quotas(&self.claims))
+        Err(self.refusal())
+    }
+
+    fn refusal(&mut self) -> Refusal {
+        if self.waited > 0 {
+            self.claims.set_takes_for_headers();
+        }
+        refused::by_quotas(&self.claims)
     }
 
     fn wait_for_slots(&mut self, delay: Micros, turn: Turn) -> Stage {
@@ -307,7 +314,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     fn turn_has_come(&mut self, line: InLine, waited: Micros) -> Next {
         self.claims.list[line.claim].waited += waited;
         if line.permit.is_waiting() {
-            return Err(refused::by_quotas(&self.claims));
+            return Err(self.refusal());
         }
         let outcomes = self.claims.outcomes.clone();
         self.count_wait(waited);
@@ -336,11 +343,11 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 
     /// Makes the reservation the owner of what the store has just charged.
     fn hold(&mut self) {
-        let (outcomes, source) = (&self.claims.outcomes, self.claims.source);
+        let outcomes = &self.claims.outcomes;
         let reservation =
             (self.reservation).get_or_insert_with(|| Box::new(Reservation::new(&self.backend)));
         if reservation.held().len() < outcomes.len() {
-            reservation.hold(self.claims.charges(), outcomes, source);
+            reservation.hold(self.claims.charges(), outcomes);
         }
     }
 

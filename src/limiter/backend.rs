@@ -2,29 +2,34 @@
 
 use std::{
     any::Any,
-    sync::{Arc, OnceLock},
-    time::Instant,
+    iter::zip,
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
-use super::waiters::Waiters;
+use super::{unanswered, waiters::Waiters};
 use crate::{
     Clock, Error, MemoryStore, OnFailure, Quota,
     store::{
-        Answer, Charge, Outcome, Reply, Source, Step, Store, StoreError, Verdict,
-        failure::{Breaker, Fallback, deadline},
+        Action, Answer, Charge, Keeper, Outcome, Padded, Pending, Reply, Source, Store, StoreError,
+        Verdict, Width,
+        failure::{
+            Breaker, Courier, Fallback, Outbox, StandIn, Ticket, deadline, outlasts_outages,
+        },
     },
     telemetry,
 };
 
 /// What a [`Limiter`](super::Limiter) and a layer both run on.
 pub(crate) struct Backend {
-    store: Arc<dyn Store>,
+    /// It holds the store.
+    courier: Courier,
     /// The store again, if it is in memory. Then it cannot fail, and needs no names.
     memory: Option<MemoryStore>,
     pub(crate) settings: Settings,
     breaker: Breaker,
-    /// Stands in for the store. It is made at the first failure.
-    local: OnceLock<MemoryStore>,
+    /// Under the `local` policy.
+    stand_in: Option<StandIn>,
     pub(crate) clock: Clock,
     pub(crate) waiters: Arc<Waiters>,
 }
@@ -35,43 +40,56 @@ pub(crate) struct Settings {
     pub(crate) max_waiters: Option<usize>,
 }
 
+/// How a call is made.
+#[derive(Clone, Copy)]
+struct Terms {
+    fallback: Fallback,
+    /// How long the caller can wait, if that is less than the deadline.
+    patience: Option<Duration>,
+    width: Width,
+}
+
 impl Backend {
     pub(crate) fn new(store: impl Store) -> Arc<Self> {
         let memory = (&store as &dyn Any).downcast_ref().cloned();
-        Self::assemble(Arc::new(store), memory, Settings::default())
+        let outbox = store.__weir_outbox().unwrap_or_default();
+        Self::assemble(Arc::new(store), outbox, memory, Settings::default())
     }
 
     /// The same store under other settings.
     pub(crate) fn with(&self, change: impl FnOnce(&mut Settings)) -> Arc<Self> {
-        let mut settings = self.settings;
+        let (Courier { store, outbox, .. }, mut settings) = (self.courier.clone(), self.settings);
         change(&mut settings);
-        Self::assemble(self.store.clone(), self.memory.clone(), settings)
+        Self::assemble(store, outbox, self.memory.clone(), settings)
     }
 
     fn assemble(
         store: Arc<dyn Store>,
+        outbox: Arc<Outbox>,
         memory: Option<MemoryStore>,
         settings: Settings,
     ) -> Arc<Self> {
+        let (policy, clock) = (settings.on_failure, store.clock());
+        let needs_stand_in = policy.fallback == Fallback::Local && memory.is_none();
         Arc::new(Self {
-            clock: store.clock(),
-            store,
+            courier: Courier::new(store, outbox, policy.deadline),
             memory,
             settings,
             breaker: Breaker::default(),
-            local: OnceLock::new(),
+            stand_in: needs_stand_in.then(|| StandIn::new(policy, clock.clone())),
+            clock,
             waiters: Waiters::new(settings.max_waiters),
         })
     }
 
     /// Logs a warning if the store cannot serve `quota` as it promises.
     pub(crate) fn review(&self, quota: &Quota) {
-        if let Err(error) = self.store.supports(quota) {
+        if let Err(error) = self.courier.store.supports(quota) {
             tracing::warn!("{error}");
         }
     }
 
-    /// The store, if it can decide [steps](Step) at once, with no [charges](Charge) made for it.
+    /// The store, if it can decide [steps](crate::store::Step) at once, with no [charges](Charge) made for it.
     #[inline]
     pub(crate) fn memory(&self) -> Option<&MemoryStore> {
         self.memory.as_ref()
@@ -79,101 +97,268 @@ impl Backend {
 
     /// Decides within the deadline. An error means that the policy is to refuse.
     pub(crate) fn decide(self: &Arc<Self>, charges: &[Charge]) -> Answer {
-        self.apply(charges, self.settings.on_failure.fallback)
+        self.decide_within(charges, None)
+    }
+
+    /// [`decide`](Self::decide), for a caller that may have less `patience` than the deadline.
+    ///
+    /// A call that outlasts it goes on in the background, so that the breaker judges the store by its own
+    /// deadline. A short pause then costs only the calls that it catches.
+    pub(crate) fn decide_within(
+        self: &Arc<Self>,
+        charges: &[Charge],
+        patience: Option<Duration>,
+    ) -> Answer {
+        let terms = Terms {
+            fallback: self.settings.on_failure.fallback,
+            patience: patience.filter(|&it| it < self.courier.deadline()),
+            width: Width::Tier,
+        };
+        self.call(charges, terms)
     }
 
     /// Like [`decide`](Self::decide), but reports a failure instead of standing in for the store.
     pub(crate) async fn administer(self: &Arc<Self>, charges: &[Charge]) -> Result<Verdict, Error> {
-        let answer = self.apply(charges, Fallback::Closed);
-        (answer.resolve().await).map_err(|error| Error::new(format!("the store failed: {error}")))
+        let terms = Terms {
+            fallback: Fallback::Closed,
+            patience: None,
+            width: Width::Tier,
+        };
+        self.call(charges, terms)
+            .resolve()
+            .await
+            .map_err(|it| failed(&it))
     }
 
-    /// Sends a correction, such as a refund, to whoever made the charge. Every correction goes this way.
-    pub(crate) fn correct(self: &Arc<Self>, source: Source, charges: &[Charge]) -> Answer {
-        match source {
-            _ if charges.is_empty() => Answer::ready(Ok(Verdict::default())),
-            Source::Open => Answer::ready(Ok(Verdict::default())),
-            Source::Local => Answer::ready(Ok(self.decide_locally(charges))),
-            _ => self.apply(charges, Fallback::Closed),
+    /// Sends a refund or a late cost to whoever has the count. An error means that it may have been lost.
+    pub(crate) fn correct(self: &Arc<Self>, charges: &[Charge]) -> Answer {
+        let is_for_store = |it: &Charge| it.step.keeper() == Keeper::Store;
+        if let Some(memory) = &self.memory {
+            return Padded::apply(memory, charges, Width::Tier);
+        } else if !charges.iter().all(is_for_store) || charges.is_empty() {
+            let (sent, kept): (Vec<_>, Vec<_>) = charges.iter().cloned().partition(is_for_store);
+            let owed = kept.iter().filter(|it| it.step.keeper() == Keeper::Outbox);
+            self.courier.queue(&owed.cloned().collect::<Vec<_>>());
+            let verdict = self.decide_here(&kept);
+            return if sent.is_empty() {
+                Answer::ready(Ok(verdict))
+            } else {
+                self.correct(&sent)
+            };
+        } else if self
+            .breaker
+            .is_failing(|| self.courier.store.__weir_route(charges))
+        {
+            self.courier.queue(charges);
+            return Answer::ready(Ok(self.queued(charges)));
         }
+        let (this, charges) = (self.clone(), charges.to_vec());
+        self.courier.send(&charges).then(move |result| {
+            this.take_note(&charges, result.as_ref());
+            Answer::ready(match result {
+                Err(error) if error.is_not_applied() => Ok(this.queued(&charges)),
+                result => result,
+            })
+        })
     }
 
-    /// Calls the store, unless the breaker is open. `fallback` answers if it fails.
-    pub(crate) fn apply(self: &Arc<Self>, charges: &[Charge], fallback: Fallback) -> Answer {
-        if let Err(error) = self.breaker.permit(|| self.store.__weir_route(charges)) {
-            return Answer::ready(self.fail(charges, error, fallback));
-        }
-        match self.store.apply(charges).0 {
-            Reply::Ready(result) => Answer::ready(self.conclude(charges, result, fallback)),
-            Reply::Pending(future) => {
-                let (this, charges) = (self.clone(), charges.to_vec());
-                let started = telemetry::ENABLED.then(Instant::now);
-                Answer::later(async move {
-                    let deadline = (this.settings.on_failure.deadline)
-                        .unwrap_or_else(|| this.store.deadline());
-                    let result = deadline::within(deadline, future).await;
-                    if let Some(started) = started {
-                        telemetry::store_latency(started.elapsed());
-                    }
-                    this.conclude(&charges, result, fallback)
-                })
+    /// Waits until the corrections that have been made so far are in the store.
+    pub(crate) async fn flush(&self) -> Result<(), Error> {
+        self.courier.flush().await.map_err(|it| failed(&it))
+    }
+
+    /// For a task that may yet send a correction, so that a flush waits for it.
+    pub(crate) fn ticket(&self) -> Ticket {
+        self.courier.outbox.ticket()
+    }
+
+    /// Calls the store, unless the breaker is open.
+    fn call(self: &Arc<Self>, charges: &[Charge], terms: Terms) -> Answer {
+        let store = &*self.courier.store;
+        if terms.width == Width::Tier {
+            let permit = match self.is_used_up_here(charges, terms) {
+                true => Err(StoreError::new("it has not yet been told what was served")),
+                false => self.breaker.permit(|| store.__weir_route(charges)),
+            };
+            if let Err(error) = permit {
+                return self.fall_back(charges, error.applied(false), None, terms);
             }
         }
+        let answer = match terms.width {
+            Width::Tier => store.apply(charges),
+            Width::All => Padded::apply(store, charges, Width::All),
+        };
+        let mut answer = match answer.0 {
+            Reply::Ready(result) => return self.conclude(charges, result, terms),
+            Reply::Pending(answer) => answer,
+        };
+        let (this, charges) = (self.clone(), charges.to_vec());
+        let started = telemetry::ENABLED.then(Instant::now);
+        Answer::later(async move {
+            let wait = terms.patience.unwrap_or_else(|| this.courier.deadline());
+            let timely = deadline::answer_within(wait, &mut answer).await;
+            if let Some(started) = started {
+                telemetry::store_latency(started.elapsed());
+            }
+            let answer = match timely {
+                Ok(result) => this.conclude(&charges, result, terms),
+                Err(error) => this.give_up(&charges, error, answer, terms),
+            };
+            answer.resolve().await
+        })
+    }
+
+    /// Whether a key has used up a quota in an outage that the store has not heard of, and would let it pass.
+    fn is_used_up_here(&self, charges: &[Charge], terms: Terms) -> bool {
+        let stand_in = self
+            .stand_in
+            .as_ref()
+            .filter(|_| terms.fallback == Fallback::Local);
+        stand_in.is_some_and(|stand_in| {
+            let mut lasting = charges.iter().filter(|it| outlasts_outages(&it.step.quota));
+            lasting.any(|it| self.courier.outbox.holds(&it.step) && stand_in.lacks_room(it))
+        })
     }
 
     fn conclude(
-        &self,
+        self: &Arc<Self>,
         charges: &[Charge],
         result: Result<Verdict, StoreError>,
-        fallback: Fallback,
-    ) -> Result<Verdict, StoreError> {
-        let route = || self.store.__weir_route(charges);
-        let error = match result {
-            Ok(verdict) if verdict.outcomes.len() == charges.len() => {
-                self.breaker
-                    .succeeded(route, verdict.source == Source::Store);
-                return Ok(verdict);
+        terms: Terms,
+    ) -> Answer {
+        let result = result.and_then(|verdict| verdict.checked(charges, terms.width));
+        self.take_note(charges, result.as_ref());
+        match result {
+            Ok(verdict) if verdict.is_misplaced => self.call(
+                charges,
+                Terms {
+                    width: Width::All,
+                    ..terms
+                },
+            ),
+            Ok(verdict) => Answer::ready(Ok(verdict)),
+            Err(error) => {
+                telemetry::store_error();
+                self.fall_back(charges, error, None, terms)
             }
-            Ok(_) => {
-                StoreError::new("the store did not settle every charge; pass one state for each")
-            }
-            Err(error) => error,
-        };
-        telemetry::store_error();
-        self.breaker
-            .failed(route(), &error, self.settings.on_failure.fallback);
-        self.fail(charges, error, fallback)
-    }
-
-    pub(crate) fn fail(
-        &self,
-        charges: &[Charge],
-        error: StoreError,
-        fallback: Fallback,
-    ) -> Result<Verdict, StoreError> {
-        match fallback {
-            Fallback::Local => Ok(self.decide_locally(charges)),
-            Fallback::Open => {
-                let whole = |charge: &Charge| Outcome::whole(&charge.step.quota, 0);
-                Ok(Verdict {
-                    source: Source::Open,
-                    ..Verdict::new(charges.iter().map(whole))
-                })
-            }
-            Fallback::Closed => Err(error),
         }
     }
 
-    fn decide_locally(&self, charges: &[Charge]) -> Verdict {
-        let local = (self.local).get_or_init(|| MemoryStore::with_clock(self.clock.clone()));
-        let shares: Vec<Step> = (charges.iter())
-            .map(|charge| self.settings.on_failure.share_of(&charge.step))
-            .collect();
-        let mut verdict = Verdict {
-            source: Source::Local,
-            ..Verdict::blank(shares.len())
+    /// The caller can wait no longer for `answer`.
+    #[cold]
+    fn give_up(
+        self: &Arc<Self>,
+        charges: &[Charge],
+        error: StoreError,
+        mut answer: Pending,
+        terms: Terms,
+    ) -> Answer {
+        telemetry::store_error();
+        let hears_late = self.courier.hears_late_answers();
+        let Some(patience) = terms.patience else {
+            self.take_note(charges, Err(&error));
+            return self.fall_back(charges, error, hears_late.then_some(answer), terms);
         };
-        local.decide(&shares, &mut verdict.outcomes);
+        telemetry::store_late();
+        let (this, asked) = (self.clone(), charges.to_vec());
+        let late = async move {
+            let rest = this.courier.deadline().saturating_sub(patience);
+            let timely = deadline::answer_within(rest, &mut answer).await;
+            let result = timely.clone().and_then(|result| result);
+            this.take_note(&asked, result.as_ref());
+            if timely.is_err() && hears_late {
+                answer.await
+            } else {
+                result
+            }
+        };
+        self.fall_back(charges, error, Some(Box::pin(late)), terms)
+    }
+
+    /// Tells the breaker and the stand-in how a call has ended.
+    fn take_note(&self, charges: &[Charge], result: Result<&Verdict, &StoreError>) {
+        let route = || self.courier.store.__weir_route(charges);
+        let verdict = match result {
+            Ok(verdict) => verdict,
+            Err(error) => {
+                return self
+                    .breaker
+                    .failed(route(), error, self.settings.on_failure.fallback);
+            }
+        };
+        let is_fresh = verdict.source == Source::Store;
+        if self.breaker.succeeded(route, is_fresh) {
+            self.courier.hurry();
+        }
+        if !is_fresh {
+            return;
+        }
+        let (outbox, is_allowed) = (&self.courier.outbox, verdict.is_allowed());
+        for (at, (charge, outcome)) in zip(charges, &verdict.outcomes).enumerate() {
+            let is_reset = matches!(charge.step.action, Action::Reset);
+            if is_reset {
+                outbox.forget(&charge.step);
+            }
+            match &self.stand_in {
+                Some(stand_in) if is_reset => stand_in.repeat(charge),
+                Some(stand_in) if outlasts_outages(&charge.step.quota) => {
+                    // While something waits for the store, the store's count is short of it.
+                    if outcome.is_allowed() && outbox.holds(&charge.step) {
+                        if Charge::has_run(charges, &verdict.outcomes, at) {
+                            stand_in.repeat(charge);
+                        }
+                    // After a refusal, a key that was not asked reads as whole.
+                    } else if is_allowed || outcome.spent > 0 || outcome.blocked {
+                        stand_in.learn(&charge.step, outcome);
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Answers by the failure policy. `late` is the store's answer, if that may still come.
+    #[cold]
+    fn fall_back(
+        &self,
+        charges: &[Charge],
+        error: StoreError,
+        late: Option<Pending>,
+        terms: Terms,
+    ) -> Answer {
+        let mut verdict = (terms.fallback != Fallback::Closed).then(|| self.decide_here(charges));
+        let outcomes = verdict.as_mut().map_or(&mut [][..], |it| &mut it.outcomes);
+        unanswered::account(
+            &self.courier,
+            charges,
+            outcomes,
+            terms.fallback,
+            &error,
+            late,
+        );
+        Answer::ready(verdict.ok_or(error))
+    }
+
+    /// What stands for the store's answer to corrections that wait in the outbox.
+    fn queued(&self, charges: &[Charge]) -> Verdict {
+        let mut verdict = self.decide_here(charges);
+        (verdict.outcomes.iter_mut()).for_each(|it| it.keeper = Keeper::Outbox);
         verdict
     }
+
+    /// By the stand-in. Without one, everything is admitted.
+    fn decide_here(&self, charges: &[Charge]) -> Verdict {
+        let whole = |charge: &Charge| Outcome::whole(&charge.step.quota, self.clock.micros());
+        match &self.stand_in {
+            Some(stand_in) => stand_in.decide(charges),
+            None => Verdict {
+                source: Source::Open,
+                ..Verdict::new(charges.iter().map(whole))
+            },
+        }
+    }
+}
+
+fn failed(error: &StoreError) -> Error {
+    Error::new(format!("the store failed: {error}"))
 }

@@ -2,6 +2,7 @@
 
 mod backend;
 mod reservation;
+mod unanswered;
 mod waiters;
 
 use std::{fmt, future::poll_fn, sync::Arc, time::Duration};
@@ -244,6 +245,16 @@ impl<S: Store + Clone> Limiter<S> {
     /// If the store fails.
     pub async fn reset(&self, key: impl Into<Key>) -> Result<(), Error> {
         self.administer(key.into(), Action::Reset).await.map(drop)
+    }
+
+    /// Waits until every refund so far is in the store, with what was served during an outage, and gives
+    /// leased tokens back. Call it before `main` returns.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Handle::flush`](crate::Handle::flush).
+    pub async fn flush(&self) -> Result<(), Error> {
+        self.backend.flush().await
     }
 
     async fn administer(&self, key: Key, action: Action) -> Result<Decision, Error> {

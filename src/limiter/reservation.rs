@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     algorithm::Take,
-    store::{Answer, Charge, Outcome, Pending, Source, Step, StoreError, Verdict},
+    store::{Answer, Charge, Outcome, Pending, Step, StoreError, Verdict, failure::Ticket},
     time::Micros,
 };
 
@@ -42,7 +42,6 @@ struct StoreCall {
 pub(crate) struct Held {
     charge: Charge,
     pub(crate) outcome: Outcome,
-    pub(crate) source: Source,
 }
 
 impl Held {
@@ -54,8 +53,7 @@ impl Held {
     /// Whether the charge is as good as one made at `now`, on the store's clock.
     pub(crate) fn holds_at(&self, now: Micros) -> bool {
         let step = &self.charge.step;
-        self.source == Source::Open
-            || (self.outcome.charged()).holds_at(&step.quota, step.cost(), now)
+        (self.outcome.charged()).holds_at(&step.quota, step.cost(), now)
     }
 
     /// Whether it is a slot in a queue from which only the last can be taken back.
@@ -116,14 +114,14 @@ impl Reservation {
         };
         let answer = ready!(call.answer.as_mut().poll(cx));
         if let (Some(call), Ok(verdict)) = (self.call.take(), &answer) {
-            self.hold(call.charges, &verdict.outcomes, verdict.source);
+            self.hold(call.charges, &verdict.outcomes);
             drop(call.expected);
         }
         Poll::Ready(answer)
     }
 
     /// Holds those of `charges` that the store made, and takes a seat if any is for later.
-    pub(crate) fn hold(&mut self, charges: Vec<Charge>, outcomes: &[Outcome], source: Source) {
+    pub(crate) fn hold(&mut self, charges: Vec<Charge>, outcomes: &[Outcome]) {
         if !outcomes.iter().all(Outcome::is_allowed) {
             return;
         }
@@ -140,11 +138,7 @@ impl Reservation {
         let are_new: SmallVec<[bool; 8]> = (0..charges.len()).map(is_new).collect();
         self.held.reserve_exact(charges.len());
         for ((charge, &outcome), _) in zip(zip(charges, outcomes), are_new).filter(|it| it.1) {
-            self.held.push(Held {
-                charge,
-                outcome,
-                source,
-            });
+            self.held.push(Held { charge, outcome });
         }
     }
 
@@ -203,7 +197,7 @@ impl Drop for Reservation {
             // The store may be charging the request right now, so a task waits to give that back.
             let mut rest = mem::replace(self, Self::new(&self.backend));
             if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-                let mut unanswered = Unanswered(rest);
+                let mut unanswered = Unanswered(rest, self.backend.ticket());
                 runtime.spawn(std::future::poll_fn(move |cx| {
                     unanswered.0.poll_answer(cx).map(drop)
                 }));
@@ -221,7 +215,10 @@ impl Drop for Reservation {
 }
 
 /// A reservation whose request has left. If the runtime stops first, it does not start another task.
-struct Unanswered(Reservation);
+struct Unanswered(
+    Reservation,
+    #[expect(dead_code, reason = "a flush waits for it")] Ticket,
+);
 
 impl Drop for Unanswered {
     fn drop(&mut self) {
@@ -229,14 +226,12 @@ impl Drop for Unanswered {
     }
 }
 
-/// Returns the tasks that wait for a remote store's answers.
-fn refund(backend: &Arc<Backend>, held: &[Held]) -> Vec<JoinHandle<Result<Verdict, StoreError>>> {
-    let send = |held: &[Held]| {
-        let whole = |it: &Held| it.charge.refund(it.charge.step.cost(), &it.outcome);
-        let refunds: Vec<_> = held.iter().map(whole).collect();
-        backend.correct(held[0].source, &refunds).detach()
-    };
-    held.chunk_by(|a, b| a.source == b.source)
-        .filter_map(send)
-        .collect()
+/// Returns the task that waits for a remote store's answer.
+fn refund(
+    backend: &Arc<Backend>,
+    held: &[Held],
+) -> Option<JoinHandle<Result<Verdict, StoreError>>> {
+    let whole = |it: &Held| it.charge.refund(it.charge.step.cost(), &it.outcome);
+    let refunds: Vec<_> = held.iter().map(whole).collect();
+    backend.correct(&refunds).detach()
 }

@@ -152,9 +152,12 @@ impl Limit {
 
     /// `action` on each counter that `key` can have. A tier may have more quotas than the rule.
     pub(crate) fn every_counter(&self, key: &Key, action: Action) -> Vec<Charge> {
-        let charge =
-            |index| Charge::new(&self.id, key.clone(), index, Quota::per_second(1), action);
-        (0..Tier::MAX_QUOTAS as u8).map(charge).collect()
+        let quotas = Tier::MAX_QUOTAS as u8;
+        let charge = |index| Charge {
+            quotas,
+            ..Charge::new(&self.id, key.clone(), index, Quota::per_second(1), action)
+        };
+        (0..quotas).map(charge).collect()
     }
 
     /// Counts what a shadow rule would have done. Returns the delay, if it would have admitted the request.

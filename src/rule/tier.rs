@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use smallvec::{SmallVec, smallvec};
 
-use crate::{Error, Quota};
+use crate::{Error, Quota, store::SIBLINGS};
 
 /// The quotas that a client is under, all at once. A single [`Quota`] converts into one.
 ///
@@ -16,7 +16,7 @@ pub struct Tier {
 }
 
 impl Tier {
-    pub(crate) const MAX_QUOTAS: usize = 8;
+    pub(crate) const MAX_QUOTAS: usize = SIBLINGS;
 
     /// A tier of several quotas, such as 100 a minute and 5 a second.
     ///

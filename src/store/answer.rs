@@ -1,10 +1,10 @@
 //! A store's reply: at once, or later.
 
-use std::{error::Error, fmt, pin::Pin, sync::Arc};
+use std::{error::Error, fmt, pin::Pin, sync::Arc, time::Duration};
 
 use tokio::{runtime::Handle, task::JoinHandle};
 
-use super::Verdict;
+use super::{Verdict, failure::deadline};
 
 pub(crate) type Pending = Pin<Box<dyn Future<Output = Result<Verdict, StoreError>> + Send>>;
 
@@ -42,6 +42,25 @@ impl Answer {
         }
     }
 
+    /// Goes on to `next`, at once if the answer is ready.
+    pub(crate) fn then(
+        self,
+        next: impl FnOnce(Result<Verdict, StoreError>) -> Self + Send + 'static,
+    ) -> Self {
+        match self.0 {
+            Reply::Ready(result) => next(result),
+            Reply::Pending(answer) => Self::later(async { next(answer.await).resolve().await }),
+        }
+    }
+
+    /// The answer, or an error if it takes longer than `deadline`.
+    pub(crate) fn within(self, deadline: Duration) -> Self {
+        match self.0 {
+            Reply::Ready(_) => self,
+            Reply::Pending(answer) => Self::later(deadline::within(deadline, answer)),
+        }
+    }
+
     /// Lets the step finish in the background, for a caller that cannot wait or need not.
     pub(crate) fn detach(self) -> Option<JoinHandle<Result<Verdict, StoreError>>> {
         let Reply::Pending(future) = self.0 else {
@@ -74,23 +93,51 @@ impl fmt::Debug for Answer {
 
 /// A store could not answer.
 #[derive(Clone, Debug)]
-pub struct StoreError(Arc<dyn Error + Send + Sync>);
+pub struct StoreError {
+    cause: Arc<dyn Error + Send + Sync>,
+    is_not_applied: bool,
+}
 
 impl StoreError {
     /// Wraps a cause or a message. It is logged, so it must hold no key and no password.
+    ///
+    /// The call may have run, so it is never sent again.
     pub fn new(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
-        Self(cause.into().into())
+        Self {
+            cause: cause.into().into(),
+            is_not_applied: false,
+        }
+    }
+
+    /// The same, from a store that knows that it changed nothing, as when it could not connect.
+    ///
+    /// A refund or a late cost is then sent again when the store is back, and a request that the
+    /// [failure policy](crate::OnFailure) served can be written back.
+    pub fn not_applied(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        Self::new(cause).applied(false)
+    }
+
+    /// The same cause, for another call that `may_have` run, or surely has not.
+    pub(crate) fn applied(self, may_have: bool) -> Self {
+        Self {
+            is_not_applied: !may_have,
+            ..self
+        }
+    }
+
+    pub(crate) fn is_not_applied(&self) -> bool {
+        self.is_not_applied
     }
 }
 
 impl fmt::Display for StoreError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.cause.fmt(f)
     }
 }
 
 impl Error for StoreError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        self.0.source()
+        self.cause.source()
     }
 }

@@ -16,6 +16,8 @@ pub struct Charge {
     pub(crate) rule: Arc<RuleId>,
     pub(crate) key: Key,
     pub(crate) step: Step,
+    /// How many quotas the key is under in this rule.
+    pub(crate) quotas: u8,
 }
 
 impl Charge {
@@ -30,6 +32,7 @@ impl Charge {
             step: rule.step(key.fingerprint(), index, quota, action),
             rule: rule.clone(),
             key,
+            quotas: index + 1,
         }
     }
 
@@ -51,12 +54,41 @@ impl Charge {
         charges.windows(2).all(|pair| pair[0].key == pair[1].key)
     }
 
+    /// Whether `next` is for a shorter quota of the same rule and key.
+    pub(crate) fn is_sibling_of(&self, next: &Self) -> bool {
+        self.step.index < next.step.index && self.step.rule_and_key() == next.step.rule_and_key()
+    }
+
+    /// The tokens that `charges` spend or give back, counted once for each rule.
+    pub(crate) fn tokens(charges: &[Self]) -> u64 {
+        let most = |siblings: &[Self]| siblings.iter().map(|it| u64::from(it.step.tokens())).max();
+        charges.chunk_by(Self::is_sibling_of).filter_map(most).sum()
+    }
+
     /// Whether the charge at `index` was made, if the store accepted all of `charges` with `outcomes`.
     pub(crate) fn was_made(charges: &[Self], outcomes: &[Outcome], index: usize) -> bool {
         let steps = || charges.iter().map(|it| it.step).collect::<Vec<_>>();
         let waits = |at: usize| outcomes[at].delay() > 0;
         charges[index].step.cost() > 0
             && !((0..charges.len()).any(waits) && Step::is_put_off(&steps(), index, waits))
+    }
+
+    /// Whether the charge at `index` changed a count, by `outcomes`. With no outcomes, none did.
+    pub(crate) fn has_run(charges: &[Self], outcomes: &[Outcome], index: usize) -> bool {
+        let step = &charges[index].step;
+        let is_taken =
+            || outcomes.iter().all(Outcome::is_allowed) && Self::was_made(charges, outcomes, index);
+        outcomes.len() == charges.len()
+            && step.tokens() > 0
+            && (step.take().is_none() || is_taken())
+    }
+
+    /// A charge that inspects the key's counter number `index` under the same rule.
+    pub(super) fn sibling(&self, index: u8) -> Self {
+        Self {
+            step: self.step.sibling(index),
+            ..self.clone()
+        }
     }
 
     /// Another step on the same counter and key.
@@ -108,8 +140,9 @@ impl RuleId {
     #[inline]
     pub(crate) fn step(&self, key: u64, index: u8, quota: Quota, action: Action) -> Step {
         Step {
-            fingerprint: (self.mix(key) ^ Step::offset(index)).max(1),
+            fingerprint: Step::fingerprint(self.mix(key), index),
             group: key,
+            rule: self.hash as u32,
             index,
             quota,
             action,

@@ -160,12 +160,11 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
     let may_be_mark = quota.algorithm.is_bucket() && blocked_until <= seen;
     let mark = Mark::from_bits(if may_be_mark { blocked_until } else { 0 });
     Some(State {
-        quota,
         meter,
         seen,
         blocked_until: blocked_until - mark.to_bits(),
         mark,
-        shelved: None,
+        ..State::new(&quota)
     })
 }
 

@@ -43,10 +43,12 @@ mod id;
 mod mark;
 pub(crate) mod memory;
 mod outcome;
+mod padded;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
 mod route;
 mod settle;
+mod siblings;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) mod sql;
 mod state;
@@ -56,6 +58,7 @@ mod verdict;
 
 use std::{sync::Arc, time::Duration};
 
+use self::failure::Outbox;
 pub use self::{
     answer::{Answer, StoreError},
     charge::Charge,
@@ -68,8 +71,10 @@ pub(crate) use self::{
     charge::RuleId,
     id::StoreId,
     mark::Mark,
-    outcome::{Nearest, Outcome},
+    outcome::{Keeper, Nearest, Outcome},
+    padded::{Padded, Width},
     route::Route,
+    siblings::SIBLINGS,
     step::{Action, Refund, Step},
     verdict::Source,
 };
@@ -83,7 +88,7 @@ pub trait Store: Send + Sync + 'static {
     /// Applies `charges` in one atomic step: all of them, or none if any is refused.
     ///
     /// No two charges name the same counter and key. A step that may have run must not be run
-    /// again.
+    /// again. If it fails and surely changed nothing, say so with [`StoreError::not_applied`].
     fn apply(&self, charges: &[Charge]) -> Answer;
 
     /// The clock that delayed requests wait on.
@@ -119,6 +124,16 @@ pub trait Store: Send + Sync + 'static {
     fn __weir_id(&self) -> Option<StoreId> {
         None
     }
+
+    /// Shares one queue of corrections among a store's users. Its type cannot be named outside this crate.
+    #[doc(hidden)]
+    fn __weir_outbox(&self) -> Option<Arc<Outbox>> {
+        None
+    }
+
+    /// Starts to give back the tokens that it holds in advance.
+    #[doc(hidden)]
+    fn __weir_return_leases(&self) {}
 }
 
 impl<S: Store + ?Sized> Store for Arc<S> {
@@ -144,5 +159,13 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 
     fn __weir_id(&self) -> Option<StoreId> {
         (**self).__weir_id().or(Some(StoreId::of(self)))
+    }
+
+    fn __weir_outbox(&self) -> Option<Arc<Outbox>> {
+        (**self).__weir_outbox()
+    }
+
+    fn __weir_return_leases(&self) {
+        (**self).__weir_return_leases();
     }
 }

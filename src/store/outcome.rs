@@ -27,6 +27,18 @@ pub(crate) struct Outcome {
     /// It can be above the limit.
     pub(crate) spent: u32,
     pub(crate) blocked: bool,
+    pub(crate) keeper: Keeper,
+}
+
+/// Who has a charge, and so gets its refund.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Keeper {
+    #[default]
+    Store,
+    /// Only the stand-in, if there is one.
+    StandIn,
+    /// The stand-in, and the outbox, from which it goes on to the store.
+    Outbox,
 }
 
 impl Outcome {
@@ -61,6 +73,7 @@ impl Outcome {
             remaining: limit,
             spent: 0,
             blocked: false,
+            keeper: Keeper::Store,
         }
     }
 

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::{
     Action, Charge, Outcome, State, Step, Verdict,
+    siblings::{self, Found},
     take::{self, Counter},
 };
 use crate::{
@@ -21,7 +22,9 @@ pub fn settle(charges: &[Charge], states: &mut [State], now: Duration) -> Verdic
     let steps: SmallVec<[Step; 4]> = zip(charges, &*states).map(|(it, _)| it.step).collect();
     let mut verdict = Verdict::blank(steps.len());
     let states = &mut states[..steps.len()];
-    settle_steps(&steps, states, time::instant(now), &mut verdict.outcomes);
+    if !settle_steps(&steps, states, time::instant(now), &mut verdict.outcomes) {
+        return Verdict::misplaced(steps.len());
+    }
     verdict.counted = counted(&steps, states, &verdict.outcomes);
     verdict
 }
@@ -37,27 +40,59 @@ pub(super) fn counted(
         .collect()
 }
 
-/// There is a state and an outcome for each step.
+/// There is a state and an outcome for each step. False, with nothing changed, if the steps must be
+/// settled with all their siblings.
+#[must_use]
 pub(super) fn settle_steps(
     steps: &[Step],
     states: &mut [State],
     now: Micros,
     outcomes: &mut [Outcome],
-) {
+) -> bool {
+    if !siblings::are_misplaced(steps, states) {
+        decide(steps, states, now, outcomes);
+    } else if !decide_by_period(steps, states, now, outcomes) {
+        // They may be kept for a shorter sibling, which only the next call will see, if that succeeds.
+        let longest = states.iter().map(|it| it.quota.period).max().unwrap_or(0);
+        siblings::keep_together(steps, states, now + 2 * longest);
+        return false;
+    }
+    siblings::keep_together(steps, states, 0);
+    true
+}
+
+#[cold]
+fn decide_by_period(
+    steps: &[Step],
+    states: &mut [State],
+    now: Micros,
+    outcomes: &mut [Outcome],
+) -> bool {
+    let mut copies = steps.iter().all(Step::only_looks).then(|| states.to_vec());
+    let states = copies.as_deref_mut().unwrap_or(states);
+    let Some(mut found) = Found::take(steps, states) else {
+        return false;
+    };
+    decide(steps, &mut found.states, now, outcomes);
+    found.put_back(steps, states, now);
+    true
+}
+
+/// Each state is the one that its step counts on.
+pub(super) fn decide(steps: &[Step], states: &mut [State], now: Micros, outcomes: &mut [Outcome]) {
     let now = (states.iter().map(|state| state.steady(now)).max()).unwrap_or(now);
     // A state tells when its key last spent only for as long as time alone does not rewrite it.
     let as_stored = |state: &State| {
         (!state.quota.algorithm.keeps_entries() && state.seen <= now).then(|| state.clone())
     };
     let stored: SmallVec<[Option<State>; 4]> = states.iter().map(as_stored).collect();
-    let mut last_spent: SmallVec<[Micros; 4]> =
-        states.iter().map(|it| it.meter.last_spent()).collect();
+    let last_spent: SmallVec<[Micros; 4]> = states.iter().map(|it| it.meter.last_spent()).collect();
     states.iter_mut().for_each(|state| state.advance(now));
 
-    if steps.iter().all(Step::only_looks) {
+    let only_look = steps.iter().all(Step::only_looks);
+    if only_look {
         look(steps, states, &last_spent, outcomes);
     } else {
-        follow_periods(steps, states, &mut last_spent, |step| step.cost() > 0);
         let slots: SmallVec<[Slot; 4]> = zip(steps, zip(&mut *states, &last_spent))
             .map(|(step, (state, &last_spent))| prepare(step, state, last_spent))
             .collect();
@@ -71,7 +106,10 @@ pub(super) fn settle_steps(
     let is_charged = outcomes.iter().all(Outcome::is_allowed);
     for ((step, state), stored) in zip(zip(steps, states), stored) {
         let only_asked = step.only_looks() || (step.cost() > 0 && !is_charged);
-        if let Some(stored) = stored.filter(|_| only_asked) {
+        let was_adopted = |stored: &State| !only_look && !step.inspects() && stored.is_vacant();
+        if matches!(step.action, Action::Reset) {
+            *state = State::default();
+        } else if let Some(stored) = stored.filter(|it| only_asked && !was_adopted(it)) {
             let mut advanced = stored.clone();
             advanced.advance(now);
             if advanced == *state {
@@ -83,11 +121,10 @@ pub(super) fn settle_steps(
 
 /// A look may be working from an older tier, so it works on copies.
 fn look(steps: &[Step], states: &[State], last_spent: &[Micros], outcomes: &mut [Outcome]) {
-    let (mut copies, mut last_spent) = (states.to_vec(), last_spent.to_vec());
-    follow_periods(steps, &mut copies, &mut last_spent, |step| !step.inspects());
-    for ((step, outcome), (state, last_spent)) in
-        zip(zip(steps, outcomes), zip(&mut copies, last_spent))
+    for ((step, outcome), (state, &last_spent)) in
+        zip(zip(steps, outcomes), zip(states, last_spent))
     {
+        let state = &mut state.clone();
         if !step.inspects() || state.needed_until() <= state.seen {
             state.adopt(&step.quota, last_spent);
         }
@@ -102,37 +139,12 @@ fn look(steps: &[Step], states: &[State], last_spent: &[Micros], outcomes: &mut 
     }
 }
 
-/// A rule's counters are numbered by period, so a new quota renumbers the shorter ones. This moves
-/// each state to the quota of its own period, where there is one that `claims` it.
-fn follow_periods(
-    steps: &[Step],
-    states: &mut [State],
-    last_spent: &mut [Micros],
-    claims: impl Fn(&Step) -> bool,
-) {
-    let count = steps.len();
-    let counts = |state: &State, step: &Step| state.counts_under(step.quota.period);
-    for (to, step) in (steps.iter().enumerate()).filter(|(_, step)| count > 1 && claims(step)) {
-        // A rule's steps are adjacent, and in order.
-        let first = to.saturating_sub(step.index.into());
-        let mut siblings =
-            (first..count).take_while(|&at| usize::from(steps[at].index) == at - first);
-        if !counts(&states[to], step)
-            && let Some(from) =
-                siblings.find(|&at| counts(&states[at], step) && !counts(&states[at], &steps[at]))
-        {
-            states.swap(from, to);
-            last_spent.swap(from, to);
-        }
-    }
-}
-
 /// Puts `state` under the step's quota, and carries out any action that cannot be refused.
 fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
     let (quota, now) = (&step.quota, state.seen);
     // Only a take knows its key's quota for certain. Whatever else touches the key may be
     // working from an older tier, and leaves the quota as it is.
-    if matches!(step.action, Action::Take(_)) || state.needed_until() <= now {
+    if step.take().is_some() || (!step.inspects() && state.needed_until() <= now) {
         state.adopt(quota, last_spent);
     }
     match &step.action {
@@ -143,11 +155,11 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
             return Slot::find(&state.meter, quota, take, now, state.blocked_until);
         }
         Action::Inspect => {}
-        &Action::Spend(cost) => state.charge(
+        &(Action::Spend(cost) | Action::WriteBack(cost)) => state.charge(
             &state.scheduled_like(quota),
             state.meter.front(),
             cost,
-            true,
+            matches!(step.action, Action::Spend(_)),
         ),
         &Action::Credit(cost) => state.credit(cost),
         Action::Refund(refund) => state.refund(quota, refund),

@@ -22,9 +22,21 @@ pub struct State {
     pub(crate) seen: Micros,
     pub(crate) blocked_until: Micros,
     pub(crate) mark: Mark,
-    /// What was spent under a longer period than the present one, for as long as it would count.
-    /// Without it, a moment under a quota per second would refill a quota per day.
+    /// What was spent under a longer period that the key is no longer under, for as long as it would
+    /// count. Without it, a moment under a quota per second would refill a quota per day.
     pub(crate) shelved: Option<Box<Self>>,
+    pub(super) kept_until: KeptUntil,
+}
+
+/// How long a state is [kept for its siblings](super::siblings::keep_together). That is no part of its
+/// value or its bytes, so all of these are equal.
+#[derive(Clone, Copy, Debug, Default, Eq)]
+pub(super) struct KeptUntil(pub(super) Micros);
+
+impl PartialEq for KeptUntil {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl Default for State {
@@ -42,12 +54,29 @@ impl State {
             blocked_until: 0,
             mark: Mark::NONE,
             shelved: None,
+            kept_until: KeptUntil(0),
         }
     }
 
-    /// The time since the Unix epoch from which this state equals the default, and can be deleted.
+    /// The time since the Unix epoch from which this state can be deleted.
+    ///
+    /// Read it after [`settle`](super::settle), and keep it beside the bytes. A key's states under one
+    /// rule expire together, and one that is read back from its bytes knows only its own time.
     pub fn expires_at(&self) -> Duration {
-        Duration::from_micros(self.needed_until())
+        Duration::from_micros(self.expiry())
+    }
+
+    pub(super) fn expiry(&self) -> Micros {
+        self.needed_until().max(self.kept_until.0)
+    }
+
+    /// Whether it stands for a counter that is not stored.
+    pub(super) fn is_vacant(&self) -> bool {
+        self.seen == 0 && *self == Self::default()
+    }
+
+    pub(super) fn can_shelve(&self, other: &Self) -> bool {
+        self.shelved.is_none() && self.quota.period < other.quota.period
     }
 
     pub(crate) fn needed_until(&self) -> Micros {
@@ -57,12 +86,6 @@ impl State {
 
     pub(super) fn whole_at(&self) -> Micros {
         self.meter.whole_at(&self.quota).max(self.blocked_until)
-    }
-
-    /// Whether an advanced state holds anything that was counted under `period`.
-    pub(crate) fn counts_under(&self, period: Micros) -> bool {
-        let counts = |state: &Self| state.quota.period == period && state.whole_at() > state.seen;
-        counts(self) || self.shelved.as_deref().is_some_and(counts)
     }
 
     /// The time to use when the clock shows `now`.
@@ -150,8 +173,10 @@ impl State {
     /// Takes back as much of a charge under `asked` as still counts.
     pub(super) fn refund(&mut self, asked: &Quota, refund: &Refund) {
         let (quota, now) = (&self.scheduled_like(asked), self.seen);
-        // Only an exact log can tell whether a charge made under another period is in its count.
-        if quota.period != asked.period && quota.algorithm != Algorithm::SlidingLog {
+        // Only an exact log can tell whether a charge made under another period is in its count. If the
+        // charge's own counter may have expired, this log may be a sibling's.
+        let can_tell = quota.algorithm == Algorithm::SlidingLog && refund.charged.whole_at > now;
+        if quota.period != asked.period && !can_tell {
             return;
         }
         let before = self.meter.whole_at(quota);

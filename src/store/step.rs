@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::{Mark, Outcome};
+use super::{Keeper, Mark, Outcome, SIBLINGS};
 use crate::{
     Quota,
     algorithm::{self, Charged, Take},
@@ -17,6 +17,8 @@ pub(crate) struct Step {
     pub(crate) fingerprint: u64,
     /// Stands in for the key. A request waits for the quotas of one group one after another.
     pub(crate) group: u64,
+    /// Stands in for the rule.
+    pub(crate) rule: u32,
     /// Which of the rule's quotas, counting from the one with the longest period.
     pub(crate) index: u8,
     pub(crate) quota: Quota,
@@ -29,6 +31,8 @@ pub(crate) enum Action {
     Take(Take),
     /// Spend whether it fits or not.
     Spend(u32),
+    /// The same, for tokens that no refund will name.
+    WriteBack(u32),
     /// Give back an earlier charge, or part of one.
     Refund(Refund),
     /// Give back this much of whatever counts.
@@ -47,6 +51,7 @@ pub(crate) struct Refund {
     pub(crate) charged: Charged,
     /// The bucket's mark when the charge was made.
     pub(crate) mark: Mark,
+    pub(crate) keeper: Keeper,
     /// Whether others may have booked the slots behind, which must not be handed out twice.
     pub(crate) others_may_wait: bool,
     /// How long the rule's blocks are, to lift one that the charge caused. 0 lifts none.
@@ -60,6 +65,7 @@ impl Refund {
             cost,
             charged: outcome.charged(),
             mark: outcome.mark,
+            keeper: outcome.keeper,
             others_may_wait: false,
             block: 0,
         }
@@ -67,16 +73,40 @@ impl Refund {
 }
 
 impl Step {
-    /// What is mixed into a fingerprint for a rule's quota number `index`. It leaves the high half
-    /// alone, so in memory a key's quotas lie behind the same lock.
+    /// The fingerprint of the counter number `index`. Siblings have the same high half, so in memory they
+    /// lie behind the same lock, and the lowest bits are the index.
     #[inline]
-    pub(super) fn offset(index: u8) -> u64 {
-        u32::from(index).wrapping_mul(0x9e37_79b9).into()
+    pub(super) fn fingerprint(rule_and_key: u64, index: u8) -> u64 {
+        ((rule_and_key & !Self::INDEX_BITS) ^ Self::offset(index.into())).max(1)
+    }
+
+    const INDEX_BITS: u64 = SIBLINGS as u64 - 1;
+
+    #[inline]
+    fn offset(index: u64) -> u64 {
+        (index as u32).wrapping_mul(0x9e37_79b9).into()
+    }
+
+    /// The fingerprint of the first of a counter's siblings.
+    #[inline]
+    pub(super) fn first_sibling(fingerprint: u64) -> u64 {
+        fingerprint ^ Self::offset(fingerprint & Self::INDEX_BITS)
     }
 
     /// Stands in for the rule and the key, whichever of the rule's quotas this is.
     pub(crate) fn rule_and_key(&self) -> u64 {
-        self.fingerprint ^ Self::offset(self.index)
+        Self::first_sibling(self.fingerprint)
+    }
+
+    /// A step that inspects the key's counter number `index` under the same rule.
+    pub(super) fn sibling(&self, index: u8) -> Self {
+        Self {
+            fingerprint: Self::fingerprint(self.rule_and_key(), index),
+            index,
+            quota: Quota::per_second(1),
+            action: Action::Inspect,
+            ..*self
+        }
     }
 
     /// The tokens that this step spends if it is admitted.
@@ -86,6 +116,29 @@ impl Step {
             Action::Take(take) => take.cost.try_into().unwrap_or(u32::MAX),
             _ => 0,
         }
+    }
+
+    /// The tokens that this step spends or gives back.
+    pub(crate) fn tokens(&self) -> u32 {
+        match self.action {
+            Action::Spend(cost) | Action::WriteBack(cost) | Action::Credit(cost) => cost,
+            Action::Refund(refund) => refund.cost,
+            _ => self.cost(),
+        }
+    }
+
+    /// Who has the count that this step corrects.
+    pub(crate) fn keeper(&self) -> Keeper {
+        match self.action {
+            Action::Refund(refund) => refund.keeper,
+            _ => Keeper::Store,
+        }
+    }
+
+    /// Whether it changes a counter without asking for room.
+    #[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
+    pub(crate) fn corrects(&self) -> bool {
+        !matches!(self.action, Action::Take(_) | Action::Inspect)
     }
 
     pub(crate) fn only_looks(&self) -> bool {

@@ -2,8 +2,8 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::{Nearest, Outcome};
-use crate::{Decision, Quota};
+use super::{Charge, Nearest, Outcome, StoreError, Width};
+use crate::{Decision, Quota, time::NEVER};
 
 /// The result of one atomic step, made by [`settle`](super::settle).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -13,6 +13,9 @@ pub struct Verdict {
     pub(crate) source: Source,
     /// One for each charge that inspects: the quota that its key was counted under, if any counts.
     pub(crate) counted: Vec<Option<Quota>>,
+    /// Whether nothing was done, because a counter holds another period. The charges must then be sent
+    /// again with [all their siblings](super::Width::All).
+    pub(crate) is_misplaced: bool,
 }
 
 /// Who decided.
@@ -45,6 +48,19 @@ impl Verdict {
         }
     }
 
+    /// For `count` charges, none of which reads as made.
+    pub(crate) fn misplaced(count: usize) -> Self {
+        let refused = Outcome {
+            retry_at: NEVER,
+            ..Outcome::default()
+        };
+        Self {
+            outcomes: smallvec![refused; count],
+            is_misplaced: true,
+            ..Self::default()
+        }
+    }
+
     #[cfg(feature = "redis")]
     pub(crate) fn recalled(self) -> Self {
         Self {
@@ -53,7 +69,15 @@ impl Verdict {
         }
     }
 
-    #[cfg(feature = "redis")]
+    /// An error unless it answers each of `charges`, which were sent with siblings of that `width`.
+    pub(crate) fn checked(self, charges: &[Charge], width: Width) -> Result<Self, StoreError> {
+        if self.outcomes.len() != charges.len() || (self.is_misplaced && width == Width::All) {
+            let advice = "the store did not settle every charge; pass one state for each";
+            return Err(StoreError::new(advice));
+        }
+        Ok(self)
+    }
+
     pub(crate) fn is_allowed(&self) -> bool {
         self.outcomes.iter().all(Outcome::is_allowed)
     }

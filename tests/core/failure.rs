@@ -1,54 +1,24 @@
 //! The failure policy, around a store that fails on demand.
 
-use std::sync::{
-    Arc, Mutex,
-    atomic::{AtomicUsize, Ordering},
-};
+use std::sync::{Arc, Mutex};
 
 use tokio::time::Instant;
 use tower_weir::{
-    Limiter, MemoryStore, OnFailure, Quota, RateLimitLayer, key,
-    store::{self, Answer, Charge, State, Store, StoreError, conformance},
+    Limiter, OnFailure, Quota, RateLimitLayer, key,
+    store::{self, Answer, Charge, State, Store, conformance},
 };
 
 use crate::support::{
     algorithms,
     http::{app, call, passes},
     logs::Logs,
-    ms, secs, yearly,
+    ms,
+    remote::{Health, Remote},
+    secs, yearly,
 };
 
-#[derive(Clone, Copy, Default)]
-enum Health {
-    #[default]
-    Up,
-    Down,
-    Hung,
-}
-
-#[derive(Default)]
-struct Flaky {
-    inner: MemoryStore,
-    health: Mutex<Health>,
-    calls: AtomicUsize,
-}
-
-impl Store for Flaky {
-    fn apply(&self, charges: &[Charge]) -> Answer {
-        self.calls.fetch_add(1, Ordering::SeqCst);
-        match *self.health.lock().unwrap() {
-            Health::Up => Answer::later(self.inner.apply(charges).into_future()),
-            Health::Down => Answer::ready(Err(StoreError::new("down"))),
-            Health::Hung => Answer::later(std::future::pending()),
-        }
-    }
-}
-
-fn guarded(health: Health, policy: OnFailure) -> (axum::Router, Arc<Flaky>) {
-    let store = Arc::new(Flaky {
-        health: health.into(),
-        ..Flaky::default()
-    });
+fn guarded(health: Health, policy: OnFailure) -> (axum::Router, Arc<Remote>) {
+    let store = Remote::new(health);
     (
         app(RateLimitLayer::new(yearly(6), key::global())
             .store("test", store.clone())
@@ -65,7 +35,7 @@ async fn each_policy_answers_for_a_store_that_is_down_or_hung() {
         (OnFailure::open(), 10, 200),
         (OnFailure::closed(), 0, 503),
     ];
-    for health in [Health::Down, Health::Hung] {
+    for health in [Health::Down, Health::Broken, Health::Hung] {
         for (policy, passed, then) in policies {
             let (app, _) = guarded(health, policy);
             assert_eq!(
@@ -86,12 +56,9 @@ async fn the_breaker_spares_the_wait_recovers_and_logs_each_change_once() {
     let (app, store) = guarded(Health::Hung, OnFailure::closed());
     let start = Instant::now();
     assert_eq!(passes(&app, 100, "/", &[]).await, 0);
-    assert_eq!(
-        (start.elapsed(), store.calls.load(Ordering::SeqCst)),
-        (ms(300), 3)
-    );
+    assert_eq!((start.elapsed(), store.calls()), (ms(300), 3));
 
-    *store.health.lock().unwrap() = Health::Up;
+    store.set(Health::Up);
     tokio::time::advance(secs(1)).await;
     assert_eq!(passes(&app, 100, "/", &[]).await, 6);
     assert_eq!(
@@ -103,7 +70,7 @@ async fn the_breaker_spares_the_wait_recovers_and_logs_each_change_once() {
 #[tokio::test(start_paused = true)]
 async fn an_outage_that_lasts_is_logged_once_a_minute_with_its_cause() {
     let logs = Logs::capture();
-    let (app, _) = guarded(Health::Down, OnFailure::local());
+    let (app, _) = guarded(Health::Broken, OnFailure::local());
     for _ in 0..200 {
         call(&app, "/", &[]).await;
         tokio::time::advance(secs(1)).await;
@@ -114,12 +81,9 @@ async fn an_outage_that_lasts_is_logged_once_a_minute_with_its_cause() {
 
 #[tokio::test(start_paused = true)]
 async fn a_refund_to_a_local_share_returns_no_more_than_was_charged() {
-    let store = Flaky {
-        health: Health::Down.into(),
-        ..Flaky::default()
-    };
+    let store = Remote::new(Health::Broken);
     // The share is 2 a minute, so a cost of 6 is charged as 2.
-    let limiter = Limiter::with_store(Quota::per_minute(6), "test", Arc::new(store))
+    let limiter = Limiter::with_store(Quota::per_minute(6), "test", store)
         .on_failure(OnFailure::local_share(3).unwrap());
     assert!(limiter.check_n_async("key", 2).await.is_allowed());
     let abandoned = tokio::time::timeout(ms(1), limiter.acquire("key", 6, secs(600))).await;

@@ -59,6 +59,31 @@ fn the_default_store_holds_a_million_keys_and_is_capped_beyond() {
 }
 
 #[test]
+fn a_flood_under_one_rule_evicts_only_its_own_keys() {
+    let (month, hour) = (Quota::per_day(1_000).fixed_window(), Quota::per_hour(5));
+    for (plan, flood, customers) in [
+        (month, hour, 500),
+        (month, hour, 12_000),
+        (month, hour, 15_500),
+        (month, hour.sliding_log(), 12_000),
+        (month.sliding_log(), hour.sliding_log(), 2_000),
+    ] {
+        let (plans, store, clock) = capped(plan, 20_000);
+        let flood = Limiter::with_store(flood, "flood", store.clone());
+        (0..customers).for_each(|key| _ = plans.check(key));
+        for key in 0..100_000 {
+            clock.advance(ms(1));
+            flood.check_n(key, 3);
+        }
+        // What the flood has left behind also goes before any of those who come later.
+        (customers..customers + 500).for_each(|key| _ = plans.check(key));
+        let lost = (0..customers + 500).filter(|&key| plans.check_n(key, 0).remaining() != 999);
+        assert_eq!(lost.count(), 0, "{customers} under {plan}");
+        assert!(store.keys() <= 20_000);
+    }
+}
+
+#[test]
 fn keys_that_are_whole_again_are_reclaimed_without_a_chore() {
     for quota in algorithms(Quota::per_second(5)) {
         let (limiter, store, clock) = capped(quota, 100_000);

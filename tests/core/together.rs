@@ -19,31 +19,15 @@ use tower_weir::{
 use crate::support::{
     algorithms,
     http::{app, call, passes, request},
-    ms, secs, yearly,
+    ms,
+    remote::{Health, Remote},
+    secs, yearly,
 };
 
 crate::together_tests!(
     #[tokio::test(start_paused = true)]
     |layer| layer
 );
-
-/// Memory, with answers that take a few milliseconds to come back.
-#[derive(Clone, Default)]
-struct Remote(MemoryStore);
-
-impl Store for Remote {
-    fn apply(&self, charges: &[Charge]) -> Answer {
-        let answer = self.0.apply(charges);
-        Answer::later(async {
-            sleep(ms(2)).await;
-            answer.await
-        })
-    }
-
-    fn clock(&self) -> Clock {
-        self.0.clock()
-    }
-}
 
 fn user() -> impl Fn(&Parts) -> Option<Key> + Send + Sync {
     key::query("user").unwrap()
@@ -285,7 +269,7 @@ async fn one_that_found_no_seat_on_a_remote_store_passes_at_retry_after() {
 async fn retry_after_no_seat(seats: usize, served: usize) {
     let pace = Rule::new("pace", Quota::per_second(1), key::global()).overload(delay(60));
     let app = app(layer([pace])
-        .store("test", Remote::default())
+        .store("test", Remote::new(Health::Up))
         .max_waiters(seats));
     let client = async |obeys: bool| {
         let reply = call(&app, "/", &[]).await;
@@ -309,7 +293,7 @@ async fn retry_after_no_seat(seats: usize, served: usize) {
 async fn a_request_that_leaves_before_the_store_answers_is_charged_nothing() {
     for quota in algorithms(yearly(5)) {
         let layer =
-            layer([Rule::new("plan", quota, key::global())]).store("test", Remote::default());
+            layer([Rule::new("plan", quota, key::global())]).store("test", Remote::new(Health::Up));
         let (handle, app) = (layer.handle(), app(layer));
         call(&app, "/", &[]).await;
         assert!(call(&app, "/", &[]).now_or_never().is_none());
@@ -393,7 +377,7 @@ async fn a_server_that_sees_only_a_heavy_tenant_leaves_room_for_light_ones_on_ot
 
 /// The arguments are the milliseconds at which the second server's traffic and the light tenant's begin.
 async fn light_tenant_on_one_of_two_servers(other: u64, light: u64) {
-    let store = Remote::default();
+    let store = Remote::new(Health::Up);
     let [first, second] = [(); 2].map(|()| {
         let fair = Rule::new("api", Quota::per_second(20), key::global()).fair_by(user());
         app(layer([fair]).store("test", store.clone()))

@@ -6,6 +6,7 @@ mod support;
 mod access;
 mod amendments;
 mod cluster;
+mod corrections;
 mod fairness;
 mod faults;
 mod format;

@@ -14,6 +14,7 @@ mod expectations;
 mod heads;
 mod http2_upstreams;
 mod interruptions;
+mod lasting;
 mod lifecycle;
 mod limits;
 mod logins;

@@ -54,6 +54,8 @@ pub fn check(scenario: &Scenario, record: &Record) -> Checked {
             judge.had_cause(index, visit)?;
             judge.listed_what_is_left(index, visit)?;
             judge.promise_was_kept(index, visit)?;
+        } else {
+            judge.stand_in_remembered(index, visit)?;
         }
     }
     record
@@ -145,7 +147,9 @@ impl Judge<'_> {
         };
         let (now, earlier) = (visit.decided(), &self.record.admissions[..position]);
         for (ledger, entry) in self.entries(index).filter(|_| visit.called.is_some()) {
-            let are_in = |it: &Entry<'_>| earlier.contains(&it.index);
+            let are_in = |it: &Entry<'_>| {
+                earlier.contains(&it.index) && Ledger::is_stored(it, visit.arrived)
+            };
             // While a request waits, its quota can change, and late costs and higher priorities can pass it.
             let (mut room, settled_by) = match now == visit.arrived {
                 true => (ledger.room(entry, entry.cost), now),
@@ -159,6 +163,27 @@ impl Judge<'_> {
                 counted <= room + TINY,
                 NothingAdmitsTooMuch,
                 "visit {index} passed {:?}, which held {counted} and had room beside {room}",
+                ledger.id
+            );
+        }
+        Ok(())
+    }
+
+    /// Through an outage, one server alone does not pass a long quota.
+    fn stand_in_remembered(&self, index: usize, visit: &Visit) -> Checked {
+        let now = visit.decided();
+        for (ledger, entry) in self.entries(index).filter(|_| visit.called.is_some()) {
+            let is_known = |it: &Entry<'_>| {
+                it.visit.request.server == visit.request.server
+                    && it.visit.decided() < visit.arrived
+                    && !it.may_be_uncounted
+            };
+            let counted = ledger.least(now, 0, is_known, Some(entry));
+            ensure!(
+                !self.scenario.stands_in_for(&entry.quota)
+                    || counted <= ledger.largest_capacity() + TINY,
+                NothingAdmitsTooMuch,
+                "visit {index} took {:?} to {counted} on one server",
                 ledger.id
             );
         }
@@ -286,7 +311,11 @@ impl Judge<'_> {
         let has_stages = |at: usize| {
             let rules: Vec<_> = enforced(self.scenario, &self.record.visits[at].request).collect();
             let queues = rules.iter().any(|it| it.1.max_wait > 0 && it.1.is_fair);
-            queues || self.entries(at).count() > 1 || rules.len() > 1
+            // One that asks again with a seat can start a block, or put the key under its own tier.
+            let disturbs = |rule: &Rule| rule.block > 0 || rule.pro != Plan::Same;
+            let needs_seat =
+                self.scenario.max_waiters < 100 && rules.iter().any(|it| disturbs(it.1));
+            queues || needs_seat || self.entries(at).count() > 1 || rules.len() > 1
         };
         let has_spent_since = |(at, it): (usize, &Visit)| {
             let settles = matches!(it.request.ending, Ending::Costs(_) | Ending::Settles(_));
@@ -308,8 +337,15 @@ impl Judge<'_> {
                 !refusers.iter().all(is_quota) || self.entries(index).any(|it| it.0.rule.is_fair)
             }
             _ => {
-                self.scenario.max_waiters < 100
-                    && self.entries(index).any(|it| it.0.rule.max_wait > 0)
+                // Exception, "Slots that are left": one that passes in a cap's line must be booked again.
+                let mut rules = enforced(self.scenario, &visit.request);
+                let has_line =
+                    rules.any(|it| it.1.max_wait > 0 && it.1.cap(visit.version).is_some());
+                let may_fail = |ledger: &Ledger<'_>| {
+                    (self.scenario.max_waiters < 100 && ledger.rule.max_wait > 0)
+                        || (has_line && ledger.is_shaper() && visit.waited() > 0)
+                };
+                self.entries(index).any(|it| may_fail(it.0))
             }
         };
         ensure!(
@@ -334,7 +370,9 @@ impl Judge<'_> {
             );
             return Ok(());
         };
-        let has_run = |it: &Entry<'_>| it.visit.called.is_some_and(|called| called < now);
+        let has_run = |it: &Entry<'_>| {
+            it.visit.called.is_some_and(|called| called < now) && Ledger::is_stored(it, now)
+        };
         // A shadow rule counts only what it would have admitted.
         let least = if ledger.rule.is_shadow {
             0.0

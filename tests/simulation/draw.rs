@@ -29,11 +29,14 @@ pub fn scenario(seed: u64) -> Scenario {
     let span = requests[requests.len() - 1].at.min(12_000) + 1_000;
     let event = |random: &mut Rng| {
         let lasts = random.i64(1..1_500);
-        let event = match random.u8(..12) {
+        let event = match random.u8(..14) {
             0 | 1 => Event::Reload {
                 server: random.usize(..servers),
             },
-            2 => Event::StoreDown { lasts },
+            2 | 5 => Event::StoreDown {
+                lasts: lasts * pick(random, &[1, 4]),
+            },
+            6 => Event::StoreBroken { lasts },
             3 => Event::StoreSlow { lasts },
             4 => Event::InnerNotReady { lasts },
             _ => Event::Look,
@@ -75,7 +78,7 @@ fn rule(random: &mut Rng) -> Rule {
         Change::None,
         Change::Doubled,
         Change::Halved,
-        Change::ShortestQuotaRemoved,
+        Change::QuotaRemoved,
     ];
     Rule {
         limit,
@@ -92,7 +95,11 @@ fn rule(random: &mut Rng) -> Rule {
         },
         has_cost: one_in(random, 3),
         adjusts: !is_cap && one_in(random, 4),
-        has_tier: !is_cap && one_in(random, 5),
+        pro: match !is_cap && one_in(random, 3) {
+            true => pick(random, &[Plan::Tripled, Plan::OneQuota]),
+            false => Plan::Same,
+        },
+        constant: random.usize(..6),
         is_fair,
         is_shadow: one_in(random, 10),
         on_reload: pick(random, &changes),

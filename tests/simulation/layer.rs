@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use http::request::Parts;
 use tower_weir::{InFlight, Key, Overload, Priority, Quota, Rule, Tier};
 
-use crate::scenario::{self, Kind, MONTH, Ms, Request, Scenario, Version};
+use crate::scenario::{self, Kind, MONTH, Ms, Plan, Request, Scenario, Version};
 
 /// The true cost, in a response's extensions.
 #[derive(Clone, Copy)]
@@ -72,7 +72,7 @@ fn rule(position: usize, spec: &scenario::Rule, version: Version) -> Rule {
         rule =
             rule.adjust(|head, cost| head.extensions.get().map_or(cost, |it: &Cost| it.0.into()));
     }
-    if spec.has_tier {
+    if spec.pro != Plan::Same {
         let pro = tier(&spec.quotas(version, true));
         rule = rule.tier(move |head| request(head).is_pro.then(|| pro.clone()));
     }

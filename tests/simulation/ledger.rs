@@ -23,6 +23,7 @@ pub struct Ledger<'a> {
     /// Of all that tiers and reloads have put the counter under.
     fastest: Quota,
     slowest: Quota,
+    second_call: Ms,
 }
 
 /// One request under the quota.
@@ -37,8 +38,12 @@ pub struct Entry<'a> {
     counts_from: Ms,
     /// The latest slot that it can have booked.
     last_slot: Ms,
-    /// Exception, "An outage": it is not known who counted it.
-    pub is_uncertain: bool,
+    /// Exception, "An outage": until then the store may lack its charge or its refund. 0 if it met no outage.
+    lands_by: Ms,
+    /// Exception, "An outage": one of its calls may have failed without saying whether it ran.
+    pub is_doubtful: bool,
+    /// Exception, "An outage": the store may never count it.
+    pub may_be_uncounted: bool,
     /// Whether it was refused before anything was charged.
     was_turned_away: bool,
     /// Whether it may have been charged, given that back, and been charged again.
@@ -52,6 +57,39 @@ pub fn is_in_outage(record: &Record, visit: &Visit) -> bool {
     (record.outages.iter()).any(|&(server, from, to)| {
         server == visit.request.server && from <= visit.ended + 200 && visit.arrived <= to
     })
+}
+
+/// By when all that a visit in an outage has left waiting is in the store, and whether a call may have
+/// failed without saying if it ran.
+fn lands_by(scenario: &Scenario, visit: &Visit) -> (Ms, bool) {
+    /// The longest pause between tries, and a few calls.
+    const TO_CATCH_UP: Ms = 1_000;
+    let mut faults: Vec<_> = (scenario.events.iter())
+        .filter_map(|&(at, it)| Some((scenario.start + at, it.fault()?, it)))
+        .collect();
+    faults.sort_by_key(|it| it.0);
+    let (mut by, mut is_doubtful) = (visit.ended + visit.in_store + TO_CATCH_UP, false);
+    for (from, lasts, fault) in faults {
+        if from <= by && from + lasts + TO_CATCH_UP >= visit.arrived {
+            by = by.max(from + lasts + TO_CATCH_UP);
+            is_doubtful |= !matches!(fault, Event::StoreDown { .. });
+        }
+    }
+    (by, is_doubtful)
+}
+
+impl Entry<'_> {
+    fn is_refunded(&self) -> bool {
+        self.visit.called.is_none() || self.settled.is_some_and(|paid| paid.1 < self.cost)
+    }
+
+    fn met_outage(&self) -> bool {
+        self.lands_by > 0
+    }
+
+    fn is_in_doubt(&self, now: Ms) -> bool {
+        now < self.lands_by
+    }
 }
 
 /// The rules that can refuse or delay `request`.
@@ -82,6 +120,7 @@ pub fn ledgers<'a>(scenario: &'a Scenario, record: &'a Record) -> Vec<Ledger<'a>
                         entries: Vec::new(),
                         fastest: quota,
                         slowest: quota,
+                        second_call: scenario.second_call(),
                     });
                 }
                 let ledger = ledgers.iter_mut().find(|it| it.id == id).unwrap();
@@ -136,6 +175,20 @@ impl<'a> Ledger<'a> {
         } else {
             visit.arrived + visit.in_store
         };
+        let (lands_by, is_doubtful) = if is_in_outage(record, visit) {
+            lands_by(scenario, visit)
+        } else {
+            (0, false)
+        };
+        let is_written_back = match scenario.store {
+            Store::Memory
+            | Store::Remote {
+                on_failure: OnFailure::Closed,
+                ..
+            } => true,
+            _ if rule.max_wait > 0 && quota.kind.is_window() && (waited || rule.is_shadow) => false,
+            _ => rule.adjusts || scenario.has_receipts || scenario.stands_in_for(&quota),
+        };
         self.entries.push(Entry {
             index,
             visit,
@@ -144,7 +197,9 @@ impl<'a> Ledger<'a> {
             settled: visit.handled.zip(true_cost.map(f64::from)),
             counts_from: counts_from.max(visit.arrived),
             last_slot: booked + rule.patience(request) + TIMERS,
-            is_uncertain: is_in_outage(record, visit),
+            lands_by,
+            is_doubtful,
+            may_be_uncounted: is_doubtful || (lands_by > 0 && !is_written_back),
             was_turned_away: visit.refusal().is_some()
                 && !waited
                 && !(by_cap && visit.in_store > 0),
@@ -157,7 +212,7 @@ impl<'a> Ledger<'a> {
         for at in 0..self.entries.len() {
             let entry = &self.entries[at];
             let has_waited =
-                entry.visit.waited() > 0 || entry.visit.reply.is_none() || entry.is_uncertain;
+                entry.visit.waited() > 0 || entry.visit.reply.is_none() || entry.met_outage();
             let may_wait = self.rule.max_wait > 0 && (has_waited || self.rule.is_shadow);
             self.entries[at].may_be_queued = may_wait && self.may_lack_room(entry);
         }
@@ -171,6 +226,11 @@ impl<'a> Ledger<'a> {
         self.fastest.capacity.into()
     }
 
+    /// Whether the store surely has the charge of `entry` at `now`, if it ran.
+    pub fn is_stored(entry: &Entry<'_>, now: Ms) -> bool {
+        !entry.may_be_uncounted && !entry.is_in_doubt(now)
+    }
+
     /// The least that counts at `now`, of the requests that `are_in` and the estimate of `newest`. Costs that
     /// were settled above their estimate count if that was before `settled_by`.
     pub fn least(
@@ -182,32 +242,65 @@ impl<'a> Ledger<'a> {
     ) -> f64 {
         // Exceptions, "A quota that changes" and "Refunds": a slot stays where it was booked, though a bucket may
         // drain sooner at a new rate, or after a refund that a reserve left room for.
-        let is_refunded = |it: &Entry<'_>| {
-            it.visit.called.is_none() || it.settled.is_some_and(|paid| paid.1 < it.cost)
-        };
         let may_drain_sooner = self.fastest != self.slowest
-            || ((self.rule.sheds || self.rule.is_fair) && self.entries.iter().any(is_refunded));
+            || ((self.rule.sheds || self.rule.is_fair)
+                && self.entries.iter().any(Entry::is_refunded));
         let from = |it: &Entry<'_>| match self.fastest.kind.is_bucket() && may_drain_sooner {
             true => it.visit.arrived,
             false => it.counts_from,
         };
         let mut charges = Vec::from_iter(newest.map(|it| (from(it), it.cost)));
-        let is_sure = |it: &&Entry<'_>| it.visit.called.is_some() && !it.is_uncertain && are_in(it);
+        let is_sure = |it: &&Entry<'_>| it.visit.called.is_some() && are_in(it);
         for entry in self.entries.iter().filter(is_sure) {
             let (at, cost) = entry.settled.unwrap_or((Ms::MAX, entry.cost));
-            charges.push((
-                from(entry),
-                if at <= now {
-                    cost.min(entry.cost)
-                } else {
-                    entry.cost
-                },
-            ));
-            if at < settled_by && cost > entry.cost {
-                charges.push((at, cost - entry.cost));
+            // Exception, "An outage": a bucket drains what waits to be sent, beside what it holds.
+            let lost = match self.fastest.kind.is_bucket() && entry.met_outage() {
+                true => drained(&self.fastest, entry.lands_by.min(now) - entry.visit.arrived),
+                false => 0.0,
+            };
+            let estimate = if at <= now {
+                cost.min(entry.cost)
+            } else {
+                entry.cost
+            };
+            charges.push((from(entry), (estimate - lost).max(0.0)));
+            if at.saturating_add(self.second_call) < settled_by && cost > entry.cost {
+                charges.push((at, (cost - entry.cost - lost).max(0.0)));
             }
         }
-        counted(&self.fastest, charges, now)
+        // Exception, "An outage": each server rounds down what is left of the window before, when it writes
+        // that back for one list of quotas.
+        let met_outage = self.entries.iter().filter(|it| it.met_outage());
+        let mut servers: Vec<_> = met_outage
+            .map(|it| {
+                (
+                    it.visit.request.server,
+                    it.visit.request.is_pro,
+                    it.visit.version == Version::First,
+                )
+            })
+            .collect();
+        servers.sort_unstable();
+        servers.dedup();
+        let rounding = servers.len() * usize::from(self.fastest.kind == Kind::SlidingWindow);
+        counted(&self.fastest, charges, now) - rounding as f64 - self.loose_refunds(now, true)
+    }
+
+    /// Exception, "An outage": the refund of a charge that was written back is a credit. It can miss in a log
+    /// or a sliding window, or behind a queue. `with_doubtful` adds those whose charge may never have been made.
+    fn loose_refunds(&self, now: Ms, with_doubtful: bool) -> f64 {
+        let kind = self.fastest.kind;
+        let can_miss = kind.is_log()
+            || kind == Kind::SlidingWindow
+            || (kind.is_window() && self.rule.max_wait > 0);
+        (self.entries.iter())
+            .filter(|it| it.visit.arrived <= now && (it.is_refunded() || it.may_retake))
+            .filter(|it| {
+                (can_miss && it.met_outage() && !it.was_turned_away)
+                    || (with_doubtful && it.is_doubtful)
+            })
+            .map(|it| it.cost)
+            .sum()
     }
 
     /// The most that can count at `now`, leaving out the visit at `except`.
@@ -222,7 +315,7 @@ impl<'a> Ledger<'a> {
                 .flat_map(|it| self.possible_charges(it, now))
                 .collect(),
             now,
-        )
+        ) + self.loose_refunds(now, false)
     }
 
     fn possible_charges(&self, entry: &Entry<'_>, now: Ms) -> Vec<Charge> {
@@ -239,14 +332,17 @@ impl<'a> Ledger<'a> {
         };
         let mut charges = Vec::new();
         if let Some(called) = visit.called {
-            let charged = match (self.rule.is_shadow, entry.is_uncertain) {
-                (true, _) => called.max(slot),
+            let charged = match (self.rule.is_shadow, entry.met_outage()) {
+                (true, _) => called.max(slot) + self.second_call,
                 (false, true) => visit.decided().max(slot),
                 (false, false) => visit.decided(),
             };
+            // Exception, "An outage": what is written back counts from then.
+            let landed = entry.lands_by;
+            let charged = charged.max(landed);
             let (at, settled) = entry.settled.filter(|it| it.0 <= now).unwrap_or((0, cost));
             // A shadow rule's correction waits for the store's answer to its charge.
-            let sent = at + 200 * Ms::from(self.rule.is_shadow);
+            let sent = landed.max(at + self.second_call + 200 * Ms::from(self.rule.is_shadow));
             if settled > cost {
                 // It is spent after any slots that are booked.
                 charges.extend([(charged, cost), (sent + self.rule.max_wait, settled - cost)]);
@@ -255,9 +351,11 @@ impl<'a> Ledger<'a> {
             } else {
                 charges.push((charged, cost.min(settled + drained_by(sent))));
             }
-        } else if !self.rule.is_shadow && (entry.is_uncertain || !entry.was_turned_away) {
+        } else if !self.rule.is_shadow && (entry.is_doubtful || !entry.was_turned_away) {
             // The store's answer may still be on its way when the client leaves.
-            let given_back = visit.ended + visit.in_store;
+            let given_back = entry
+                .lands_by
+                .max(visit.ended + visit.in_store + 2 * self.second_call);
             charges.push(
                 match now <= given_back || self.may_keep(entry, given_back) {
                     true => (given_back.max(slot), cost),
@@ -269,10 +367,11 @@ impl<'a> Ledger<'a> {
         if entry.may_be_queued && self.rule.block > 0 && self.fastest != self.slowest {
             charges.push((visit.arrived, drained_by(entry.last_slot)));
         }
-        if entry.may_retake && (entry.is_uncertain || self.may_keep(entry, visit.decided())) {
-            charges.push((visit.decided(), cost));
+        let given_back = visit.decided().max(entry.lands_by);
+        if entry.may_retake && (entry.is_in_doubt(now) || self.may_keep(entry, given_back)) {
+            charges.push((given_back, cost));
         } else if entry.may_retake {
-            charges.push((visit.decided(), cost.min(drained_by(visit.decided()))));
+            charges.push((given_back, cost.min(drained_by(given_back))));
         }
         charges
     }
@@ -288,7 +387,7 @@ impl<'a> Ledger<'a> {
                 it.settled.is_some_and(|(_, cost)| cost > it.cost) || self.fastest != self.slowest;
             entry.may_be_queued || it.may_be_queued || kind == Kind::LeakyBucket || overdraws
         };
-        entry.is_uncertain || (self.rule.max_wait > 0 && !kind.is_log() && others.any(is_queue))
+        entry.is_doubtful || (self.rule.max_wait > 0 && !kind.is_log() && others.any(is_queue))
     }
 
     /// Exception, "Order of arrival": a window or a log lets no request pass a slot that it has booked.
@@ -297,7 +396,7 @@ impl<'a> Ledger<'a> {
             let (visit, is_window) = (it.visit, it.quota.kind.is_window());
             let has_left = visit.admitted.is_none() || it.may_retake;
             let is_kept =
-                it.is_uncertain || (has_left && is_window && self.may_keep(it, visit.ended));
+                it.met_outage() || (has_left && is_window && self.may_keep(it, visit.ended));
             let until = match is_kept || self.rule.is_shadow {
                 true => it.last_slot,
                 false => visit.decided() + visit.in_store,
@@ -306,7 +405,17 @@ impl<'a> Ledger<'a> {
                 && Some(it.index) != except
                 && (it.visit.arrived..=until).contains(&now)
         };
-        !self.fastest.kind.is_bucket() && self.entries.iter().any(holds_up)
+        // A late cost goes behind the last slot, and stays there if that is given back.
+        let is_behind = |it: &Entry<'_>| {
+            it.settled.is_some_and(|(at, cost)| {
+                let was_booked = |it: &Entry<'_>| {
+                    it.may_be_queued && it.visit.arrived <= at && now <= it.last_slot
+                };
+                cost > it.cost && at <= now && self.entries.iter().any(was_booked)
+            })
+        };
+        !self.fastest.kind.is_bucket()
+            && self.entries.iter().any(|it| holds_up(it) || is_behind(it))
     }
 
     /// Whether the quota may have lacked room for `entry`, at any time while the rules were deciding on it.
@@ -368,7 +477,7 @@ impl<'a> Ledger<'a> {
     pub fn may_be_blocked(&self, from: Ms, to: Ms, except: Option<usize>) -> bool {
         let starts_one = |it: &Entry<'_>| {
             let visit = it.visit;
-            let may_be_refused = visit.admitted.is_none() || it.is_uncertain;
+            let may_be_refused = visit.admitted.is_none() || it.met_outage();
             let refill = || match self.slowest.kind.is_bucket() {
                 true => (self.most(visit.ended, None) / drained(&self.slowest, 1)) as Ms + 1,
                 false => 2 * it.quota.period + self.rule.max_wait,

@@ -41,7 +41,12 @@ pub enum Event {
     Reload {
         server: usize,
     },
+    /// The store does nothing, and says so.
     StoreDown {
+        lasts: Ms,
+    },
+    /// The store does nothing, and fails without saying whether it did.
+    StoreBroken {
         lasts: Ms,
     },
     /// The store does what it is asked, but answers after the deadline.
@@ -72,8 +77,9 @@ pub struct Rule {
     pub block: Ms,
     pub has_cost: bool,
     pub adjusts: bool,
-    /// Whether `pro` requests get three times the quotas.
-    pub has_tier: bool,
+    pub pro: Plan,
+    /// The position of the quota that no plan or reload removes.
+    pub constant: usize,
     pub is_fair: bool,
     pub is_shadow: bool,
     pub on_reload: Change,
@@ -92,7 +98,17 @@ pub enum Change {
     None,
     Doubled,
     Halved,
-    ShortestQuotaRemoved,
+    /// The longest that is not the constant one.
+    QuotaRemoved,
+}
+
+/// What `pro` requests are under.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Plan {
+    Same,
+    Tripled,
+    /// Only the constant quota.
+    OneQuota,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -153,6 +169,44 @@ pub enum Ending {
     NeverReady,
 }
 
+impl Scenario {
+    pub fn latency(&self) -> Ms {
+        match self.store {
+            Store::Memory => 0,
+            Store::Remote { latency, .. } => latency,
+        }
+    }
+
+    /// How much later than usual a call can run. One that meets a key whose quotas have changed is made twice.
+    pub fn second_call(&self) -> Ms {
+        let changes = |it: &Rule| it.pro == Plan::OneQuota || it.on_reload == Change::QuotaRemoved;
+        self.latency() * Ms::from(self.rules.iter().any(changes))
+    }
+
+    /// Whether each server goes on from what it knew of `quota` while the store fails.
+    pub fn stands_in_for(&self, quota: &Quota) -> bool {
+        matches!(
+            self.store,
+            Store::Remote {
+                on_failure: OnFailure::Local,
+                ..
+            }
+        ) && quota.period >= 3_600_000
+    }
+}
+
+impl Event {
+    /// How long the store fails for.
+    pub fn fault(self) -> Option<Ms> {
+        match self {
+            Self::StoreDown { lasts } | Self::StoreBroken { lasts } | Self::StoreSlow { lasts } => {
+                Some(lasts)
+            }
+            _ => None,
+        }
+    }
+}
+
 impl Kind {
     pub fn is_bucket(self) -> bool {
         matches!(self, Self::TokenBucket | Self::Gcra | Self::LeakyBucket)
@@ -183,15 +237,23 @@ impl Rule {
         let Limit::Quotas(quotas) = &self.limit else {
             return Vec::new();
         };
-        let removes = (version, self.on_reload) == (Version::Second, Change::ShortestQuotaRemoved);
-        let tier = if is_pro && self.has_tier { 3 } else { 1 };
+        let (plan, constant) = (
+            if is_pro { self.pro } else { Plan::Same },
+            self.constant % quotas.len(),
+        );
+        let removes = (version, self.on_reload) == (Version::Second, Change::QuotaRemoved);
+        let is_kept = |at: usize| {
+            at == constant
+                || !(plan == Plan::OneQuota || (removes && at == usize::from(constant == 0)))
+        };
+        let tier = if plan == Plan::Tripled { 3 } else { 1 };
         let scaled = |quota: &Quota| Quota {
             count: tier * self.on_reload.scale(version, quota.count),
             capacity: tier * self.on_reload.scale(version, quota.capacity),
             ..*quota
         };
-        let kept = (quotas.len() - usize::from(removes)).max(1);
-        quotas[..kept].iter().map(scaled).collect()
+        let kept = quotas.iter().enumerate().filter(|it| is_kept(it.0));
+        kept.map(|it| scaled(it.1)).collect()
     }
 
     pub fn cap(&self, version: Version) -> Option<(u32, u32)> {

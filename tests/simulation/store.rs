@@ -1,6 +1,6 @@
 //! A store across a network. Like the SQL store, it keeps bytes and runs `settle` on them.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tower_weir::{
     Clock,
@@ -19,7 +19,8 @@ const DEADLINE: Ms = 100;
 /// The store's clock is in 2026, whose months are those of 1970. A real store is never near the epoch.
 const FIFTY_SIX_YEARS: Ms = 20_454 * DAY;
 
-pub type Rows = HashMap<(String, Vec<u8>), Vec<u8>>;
+/// Each state, and when it expires.
+pub type Rows = HashMap<(String, Vec<u8>), (Vec<u8>, Duration)>;
 
 /// One server's connection.
 pub struct Remote {
@@ -31,17 +32,24 @@ pub struct Remote {
 impl Store for Remote {
     fn apply(&self, charges: &[Charge]) -> Answer {
         let (world, server) = (self.world.clone(), self.server);
-        let is_down = (world.until_end_of(|it| matches!(it, Event::StoreDown { .. }))).is_some();
-        let is_slow = (world.until_end_of(|it| matches!(it, Event::StoreSlow { .. }))).is_some();
+        let is = |fault: fn(&Event) -> bool| world.until_end_of(fault).is_some();
+        let is_slow = is(|it| matches!(it, Event::StoreSlow { .. }));
         let latency = if is_slow { 3 * DEADLINE } else { self.latency };
-        world.note_call(server, !is_down && !is_slow, latency.min(DEADLINE));
+        world.note_call(
+            server,
+            !is(|it| it.fault().is_some()),
+            latency.min(DEADLINE),
+        );
         if let Ok(visit) = VISIT.try_with(|it| *it) {
             // A take that is answered late is given up at the deadline.
             world.note_store_time(visit, latency.min(DEADLINE + 10));
         }
-        let result = match is_down {
-            true => Err(StoreError::new("down")),
-            false => Ok(self.run(charges)),
+        let result = if is(|it| matches!(it, Event::StoreDown { .. })) {
+            Err(StoreError::not_applied("down"))
+        } else if is(|it| matches!(it, Event::StoreBroken { .. })) {
+            Err(StoreError::new("broken"))
+        } else {
+            Ok(self.run(charges))
         };
         let due = tokio::time::Instant::now() + duration(latency);
         match latency {
@@ -61,18 +69,20 @@ impl Store for Remote {
 impl Remote {
     fn run(&self, charges: &[Charge]) -> store::Verdict {
         let mut rows = self.world.rows.lock().unwrap();
+        let now = duration(self.world.now() + FIFTY_SIX_YEARS);
+        rows.retain(|_, (_, expires_at)| *expires_at > now);
         let name = |charge: &Charge| (charge.counter(), charge.key().to_bytes());
         let load = |charge| {
             rows.get(&name(charge))
-                .map(|it| State::from_bytes(it).unwrap())
+                .map(|it| State::from_bytes(&it.0).unwrap())
         };
         let mut states: Vec<_> = charges
             .iter()
             .map(|it| load(it).unwrap_or_default())
             .collect();
-        let now = duration(self.world.now() + FIFTY_SIX_YEARS);
         let verdict = store::settle(charges, &mut states, now);
-        rows.extend((charges.iter().map(name)).zip(states.iter().map(State::to_bytes)));
+        let row = |state: &State| (state.to_bytes(), state.expires_at());
+        rows.extend((charges.iter().map(name)).zip(states.iter().map(row)));
         verdict
     }
 }

@@ -60,7 +60,7 @@ pub fn run(scenario: &Scenario) -> Record {
         let servers: Vec<_> = servers.collect();
         let events = (scenario.events.iter()).map(|&(at, it)| world.happen(at, it, &servers));
         tokio::join!(join_all(events), world.send_traffic(&servers));
-        for pause in [200, 30_000] {
+        for pause in [200, 9_000, 30_000] {
             sleep(duration(pause)).await;
             world.look(&servers[0]).await;
         }
@@ -88,6 +88,7 @@ impl World {
         let now = self.now() - self.scenario.start;
         let left = |&(at, event): &(Ms, Event)| match event {
             Event::StoreDown { lasts }
+            | Event::StoreBroken { lasts }
             | Event::StoreSlow { lasts }
             | Event::InnerNotReady { lasts } => {
                 (is_it(&event) && (at..at + lasts).contains(&now)).then_some(at + lasts - now)
@@ -97,7 +98,8 @@ impl World {
         self.scenario.events.iter().filter_map(left).max()
     }
 
-    /// A server's outage lasts from a call that fails until one succeeds after all failures have been seen.
+    /// A server's outage lasts from a call that fails until a request's own call succeeds after all failures
+    /// have been seen.
     pub fn note_call(&self, server: usize, succeeds: bool, takes: Ms) {
         let (now, mut record) = (self.now(), self.record());
         if !succeeds {
@@ -105,7 +107,7 @@ impl World {
             return;
         }
         for (_, from, to) in record.outages.iter_mut().filter(|it| it.0 == server) {
-            if now > *from + 120 {
+            if now > *from + 120 && VISIT.try_with(|_| ()).is_ok() {
                 *to = (*to).min(now + takes);
             }
         }
@@ -185,11 +187,13 @@ impl World {
             keys.dedup();
             let quotas = rule.quotas(Version::First, false);
             for key in keys.into_iter().filter(|_| !quotas.is_empty()) {
-                let (at, name, tier) = (self.now(), index.to_string(), layer::tier(&quotas));
+                let (name, tier) = (index.to_string(), layer::tier(&quotas));
                 let usage = server
                     .handle
                     .usage_under(&name, layer::key(key), &tier)
                     .await;
+                // The store was last called then.
+                let at = self.now() - self.scenario.latency();
                 let looks = usage
                     .iter()
                     .flatten()

@@ -49,6 +49,13 @@ crate::together_tests!(
         crate::on_store(&server.url(), server).await
     }
 );
+crate::lasting_tests!(
+    #[tokio::test]
+    {
+        let server = Postgres::start();
+        crate::on_store(&server.url(), server).await
+    }
+);
 
 #[tokio::test(flavor = "multi_thread")]
 async fn servers_that_start_at_once_and_name_rows_in_any_order_never_deadlock() {

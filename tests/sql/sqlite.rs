@@ -2,13 +2,16 @@
 
 use std::{fs, path::PathBuf};
 
+use axum::{Extension, Router};
 use rusqlite::Connection;
 use tempfile::TempDir;
-use tower_weir::{Limiter, Quota, RateLimitLayer, Reason, SqlStore, store::conformance};
+use tower_weir::{
+    Key, Limiter, Quota, RateLimitLayer, Reason, Receipt, SqlStore, key, store::conformance,
+};
 
 use crate::{
     limiter, refusal,
-    support::{eventually, ms},
+    support::{eventually, http::call, ms, yearly},
 };
 
 pub(crate) struct File(TempDir);
@@ -45,6 +48,10 @@ crate::amendment_tests!(
     on_sqlite().await
 );
 crate::together_tests!(
+    #[tokio::test]
+    on_sqlite().await
+);
+crate::lasting_tests!(
     #[tokio::test]
     on_sqlite().await
 );
@@ -198,4 +205,26 @@ async fn a_foreign_value_fails_nothing_and_its_key_is_limited_again() {
         limiter.require("key").await.unwrap_err().reason(),
         Reason::OverLimit
     );
+}
+
+#[test]
+fn a_flush_saves_a_cost_that_was_settled_just_before_main_returns() {
+    let file = File::new();
+    for round in 0..20 {
+        tokio::runtime::Runtime::new().unwrap().block_on(async {
+            let store = file.store().await;
+            let layer = RateLimitLayer::new(yearly(100_000).fixed_window(), key::global());
+            let layer = layer.store("test", store).expose_receipt();
+            let handle = layer.handle();
+            let usage = handle.usage("default", Key::global()).await.unwrap();
+            assert_eq!(usage[0].used(), 500 * round);
+            let settle = async |Extension(receipt): Extension<Receipt>| {
+                [900, 500]
+                    .into_iter()
+                    .for_each(|cost| receipt.settle("default", cost).unwrap());
+            };
+            call(&Router::new().fallback(settle).layer(layer), "/", &[]).await;
+            handle.flush().await.unwrap();
+        });
+    }
 }

@@ -6,12 +6,14 @@ pub mod billing;
 pub mod caddy;
 pub mod envoy;
 pub mod http;
+pub mod lasting;
 pub mod logs;
 pub mod nginx;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 pub mod process;
 pub mod redis;
+pub mod remote;
 #[cfg(feature = "sidecar")]
 pub mod rls;
 pub mod together;

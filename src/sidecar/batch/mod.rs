@@ -5,7 +5,7 @@
 
 mod item;
 
-use std::{fmt, iter::zip, pin::pin, sync::Arc, time::Duration};
+use std::{fmt, iter::zip, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::Response;
@@ -14,14 +14,10 @@ use smallvec::SmallVec;
 pub use self::item::{Counters, Item};
 use crate::{
     Decision, Error, Handle, Reason, Refusal, Usage, algorithm,
-    limiter::{Backend, Reservation},
+    limiter::Reservation,
     refusal::{QuotaStatus, Statuses},
     shared::Shared,
-    store::{
-        Action, Answer, Charge, Outcome, Reply, Source, StoreError, Verdict,
-        failure::{Fallback, deadline},
-    },
-    telemetry,
+    store::{Action, Charge, Outcome, Source, Verdict},
 };
 
 /// The answer to a list of [`Item`]s.
@@ -51,10 +47,11 @@ impl<R> Batch<R> {
     ) -> Result<Self, Error> {
         let (charges, places) = item::merge(items)?;
         let shared = handle.shared.load_full();
-        let answer = match patience {
-            Some(patience) => decide_within(&shared.backend, &charges, patience).await,
-            None => shared.backend.decide(&charges).resolve().await,
-        };
+        let answer = shared
+            .backend
+            .decide_within(&charges, patience)
+            .resolve()
+            .await;
         let mut verdict =
             answer.map_err(|error| Error::new(format!("the store failed: {error}")))?;
         if verdict.source != Source::Open {
@@ -68,30 +65,6 @@ impl<R> Batch<R> {
             places,
         })
     }
-}
-
-/// [`Backend::decide`], for a caller that may have less `patience` than the store's deadline.
-///
-/// A call that outlasts it goes on in the background, so that the breaker judges the store by its own
-/// deadline. A short pause then costs only the calls that it catches.
-async fn decide_within(
-    backend: &Arc<Backend>,
-    charges: &[Charge],
-    patience: Duration,
-) -> Result<Verdict, StoreError> {
-    let result = match backend.apply(charges, Fallback::Closed).0 {
-        Reply::Ready(result) => result,
-        Reply::Pending(mut call) => {
-            let answered = async { Ok((&mut call).await) };
-            let timely = deadline::within(patience, pin!(answered)).await;
-            timely.unwrap_or_else(|error| {
-                Answer(Reply::Pending(call)).detach();
-                telemetry::store_late();
-                Err(error)
-            })
-        }
-    };
-    result.or_else(|error| backend.fail(charges, error, backend.settings.on_failure.fallback))
 }
 
 /// The store refuses only a take. This reads a look or a spend as refused if nothing is left for it.
@@ -157,7 +130,7 @@ impl<R> Batch<R> {
     pub fn cancel(self) {
         let takes = zip(self.charges, self.verdict.outcomes).filter(|(it, _)| it.step.cost() > 0);
         let (charges, outcomes): (Vec<_>, Vec<_>) = takes.unzip();
-        Reservation::new(&self.shared.backend).hold(charges, &outcomes, self.verdict.source);
+        Reservation::new(&self.shared.backend).hold(charges, &outcomes);
     }
 }
 

@@ -71,23 +71,37 @@ impl Breaker {
             if now < run.next_probe {
                 return Err(run.error.clone());
             }
+            // If no request has come to find out, the store may have been back for a long time.
+            if now > run.next_probe + PROBE_EVERY {
+                run.length = FAILURES_TO_OPEN - 1;
+            }
             run.next_probe = now + PROBE_EVERY;
         }
         Ok(())
     }
 
+    /// Whether the route's last call failed.
+    pub(crate) fn is_failing(&self, route: impl FnOnce() -> Route) -> bool {
+        self.failing.load(Ordering::Relaxed) && {
+            let route = route();
+            (lock(&self.outage).as_ref()).is_some_and(|it| it.runs.contains_key(&route))
+        }
+    }
+
     /// An answer that is not `fresh` came from the store's memory, and does not break a run of
     /// failures: a client that keeps being refused would otherwise keep the breaker closed.
-    pub(crate) fn succeeded(&self, route: impl FnOnce() -> Route, fresh: bool) {
+    ///
+    /// True if it has ended such a run.
+    pub(crate) fn succeeded(&self, route: impl FnOnce() -> Route, fresh: bool) -> bool {
         if !self.failing.load(Ordering::Relaxed) {
-            return;
+            return false;
         }
         let route = route();
         let mut guard = lock(&self.outage);
-        let Some(outage) = &mut *guard else { return };
-        if fresh {
-            outage.runs.remove(&route);
-        }
+        let Some(outage) = &mut *guard else {
+            return false;
+        };
+        let is_back = fresh && outage.runs.remove(&route).is_some();
         let calm = if outage.runs.is_empty() {
             CALM
         } else {
@@ -100,6 +114,7 @@ impl Breaker {
             telemetry::store_failing(false);
             tracing::info!("the rate limit store has recovered");
         }
+        is_back
     }
 
     pub(crate) fn failed(&self, route: Route, error: &StoreError, policy: Fallback) {

@@ -17,16 +17,16 @@ const LATE: Duration = Duration::from_millis(5);
 /// fires before any of them has run, and overload would switch the limiter to its failure policy
 /// just when it is needed. So the wait is cut into slices, and a slice that ends late is repeated.
 /// Repeats are limited, so that a runtime that is always late still gives up.
-pub(crate) async fn within<T>(
+pub(crate) async fn answer_within<T>(
     deadline: Duration,
-    mut answer: impl Future<Output = Result<T, StoreError>> + Unpin,
+    mut answer: impl Future<Output = T> + Unpin,
 ) -> Result<T, StoreError> {
     let (mut slices, mut repeats) = (SLICES, SLICES);
     let mut end = Instant::now();
     while slices > 0 {
         end += deadline / SLICES;
         if let Ok(result) = timeout_at(end, &mut answer).await {
-            return result;
+            return Ok(result);
         }
         let late = end.elapsed() > LATE;
         if late {
@@ -39,4 +39,12 @@ pub(crate) async fn within<T>(
         }
     }
     Err(StoreError::new(format!("no answer within {deadline:?}")))
+}
+
+/// [`answer_within`], for a caller to whom a failure and no answer are the same.
+pub(crate) async fn within<T>(
+    deadline: Duration,
+    answer: impl Future<Output = Result<T, StoreError>> + Unpin,
+) -> Result<T, StoreError> {
+    answer_within(deadline, answer).await?
 }

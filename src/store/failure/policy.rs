@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    Error,
+    Error, Quota,
     store::{Action, Step},
     time,
 };
@@ -46,11 +46,15 @@ impl OnFailure {
     }
 
     /// Limit in this process's memory, at the whole quota. This is the default.
+    ///
+    /// A quota of an hour or more starts from what this process last knew of the key, and what it serves
+    /// is written to the store when that is back. A shorter one starts whole.
     pub fn local() -> Self {
         Self::new(Fallback::Local)
     }
 
-    /// Limit in this process's memory, at the quota divided by `nodes` and rounded up.
+    /// Limit in this process's memory, at the quota divided by `nodes` and rounded up. What is left of a
+    /// quota of an hour or more is divided in the same way.
     ///
     /// # Errors
     ///
@@ -95,6 +99,18 @@ impl OnFailure {
             deadline: Some(deadline),
             ..self
         })
+    }
+
+    /// This node's share of `quota`, and what is spent of that if `spent` is of the whole. The nodes
+    /// divide what is left, or what is overdrawn.
+    pub(crate) fn share_of_count(&self, quota: &Quota, spent: u32) -> (Quota, u32) {
+        let share = quota.part(1, self.nodes);
+        let (whole, part) = (quota.capacity() as u32, share.capacity() as u32);
+        let spent = match whole.checked_sub(spent) {
+            Some(left) => part - left.div_ceil(self.nodes),
+            None => part + (spent - whole) / self.nodes,
+        };
+        (share, spent)
     }
 
     /// `step` under this node's share of its quota.

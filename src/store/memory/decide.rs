@@ -3,7 +3,7 @@
 //! Counters that are packed, and stay so, are changed where they lie. Any others are loaded as whole
 //! states and saved again. Both are decided by [`take::all_or_none`].
 
-use std::array;
+use std::{array, iter::zip};
 
 use smallvec::SmallVec;
 
@@ -19,7 +19,7 @@ use crate::{
     algorithm::Slot,
     quota::Algorithm,
     store::{
-        Action, Outcome, State, Step, settle,
+        Action, Outcome, Padded, State, Step, settle,
         take::{self, Counter},
     },
     time::Micros,
@@ -110,7 +110,12 @@ impl MemoryStore {
                 continue;
             };
             let packed = &shard.packed[position];
-            if !shard.quotas.get(packed.quota())?.counts_as(&step.quota) {
+            if !shard
+                .quotas
+                .get(packed.quota())?
+                .quota
+                .counts_as(&step.quota)
+            {
                 return None;
             }
             counters[index].0 = packed.get();
@@ -157,21 +162,16 @@ impl MemoryStore {
                 && let Some(shard) = &mut guards[holders[index]]
             {
                 shard.latest = now;
-                self.add(
-                    shard,
-                    step.fingerprint,
-                    step.quota.unscheduled(),
-                    counters[index].0,
-                );
+                self.add(shard, step, counters[index].0);
             }
         }
         Some(())
     }
 
     #[cold]
-    fn add(&self, shard: &mut Shard, fingerprint: u64, quota: Quota, counter: Narrow) {
+    fn add(&self, shard: &mut Shard, step: &Step, counter: Narrow) {
         let before = shard.wide_bytes;
-        shard.add(fingerprint, quota, &counter);
+        shard.add(step, &counter);
         self.account(before, shard.wide_bytes);
     }
 
@@ -220,19 +220,35 @@ impl MemoryStore {
         let before = wide_bytes(&shards);
 
         let mut states: SmallVec<[State; 4]> = (steps.iter())
-            .map(|step| shards[position(step)].load(step.fingerprint, &step.quota))
+            .map(|step| shards[position(step)].load(step.fingerprint))
             .collect();
-        settle::settle_steps(steps, &mut states, now, outcomes);
+        let is_settled = settle::settle_steps(steps, &mut states, now, outcomes);
         let counted = settle::counted(steps, &states, outcomes);
-        for ((state, step), outcome) in states.drain(..).zip(steps).zip(&*outcomes) {
-            let shard = &mut shards[position(step)];
+        let mut save = |at: usize, mut state: State| {
+            // When every key has a quota removed, their shelves must not crowd out the counts in use.
+            state.shelved.take_if(|_| self.is_crowded());
+            let shard = &mut shards[position(&steps[at])];
             shard.latest = now;
-            shard.save(step.fingerprint, state, !outcome.is_allowed());
+            shard.save(&steps[at], state, !outcomes[at].is_allowed());
+        };
+        // Saving can start a sweep, which keeps a whole counter only if it finds a sibling that is not.
+        let mut whole = Vec::new();
+        for (at, state) in states.drain(..).enumerate() {
+            match steps.len() > 1 && state.needed_until() <= now {
+                true => whole.push((at, state)),
+                false => save(at, state),
+            }
         }
+        whole.into_iter().for_each(|(at, state)| save(at, state));
 
         let over_budget = self.account(before, wide_bytes(&shards));
         drop(shards);
-        if over_budget {
+        if !is_settled {
+            let padded = Padded::steps(steps);
+            let mut all = vec![Outcome::default(); padded.all.len()];
+            self.decide_on_states(&padded.all, now, &mut all);
+            zip(outcomes, padded.own(&all)).for_each(|(outcome, own)| *outcome = own);
+        } else if over_budget {
             let share = |outcome: &Outcome| {
                 let spent = outcome.limit - outcome.remaining;
                 sweep::share(spent.into(), outcome.limit.into())
@@ -240,6 +256,24 @@ impl MemoryStore {
             self.trim(outcomes.iter().map(share).max().unwrap_or(0), steps);
         }
         counted
+    }
+
+    /// Replaces the counter of `step`. What that held of a longer period stays, on the shelf.
+    pub(crate) fn put(&self, step: &Step, mut state: State, now: Micros) {
+        let mut shard = self.0.shards[self.shard_of(step)].lock();
+        let before = shard.wide_bytes;
+        shard.latest = shard.latest.max(now);
+        let mut old = shard.load(step.fingerprint);
+        let longer = old.shelved.take().map_or(old, |shelved| *shelved);
+        if state.can_shelve(&longer) && longer.needed_until() > now && !self.is_crowded() {
+            state.shelved = Some(Box::new(longer));
+        }
+        shard.save(step, state, false);
+        let over_budget = self.account(before, shard.wide_bytes);
+        drop(shard);
+        if over_budget {
+            self.trim(u16::MAX, std::slice::from_ref(step));
+        }
     }
 
     /// Uses the high half of the fingerprint, which a key's counters under one rule have in common.

@@ -1,6 +1,7 @@
 //! The store in this process's memory.
 
 mod decide;
+mod growth;
 mod lock;
 mod packed;
 mod shard;
@@ -27,12 +28,12 @@ const SHARD_KEYS: usize = 3_584;
 /// Counters in this process's memory. Clones share them.
 ///
 /// Keys are made on first use and reclaimed as others arrive, with no background task. A key is
-/// kept as a 64-bit keyed fingerprint, so its length does not matter.
+/// kept as a 61-bit keyed fingerprint, so its length does not matter.
 ///
 /// There is a hard cap, by default 1,100,000 keys in 32 MB. A key counts once for each quota it is
 /// under. Logs, blocked keys, buckets whose charges may be refunded and keys that have moved to a
 /// shorter period are larger, and also share a budget of 64 bytes per key of the cap. When either
-/// is reached, the keys that have spent the least of their quota are forgotten first.
+/// is reached, the rule whose keys are filling the store gives up those that have spent the least.
 ///
 /// ```
 /// use tower_weir::{MemoryStore, Quota, RateLimitLayer, key};
@@ -75,6 +76,14 @@ impl MemoryStore {
         Self::sized(Self::DEFAULT_MAX_KEYS, clock)
     }
 
+    /// A store that holds copies of another's counts, and so does not report that it is full.
+    pub(crate) fn for_copies(clock: Clock) -> Self {
+        let store = Self::with_clock(clock);
+        (store.0.shards.iter()).for_each(|shard| shard.lock().reports_evictions = false);
+        store.0.warning.call_once(|| ());
+        store
+    }
+
     fn sized(max_keys: usize, clock: Clock) -> Self {
         // Small stores still get several locks, if each shard stays large enough to fill evenly.
         let shards = max_keys
@@ -109,6 +118,11 @@ impl MemoryStore {
         verdict
     }
 
+    /// Whether wide states take up most of their budget. Relaxed: a stale tally is near enough.
+    fn is_crowded(&self) -> bool {
+        self.0.wide_bytes.load(Ordering::Relaxed) > self.0.max_wide_bytes / 4 * 3
+    }
+
     /// Records that locked shards went from `before` to `after` bytes. True if that broke the budget.
     fn account(&self, before: usize, after: usize) -> bool {
         // Relaxed: a tally that guards no other memory. Wrapping makes the addition subtract.
@@ -124,8 +138,9 @@ impl MemoryStore {
 
     /// Evicts wide states from shard after shard until they are a little under budget.
     ///
-    /// A shard may hold only keys worth keeping. So the first round spares those that have spent
-    /// more of their quota than the key that broke the budget, which in a flood is a new one.
+    /// A shard may hold only keys worth keeping. So the first round takes only from the rule that is
+    /// growing, and spares those that have spent more of their quota than the key that broke the budget,
+    /// which in a flood is a new one.
     /// That key itself always stays, or a log larger than the budget would never limit anyone.
     #[cold]
     fn trim(&self, share_spent: u16, in_use: &[Step]) {

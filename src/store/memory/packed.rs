@@ -74,8 +74,8 @@ impl Packed {
 
     /// A shard's time never steps back, so the state needs no last clock reading.
     #[inline]
-    pub(super) fn state(&self, quotas: &[Quota]) -> State {
-        let mut state = State::new(&quotas[self.quota()]);
+    pub(super) fn state(&self, quota: &Quota) -> State {
+        let mut state = State::new(quota);
         match &mut state.meter {
             AnyMeter::Bucket(meter) => {
                 let Bucket { at, level } = Bucket::<u64>::unpack(&self.get());

@@ -6,6 +6,7 @@ use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use super::{
+    growth::Growth,
     packed::{MAX_QUOTAS, Narrow, Packed},
     table::Table,
 };
@@ -13,7 +14,7 @@ use crate::{
     Quota,
     algorithm::{AnyMeter, Entry},
     quota::Algorithm,
-    store::State,
+    store::{State, Step},
     telemetry,
     time::Micros,
 };
@@ -32,12 +33,23 @@ pub(super) struct Shard {
     pub(super) max_keys: usize,
     pub(super) packed: Table,
     /// The quotas that packed states refer to by index.
-    pub(super) quotas: SmallVec<[Quota; 1]>,
+    pub(super) quotas: SmallVec<[RuleQuota; 1]>,
+    /// How many keys it holds when it is next swept, unless a table fills up before that.
+    pub(super) sweep_at: usize,
+    pub(super) growth: Growth,
+    pub(super) reports_evictions: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct RuleQuota {
+    pub(super) quota: Quota,
+    pub(super) rule: u32,
 }
 
 /// A log, a blocked key, one with a shelved count, or numbers too large to pack.
 pub(super) struct Wide {
     pub(super) fingerprint: u64,
+    pub(super) rule: u32,
     pub(super) refused: bool,
     pub(super) state: State,
 }
@@ -64,6 +76,9 @@ impl Shard {
             wide: HashTable::new(),
             wide_bytes: 0,
             max_keys,
+            sweep_at: max_keys,
+            growth: Growth::default(),
+            reports_evictions: true,
         }
     }
 
@@ -82,11 +97,11 @@ impl Shard {
     }
 
     /// Adds a key that does not [need a whole state](Self::needs_whole_state).
-    pub(super) fn add(&mut self, fingerprint: u64, quota: Quota, counter: &Narrow) {
+    pub(super) fn add(&mut self, step: &Step, counter: &Narrow) {
         // This renumbers the quotas, so it comes first.
         self.make_room();
-        if let Some(quota) = self.intern(quota) {
-            let mut entry = Packed::new(fingerprint, quota);
+        if let Some(quota) = self.intern(step.quota.unscheduled(), step.rule) {
+            let mut entry = Packed::new(step.fingerprint, quota);
             entry.set(counter);
             self.packed.insert(entry);
             telemetry::keys_held(1);
@@ -94,15 +109,16 @@ impl Shard {
     }
 
     /// The key's state, which must be handed back to [`save`](Self::save).
-    pub(super) fn load(&mut self, fingerprint: u64, quota: &Quota) -> State {
+    pub(super) fn load(&mut self, fingerprint: u64) -> State {
         if let Some(at) = self.packed.find(fingerprint) {
-            return self.packed[at].state(&self.quotas);
+            let packed = &self.packed[at];
+            return packed.state(&self.quotas[packed.quota()].quota);
         }
         let Some(wide) = self
             .wide
             .find_mut(fingerprint, |wide| wide.fingerprint == fingerprint)
         else {
-            return State::new(quota);
+            return State::default();
         };
         self.wide_bytes -= wide.bytes();
         let state = mem::take(&mut wide.state);
@@ -110,10 +126,10 @@ impl Shard {
         state
     }
 
-    pub(super) fn save(&mut self, fingerprint: u64, state: State, refused: bool) {
-        let live = state.needed_until() > self.latest;
+    pub(super) fn save(&mut self, step: &Step, state: State, refused: bool) {
+        let (fingerprint, live) = (step.fingerprint, state.expiry() > self.latest);
         // Overwrite in place where the state stays in its table.
-        let packed = self.pack(fingerprint, &state, refused).filter(|_| live);
+        let packed = live.then(|| self.pack(step, &state, refused)).flatten();
         if let Some(at) = self.packed.find(fingerprint) {
             if let Some(packed) = packed {
                 self.packed[at] = packed;
@@ -136,53 +152,58 @@ impl Shard {
             telemetry::keys_held(-1);
         }
         if live {
-            self.insert(fingerprint, state, refused);
+            self.insert(step, state, refused);
         }
     }
 
-    fn insert(&mut self, fingerprint: u64, state: State, refused: bool) {
+    fn insert(&mut self, step: &Step, state: State, refused: bool) {
         // This renumbers the quotas, so it comes before packing.
         self.make_room();
-        if let Some(slot) = self.pack(fingerprint, &state, refused) {
+        if let Some(slot) = self.pack(step, &state, refused) {
             self.packed.insert(slot);
         } else {
             let wide = Box::new(Wide {
-                fingerprint,
+                fingerprint: step.fingerprint,
+                rule: step.rule,
                 refused,
                 state,
             });
             self.wide_bytes += wide.bytes();
             self.wide
-                .insert_unique(fingerprint, wide, |wide| wide.fingerprint);
+                .insert_unique(step.fingerprint, wide, |wide| wide.fingerprint);
         }
         telemetry::keys_held(1);
     }
 
-    fn pack(&mut self, fingerprint: u64, state: &State, refused: bool) -> Option<Packed> {
+    fn pack(&mut self, step: &Step, state: &State, refused: bool) -> Option<Packed> {
         let counter = Narrow::of(state, self.latest)?;
-        let mut slot = Packed::new(fingerprint, self.intern(state.quota)?);
+        let mut slot = Packed::new(step.fingerprint, self.intern(state.quota, step.rule)?);
         slot.set(&counter);
         slot.set_refused(refused);
         Some(slot)
     }
 
-    pub(super) fn intern(&mut self, quota: Quota) -> Option<usize> {
-        self.quotas
-            .iter()
-            .position(|&known| known == quota)
-            .or_else(|| {
-                (self.quotas.len() < MAX_QUOTAS).then(|| {
-                    self.quotas.push(quota);
-                    self.quotas.len() - 1
-                })
+    pub(super) fn intern(&mut self, quota: Quota, rule: u32) -> Option<usize> {
+        // With thousands of rules, it is better to mistake a key's rule than not to pack it.
+        let is_crowded = self.quotas.len() >= MAX_QUOTAS / 2;
+        let find = |rule: Option<u32>| {
+            (self.quotas.iter())
+                .position(|it| rule.is_none_or(|rule| it.rule == rule) && it.quota == quota)
+        };
+        let known = find(Some(rule)).or_else(|| is_crowded.then(|| find(None))?);
+        known.or_else(|| {
+            (self.quotas.len() < MAX_QUOTAS).then(|| {
+                self.quotas.push(RuleQuota { quota, rule });
+                self.quotas.len() - 1
             })
+        })
     }
 
     /// Sweeps instead of letting a table grow by itself, so that dead keys never cause growth.
     #[inline]
     fn make_room(&mut self) {
         let wide_is_full = !self.wide.is_empty() && self.wide.len() == self.wide.capacity();
-        if self.len() >= self.max_keys || self.packed.is_full() || wide_is_full {
+        if self.len() >= self.sweep_at || self.packed.is_full() || wide_is_full {
             self.sweep();
         }
     }

@@ -1,9 +1,9 @@
 //! Several requests in one round trip: a script call for each slot, and an answer for each request.
 
-use std::pin::pin;
+use std::time::Duration;
 
 use redis::{Pipeline, ServerError, Value, aio::MultiplexedConnection};
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, time::timeout};
 
 use super::{
     script::{Call, Form, Replies},
@@ -11,6 +11,23 @@ use super::{
     target::CALL_TIMEOUT,
 };
 use crate::store::{StoreError, Verdict, failure::deadline};
+
+/// The errors with which Redis turns away a whole call, or a script's first write.
+const BEFORE_ANY_WRITE: [&str; 10] = [
+    "BUSY",
+    "CLUSTERDOWN",
+    "LOADING",
+    "MASTERDOWN",
+    "MISCONF",
+    "NOAUTH",
+    "NOPERM",
+    "NOREPLICAS",
+    "OOM",
+    "READONLY",
+];
+
+/// A frozen Redis runs what it was sent when it thaws, so its answers are awaited for this long.
+const LAST_CALL: Duration = Duration::from_secs(60);
 
 /// One request, on its way to one server.
 pub(super) struct Job {
@@ -33,7 +50,7 @@ pub(super) struct Again {
 /// Why a request has no verdict. With all but the first, Redis has said that it did not run.
 #[derive(Clone, Debug)]
 pub(super) enum Fault {
-    /// It may have run, so sending it again could charge twice.
+    /// It is not sent again here. The error says whether it may have run.
     Failed(StoreError),
     /// The server is now a replica, or the connection's credentials have run out.
     StaleConnection(StoreError),
@@ -80,7 +97,13 @@ impl Fault {
                 port: port.parse().ok()?,
             })
         };
-        let error_of = || StoreError::new(format!("Redis answered {} {details}", error.code()));
+        let error_of = || {
+            // Redis 6 puts the code of an error within a script in the message.
+            let is_it =
+                |code: &&str| error.code() == *code || details.contains(&format!("-{code} "));
+            let cause = format!("Redis answered {} {details}", error.code());
+            StoreError::new(cause).applied(!BEFORE_ANY_WRITE.iter().any(is_it))
+        };
         let fault = match error.code() {
             "NOSCRIPT" => Some(Self::NoScript),
             "MOVED" => redirect().map(Self::Moved),
@@ -97,11 +120,20 @@ impl Fault {
     }
 }
 
-/// Sends `jobs`, and answers each of them.
-pub(super) async fn exchange(
-    mut connection: MultiplexedConnection,
-    mut jobs: Vec<Job>,
-) -> Aftermath {
+/// Sends `jobs`. If Redis takes too long, the connection is spoilt, and a task waits on for their answers.
+pub(super) async fn exchange(connection: MultiplexedConnection, jobs: Vec<Job>) -> Aftermath {
+    let mut answered = Box::pin(send_and_answer(connection, jobs));
+    let timely = deadline::answer_within(CALL_TIMEOUT, &mut answered).await;
+    timely.unwrap_or_else(|_| {
+        tokio::spawn(timeout(LAST_CALL, answered));
+        Aftermath {
+            is_spoilt: true,
+            met_foreign_value: false,
+        }
+    })
+}
+
+async fn send_and_answer(mut connection: MultiplexedConnection, mut jobs: Vec<Job>) -> Aftermath {
     // The sort is stable, so the requests of one key stay in order.
     jobs.sort_by_key(|job| job.slot);
     let (mut pipeline, mut calls) = (Pipeline::new(), Vec::new());
@@ -113,11 +145,8 @@ pub(super) async fn exchange(
         pipeline.add_command(call.command(jobs[0].again.map_or(Form::Hash, |again| again.form)));
         calls.push((call, jobs));
     }
-    let sent = async {
-        let replies = connection.send_packed_commands(&pipeline, 0, pipeline.len());
-        replies.await.map_err(StoreError::new)
-    };
-    let replies = deadline::within(CALL_TIMEOUT, pin!(sent)).await;
+    let replies = connection.send_packed_commands(&pipeline, 0, pipeline.len());
+    let replies = replies.await.map_err(StoreError::new);
     let mut aftermath = Aftermath {
         is_spoilt: replies.is_err(),
         met_foreign_value: false,

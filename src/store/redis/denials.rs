@@ -119,7 +119,7 @@ impl Denials {
         verdict: &Verdict,
         SentAt(sent, generation): SentAt,
     ) {
-        if verdict.is_allowed() {
+        if verdict.is_allowed() || verdict.is_misplaced {
             return;
         }
         let received = Instant::now();

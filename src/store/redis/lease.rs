@@ -9,7 +9,7 @@ use crate::{
     Quota,
     algorithm::Take,
     quota::Algorithm,
-    store::{Action, Charge, Outcome, Refund, StoreError},
+    store::{Action, Charge, Outcome, Refund, SIBLINGS, StoreError},
     time,
 };
 
@@ -46,6 +46,8 @@ pub(super) fn leasable(charge: &Charge) -> Option<Take> {
     // A lease is for one reserve.
     let fits = !take.is_fair
         && capacity >= MIN_CAPACITY
+        // With every sibling in the call, a renewal would move states that it knows nothing of.
+        && usize::from(charge.quotas) < SIBLINGS
         && (1..=capacity / SHARE / 2).contains(&take.cost);
     // The key is kept in memory for as long as the lease.
     (fits && suits(&charge.step.quota) && charge.key.content().len() <= 256).then_some(take)
@@ -55,6 +57,8 @@ pub(super) struct Lease {
     /// Names the counter, the key and the quota.
     pub(super) charge: Charge,
     pub(super) renewal: Option<Renewal>,
+    /// Whether no request has yet passed on what Redis said at the last renewal.
+    pub(super) has_news: bool,
     held: Option<Held>,
     /// Tokens asked for in this term and the last.
     demand: [u64; 2],
@@ -92,6 +96,7 @@ impl Lease {
         Self {
             charge,
             renewal: None,
+            has_news: false,
             held: None,
             demand: [0; 2],
             dry: None,
@@ -205,6 +210,7 @@ impl Lease {
                 kept = 0;
             }
         }
+        self.has_news = true;
         self.held = Some(Held {
             tokens: kept + tokens,
             expires: sent + lasts,

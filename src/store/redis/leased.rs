@@ -3,6 +3,7 @@
 use std::{
     collections::HashMap,
     hash::{BuildHasher, RandomState},
+    mem,
     sync::{Arc, Mutex, Weak},
     time::Duration,
 };
@@ -17,7 +18,7 @@ use super::{
 };
 use crate::{
     algorithm::Take,
-    store::{Action, Answer, Charge, Outcome, Refund, StoreError, Verdict},
+    store::{Action, Answer, Charge, Outcome, Padded, Refund, Source, StoreError, Verdict, Width},
     sync::lock,
 };
 
@@ -61,7 +62,7 @@ impl Leased {
 
     pub(super) fn apply(self: &Arc<Self>, charges: &[Charge]) -> Answer {
         let mut renewals = match self.attempt(charges, true) {
-            Attempt::Decided(verdict) => return Answer::ready(Ok(verdict.recalled())),
+            Attempt::Decided(verdict) => return Answer::ready(Ok(verdict)),
             Attempt::Await(renewals) => renewals,
             Attempt::Defer => {
                 self.revoke(charges);
@@ -71,9 +72,13 @@ impl Leased {
         let (this, charges) = (self.clone(), charges.to_vec());
         Answer::later(async move {
             for _ in 0..MAX_RENEWALS {
-                try_join_all(renewals).await?;
+                // Whatever a renewal took, this request has been charged nothing.
+                (try_join_all(renewals).await).map_err(|error| error.applied(false))?;
                 match this.attempt(&charges, false) {
-                    Attempt::Decided(verdict) => return Ok(verdict),
+                    Attempt::Decided(verdict) => {
+                        let source = Source::Store;
+                        return Ok(Verdict { source, ..verdict });
+                    }
                     Attempt::Await(again) => renewals = again,
                     Attempt::Defer => break,
                 }
@@ -127,20 +132,25 @@ impl Leased {
             let outcome = |(offer, charge): (_, &Charge)| {
                 refusal(offer).unwrap_or(Outcome::whole(&charge.step.quota, first.now))
             };
-            return Attempt::Decided(Verdict::new(offers.iter().zip(charges).map(outcome)));
+            return Attempt::Decided(
+                Verdict::new(offers.iter().zip(charges).map(outcome)).recalled(),
+            );
         }
         if offers.iter().any(|offer| matches!(offer, Offer::Defer)) {
             return Attempt::Defer;
         }
 
         let served = offers.iter().all(|offer| matches!(offer, Offer::Serve));
-        let (mut verdict, mut renewals) = (Verdict::default(), Vec::new());
+        let (mut verdict, mut renewals) = (Verdict::default().recalled(), Vec::new());
         for ((id, take), offer) in claims.iter().zip(&offers) {
             let Some(lease) = leases.get_mut(id) else {
                 continue;
             };
             if served {
                 verdict.outcomes.push(lease.serve(take.cost, now));
+                if mem::take(&mut lease.has_news) {
+                    verdict.source = Source::Store;
+                }
             }
             // Renewing at half keeps a busy key from ever waiting for Redis.
             if let Some(wanted) = lease.shortfall(now) {
@@ -177,7 +187,9 @@ impl Leased {
             longest_block,
             ..
         } = *take;
+        let ticket = self.strict.outbox.ticket();
         let task = self.runtime.spawn(async move {
+            let _ticket = ticket;
             this.refund(expired);
             let fetch = async |cost| {
                 let (sent, take) = (
@@ -191,7 +203,18 @@ impl Leased {
                         ..Take::default()
                     }),
                 );
-                let verdict = this.strict.router.call(&[charge.with(take)]).await?;
+                let padded = Padded::charges(&[charge.with(take)], Width::Tier);
+                let answer = this.strict.router.call(&padded.all).await;
+                if answer.as_ref().is_err_and(|it| !it.is_not_applied()) {
+                    this.strict.outbox.doubt(&padded.all);
+                }
+                let verdict = padded.strip(answer?);
+                // Only a whole request can put the key's counters in order, so the next ones go to Redis.
+                if verdict.is_misplaced {
+                    this.give_back(|lease| {
+                        lease.charge.step.fingerprint == charge.step.fingerprint
+                    });
+                }
                 Ok::<_, StoreError>((cost, verdict.outcomes[0], sent))
             };
             let mut result = fetch(wanted).await;
@@ -232,19 +255,25 @@ impl Leased {
             .iter()
             .filter(|charge| matches!(charge.step.action, Action::Reset | Action::Pause(_)))
         {
-            let same_counter = |_: &u64, lease: &mut Lease| {
-                lease.charge.rule.path == charge.rule.path && lease.charge.key == charge.key
-            };
-            let (now, mut leases) = (Instant::now(), lock(&self.leases));
-            let revoked = leases.extract_if(same_counter);
-            self.refund(revoked.filter_map(|(_, mut lease)| lease.surrender(now, true)));
+            self.give_back(|it| {
+                it.charge.rule.path == charge.rule.path && it.charge.key == charge.key
+            });
         }
     }
 
+    pub(super) fn return_all(&self) {
+        self.give_back(|_| true);
+    }
+
+    /// Ends each lease that `is_unwanted`, and refunds its tokens.
+    fn give_back(&self, is_unwanted: impl Fn(&Lease) -> bool) {
+        let (now, mut leases) = (Instant::now(), lock(&self.leases));
+        let ended = leases.extract_if(|_, lease| is_unwanted(lease));
+        self.refund(ended.filter_map(|(_, mut lease)| lease.surrender(now, true)));
+    }
+
     fn refund(&self, refunds: impl IntoIterator<Item = Charge>) {
-        for refund in refunds {
-            self.runtime.spawn(self.strict.apply(&[refund]).resolve());
-        }
+        (refunds.into_iter()).for_each(|refund| self.strict.refund(&[refund]));
     }
 
     async fn return_unused(this: Weak<Self>, term: Duration) {
@@ -263,11 +292,6 @@ impl Leased {
 
 impl Drop for Leased {
     fn drop(&mut self) {
-        let now = Instant::now();
-        let refunds: Vec<_> = lock(&self.leases)
-            .values_mut()
-            .filter_map(|lease| lease.surrender(now, true))
-            .collect();
-        self.refund(refunds);
+        self.return_all();
     }
 }

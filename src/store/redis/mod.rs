@@ -28,7 +28,7 @@ use std::{
 
 pub use self::{builder::RedisStoreBuilder, credentials::RedisCredentials};
 use self::{leased::Leased, strict::Strict};
-use super::{Answer, Charge, Route, Store, StoreId};
+use super::{Answer, Charge, Route, Store, StoreId, failure::Outbox};
 use crate::{Error, Quota};
 
 /// Counters in Redis 6.2 or later, or Valkey: one limit across many servers.
@@ -81,6 +81,13 @@ impl RedisStore {
     pub fn builder(url: impl AsRef<str>) -> RedisStoreBuilder {
         RedisStoreBuilder::new(url.as_ref())
     }
+
+    fn strict(&self) -> &Strict {
+        match &self.mode {
+            Mode::Strict(strict) => strict,
+            Mode::Leased(leased) => &leased.strict,
+        }
+    }
 }
 
 impl Store for RedisStore {
@@ -99,9 +106,16 @@ impl Store for RedisStore {
     }
 
     fn __weir_route(&self, charges: &[Charge]) -> Route {
-        match &self.mode {
-            Mode::Strict(strict) => strict.router.route(charges),
-            Mode::Leased(leased) => leased.strict.router.route(charges),
+        self.strict().router.route(charges)
+    }
+
+    fn __weir_outbox(&self) -> Option<Arc<Outbox>> {
+        Some(self.strict().outbox.clone())
+    }
+
+    fn __weir_return_leases(&self) {
+        if let Mode::Leased(leased) = &self.mode {
+            leased.return_all();
         }
     }
 

@@ -35,7 +35,8 @@ const MAX_BATCH: usize = 64;
 const EAGER_BATCHES: usize = 2;
 const MAX_BATCHES: usize = 1_024;
 
-const RECONNECT_AFTER: Duration = Duration::from_millis(100);
+/// Well within the default deadline, so that a flush finds a Redis that has just come back.
+const RECONNECT_AFTER: Duration = Duration::from_millis(50);
 
 /// A connection that has been quiet this long is checked before use.
 const QUIET: Duration = Duration::from_millis(20);
@@ -86,7 +87,7 @@ impl Node {
             Err(Full(job)) => (job, "the queue of requests for Redis is full"),
             Err(Closed(job)) => (job, "the runtime that made the Redis store has stopped"),
         };
-        batch::fail([job], &Fault::Failed(StoreError::new(why)));
+        batch::fail([job], &Fault::Failed(StoreError::not_applied(why)));
     }
 }
 
@@ -110,7 +111,10 @@ impl Driver {
             };
             match connected {
                 Ok((address, connection)) => self.serve(&address, connection).await,
-                Err(error) => self.refuse_for_a_while(&Fault::Failed(error)).await,
+                Err(error) => {
+                    self.refuse_for_a_while(&Fault::Failed(error.applied(false)))
+                        .await
+                }
             }
             self.context.trouble.notify_one();
             // Connect again only when there is something to send.

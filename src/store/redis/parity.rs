@@ -3,6 +3,7 @@
 
 use std::{
     io::Write,
+    iter::zip,
     process::{Child, Command, Stdio},
     time::Duration,
 };
@@ -16,7 +17,9 @@ use super::{
 use crate::{
     Key, ManualClock, MemoryStore, Quota,
     algorithm::Take,
-    store::{Action, Charge, Outcome, Refund, RuleId, State, Verdict, settle},
+    store::{
+        Action, Charge, Outcome, Padded, Refund, RuleId, SIBLINGS, State, Verdict, Width, settle,
+    },
     time::{DAY, Micros, SECOND},
 };
 
@@ -100,6 +103,21 @@ impl Lua {
         let replies = call.read(&reply).unwrap();
         assert_eq!(replies.foreign, 0);
         replies.verdicts.into_iter().map(Result::unwrap).collect()
+    }
+
+    /// [`run`](Self::run), with every sibling for each request that needs its period.
+    fn run_wide(&mut self, requests: &[Vec<Charge>], now: Micros, last: Micros) -> Vec<Verdict> {
+        let pad =
+            |it: &Vec<Charge>| (!it[0].step.inspects()).then(|| Padded::charges(it, Width::All));
+        let padded: Vec<_> = requests.iter().map(pad).collect();
+        let sent =
+            zip(requests, &padded).map(|(own, it)| it.as_ref().map_or(own, |it| &it.all).clone());
+        let verdicts = self.run(&sent.collect::<Vec<_>>(), now, last);
+        let strip = |(verdict, padded): (_, &Option<Padded<Charge>>)| match padded {
+            Some(padded) => padded.strip(verdict),
+            None => verdict,
+        };
+        zip(verdicts, &padded).map(strip).collect()
     }
 
     fn stored(&mut self, charge: &Charge) -> Option<Vec<u8>> {
@@ -224,6 +242,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
         ]
         .map(|index| new_quota(random, index));
         let (mut earlier, mut last) = ([None; 3], START);
+        let (periods, mut has_moved) = (quotas.map(|it| it.period), false);
 
         for _ in 0..40 {
             let pause = [
@@ -248,11 +267,16 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                 2 => quotas.swap(0, changed),
                 _ => {}
             }
+            // A tier has each period once.
+            if quotas[0].period == quotas[1].period {
+                quotas[1] = Quota::new(5, Duration::from_micros(quotas[0].period + 1)).unwrap();
+            }
+            has_moved |= quotas.map(|it| it.period) != periods;
             let mut request = |random: &mut fastrand::Rng| {
                 let count = if seed % 2 == 0 {
                     1
                 } else {
-                    random.usize(1..=3)
+                    random.usize(2..=3)
                 };
                 let charge = |index: usize| {
                     // A third of the traces only reject or shed, which the script has a quick path for.
@@ -268,7 +292,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                     Charge::new(
                         &rule,
                         keys[index].clone(),
-                        index as u8,
+                        index as u8 % 2,
                         quotas[index],
                         action,
                     )
@@ -294,11 +318,9 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
             };
             let (requests, expected): (Vec<_>, Vec<_>) =
                 (0..random.usize(1..4)).map(|_| request(random)).unzip();
-            assert_eq!(
-                lua.run(&requests, now, last),
-                expected,
-                "seed {seed}: {requests:#?}"
-            );
+            let run = if has_moved { Lua::run_wide } else { Lua::run };
+            let found = run(&mut lua, &requests, now, last);
+            assert_eq!(found, expected, "seed {seed}: {requests:?}");
         }
     }
 }
@@ -325,14 +347,16 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
                 let (rate, index) = (rates[random.usize(..3)](7), random.usize(..KINDS));
                 charge.step.quota = algorithm(random, index, rate);
             }
-            let mut settled = states.clone();
-            let expected = settle(
-                std::slice::from_ref(&charge),
+            let padded = Padded::charges(std::slice::from_ref(&charge), Width::All);
+            let mut settled = states.to_vec();
+            settled.resize(SIBLINGS, State::default());
+            let expected = padded.strip(settle(
+                &padded.all,
                 &mut settled,
                 Duration::from_micros(now),
-            );
+            ));
             assert_eq!(
-                lua.run(&[vec![charge.clone()]], now, now + 100 * DAY),
+                lua.run_wide(&[vec![charge.clone()]], now, now + 100 * DAY),
                 std::slice::from_ref(&expected),
                 "seed {seed}"
             );
@@ -345,6 +369,80 @@ fn both_write_the_same_bytes_and_follow_a_clock_that_steps_back() {
             states = [State::from_bytes(&stored).unwrap()];
         }
     }
+}
+
+#[test]
+fn both_move_and_shelve_counts_alike_as_quotas_come_and_go() {
+    let (mut lua, mut widened) = (Lua::start(), 0);
+    for seed in 0..150 {
+        let random = &mut fastrand::Rng::with_seed(seed);
+        let rule = RuleId::new("siblings", &seed.to_string());
+        let all = [40 * DAY, 7 * DAY, 3 * DAY, 600 * SECOND, 20 * SECOND].map(|period| {
+            let rate = Quota::new(random.u32(20..60), Duration::from_micros(period)).unwrap();
+            let index = random.usize(..KINDS);
+            let quota = algorithm(random, index, rate);
+            if quota.period == period { quota } else { rate }
+        });
+        let (mut now, mut tier) = (START, Vec::new());
+        for _ in 0..25 {
+            let longest = [SECOND, 100 * SECOND, DAY][random.usize(..3)];
+            now += random.u64(..longest);
+            while tier.is_empty() || random.bool() {
+                tier = all.into_iter().filter(|_| random.bool()).collect();
+            }
+            let take = |cost| {
+                Action::Take(Take {
+                    cost,
+                    ..Take::default()
+                })
+            };
+            let action = [
+                take(1),
+                take(1),
+                take(2),
+                take(0),
+                Action::Spend(3),
+                Action::Credit(1),
+            ][random.usize(..6)];
+            let charge = |(index, quota): (u8, &Quota)| {
+                Charge::new(&rule, Key::global(), index, *quota, action)
+            };
+            let own: Vec<_> = (0..).zip(&tier).map(charge).collect();
+            let wide = Padded::charges(&own, Width::All).all;
+            let load = |lua: &mut Lua| -> Vec<State> {
+                let state = |bytes: Vec<u8>| State::from_bytes(&bytes).unwrap();
+                (wide
+                    .iter()
+                    .map(|it| lua.stored(it).map(state).unwrap_or_default()))
+                .collect()
+            };
+            // What still counts in a counter, and on its shelf.
+            let counts = |state: &State| {
+                let mut state = state.clone();
+                state.advance(now);
+                let count = |it: &State| (it.whole_at() > now).then(|| (it.quota, it.outcome()));
+                (count(&state), state.shelved.as_deref().and_then(count))
+            };
+            let mut states = load(&mut lua);
+            for charges in [&own, &wide] {
+                let expected = settle(charges, &mut states, Duration::from_micros(now));
+                let found = lua.run(std::slice::from_ref(charges), now, now).remove(0);
+                assert_eq!(
+                    found.outcomes[..own.len()],
+                    expected.outcomes[..own.len()],
+                    "seed {seed}"
+                );
+                if !found.is_misplaced {
+                    break;
+                }
+                widened += 1;
+            }
+            let [found, expected] =
+                [load(&mut lua), states].map(|it| it.iter().map(counts).collect::<Vec<_>>());
+            assert_eq!(found, expected, "seed {seed}: {tier:?}");
+        }
+    }
+    assert!(widened > 1_000, "{widened}");
 }
 
 #[test]

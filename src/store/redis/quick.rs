@@ -13,7 +13,7 @@ use super::step::Encoded;
 use crate::{
     Quota,
     algorithm::{AnyMeter, Bucket, HORIZON},
-    store::{State, Step, Verdict, settle::settle_steps},
+    store::{State, Step, Verdict, settle},
 };
 
 /// What a call asks of one bucket, in the units of its level.
@@ -26,6 +26,8 @@ struct Sum {
     /// How many requests each ask for `unit`, and may be refused. 0 if they are all in `unit`, and the
     /// general script must take over unless it fits.
     tries: u16,
+    /// How many of the keys right before it are its siblings, which expire with it.
+    index: u8,
 }
 
 impl Sum {
@@ -39,6 +41,7 @@ impl Sum {
             room: left.saturating_sub(take.reserve) * quota.period,
             unit: take.cost * quota.period,
             tries: is_alone.into(),
+            index: step.index,
         })
     }
 
@@ -66,7 +69,11 @@ impl Sum {
 pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
     let (mut sums, mut keys) = (SmallVec::<[Sum; 4]>::new(), keys.iter());
     for request in requests {
+        let mut last_key = None;
         for (encoded, &key) in request.iter().zip(&mut keys) {
+            if last_key.replace(key).is_none_or(|last| last + 1 != key) && encoded.step.index > 0 {
+                return None;
+            }
             let sum = Sum::of(&encoded.step, request.len() == 1)?;
             match sums.get_mut(usize::from(key)) {
                 Some(earlier) => *earlier = earlier.followed_by(sum)?,
@@ -81,6 +88,7 @@ pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
             room,
             unit,
             tries,
+            index,
         } = alike[0];
         plan.put_u16_le(alike.len() as u16);
         // How a state under this quota begins.
@@ -96,6 +104,7 @@ pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
             plan.put_f64_le(number as f64);
         }
         plan.put_u16_le(tries);
+        plan.put_u8(index);
     }
     Some(plan)
 }
@@ -126,7 +135,7 @@ pub(super) fn verdicts(
         let mut held: SmallVec<[State; 4]> =
             own.iter().map(|&key| mem::take(&mut states[key])).collect();
         let mut verdict = Verdict::blank(steps.len());
-        settle_steps(&steps, &mut held, now, &mut verdict.outcomes);
+        settle::decide(&steps, &mut held, now, &mut verdict.outcomes);
         own.into_iter()
             .zip(held)
             .for_each(|(key, state)| states[key] = state);

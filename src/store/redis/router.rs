@@ -134,7 +134,7 @@ impl Router {
     /// The verdict on `charges`, which all have one key.
     pub(super) async fn call(&self, charges: &[Charge]) -> Result<Verdict, StoreError> {
         let verdict = self.answer(self.send(charges), charges).await?;
-        verdict.ok_or_else(|| StoreError::new("Redis answered CROSSSLOT for one key"))
+        verdict.ok_or_else(|| StoreError::not_applied("Redis answered CROSSSLOT for one key"))
     }
 
     /// The verdict on `charges`, which were `sent`. `None` if their keys need a call each.
@@ -165,9 +165,8 @@ impl Router {
                 Fault::Failed(error) | Fault::StaleConnection(error) => {
                     self.context.trouble.notify_one();
                     let address = &sent.node.address;
-                    return Err(StoreError::new(format!(
-                        "cannot use Redis at {address}: {error}"
-                    )));
+                    let named = StoreError::new(format!("cannot use Redis at {address}: {error}"));
+                    return Err(named.applied(!error.is_not_applied()));
                 }
                 Fault::NoScript => form = Form::Source,
                 Fault::TryAgain => tokio::time::sleep(Duration::from_millis(2) * attempt).await,
@@ -204,9 +203,9 @@ impl Router {
                 Err(fault) => fault,
             };
         }
-        Err(StoreError::new(format!(
-            "Redis turned a call back {MAX_ATTEMPTS} times, last with {fault:?}"
-        )))
+        let why = format!("Redis turned a call back {MAX_ATTEMPTS} times, last with {fault:?}");
+        let may_have_run = matches!(fault, Fault::Failed(error) if !error.is_not_applied());
+        Err(StoreError::new(why).applied(may_have_run))
     }
 
     fn queue(&self, steps: Vec<Encoded>, again: Option<Again>, node: Option<Arc<Node>>) -> Sent {
@@ -224,7 +223,7 @@ impl Router {
             0 => drop(job.reply.send(Ok(Verdict::default()))),
             1..=script::MAX_STEPS => node.send(job),
             _ => {
-                let error = StoreError::new("a request is under more than 4,096 quotas");
+                let error = StoreError::not_applied("a request is under more than 4,096 quotas");
                 batch::fail([job], &Fault::Failed(error));
             }
         }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Quota,
-    store::{Mark, Outcome, StoreError, Verdict},
+    store::{Keeper, Mark, Outcome, StoreError, Verdict},
     time::NEVER,
 };
 
@@ -28,6 +28,7 @@ pub(super) const LOGIC: &str = concat!(
     include_str!("lua/calendar_window.lua"),
     include_str!("lua/state.lua"),
     include_str!("lua/settle.lua"),
+    include_str!("lua/siblings.lua"),
     include_str!("lua/main.lua"),
 );
 
@@ -132,6 +133,7 @@ impl<'a> Call<'a> {
 fn parse(requests: &[&[Encoded]], mut reply: &[u8]) -> Option<Replies> {
     let verdict = |steps: &[Encoded]| {
         const LACKS_EDGES: u8 = 4;
+        const MISPLACED: u8 = 16;
         let (mut verdict, mut reach) = (Verdict::default(), None);
         for step in steps {
             let bytes = reply.split_off(..OUTCOME_LEN)?;
@@ -141,11 +143,16 @@ fn parse(requests: &[&[Encoded]], mut reply: &[u8]) -> Option<Replies> {
                     now: outcome.now,
                     last: outcome.at,
                 });
+            } else if bytes.last() == Some(&MISPLACED) {
+                verdict.is_misplaced = true;
             } else if step.step.inspects() {
                 let quota = Quota::decode(&mut reply.split_off(..QUOTA_LEN)?)?;
                 (verdict.counted).push((outcome.whole_at > outcome.now).then_some(quota));
             }
             verdict.outcomes.push(outcome);
+        }
+        if verdict.is_misplaced {
+            verdict = Verdict::misplaced(steps.len());
         }
         Some(reach.map_or(Ok(verdict), Err))
     };
@@ -181,5 +188,6 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
         remaining,
         spent,
         blocked: flags & BLOCKED != 0,
+        keeper: Keeper::Store,
     }
 }

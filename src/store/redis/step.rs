@@ -83,7 +83,8 @@ impl Encoded {
                 ];
                 (1, take.refundable.into(), numbers)
             }
-            Action::Spend(cost) => (2, 0, [cost.into(), 0, 0, 0, 0]),
+            Action::Spend(cost) => (2, 1, [cost.into(), 0, 0, 0, 0]),
+            Action::WriteBack(cost) => (2, 0, [cost.into(), 0, 0, 0, 0]),
             Action::Refund(refund) => {
                 let Charged {
                     at,

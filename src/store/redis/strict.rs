@@ -7,7 +7,10 @@ use tokio::task::JoinHandle;
 use super::{denials::Denials, router::Router};
 use crate::{
     identity::Kind,
-    store::{Answer, Charge, Outcome, StoreError, Verdict},
+    store::{
+        Answer, Charge, Outcome, Padded, Store, StoreError, Verdict, Width,
+        failure::{Courier, Outbox},
+    },
 };
 
 pub(super) struct Strict {
@@ -15,6 +18,16 @@ pub(super) struct Strict {
     /// Follows the Cluster's slots for as long as this lives.
     follower: Option<JoinHandle<()>>,
     denials: Denials,
+    pub(super) outbox: Arc<Outbox>,
+}
+
+/// What the store's own refunds are sent to.
+struct Refunds(Arc<Strict>);
+
+impl Store for Refunds {
+    fn apply(&self, charges: &[Charge]) -> Answer {
+        self.0.apply(charges)
+    }
 }
 
 impl Drop for Strict {
@@ -29,7 +42,17 @@ impl Strict {
             router,
             follower,
             denials: Denials::default(),
+            outbox: Arc::new(Outbox::hearing_late_answers()),
         })
+    }
+
+    /// Gives back, in the background, what the store itself has taken.
+    pub(super) fn refund(self: &Arc<Self>, refunds: &[Charge]) {
+        let _entered = self.router.context.runtime.enter();
+        let store = Arc::new(Refunds(self.clone()));
+        Courier::new(store, self.outbox.clone(), None)
+            .send(refunds)
+            .detach();
     }
 
     pub(super) fn apply(self: &Arc<Self>, charges: &[Charge]) -> Answer {
@@ -71,11 +94,16 @@ impl Strict {
             store: self,
             undo: Vec::new(),
         };
-        let (mut now, mut made) = (0, Vec::<usize>::new());
+        let (mut now, mut made, mut has_corrected) = (0, Vec::<usize>::new(), false);
 
         for group in order.chunk_by(|&a, &b| charges[a].key == charges[b].key) {
             let part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
-            let verdict = self.router.call(&part).await?;
+            // A take is undone after a failure, but a correction is not, and must not be sent again.
+            let verdict = self.call_by_period(&part).await.map_err(|error| {
+                let may_have_run = has_corrected || !error.is_not_applied();
+                error.applied(may_have_run)
+            })?;
+            has_corrected |= part.iter().any(|it| it.step.corrects());
             for (&index, outcome) in group.iter().zip(&verdict.outcomes) {
                 (outcomes[index], now) = (Some(*outcome), outcome.now);
             }
@@ -103,6 +131,16 @@ impl Strict {
         }
         Ok(verdict)
     }
+
+    /// Asks again here if a state is misplaced, as the other keys' calls must not be repeated.
+    async fn call_by_period(&self, charges: &[Charge]) -> Result<Verdict, StoreError> {
+        let verdict = self.router.call(charges).await?;
+        if !verdict.is_misplaced {
+            return Ok(verdict);
+        }
+        let padded = Padded::charges(charges, Width::All);
+        Ok(padded.strip(self.router.call(&padded.all).await?))
+    }
 }
 
 /// Refunds a request's earlier calls when dropped: on a refusal, an error or the deadline.
@@ -114,7 +152,7 @@ struct Charged<'a> {
 impl Drop for Charged<'_> {
     fn drop(&mut self) {
         for charges in self.undo.iter().filter(|charges| !charges.is_empty()) {
-            self.store.apply(charges).detach();
+            self.store.refund(charges);
         }
     }
 }

@@ -20,15 +20,24 @@ pub(super) struct RowId {
     pub(super) counter: String,
 }
 
-pub(super) struct Row<'a> {
-    pub(super) id: &'a RowId,
+impl RowId {
+    /// Whether the two differ only in the last digit of the counter, which is its number.
+    pub(super) fn is_sibling_of(&self, other: &Self) -> bool {
+        self.digest == other.digest
+            && self.counter.rsplit_once(':').map(|it| it.0)
+                == other.counter.rsplit_once(':').map(|it| it.0)
+    }
+}
+
+pub(super) struct Row {
+    pub(super) id: RowId,
     pub(super) state: Vec<u8>,
     /// In microseconds since the Unix epoch.
     pub(super) expires_at: i64,
 }
 
 /// One connection. After any failure it is dropped, which ends its transaction.
-pub(super) trait Database: Sized {
+pub(super) trait Database: Sized + 'static {
     type Location: Send + 'static;
 
     /// Connects, and makes the tables or checks their schema.
@@ -44,7 +53,7 @@ pub(super) trait Database: Sized {
     async fn begin(&mut self, ids: &[RowId]) -> Result<(Micros, Vec<Option<Vec<u8>>>), Failure>;
 
     /// Writes some of the rows that the transaction began with, and ends it.
-    async fn commit(&mut self, rows: &[Row<'_>]) -> Result<(), Failure>;
+    async fn commit(&mut self, rows: &[Row]) -> Result<(), Failure>;
 
     /// Deletes up to `most` rows that have expired, and says how many.
     async fn sweep(&mut self, most: u32) -> Result<u64, Failure>;

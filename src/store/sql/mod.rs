@@ -11,7 +11,7 @@ mod worker;
 use std::{fmt, sync::Arc, time::Duration};
 
 use self::{url::Location, worker::Queue};
-use super::{Answer, Charge, Store, StoreId};
+use super::{Answer, Charge, Store, StoreId, failure::Outbox};
 use crate::Error;
 
 /// Counters in SQLite or Postgres: counts that survive a restart, as a monthly quota must.
@@ -36,6 +36,7 @@ pub struct SqlStore {
     queue: Queue,
     /// The database, without credentials.
     name: Arc<str>,
+    outbox: Arc<Outbox>,
 }
 
 impl SqlStore {
@@ -72,7 +73,12 @@ impl SqlStore {
             #[cfg(feature = "postgres")]
             Location::Postgres(server) => Queue::start::<postgres::Postgres>(*server, name.clone()),
         }?;
-        Ok(Self { queue, name })
+        let outbox = Arc::new(Outbox::hearing_late_answers());
+        Ok(Self {
+            queue,
+            name,
+            outbox,
+        })
     }
 
     /// Checks a URL without connecting, and says where it leads.
@@ -95,6 +101,10 @@ impl Store for SqlStore {
 
     fn __weir_id(&self) -> Option<StoreId> {
         Some(StoreId::at(&self.name))
+    }
+
+    fn __weir_outbox(&self) -> Option<Arc<Outbox>> {
+        Some(self.outbox.clone())
     }
 }
 

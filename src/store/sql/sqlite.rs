@@ -102,7 +102,7 @@ impl Database for Sqlite {
         ))
     }
 
-    async fn commit(&mut self, rows: &[Row<'_>]) -> Result<(), Failure> {
+    async fn commit(&mut self, rows: &[Row]) -> Result<(), Failure> {
         const UPSERT: &str = "INSERT INTO weir_counters VALUES (?1, ?2, ?3, ?4)
                               ON CONFLICT DO UPDATE SET state = ?3, expires_at = ?4";
         let mut upsert = self.connection.prepare_cached(UPSERT).map_err(words)?;

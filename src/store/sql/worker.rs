@@ -8,6 +8,7 @@ use std::{mem, sync::Arc, thread, time::Duration};
 use tokio::{
     runtime,
     sync::{mpsc, oneshot},
+    task::{self, LocalSet},
     time::{Instant, timeout, timeout_at},
 };
 
@@ -23,6 +24,9 @@ const MAX_QUEUED: usize = 65_536;
 /// Requests in one transaction. Other servers wait for its rows, so this bounds that wait.
 const MAX_BATCH: usize = 1_024;
 
+/// A frozen database commits what it was sent when it thaws, so its answer is awaited for this long.
+const LAST_CALL: Duration = Duration::from_secs(60);
+
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 /// More than a transaction usually adds, so that sweeping between transactions keeps up.
@@ -36,11 +40,7 @@ struct Job {
 impl Job {
     /// A request that has gone is not charged. A correction is made whether or not anyone waits.
     fn is_wanted(&self) -> bool {
-        !self.reply.is_closed()
-            || self
-                .charges
-                .iter()
-                .any(|charge| charge.step.take().is_none())
+        !self.reply.is_closed() || self.charges.iter().any(|it| it.step.corrects())
     }
 }
 
@@ -60,7 +60,7 @@ impl Queue {
                 has_warned: false,
             };
             match runtime::Builder::new_current_thread().enable_all().build() {
-                Ok(runtime) => runtime.block_on(worker.run()),
+                Ok(runtime) => LocalSet::new().block_on(&runtime, worker.run()),
                 Err(error) => tracing::error!(%error, "the SQL store cannot start its runtime"),
             }
         };
@@ -88,7 +88,7 @@ impl Queue {
             mpsc::error::TrySendError::Closed(_) => STOPPED,
         });
         async move {
-            queued.map_err(StoreError::new)?;
+            queued.map_err(StoreError::not_applied)?;
             answer
                 .await
                 .unwrap_or_else(|_| Err(StoreError::new(STOPPED)))
@@ -122,26 +122,41 @@ impl<D: Database> Worker<D> {
 
     async fn serve(&mut self, mut batch: Vec<Job>) {
         batch.retain(Job::is_wanted);
-        match self.transact(&batch).await {
-            Ok(verdicts) => {
-                for (job, verdict) in batch.into_iter().zip(verdicts) {
-                    drop(job.reply.send(Ok(verdict)));
-                }
+        let (mut database, rows, verdicts) = match self.prepare(&batch).await {
+            Ok(prepared) => prepared,
+            Err(why) => return self.fail_queued(batch, &why),
+        };
+        let name = self.name.clone();
+        let mut commit = Box::pin(async move {
+            let result = database.commit(&rows).await;
+            let failure = |why| failure(&name, why).applied(!rows.is_empty());
+            let error = result.as_ref().err().map(failure);
+            for (job, verdict) in batch.into_iter().zip(verdicts) {
+                drop(job.reply.send(error.clone().map_or(Ok(verdict), Err)));
             }
-            Err(why) => {
-                let error = StoreError::new(format!("cannot use {}: {why}", self.name));
-                // Those that queued meanwhile would each wait as long again for the same failure.
-                let queued = self.jobs.len();
-                let later = std::iter::from_fn(|| self.jobs.try_recv().ok()).take(queued);
-                for job in batch.into_iter().chain(later) {
-                    drop(job.reply.send(Err(error.clone())));
-                }
+            result.map(|()| database)
+        });
+        match timeout(PATIENCE, &mut commit).await {
+            Ok(Ok(database)) => self.database = Some(database),
+            Ok(Err(why)) => self.fail_queued(Vec::new(), &why),
+            Err(_) => {
+                task::spawn_local(timeout(LAST_CALL, commit));
+                self.fail_queued(Vec::new(), &too_slow());
             }
         }
     }
 
-    /// Nothing is tried again once the commit has been sent, as that could charge twice.
-    async fn transact(&mut self, batch: &[Job]) -> Result<Vec<Verdict>, Failure> {
+    /// Fails `unsent`, and those that queued meanwhile, which would each wait as long for the same failure.
+    fn fail_queued(&mut self, unsent: Vec<Job>, why: &Failure) {
+        let (error, queued) = (failure(&self.name, why), self.jobs.len());
+        let later = std::iter::from_fn(|| self.jobs.try_recv().ok()).take(queued);
+        for job in unsent.into_iter().chain(later) {
+            drop(job.reply.send(Err(error.clone())));
+        }
+    }
+
+    /// Decides `batch` in a transaction that is left to be committed with the rows that have changed.
+    async fn prepare(&mut self, batch: &[Job]) -> Result<(D, Vec<Row>, Vec<Verdict>), Failure> {
         let id = |charge: &Charge| RowId {
             digest: charge.key.digest(),
             counter: charge.counter(),
@@ -151,7 +166,7 @@ impl<D: Database> Worker<D> {
         ids.sort_unstable();
         ids.dedup();
 
-        let (mut database, now, stored) = self.begin(&ids).await?;
+        let (database, now, stored) = self.begin(&ids).await?;
         let mut states: Vec<State> = stored.iter().map(|it| self.decode(it.as_deref())).collect();
         let mut rows = asked.iter().filter_map(|id| ids.binary_search(id).ok());
         let settle_job = |job: &Job| {
@@ -168,26 +183,28 @@ impl<D: Database> Worker<D> {
         };
         let verdicts = batch.iter().map(settle_job).collect();
 
-        let changed = |((id, state), stored): ((_, &State), &Option<Vec<u8>>)| {
+        let mut rows = Vec::with_capacity(ids.len());
+        for ((id, state), stored) in ids.into_iter().zip(&states).zip(&stored) {
             let (bytes, expires_at) = (state.to_bytes(), state.expires_at());
-            let is_changed = stored
-                .as_ref()
-                .map_or(expires_at > now, |stored| *stored != bytes);
-            is_changed.then(|| Row {
+            let is_live = expires_at > now;
+            let is_changed = stored.as_ref().map_or(is_live, |stored| *stored != bytes);
+            let row = Row {
                 id,
                 state: bytes,
                 expires_at: rounded_up(expires_at, now),
-            })
-        };
-        let rows: Vec<_> = ids
-            .iter()
-            .zip(&states)
-            .zip(&stored)
-            .filter_map(changed)
-            .collect();
-        patiently(database.commit(&rows)).await?;
-        self.database = Some(database);
-        Ok(verdicts)
+            };
+            rows.push((row, is_changed, is_live));
+        }
+        // Siblings expire together, so when one changes all are written.
+        for siblings in rows.chunk_by_mut(|a, b| a.0.id.is_sibling_of(&b.0.id)) {
+            if siblings.iter().any(|&(_, is_changed, _)| is_changed) {
+                (siblings.iter_mut()).for_each(|(_, is_changed, is_live)| *is_changed |= *is_live);
+            }
+        }
+        let rows = rows
+            .into_iter()
+            .filter_map(|(row, is_changed, _)| is_changed.then_some(row));
+        Ok((database, rows.collect(), verdicts))
     }
 
     /// A kept connection may have been closed since its last use. Nothing is charged by beginning, so
@@ -244,6 +261,14 @@ fn rounded_up(expires_at: Duration, now: Duration) -> i64 {
 }
 
 async fn patiently<T>(step: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-    (timeout(PATIENCE, step).await)
-        .unwrap_or_else(|_| Err(format!("no answer within {PATIENCE:?}")))
+    (timeout(PATIENCE, step).await).unwrap_or_else(|_| Err(too_slow()))
+}
+
+fn too_slow() -> Failure {
+    format!("no answer within {PATIENCE:?}")
+}
+
+/// For a transaction that was not committed.
+fn failure(name: &str, why: &Failure) -> StoreError {
+    StoreError::not_applied(format!("cannot use {name}: {why}"))
 }

@@ -3,6 +3,8 @@
 local STEP = '<BI2BBBc17I8I8I8I8I8'
 local values, batch, position = call('MGET', spread(KEYS)), ARGV[2], 1
 local steps, states, by_bytes, by_key, foreign, from, has_edges = {}, {}, {}, {}, 0, 1, false
+-- For the first of each key's counters under a rule, the others that the batch names.
+local siblings, is_misplaced = {}, false
 
 -- Each step's edges must reach from now to the longest wait that the request accepts, and to any slot
 -- that others have booked. If one's do not, this gives that last instant.
@@ -52,14 +54,36 @@ while position < #batch do
   end
 
   steps[i], states[i] = step, s
+  if step.index > 0 and i - step.index >= from then
+    local first = states[i - step.index]
+    siblings[first] = siblings[first] or { [0] = first }
+    siblings[first][step.index] = s
+  end
+  if s.vacant and step.index > 0 or not s.vacant and s.quota.period ~= step.quota.period then
+    is_misplaced = is_misplaced or may_lie_elsewhere(steps, states, i)
+  end
   if not step.more then
     local reach = has_edges and lacks_edges(from, i)
     if reach then
       for j = from, i do replies[j] = pack(OUTCOME, clock, reach, 0, 0, 0, 0, 0, 0, LACKS_EDGES) end
-    else
-      settle(steps, states, from, i)
+    elseif not is_misplaced then
+      decide(steps, states, from, i)
+    elseif not decide_by_period(steps, states, from, i) then
+      for j = from, i do replies[j] = pack(OUTCOME, 0, 0, 0, 0, 0, 0, 0, 0, MISPLACED) end
     end
+    is_misplaced = false
     from = i + 1
+  end
+end
+
+-- Siblings expire together, so when one changes all are written.
+local kept_until = {}
+for _, list in pairs(siblings) do
+  local last, changed = 0, false
+  for _, s in pairs(list) do changed = changed or s.changed or s.moved end
+  if changed then
+    for _, s in pairs(list) do last = max(last, needed_until(s)) end
+    for _, s in pairs(list) do kept_until[s] = not s.vacant and last end
   end
 end
 
@@ -67,11 +91,12 @@ end
 -- script's first write, so a batch is stored whole or not at all.
 for i = 1, #KEYS do
   local s = by_key[i]
-  if s.changed then
-    local span = needed_until(s) - clock
-    if span > 0 then
+  if s.changed or s.moved or kept_until[s] then
+    local span = (kept_until[s] or needed_until(s)) - clock
+    if span > 0 and not s.vacant then
       -- Formatted here, because Redis would print a large number with an exponent.
-      call('SET', KEYS[i], encode(s), 'PX', string.format('%d', floor(span / 1000) + EXPIRY_MARGIN))
+      local millis = string.format('%d', floor(span / 1000) + EXPIRY_MARGIN)
+      call('SET', KEYS[i], encode(s), 'PX', millis)
     elseif values[i] then
       call('DEL', KEYS[i])
     end

@@ -13,10 +13,11 @@ local HEADER_SIZE, MARKS = 50, 2 ^ 50 - 1
 if ARGV[1] ~= '' then
   local KEYS, format = KEYS, string.format
   local levels, writes, written = call('MGET', spread(KEYS)), { false, false, false }, 0
-  local alike, position, prefix, count, period, capacity, room, unit, tries = 0, 1
+  local alike, position, prefix, count, period, capacity, room, unit, tries, index, longest = 0, 1
   for i = 1, #KEYS do
     if alike == 0 then
-      alike, prefix, count, period, capacity, room, unit, tries, position = unpack_at('<I2c18dddddI2', ARGV[1], position)
+      alike, prefix, count, period, capacity, room, unit, tries, index, position =
+        unpack_at('<I2c18dddddI2B', ARGV[1], position)
     end
     local value, level = levels[i], 0
     if value then
@@ -33,10 +34,12 @@ if ARGV[1] ~= '' then
       local spare = room - level
       level = level + unit + (tries > 1 and math.min(spare - spare % unit, (tries - 1) * unit) or 0)
       local fraction, millis = level % period, level / count / 1000
+      if index == 0 or millis > longest then longest = millis end
       writes[written + 1] = KEYS[i]
       writes[written + 2] = pack('<c18I8I8I8I8', prefix, clock, 0, (level - fraction) / period, fraction)
-      writes[written + 3] = format('%d', millis - millis % 1 + EXPIRY_MARGIN)
       written = written + 3
+      writes[written] = format('%d', longest - longest % 1 + EXPIRY_MARGIN)
+      for sibling = 1, index do writes[written - 3 * sibling] = writes[written] end
     elseif tries == 0 then
       break
     end

@@ -1,31 +1,8 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
-local TAKE, SPEND, REFUND, INSPECT, PAUSE, CREDIT = 1, 2, 3, 4, 5, 7
+local TAKE, SPEND, REFUND, INSPECT, PAUSE, RESET, CREDIT = 1, 2, 3, 4, 5, 6, 7
 local NO_EDGES, OUTCOME, replies = {}, '<I8I8I8I8I8I4I4I4B', {}
-local BLOCKED, CANNOT_FIT, LACKS_EDGES, DROPPED, NEVER, GOLDEN_SECTION = 1, 2, 4, 8, math.huge, 695844410374403
-
--- A look moves the states only within `states`. A request moves them to other keys.
-local function follow_periods(steps, states, from, to, looking)
-  local function counts(s, step) return counts_under(s, step.quota.period) end
-  for i = from, to do
-    local step, s = steps[i], states[i]
-    if step.action == TAKE and (looking or step.cost > 0) and not counts(s, step) then
-      local first = max(i - step.index, from)
-      for j = first, to do
-        local other = states[j]
-        if steps[j].index ~= j - first then break end
-        if counts(other, step) and not counts(other, steps[j]) then
-          if looking then
-            states[i], states[j] = other, s
-          else
-            for field, value in pairs(s) do s[field], other[field] = other[field], value end
-            s.changed, other.changed = true, true
-          end
-          break
-        end
-      end
-    end
-  end
-end
+local BLOCKED, CANNOT_FIT, LACKS_EDGES, DROPPED, MISPLACED = 1, 2, 4, 8, 16
+local NEVER, GOLDEN_SECTION = math.huge, 695844410374403
 
 local function shorten_block(s, step, fits_at)
   local longest = step.longest_block
@@ -52,7 +29,7 @@ end
 local function refund(s, step)
   local q, now, due = s.quota, s.seen, step.whole_at
   local meter = q.meter
-  if q.period ~= step.quota.period and q.algorithm ~= SLIDING_LOG then return end
+  if q.period ~= step.quota.period and (q.algorithm ~= SLIDING_LOG or due <= now) then return end
   if step.mark > 0 then due = s.mark == 0 and 0 or max(due - (s.mark + MARKS - step.mark) % MARKS, 0) end
   local before = meter.earliest(s, q, 0)
   local is_lost = step.mark == 0 and step.charged_at <= now and before ~= step.whole_at
@@ -81,7 +58,8 @@ end
 -- Puts a state under the step's quota, and returns when the step could go and from when it could be accepted.
 local function prepare(step, s, now)
   local q, action, cost = step.quota, step.action, step.cost
-  edges = step.edges
+  if action == INSPECT then return now, now end
+  edges, s.vacant = step.edges, action == RESET
   if action == TAKE or needed_until(s) <= now then adopt(s, q) end
 
   if action == TAKE then
@@ -92,11 +70,10 @@ local function prepare(step, s, now)
     return at, at - step.max_wait > queue_opens and at - step.max_wait or queue_opens
   end
 
-  if action == INSPECT then return now, now end
   local counted = s.quota
   if counted.period ~= q.period then edges = NO_EDGES end
   if action == SPEND then
-    charge(s, counted.meter.front(s), cost, true)
+    charge(s, counted.meter.front(s), cost, step.refundable)
   elseif action == CREDIT then
     local before = counted.meter.earliest(s, counted, 0)
     counted.meter.credit(s, counted, cost)
@@ -155,8 +132,8 @@ local function conclude(step, s, at, opens, is_due)
   return outcome(step, s, charged_at, retry_at, dropped)
 end
 
--- Settles steps `from` to `to`, and puts their outcomes in `replies`.
-local function settle(steps, states, from, to)
+-- Decides steps `from` to `to`, and puts their outcomes in `replies`. False if they only looked.
+local function decide(steps, states, from, to)
   local now = clock
   for i = from, to do
     local s = states[i]
@@ -170,26 +147,22 @@ local function settle(steps, states, from, to)
   end
 
   if looking then
-    local view = {}
-    for i = from, to do view[i] = states[i] end
-    follow_periods(steps, view, from, to, true)
     for i = from, to do
-      local step, s = steps[i], copy_of(view[i])
+      local step, s = steps[i], copy_of(states[i])
       edges = step.edges
       if step.action == TAKE or needed_until(s) <= now then adopt(s, step.quota) end
       if step.action == TAKE then shorten_block(s, step, now) end
       replies[i] = outcome(step, s, now, step.action == TAKE and step.quota.capacity == 0 and NEVER or now)
     end
-    return
+    return false
   end
 
   if from == to then
     local at, opens = prepare(steps[from], states[from], now)
     replies[from] = conclude(steps[from], states[from], at, opens, true)
-    return
+    return true
   end
 
-  follow_periods(steps, states, from, to)
   -- `waits` has, for each group, the first step that the request waits for. Mirrors `Step::precedes`.
   local ats, openings, waits, admitted = {}, {}, {}, true
   for i = from, to do
@@ -205,4 +178,5 @@ local function settle(steps, states, from, to)
     local put_off = first and (waited > period or waited == period and first < i)
     replies[i] = conclude(steps[i], states[i], ats[i], openings[i], admitted and not put_off)
   end
+  return true
 end

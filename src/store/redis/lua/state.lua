@@ -26,6 +26,7 @@ local function new_state(q)
   return {
     quota = q, seen = 0, blocked_until = 0, first = 0, second = 0, previous = 0, entries = '',
     mark = 0, last_spent = 0, ends = 0, shelved = false, changed = false,
+    vacant = true, bytes = false, moved = false,
   }
 end
 
@@ -51,6 +52,7 @@ local function decode_one(value)
     quota = q, seen = seen, blocked_until = blocked_until - mark, mark = mark, last_spent = 0, ends = 0,
     first = first, second = low, previous = high,
     entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', shelved = false, changed = false,
+    vacant = false, bytes = value, moved = false,
   }
   if version == CALENDAR_VERSION then
     if #s.entries ~= 8 then return end
@@ -73,14 +75,19 @@ local function decode(value)
   return s
 end
 
-local function encode(s)
+local function encode_one(s)
   local low = s.second % WORD
   local high = s.previous + (s.second - low) / WORD
   local blocked_until = s.mark > 0 and s.mark <= s.seen and s.mark or s.blocked_until
   local value = pack(HEADER, s.quota.version, s.quota.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
-  if s.quota.version == CALENDAR_VERSION then value = value .. pack('<I8', s.ends) end
+  return s.quota.version == CALENDAR_VERSION and value .. pack('<I8', s.ends) or value
+end
+
+-- A state that only time has changed keeps its bytes, so that they still show its last spend.
+local function encode(s)
+  local value = not s.changed and s.bytes or encode_one(s)
   if not s.shelved then return value end
-  local shelved = encode(s.shelved)
+  local shelved = encode_one(s.shelved)
   return pack(PREFIX, WITH_SHELVED, #shelved) .. shelved .. value
 end
 
@@ -92,10 +99,6 @@ end
 
 local function needed_until(s)
   return s.shelved and max(whole_at(s), whole_at(s.shelved)) or whole_at(s)
-end
-
-local function counts_under(s, period)
-  return s.quota.period == period and whole_at(s) > s.seen or s.shelved and counts_under(s.shelved, period)
 end
 
 local function drop_idle_mark(s)

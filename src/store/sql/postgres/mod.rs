@@ -168,12 +168,12 @@ impl Database for Postgres {
         Ok((now.try_into().unwrap_or(0), states.collect()))
     }
 
-    async fn commit(&mut self, rows: &[Row<'_>]) -> Result<(), Failure> {
+    async fn commit(&mut self, rows: &[Row]) -> Result<(), Failure> {
         if rows.is_empty() {
             // Unlike a commit, this does not wait for the disk.
             return self.client.batch_execute("ROLLBACK").await.map_err(words);
         }
-        let (digests, counters) = columns(rows.iter().map(|row| row.id));
+        let (digests, counters) = columns(rows.iter().map(|row| &row.id));
         let (states, expiries): (Vec<&[u8]>, Vec<i64>) = rows
             .iter()
             .map(|row| (&row.state[..], row.expires_at))

@@ -1,10 +1,11 @@
 //! The limiter and its listeners, put together.
 
-use std::{num::NonZeroU32, sync::Arc, time::Duration};
+use std::{num::NonZeroU32, pin::pin, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use metrics_exporter_prometheus::PrometheusHandle;
+use tokio::time::{Instant, sleep_until, timeout};
 use tower_layer::Layer;
 use tower_weir::{Handle, RateLimitLayer};
 
@@ -21,8 +22,9 @@ use crate::{
 
 const ADMIN_CONNECTIONS: NonZeroU32 = NonZeroU32::new(16).unwrap();
 
-/// Time for the last refunds to reach the store, and the last lines the access log.
-const REFUND_TIME: Duration = Duration::from_millis(100);
+/// What the last steps of stopping get, even after the grace period.
+const ADMIN_TIME: Duration = Duration::from_millis(100);
+const FLUSH_TIME: Duration = Duration::from_millis(500);
 const LOG_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Sidecar {
@@ -221,7 +223,7 @@ impl Sidecar {
         self.servers.iter().map(Server::connections).sum()
     }
 
-    /// Finishes the requests under way, until the grace period is over or `impatience` ends.
+    /// Finishes the requests under way and their corrections, until the grace period is over or `impatience` ends.
     pub(super) async fn stop(mut self, impatience: impl Future<Output = ()>) {
         tracing::info!(connections = self.connections(), "draining");
         self.admin
@@ -230,20 +232,36 @@ impl Sidecar {
         if let Some(grpc) = self.grpc.take() {
             grpc.stop_serving().await;
         }
+        let (mut end, mut impatience) = (
+            Instant::now() + self.setup.tuning.grace_period,
+            pin!(impatience.fuse()),
+        );
         tokio::select! {
-            _ = join_all(self.servers.iter_mut().map(Server::drain)) => tracing::info!("stopped"),
-            () = tokio::time::sleep(self.setup.tuning.grace_period) => {
+            _ = join_all(self.servers.iter_mut().map(Server::drain)) => {}
+            () = sleep_until(end) => {
                 let connections = self.connections();
                 tracing::warn!(connections, "the grace period is over; closing what is left");
             }
-            () = impatience => tracing::warn!("stopped without draining"),
+            () = &mut impatience => {
+                tracing::warn!("stopping without draining");
+                end = Instant::now();
+            }
+        }
+        let flushed = async { while self.handle.flush().await.is_err() {} };
+        let is_flushed = tokio::select! {
+            () = flushed => true,
+            () = sleep_until(end.max(Instant::now() + FLUSH_TIME)) => false,
+            () = impatience => false,
+        };
+        if !is_flushed {
+            tracing::warn!(
+                "the store is not answering, so the corrections that wait for it are lost"
+            );
         }
         if let Some((_, mut server)) = self.admin.take() {
-            let _ = tokio::time::timeout(REFUND_TIME, server.drain()).await;
+            let _ = timeout(ADMIN_TIME, server.drain()).await;
         }
-        // Dropping the last of the layer sends leased tokens back to Redis.
-        drop(self.handle);
-        tokio::time::sleep(REFUND_TIME).await;
+        tracing::info!("stopped");
         self.log.iter().for_each(|log| log.flush(LOG_TIME));
     }
 }

@@ -121,7 +121,7 @@ impl<R> Handle<R> {
     ///
     /// # Errors
     ///
-    /// If the store answers nothing for as long as its [deadline](crate::OnFailure::deadline). What waits
+    /// If the store's [deadline](crate::OnFailure::deadline) passes with no correction done. What waits
     /// stays queued, so it can be called again. Also if a correction is lost meanwhile.
     pub async fn flush(&self) -> Result<(), Error> {
         let backend = self.shared.load().backend.clone();

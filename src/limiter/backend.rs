@@ -135,21 +135,29 @@ impl Backend {
         let is_for_store = |it: &Charge| it.step.keeper() == Keeper::Store;
         if let Some(memory) = &self.memory {
             return Padded::apply(memory, charges, Width::Tier);
-        } else if !charges.iter().all(is_for_store) || charges.is_empty() {
-            let (sent, kept): (Vec<_>, Vec<_>) = charges.iter().cloned().partition(is_for_store);
-            let owed = kept.iter().filter(|it| it.step.keeper() == Keeper::Outbox);
-            self.courier.queue(&owed.cloned().collect::<Vec<_>>());
-            let verdict = self.decide_here(&kept);
-            return if sent.is_empty() {
-                Answer::ready(Ok(verdict))
-            } else {
-                self.correct(&sent)
-            };
-        } else if self
+        } else if charges.iter().all(is_for_store) {
+            return self.correct_in_store(charges);
+        }
+        let (sent, kept): (Vec<_>, Vec<_>) = charges.iter().cloned().partition(is_for_store);
+        let owed = kept.iter().filter(|it| it.step.keeper() == Keeper::Outbox);
+        self.courier.queue(&owed.cloned().collect::<Vec<_>>());
+        self.decide_here(&kept);
+        self.correct_in_store(&sent)
+    }
+
+    fn correct_in_store(self: &Arc<Self>, charges: &[Charge]) -> Answer {
+        let Some(first) = charges.first() else {
+            return Answer::ready(Ok(Verdict::default()));
+        };
+        if self
             .breaker
             .is_failing(|| self.courier.store.__weir_route(charges))
         {
-            self.courier.queue(charges);
+            match first.step.action {
+                // A pause is of no use later, and does no harm if it is lost.
+                Action::Pause(_) => drop(self.courier.send(charges).detach()),
+                _ => self.courier.queue(charges),
+            }
             return Answer::ready(Ok(self.queued(charges)));
         }
         let (this, charges) = (self.clone(), charges.to_vec());

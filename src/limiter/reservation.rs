@@ -226,12 +226,9 @@ impl Drop for Unanswered {
     }
 }
 
-/// Returns the task that waits for a remote store's answer.
-fn refund(
-    backend: &Arc<Backend>,
-    held: &[Held],
-) -> Option<JoinHandle<Result<Verdict, StoreError>>> {
+/// Returns the tasks that wait for a remote store's answers.
+fn refund(backend: &Arc<Backend>, held: &[Held]) -> Vec<JoinHandle<Result<Verdict, StoreError>>> {
     let whole = |it: &Held| it.charge.refund(it.charge.step.cost(), &it.outcome);
     let refunds: Vec<_> = held.iter().map(whole).collect();
-    backend.correct(&refunds).detach()
+    (Charge::by_key(&refunds).filter_map(|it| backend.correct(it).detach())).collect()
 }

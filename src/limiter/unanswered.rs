@@ -97,7 +97,11 @@ fn reconcile(
             (Some(_), _, Action::Credit(cost)) => {
                 withdrawals.push(charge.with(Action::WriteBack(cost)))
             }
-            (Some(owed), ..) => withdrawals.push(charge.refund(charge.step.tokens(), owed)),
+            // The store has only now charged it, so none of it has drained there.
+            (Some(_), Some(_), _) => {
+                withdrawals.push(charge.with(Action::Credit(charge.step.tokens())))
+            }
+            (Some(owed), None, _) => withdrawals.push(charge.refund(charge.step.tokens(), owed)),
             (None, Some(there), Action::Take(_)) if !Charge::has_run(charges, here, at) => {
                 refunds.push(charge.refund(charge.step.cost(), &there[at]));
             }
@@ -105,7 +109,7 @@ fn reconcile(
         }
     }
     courier.queue(&withdrawals);
-    if !refunds.is_empty() {
-        courier.send(&refunds).detach();
+    for refunds in Charge::by_key(&refunds) {
+        courier.send(refunds).detach();
     }
 }

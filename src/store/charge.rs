@@ -54,6 +54,11 @@ impl Charge {
         charges.windows(2).all(|pair| pair[0].key == pair[1].key)
     }
 
+    /// Each key's corrections go in a call of their own, as on a Cluster one can run and another fail.
+    pub(crate) fn by_key(charges: &[Self]) -> impl Iterator<Item = &[Self]> {
+        charges.chunk_by(|a, b| a.key == b.key)
+    }
+
     /// Whether `next` is for a shorter quota of the same rule and key.
     pub(crate) fn is_sibling_of(&self, next: &Self) -> bool {
         self.step.index < next.step.index && self.step.rule_and_key() == next.step.rule_and_key()

@@ -84,6 +84,17 @@ fn a_flood_under_one_rule_evicts_only_its_own_keys() {
 }
 
 #[test]
+fn a_rule_that_was_flooded_before_keeps_its_busy_keys_in_another_rules_flood() {
+    let (first, store, _) = capped(Quota::per_day(5), 20_000);
+    let second = Limiter::with_store(Quota::per_day(5), "second", store);
+    (0..1_000).for_each(|key| _ = first.check_n(key, 5));
+    for limiter in [&first, &second] {
+        (1_000..200_000).for_each(|key| _ = limiter.check(key));
+    }
+    assert!((0..1_000).all(|key| !first.check(key).is_allowed()));
+}
+
+#[test]
 fn keys_that_are_whole_again_are_reclaimed_without_a_chore() {
     for quota in algorithms(Quota::per_second(5)) {
         let (limiter, store, clock) = capped(quota, 100_000);

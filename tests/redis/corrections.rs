@@ -94,6 +94,19 @@ async fn calls_that_a_frozen_redis_runs_late_are_counted_once() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_bucket_counts_the_calls_of_a_freeze_once_too() {
+    let (redis, quota) = (Redis::start(), Quota::per_hour(3_600));
+    let local = Limiter::with_store(quota, "test", connect(&redis).await);
+    redis.process.signal("STOP");
+    assert_eq!(rush(&local, "key", 200).await, 200);
+    sleep(secs(2)).await;
+    redis.process.signal("CONT");
+    eventually("all is sent", async || local.flush().await.is_ok()).await;
+    let used = 3_600 - local.check_n_async("key", 0).await.remaining();
+    assert!((150..=200).contains(&used), "{used}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn what_was_served_while_redis_was_gone_is_written_back() {
     let mut redis = Redis::start();
     let limiter = Limiter::with_store(plan(), "test", connect(&redis).await);

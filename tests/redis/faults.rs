@@ -305,8 +305,9 @@ async fn an_app_can_start_while_redis_is_down() {
     );
     redis.restart();
     let limiter = limiter(yearly(3), &store);
-    eventually("Redis decides", async || {
-        limiter.check_async("key").await.is_allowed()
+    eventually("Redis has what was served", async || {
+        let look = limiter.check_n_async("key", 0).await;
+        (look.limit(), look.remaining()) == (3, 0)
     })
     .await;
     assert_eq!(redis.keys().len(), 1);

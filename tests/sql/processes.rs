@@ -77,15 +77,22 @@ async fn a_full_disk_is_an_outage_and_what_was_committed_stays() {
         file.path().display()
     );
     // With the signal ignored, a write past the limit fails as it does on a full disk.
-    let mut command = Command::new("sh");
-    command.args([
-        "-c",
-        "trap '' XFSZ; exec \"$@\"",
-        "sh",
-        env!("CARGO_BIN_EXE_weir"),
-    ]);
-    let weir = Weir::launch(command, &upstream.url(""), &config(&store, "global"));
-    let limit_files = |size: &str| {
+    let ignoring_xfsz = || {
+        let mut command = Command::new("sh");
+        command.args([
+            "-c",
+            "trap '' XFSZ; exec \"$@\"",
+            "sh",
+            env!("CARGO_BIN_EXE_weir"),
+        ]);
+        command
+    };
+    let weir = Weir::launch(
+        ignoring_xfsz(),
+        &upstream.url(""),
+        &config(&store, "global"),
+    );
+    let limit_files = |weir: &Weir, size: &str| {
         output(Command::new("prlimit").args([
             &format!("--fsize={size}:"),
             "--pid",
@@ -94,16 +101,36 @@ async fn a_full_disk_is_an_outage_and_what_was_committed_stays() {
     };
     assert_eq!(remaining(&weir).await, "999");
 
-    limit_files("4096");
+    limit_files(&weir, "4096");
     for _ in 0..5 {
         assert_eq!(fetch(&weir.url("/"), &[]).await.status, 503);
     }
     assert!(weir.log().contains("failing"));
 
-    limit_files("unlimited");
+    limit_files(&weir, "unlimited");
     eventually("the store is back", async || {
         fetch(&weir.url("/"), &[]).await.status == 200
     })
     .await;
     assert_eq!(remaining(&weir).await, "997");
+
+    // What a server serves meanwhile is written back.
+    let store = format!("sqlite = '{}'", file.path().display());
+    let local = Weir::launch(
+        ignoring_xfsz(),
+        &upstream.url(""),
+        &config(&store, "global"),
+    );
+    limit_files(&local, "4096");
+    for _ in 0..20 {
+        assert_eq!(fetch(&local.url("/"), &[]).await.status, 200);
+    }
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    limit_files(&local, "unlimited");
+    local.process.signal("TERM");
+    eventually("it has stopped", async || {
+        local.log().contains("\"stopped\"")
+    })
+    .await;
+    assert_eq!(remaining(&weir).await, "976");
 }

@@ -4,7 +4,7 @@ use std::iter::zip;
 
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Meter},
+    algorithm::{AnyMeter, Meter, drained_in},
     quota::Algorithm,
     store::{Action, Charge, Keeper, Refund, SIBLINGS},
     time::Micros,
@@ -69,10 +69,10 @@ impl Correction {
         self.resets() || self.tokens() > 0
     }
 
-    /// Whether it is a refund of charges that no longer count, if the store's clock shows `now` too.
-    pub(super) fn has_lapsed(&self, now: Micros) -> bool {
+    /// Whether it may still change a count, if the store's clock shows `now` too.
+    pub(super) fn is_live(&mut self, now: Micros) -> bool {
         let is_over = |it: &Charge| refund_in(it).is_some_and(|it| it.charged.whole_at <= now);
-        self.tallies.is_empty() && self.charges.iter().all(is_over)
+        self.advance(now) && !(self.tallies.is_empty() && self.charges.iter().all(is_over))
     }
 
     pub(super) fn to_charges(&self) -> Vec<Charge> {
@@ -165,6 +165,14 @@ impl Tally {
         meter.advance(&quota, at);
         meter.charge(&quota, at, tokens);
         meter.advance(&quota, now);
+        // A charge in a bucket does not drain while others are ahead of it.
+        if let Some(refund) = refund_in(charge).filter(|_| quota.algorithm.is_bucket()) {
+            let undrained = drained_in(&quota, refund.charged.whole_at.saturating_sub(now));
+            let more = undrained
+                .min(tokens.into())
+                .saturating_sub(meter.spent(&quota));
+            meter.charge(&quota, now, more as u32);
+        }
         Self {
             quota,
             meter,

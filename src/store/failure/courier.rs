@@ -1,7 +1,9 @@
 //! Getting each correction to a store, once.
 
 use std::{
+    collections::HashSet,
     pin::pin,
+    slice,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -10,7 +12,7 @@ use tokio::{runtime::Handle, task::JoinSet, time::timeout};
 
 use super::{
     deadline,
-    outbox::{Line, Outbox},
+    outbox::{Line, Outbox, Tickets},
 };
 use crate::{
     Clock,
@@ -22,8 +24,11 @@ use crate::{
 const SHORTEST_PAUSE: Duration = Duration::from_millis(30);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
-/// The most keys that are sent at once. It starts with one, and goes on to more as they succeed.
+/// The most keys that are sent at once.
 const MOST_AT_ONCE: usize = 256;
+
+/// A store that hears late answers may be shared by layers with different deadlines, so its probes get this.
+const PROBE_TIME: Duration = Duration::from_secs(3);
 
 /// Sends corrections. Those that surely did not run wait in the [`Outbox`], and a task sends them when
 /// the store is back.
@@ -85,28 +90,40 @@ impl Courier {
 
     /// Waits for the corrections that have been made so far, for as long as the store keeps answering.
     pub(crate) async fn flush(&self) -> Result<(), StoreError> {
-        let (outbox, deadline) = (&self.outbox, self.deadline());
-        let lost = outbox.lost.load(Ordering::Relaxed);
+        let lost = self.outbox.lost.load(Ordering::Relaxed);
         self.store.__weir_return_leases();
+        // An answer can lead to a refund, which can then have to wait in the outbox.
+        for _ in 0..3 {
+            self.wait_for(&self.outbox.tickets_so_far()).await?;
+        }
+        match self.outbox.lost.load(Ordering::Relaxed) == lost {
+            true => Ok(()),
+            false => Err(StoreError::new(
+                "a correction was dropped, or may not have run",
+            )),
+        }
+    }
+
+    async fn wait_for(&self, tickets: &Tickets) -> Result<(), StoreError> {
+        let deadline = self.deadline();
         let mut done = pin!(async {
-            // The second round is for what the first one's answers have led to.
-            for _ in 0..2 {
-                let mut sent = pin!(outbox.tickets_so_far());
+            while tickets.left() > 0 {
                 self.hurry();
-                while timeout(deadline / 10, &mut sent).await.is_err() {
-                    self.hurry();
-                }
+                let _ = timeout(deadline / 10, tickets.all_dropped()).await;
             }
-            Ok(())
         });
+        let (probes, mut has_had_probe) = (&self.outbox.probes, false);
         loop {
-            let answered = outbox.answered.load(Ordering::Relaxed);
-            match deadline::within(deadline, &mut done).await {
-                Ok(()) if outbox.lost.load(Ordering::Relaxed) == lost => return Ok(()),
-                Ok(()) => return Err(StoreError::new("a call failed, and may not have run")),
-                Err(_) if outbox.answered.load(Ordering::Relaxed) != answered => {}
-                Err(late) => return Err(late),
-            }
+            let (left, probed) = (tickets.left(), probes.load(Ordering::Relaxed));
+            let Err(late) = deadline::answer_within(deadline, &mut done).await else {
+                return Ok(());
+            };
+            // An answered probe counts only once, as a store may answer those and take no writes.
+            has_had_probe = match tickets.left() < left {
+                true => false,
+                false if !has_had_probe && probes.load(Ordering::Relaxed) != probed => true,
+                false => return Err(late),
+            };
         }
     }
 
@@ -121,7 +138,7 @@ impl Courier {
             let result = result.and_then(|it| it.checked(&charges, width));
             match &result {
                 Ok(verdict) if verdict.is_misplaced => return this.call(&charges, Width::All),
-                Ok(_) => drop(this.outbox.answered.fetch_add(1, Ordering::Relaxed)),
+                Ok(_) => {}
                 Err(error) => {
                     telemetry::store_error();
                     if !error.is_not_applied() {
@@ -145,13 +162,21 @@ impl Courier {
     ///
     /// A failure does not always say that nothing ran, so nothing is risked until a probe has been answered.
     async fn send_line(self, key: u64, probe: Charge) -> bool {
-        let probe = self.store.apply(&[probe]).within(self.deadline());
-        let mut is_up = probe.resolve().await.is_ok();
-        let mut line = if is_up {
-            self.outbox.take(key)
+        let least = if self.hears_late_answers() {
+            PROBE_TIME
         } else {
-            Line::new()
+            Duration::ZERO
         };
+        let probe = self
+            .store
+            .apply(&[probe])
+            .within(self.deadline().max(least));
+        let mut is_up = probe.resolve().await.is_ok();
+        let mut line = self.outbox.take(key);
+        match is_up {
+            true => drop(self.outbox.probes.fetch_add(1, Ordering::Relaxed)),
+            false => line.retain_mut(|(it, _)| it.is_live(self.clock.micros())),
+        }
         while is_up && let Some((mut correction, ticket)) = line.pop_front() {
             if correction.advance(self.clock.micros()) {
                 let result = self
@@ -175,24 +200,32 @@ struct Sender(Courier);
 impl Sender {
     async fn run(self) {
         let courier = self.0.clone();
-        let (mut pause, mut at_once) = (SHORTEST_PAUSE, 1);
+        let (mut pause, mut is_up) = (SHORTEST_PAUSE, false);
         loop {
-            if at_once == 1 {
+            if !is_up {
                 let _ = timeout(pause, courier.outbox.wake.notified()).await;
             }
-            let turns = courier.outbox.next_turns(at_once);
+            let turns = courier.outbox.next_turns(MOST_AT_ONCE);
             if turns.is_empty() {
                 break;
             }
-            let send = |(key, probe)| courier.clone().send_line(key, probe);
-            let mut calls: JoinSet<bool> = turns.into_iter().map(send).collect();
-            let mut is_up = false;
+            let (mut calls, mut tried) = (JoinSet::new(), HashSet::new());
+            for (key, probe) in turns {
+                // While the store fails, each of its servers is tried with one key.
+                if is_up || tried.insert(courier.store.__weir_route(slice::from_ref(&probe))) {
+                    calls.spawn(courier.clone().send_line(key, probe));
+                } else {
+                    courier.outbox.end_turn(key, Line::new());
+                }
+            }
+            is_up = false;
             while let Some(result) = calls.join_next().await {
                 is_up |= result.unwrap_or(false);
             }
-            (pause, at_once) = match is_up {
-                true => (SHORTEST_PAUSE, MOST_AT_ONCE.min(4 * at_once)),
-                false => (LONGEST_PAUSE.min(2 * pause), 1),
+            pause = if is_up {
+                SHORTEST_PAUSE
+            } else {
+                LONGEST_PAUSE.min(2 * pause)
             };
         }
         drop(self);

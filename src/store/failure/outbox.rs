@@ -28,6 +28,21 @@ const MAX_PER_KEY: usize = 1_024;
 /// Held by whatever may yet change a count. A flush waits until the earlier ones are dropped.
 pub(crate) struct Ticket(#[expect(dead_code, reason = "its sender counts it")] watch::Receiver<()>);
 
+/// Those that were given out before some moment.
+pub(super) struct Tickets(Vec<watch::Sender<()>>);
+
+impl Tickets {
+    pub(super) fn left(&self) -> usize {
+        self.0.iter().map(watch::Sender::receiver_count).sum()
+    }
+
+    pub(super) async fn all_dropped(&self) {
+        for epoch in &self.0 {
+            epoch.closed().await;
+        }
+    }
+}
+
 pub(super) type Line = VecDeque<(Correction, Ticket)>;
 
 /// One for each store. A [`Courier`](super::Courier) fills and empties it.
@@ -44,9 +59,9 @@ pub struct Outbox {
     epochs: Mutex<Vec<watch::Sender<()>>>,
     /// Ends the sender's pause.
     pub(super) wake: Notify,
-    /// Calls that were answered, and corrections that were given up. Relaxed: a flush only compares
+    /// Probes that were answered, and corrections that were given up. Relaxed: a flush only compares
     /// them with earlier values, after a ticket or a timer has ordered it.
-    pub(super) answered: AtomicU64,
+    pub(super) probes: AtomicU64,
     pub(super) lost: AtomicU64,
 }
 
@@ -78,17 +93,12 @@ impl Outbox {
         Ticket(epochs[epochs.len() - 1].subscribe())
     }
 
-    /// Ends when the tickets that have been given out so far are all dropped.
-    pub(super) fn tickets_so_far(&self) -> impl Future<Output = ()> + use<> {
+    pub(super) fn tickets_so_far(&self) -> Tickets {
         let mut epochs = lock(&self.epochs);
         epochs.retain(|it| !it.is_closed());
         let earlier = epochs.clone();
         epochs.push(watch::Sender::new(()));
-        async move {
-            for epoch in earlier {
-                epoch.closed().await;
-            }
-        }
+        Tickets(earlier)
     }
 
     /// Whether the store may still lack something for the key and rule of `step`.
@@ -186,7 +196,9 @@ impl Queue {
         }
         let line = self.lines.get_mut(&key);
         let waiting = line.as_ref().map_or(0, |it| it.len());
-        if line.is_some_and(|it| it.iter_mut().rev().any(|it| it.0.absorb(&new.0, now))) {
+        if line.is_some_and(|it| {
+            (it.iter_mut().rev().take_while(|it| !it.0.resets())).any(|it| it.0.absorb(&new.0, now))
+        }) {
             return None;
         }
         let is_full = |queue: &Self| queue.size + new.0.size() > MAX_SIZE;
@@ -217,7 +229,7 @@ impl Queue {
     /// Makes room by dropping what no longer counts.
     fn purge(&mut self, now: Micros) {
         for line in self.lines.values_mut() {
-            line.retain_mut(|(it, _)| it.advance(now) && !it.has_lapsed(now));
+            line.retain_mut(|(it, _)| it.is_live(now));
         }
         self.size = self.lines.values().map(size_of_line).sum();
         let lines = &mut self.lines;

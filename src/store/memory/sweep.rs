@@ -1,10 +1,11 @@
 //! Reclaiming keys that are whole again, and choosing which to give up at the cap.
 
-use std::{cmp::Reverse, collections::HashMap, mem};
+use std::{cmp::Reverse, mem};
 
 use hashbrown::HashTable;
 
 use super::{
+    growth::Census,
     packed::Packed,
     shard::{Shard, Wide},
     table::Table,
@@ -96,14 +97,13 @@ impl Shard {
             }
         }));
 
-        let mut census = census(&all);
+        let census = census(&all);
         let live: usize = census.values().sum();
         if live >= most - most / 64 {
             let mut needed = most.div_ceil(32);
             for (rule, held) in self.growth.culprits(&census) {
                 let count = (held / 3).max(needed).min(held.div_ceil(2));
                 self.evict(&mut all, rule, count, |_| true);
-                census.insert(rule, held - count);
                 needed = needed.saturating_sub(count);
                 if needed == 0 {
                     break;
@@ -111,8 +111,10 @@ impl Shard {
             }
         } else {
             keep_siblings(&mut all, (most - most / 4).saturating_sub(live));
+            // A shard of large keys is full long before it has its most.
+            self.growth
+                .note_sweep(census, live < most / 2 && self.wide_bytes < 32 * most);
         }
-        self.growth.restart(census, live < most / 2);
         all.retain(|it| it.worth.is_some());
 
         let packed = all
@@ -133,7 +135,7 @@ impl Shard {
         }
         self.refill_wide(all);
         // One more sweep shortly before the shard is full shows which rule is growing at that point.
-        let is_early = self.len() < most - most / 6 && !self.growth.has_evicted();
+        let is_early = self.len() < most - most / 6 && !self.growth.has_evicted;
         self.sweep_at = if is_early { most - most / 8 } else { most };
         telemetry::keys_held(self.len() as isize - held as isize);
     }
@@ -177,7 +179,9 @@ impl Shard {
         if self.reports_evictions {
             telemetry::evicted(worths.len());
         }
-        self.growth.note_eviction(rule, worths.len());
+        if !worths.is_empty() {
+            self.growth.note_eviction(rule);
+        }
         worths.into_iter().for_each(|worth| *worth = None);
     }
 
@@ -226,7 +230,7 @@ impl Shard {
 }
 
 /// How many keys of some worth each rule has.
-fn census(all: &[Weighed]) -> HashMap<u32, usize> {
+fn census(all: &[Weighed]) -> Census {
     let mut rules: Vec<u32> = (all.iter().filter_map(|it| it.worth.map(|_| it.rule))).collect();
     rules.sort_unstable();
     (rules.chunk_by(u32::eq).map(|keys| (keys[0], keys.len()))).collect()

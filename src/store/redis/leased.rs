@@ -221,7 +221,7 @@ impl Leased {
             let left = result
                 .as_ref()
                 .ok()
-                .filter(|(_, outcome, _)| !outcome.is_allowed())
+                .filter(|(_, outcome, _)| outcome.can_retry())
                 .map(|(_, outcome, _)| outcome.remaining);
             if let Some(left) = left {
                 result = fetch(

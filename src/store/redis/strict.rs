@@ -8,7 +8,7 @@ use super::{denials::Denials, router::Router};
 use crate::{
     identity::Kind,
     store::{
-        Answer, Charge, Outcome, Padded, Store, StoreError, Verdict, Width,
+        Answer, Charge, Outcome, Padded, Route, Store, StoreError, Verdict, Width,
         failure::{Courier, Outbox},
     },
 };
@@ -27,6 +27,10 @@ struct Refunds(Arc<Strict>);
 impl Store for Refunds {
     fn apply(&self, charges: &[Charge]) -> Answer {
         self.0.apply(charges)
+    }
+
+    fn __weir_route(&self, charges: &[Charge]) -> Route {
+        self.0.router.route(charges)
     }
 }
 

@@ -13,6 +13,12 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 /// In words, with no key or password.
 pub(super) type Failure = String;
 
+pub(super) struct FailedCommit {
+    pub(super) why: Failure,
+    /// False if the database has said that it rolled the transaction back.
+    pub(super) may_have_run: bool,
+}
+
 /// Names a row. Rows are locked in this order.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct RowId {
@@ -53,7 +59,7 @@ pub(super) trait Database: Sized + 'static {
     async fn begin(&mut self, ids: &[RowId]) -> Result<(Micros, Vec<Option<Vec<u8>>>), Failure>;
 
     /// Writes some of the rows that the transaction began with, and ends it.
-    async fn commit(&mut self, rows: &[Row]) -> Result<(), Failure>;
+    async fn commit(&mut self, rows: &[Row]) -> Result<(), FailedCommit>;
 
     /// Deletes up to `most` rows that have expired, and says how many.
     async fn sweep(&mut self, most: u32) -> Result<u64, Failure>;

@@ -2,9 +2,13 @@
 
 use std::path::PathBuf;
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, config::DbConfig, params};
+use rusqlite::{
+    Connection, ErrorCode, OpenFlags, OptionalExtension, config::DbConfig, ffi, params,
+};
 
-use super::database::{Database, Failure, PATIENCE, Row, RowId, SCHEMA, other_schema};
+use super::database::{
+    Database, FailedCommit, Failure, PATIENCE, Row, RowId, SCHEMA, other_schema,
+};
 use crate::{Clock, time::Micros};
 
 /// "Weir" in ASCII, in the file's header.
@@ -48,6 +52,16 @@ fn words(error: rusqlite::Error) -> Failure {
             "it cannot be opened; check that its folder exists and can be written to".to_owned()
         }
         _ => error.to_string(),
+    }
+}
+
+/// A commit is one write to the log. If that was refused, as on a full disk, there is no commit. If only
+/// the sync failed, there may be one.
+fn failed_commit(error: rusqlite::Error) -> FailedCommit {
+    let code = error.sqlite_error().map(|it| it.extended_code);
+    FailedCommit {
+        may_have_run: !matches!(code, Some(ffi::SQLITE_FULL | ffi::SQLITE_IOERR_WRITE)),
+        why: words(error),
     }
 }
 
@@ -102,19 +116,25 @@ impl Database for Sqlite {
         ))
     }
 
-    async fn commit(&mut self, rows: &[Row]) -> Result<(), Failure> {
+    async fn commit(&mut self, rows: &[Row]) -> Result<(), FailedCommit> {
         const UPSERT: &str = "INSERT INTO weir_counters VALUES (?1, ?2, ?3, ?4)
                               ON CONFLICT DO UPDATE SET state = ?3, expires_at = ?4";
-        let mut upsert = self.connection.prepare_cached(UPSERT).map_err(words)?;
+        let mut upsert = self
+            .connection
+            .prepare_cached(UPSERT)
+            .map_err(failed_commit)?;
         for Row {
             id,
             state,
             expires_at,
         } in rows
         {
-            (upsert.execute(params![id.digest, id.counter, state, expires_at])).map_err(words)?;
+            (upsert.execute(params![id.digest, id.counter, state, expires_at]))
+                .map_err(failed_commit)?;
         }
-        self.connection.execute_batch("COMMIT").map_err(words)
+        self.connection
+            .execute_batch("COMMIT")
+            .map_err(failed_commit)
     }
 
     async fn sweep(&mut self, most: u32) -> Result<u64, Failure> {

@@ -12,7 +12,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::database::{Database, Failure, PATIENCE, Row, RowId};
+use super::database::{Database, FailedCommit, Failure, PATIENCE, Row, RowId};
 use crate::{
     Error,
     store::{Charge, State, StoreError, Verdict, settle},
@@ -129,7 +129,9 @@ impl<D: Database> Worker<D> {
         let name = self.name.clone();
         let mut commit = Box::pin(async move {
             let result = database.commit(&rows).await;
-            let failure = |why| failure(&name, why).applied(!rows.is_empty());
+            let failure = |it: &FailedCommit| {
+                failure(&name, &it.why).applied(it.may_have_run && !rows.is_empty())
+            };
             let error = result.as_ref().err().map(failure);
             for (job, verdict) in batch.into_iter().zip(verdicts) {
                 drop(job.reply.send(error.clone().map_or(Ok(verdict), Err)));
@@ -138,7 +140,7 @@ impl<D: Database> Worker<D> {
         });
         match timeout(PATIENCE, &mut commit).await {
             Ok(Ok(database)) => self.database = Some(database),
-            Ok(Err(why)) => self.fail_queued(Vec::new(), &why),
+            Ok(Err(failed)) => self.fail_queued(Vec::new(), &failed.why),
             Err(_) => {
                 task::spawn_local(timeout(LAST_CALL, commit));
                 self.fail_queued(Vec::new(), &too_slow());

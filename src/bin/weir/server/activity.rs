@@ -35,6 +35,8 @@ pub(crate) struct Activity {
     pub(crate) evicted: Notify,
     /// Asks the connection to finish what it has begun and close.
     pub(crate) draining: Notify,
+    /// Tells a connection that is draining that its time is up.
+    pub(crate) cut_off: Notify,
 }
 
 /// How a connection should close.
@@ -57,6 +59,7 @@ impl Activity {
             uploading: AtomicBool::new(false),
             evicted: Notify::new(),
             draining: Notify::new(),
+            cut_off: Notify::new(),
         })
     }
 

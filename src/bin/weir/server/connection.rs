@@ -104,6 +104,7 @@ impl Watch {
         tokio::select! {
             _ = connection => None,
             () = overdue => None,
+            () = activity.cut_off.notified() => None,
         }
     }
 }

@@ -62,6 +62,12 @@ impl Server {
         let _ = (&mut self.accepting).await;
         self.connections.drain().await;
     }
+
+    /// Closes the connections that are left after [`drain`](Self::drain), and waits until they have gone.
+    pub(crate) async fn cut_off(&self) {
+        self.connections.cut_off();
+        self.connections.drain().await;
+    }
 }
 
 async fn accept<S: Serve>(

@@ -85,6 +85,11 @@ impl Connections {
         let _ = tokio::time::timeout(PATIENCE, self.closed.notified()).await;
     }
 
+    /// Closes those that have not finished draining.
+    pub(crate) fn cut_off(&self) {
+        (lock(&self.open).values()).for_each(|(activity, _)| activity.cut_off.notify_one());
+    }
+
     /// Asks every connection to finish its requests and close, and waits until all have.
     pub(crate) async fn drain(&self) {
         lock(&self.open)

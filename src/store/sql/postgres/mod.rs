@@ -10,10 +10,14 @@ use std::error::Error as _;
 
 use futures_util::future::try_join;
 use tokio::task::JoinHandle;
-use tokio_postgres::{Client, error::SqlState, types::Type};
+use tokio_postgres::{
+    Client,
+    error::{Severity, SqlState},
+    types::Type,
+};
 
 pub(super) use self::server::Server;
-use super::database::{Database, Failure, Row, RowId, SCHEMA, other_schema};
+use super::database::{Database, FailedCommit, Failure, Row, RowId, SCHEMA, other_schema};
 use crate::time::Micros;
 
 /// The timeouts are for a server that stops in mid-transaction, whose locks would hold up the others.
@@ -76,6 +80,19 @@ fn words(error: tokio_postgres::Error) -> Failure {
         (Some(error), _) => error.message().to_owned(),
         (None, Some(cause)) => format!("{error}: {cause}"),
         (None, None) => error.to_string(),
+    }
+}
+
+/// An error rolls the transaction back, but one of class 08 is a pooler's, about a lost connection. A session
+/// that is ended may have committed it, unless it was idle.
+fn failed_commit(error: tokio_postgres::Error) -> FailedCommit {
+    let is_rolled_back = error.as_db_error().is_some_and(|it| {
+        it.parsed_severity() == Some(Severity::Error) && !it.code().code().starts_with("08")
+            || *it.code() == SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT
+    });
+    FailedCommit {
+        may_have_run: !is_rolled_back,
+        why: words(error),
     }
 }
 
@@ -168,10 +185,14 @@ impl Database for Postgres {
         Ok((now.try_into().unwrap_or(0), states.collect()))
     }
 
-    async fn commit(&mut self, rows: &[Row]) -> Result<(), Failure> {
+    async fn commit(&mut self, rows: &[Row]) -> Result<(), FailedCommit> {
         if rows.is_empty() {
             // Unlike a commit, this does not wait for the disk.
-            return self.client.batch_execute("ROLLBACK").await.map_err(words);
+            return self
+                .client
+                .batch_execute("ROLLBACK")
+                .await
+                .map_err(failed_commit);
         }
         let (digests, counters) = columns(rows.iter().map(|row| &row.id));
         let (states, expiries): (Vec<&[u8]>, Vec<i64>) = rows
@@ -188,7 +209,7 @@ impl Database for Postgres {
             self.client.execute_typed(UPDATE, &arrays),
             self.client.batch_execute("COMMIT"),
         );
-        steps.await.map(drop).map_err(words)
+        steps.await.map(drop).map_err(failed_commit)
     }
 
     async fn sweep(&mut self, most: u32) -> Result<u64, Failure> {

@@ -1,11 +1,11 @@
 //! The limiter and its listeners, put together.
 
-use std::{num::NonZeroU32, pin::pin, sync::Arc, time::Duration};
+use std::{mem, num::NonZeroU32, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
-use futures_util::{FutureExt, future::join_all};
+use futures_util::future::join_all;
 use metrics_exporter_prometheus::PrometheusHandle;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 use tower_layer::Layer;
 use tower_weir::{Handle, RateLimitLayer};
 
@@ -23,7 +23,7 @@ use crate::{
 const ADMIN_CONNECTIONS: NonZeroU32 = NonZeroU32::new(16).unwrap();
 
 /// What the last steps of stopping get, even after the grace period.
-const ADMIN_TIME: Duration = Duration::from_millis(100);
+const CLOSING_TIME: Duration = Duration::from_millis(100);
 const FLUSH_TIME: Duration = Duration::from_millis(500);
 const LOG_TIME: Duration = Duration::from_secs(1);
 
@@ -232,37 +232,48 @@ impl Sidecar {
         if let Some(grpc) = self.grpc.take() {
             grpc.stop_serving().await;
         }
-        let (mut end, mut impatience) = (
-            Instant::now() + self.setup.tuning.grace_period,
-            pin!(impatience.fuse()),
-        );
         tokio::select! {
-            _ = join_all(self.servers.iter_mut().map(Server::drain)) => {}
-            () = sleep_until(end) => {
-                let connections = self.connections();
-                tracing::warn!(connections, "the grace period is over; closing what is left");
-            }
-            () = &mut impatience => {
-                tracing::warn!("stopping without draining");
-                end = Instant::now();
-            }
+            () = self.finish(Instant::now() + self.setup.tuning.grace_period) => {}
+            () = impatience => tracing::warn!("stopping without draining"),
         }
-        let flushed = async { while self.handle.flush().await.is_err() {} };
-        let is_flushed = tokio::select! {
-            () = flushed => true,
-            () = sleep_until(end.max(Instant::now() + FLUSH_TIME)) => false,
-            () = impatience => false,
+        if let Some((_, mut server)) = self.admin.take() {
+            let _ = timeout(CLOSING_TIME, server.drain()).await;
+        }
+        tracing::info!("stopped");
+        self.log.iter().for_each(|log| log.flush(LOG_TIME));
+    }
+
+    async fn finish(&mut self, end: Instant) {
+        let drained = join_all(self.servers.iter_mut().map(Server::drain));
+        if timeout_at(end, drained).await.is_err() {
+            let connections = self.connections();
+            tracing::warn!(
+                connections,
+                "the grace period is over; closing what is left"
+            );
+            // A request that is cut off still has its cost to settle.
+            let _ = timeout(
+                CLOSING_TIME,
+                join_all(self.servers.iter().map(Server::cut_off)),
+            )
+            .await;
+        }
+        let flushed = async {
+            let mut has_warned = false;
+            while let Err(error) = self.handle.flush().await {
+                if !mem::replace(&mut has_warned, true) {
+                    tracing::warn!(%error, "cannot send the last corrections; trying again");
+                }
+            }
         };
-        if !is_flushed {
+        if timeout_at(end.max(Instant::now() + FLUSH_TIME), flushed)
+            .await
+            .is_err()
+        {
             tracing::warn!(
                 "the store is not answering, so the corrections that wait for it are lost"
             );
         }
-        if let Some((_, mut server)) = self.admin.take() {
-            let _ = timeout(ADMIN_TIME, server.drain()).await;
-        }
-        tracing::info!("stopped");
-        self.log.iter().for_each(|log| log.flush(LOG_TIME));
     }
 }
 

@@ -1,5 +1,5 @@
 //! A gateway to a language model: it streams an answer, and settles its tokens at the end, also when
-//! the client leaves half-way.
+//! the client leaves half-way. If the answer itself gives its usage, `Rule::adjust_from` does this for you.
 
 mod common;
 
@@ -47,12 +47,8 @@ fn answer(meter: Meter) -> Body {
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let rule = Rule::new(
-        "tokens",
-        Quota::per_day(8_000).sliding_log(),
-        key::bearer_token(),
-    )
-    .cost(|_| ESTIMATE);
+    // A bucket carries an overdraft forward, where a window or a log would forget it.
+    let rule = Rule::new("tokens", Quota::per_day(8_000), key::bearer_token()).cost(|_| ESTIMATE);
     let limit = RateLimitLayer::from_rules([rule])?.expose_receipt();
     let (handle, (ended, mut endings)) = (limit.handle(), mpsc::unbounded_channel());
     let chat = async move |Extension(receipt)| {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use crate::admission::Permits;
+use crate::admission::Followup;
 
 pin_project! {
     /// The inner service's body, or that of a refusal.
@@ -26,16 +26,16 @@ pin_project! {
 pin_project! {
     #[project = KindProjection]
     enum Kind<B> {
-        Inner { #[pin] body: B, permits: Permits },
+        Inner { #[pin] body: B, followup: Option<Box<Followup>> },
         Refusal { bytes: Bytes },
     }
 }
 
 impl<B> ResponseBody<B> {
     #[inline]
-    pub(crate) fn inner(body: B, permits: Permits) -> Self {
+    pub(crate) fn inner(body: B, followup: Option<Box<Followup>>) -> Self {
         Self {
-            kind: Kind::Inner { body, permits },
+            kind: Kind::Inner { body, followup },
         }
     }
 
@@ -63,10 +63,18 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         Poll::Ready(match self.project().kind.project() {
-            KindProjection::Inner { mut body, permits } => {
+            KindProjection::Inner { mut body, followup } => {
                 let frame = ready!(body.as_mut().poll_frame(cx));
-                if permits.is_some() && (!matches!(frame, Some(Ok(_))) || body.is_end_stream()) {
-                    *permits = None;
+                if let Some(follower) = followup {
+                    let (data, has_failed) = match &frame {
+                        Some(result) => (result.as_ref().ok(), result.is_err()),
+                        None => (None, false),
+                    };
+                    // A server need not ask again after the trailers.
+                    let has_ended = !has_failed
+                        && (data.is_none_or(Frame::is_trailers) || body.is_end_stream());
+                    follower.follow_body(data, has_ended);
+                    followup.take_if(|_| has_ended || has_failed);
                 }
                 frame
             }

@@ -35,7 +35,7 @@ impl<B> Protocol<Request<B>> for Arc<Style> {
     #[inline(always)]
     fn prepare(&self, request: &mut Request<B>, admitted: &Admitted) {
         self.expose(request.extensions_mut(), admitted.decision());
-        admitted.expose_receipt(request.extensions_mut());
+        admitted.prepare(request);
     }
 
     fn refuse(&self, request: Request<B>, refusal: Refusal) -> Response<Bytes> {

@@ -16,8 +16,8 @@ pub struct Decision {
     pub(crate) retry_after: Micros,
     pub(crate) reset_after: Micros,
     pub(crate) delay: Micros,
-    pub(crate) limit: u32,
-    pub(crate) remaining: u32,
+    pub(crate) limit: u64,
+    pub(crate) remaining: u64,
 }
 
 impl Decision {
@@ -30,13 +30,13 @@ impl Decision {
     /// The most that can pass at once: the burst of a bucket, or the count of a window.
     #[inline]
     pub fn limit(&self) -> u64 {
-        self.limit.into()
+        self.limit
     }
 
     /// How many more tokens could be spent now.
     #[inline]
     pub fn remaining(&self) -> u64 {
-        self.remaining.into()
+        self.remaining
     }
 
     /// How long until the same call succeeds, if nothing else spends first.

@@ -67,8 +67,8 @@ fn finish<B>(
     admitted: Admitted,
     headers: Headers,
 ) -> Response<ResponseBody<B>> {
-    let (response, permits) = admitted.finish(response, headers);
-    response.map(|body| ResponseBody::inner(body, permits))
+    let (response, followup) = admitted.finish(response, headers);
+    response.map(|body| ResponseBody::inner(body, followup))
 }
 
 impl<S: Service<Request<B>>, B> fmt::Debug for ResponseFuture<S, B> {

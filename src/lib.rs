@@ -50,6 +50,7 @@
 //! |---|---|
 //! | `axum` (default) | Reads axum's peer address, matched route and original URI |
 //! | `calendar` | Months, billing cycles and local days: `Quota::per_month` and the like |
+//! | `body-cost` | `CostSource`: true costs from a response's body, such as a model's tokens |
 //! | `serde` | `Serialize` for [`Usage`] and [`Decision`] |
 //! | `sqlite`, `postgres` | `SqlStore`, for counts that survive a restart |
 //! | `redis` | `RedisStore`, for one limit across many servers |
@@ -66,6 +67,7 @@
 // Each module builds on those above it. `docs/architecture.md` gives the reasons.
 mod error;
 mod sync;
+mod throttle;
 mod time;
 
 mod clock;
@@ -115,6 +117,8 @@ pub mod config;
 #[path = "sidecar/mod.rs"]
 pub mod __sidecar;
 
+#[cfg(feature = "body-cost")]
+pub use self::http::cost::CostSource;
 #[cfg(feature = "redis")]
 pub use self::store::redis::{RedisCredentials, RedisStore, RedisStoreBuilder};
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
@@ -179,5 +183,6 @@ mod manual {
         Rules: "docs/rules.md",
         Sidecar: "docs/sidecar.md",
         Sql: "docs/sql.md",
+        Tokens: "docs/tokens.md",
     }
 }

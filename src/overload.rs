@@ -1,4 +1,4 @@
-//! The three responses to overload.
+//! The responses to overload.
 
 use std::time::Duration;
 
@@ -51,6 +51,8 @@ pub struct Overload {
     pub(crate) max_wait: Micros,
     /// Percent of capacity that each priority leaves, when shedding.
     pub(crate) reserves: Option<[u8; 4]>,
+    /// Never together with a wait or a reserve.
+    pub(crate) is_soft: bool,
 }
 
 impl Overload {
@@ -72,8 +74,19 @@ impl Overload {
     /// priorities do not use stays unused.
     pub fn shed() -> Self {
         Self {
-            max_wait: 0,
             reserves: Some(Self::DEFAULT_RESERVES),
+            ..Self::default()
+        }
+    }
+
+    /// A soft limit: count past the quota, and refuse nothing.
+    ///
+    /// [`Usage`](crate::Usage) shows the excess. The headers describe a soft limit only if no other applies.
+    /// Giving it a [`max_wait`](Self::max_wait) or a [`reserve`](Self::reserve) makes it a real limit again.
+    pub fn allow() -> Self {
+        Self {
+            is_soft: true,
+            ..Self::default()
         }
     }
 
@@ -85,6 +98,7 @@ impl Overload {
     pub fn max_wait(self, max_wait: Duration) -> Self {
         Self {
             max_wait: time::span(max_wait),
+            is_soft: self.is_soft && max_wait.is_zero(),
             ..self
         }
     }
@@ -105,6 +119,7 @@ impl Overload {
         reserves[priority as usize] = percent;
         Ok(Self {
             reserves: Some(reserves),
+            is_soft: false,
             ..self
         })
     }

@@ -7,7 +7,7 @@ use smallvec::{SmallVec, smallvec};
 use crate::{
     Decision, Quota, Report,
     quota::Schedule,
-    store::RuleId,
+    store::{Outcome, RuleId, Step},
     time::{InWords, Micros, NEVER, SECOND},
 };
 
@@ -61,6 +61,25 @@ pub(crate) struct QuotaStatus {
 }
 
 impl QuotaStatus {
+    /// Where more requests like `step` stand, when its counter is at `outcome`.
+    pub(crate) fn new(
+        rule: &Arc<RuleId>,
+        step: &Step,
+        outcome: &Outcome,
+        one_of_several: bool,
+    ) -> Self {
+        Self {
+            rule: rule.clone(),
+            quota: Some(step.quota),
+            one_of_several,
+            decision: Decision {
+                remaining: step.usable(outcome),
+                ..outcome.decision()
+            },
+            whole_at: outcome.whole_at,
+        }
+    }
+
     /// The limit's name for clients: the rule's, followed by the period if the rule has several.
     pub(crate) fn policy(&self) -> Cow<'_, str> {
         match self.quota {
@@ -135,6 +154,13 @@ impl Refusal {
     /// When to retry, and where the key stands with that rule.
     pub fn decision(&self) -> Decision {
         self.worst().decision
+    }
+
+    /// The quota that refused, to tell a month that is used up from a burst.
+    ///
+    /// `None` if no quota did: under a cap, for a missing key, or when the store has failed.
+    pub fn quota(&self) -> Option<Quota> {
+        self.worst().quota
     }
 
     /// The wait in whole seconds, rounded up.

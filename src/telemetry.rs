@@ -49,6 +49,10 @@ fn describe() {
         Seconds,
         "The waits that delayed requests were given."
     );
+    describe_counter!(
+        "weir_guessed_costs_total",
+        "Requests whose response gave no final figure for their cost."
+    );
     describe_gauge!("weir_waiters", "Requests that are waiting for their slot.");
     describe_gauge!("weir_in_flight_cap", "The present cap of an adaptive rule.");
     describe_gauge!("weir_keys", "Keys held in memory.");
@@ -128,6 +132,13 @@ record! {
     }
     fn store_failing(failing: bool) {
         metrics::gauge!("weir_store_failing").increment(if failing { 1.0 } else { -1.0 });
+    }
+}
+
+#[cfg(feature = "body-cost")]
+record! {
+    fn cost_guessed(rule: &str) {
+        metrics::counter!("weir_guessed_costs_total", "rule" => rule.to_owned()).increment(1);
     }
 }
 

@@ -22,6 +22,10 @@ pub(crate) const MAX_INSTANT: Micros = 1 << 62;
 /// The instant of something that cannot happen.
 pub(crate) const NEVER: Micros = Micros::MAX;
 
+/// The longest wait or the largest debt that is tracked. As a time it is about 142 years, and added to
+/// today's date it still fits a Lua number.
+pub(crate) const HORIZON: u64 = 1 << 52;
+
 /// `duration` rounded down, and cut to [`MAX_SPAN`].
 #[inline]
 pub(crate) fn span(duration: Duration) -> Micros {

@@ -15,8 +15,8 @@ use crate::{Quota, store::Outcome};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Usage {
     quota: Quota,
-    used: u32,
-    remaining: u32,
+    used: u64,
+    remaining: u64,
     is_blocked: bool,
     reset_after: Duration,
 }
@@ -49,12 +49,12 @@ impl Usage {
 
     /// The tokens that count now. A cost that was known late can take this above the limit.
     pub fn used(&self) -> u64 {
-        self.used.into()
+        self.used
     }
 
     /// How many more could be spent now. It is 0 while the key is blocked.
     pub fn remaining(&self) -> u64 {
-        self.remaining.into()
+        self.remaining
     }
 
     /// Whether the key is [blocked](crate::Rule::block_for), or paused at a provider's request.

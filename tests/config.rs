@@ -581,3 +581,87 @@ async fn months_zones_and_billing_dates_need_no_closure() {
         );
     }
 }
+
+fn rule_with(fields: &str) -> String {
+    format!("[[rule]]\nname = 'a'\nkey = 'bearer'\n{fields}\n")
+}
+
+#[tokio::test]
+async fn a_cost_in_a_header_is_rounded_up_and_one_that_is_no_number_is_logged() {
+    let logs = support::logs::Logs::capture();
+    let file = rule_with("limit = '1000/d'\nadjust = 'header:x-cost'\ncount_statuses = '2xx'");
+    let echo = async |headers: http::HeaderMap| {
+        let status = if headers.contains_key("x-fail") {
+            500
+        } else {
+            200
+        };
+        (http::StatusCode::from_u16(status).unwrap(), headers)
+    };
+    let layer = file.parse::<Config>().unwrap().layer().await.unwrap();
+    let app = axum::Router::new().fallback(echo).layer(layer);
+    for (headers, remaining) in [
+        (&[("x-cost", "60.5")][..], "939"),
+        (&[("x-cost", "300.0")], "639"),
+        (&[("x-cost", "secret")], "638"),
+        (&[("x-cost", "-5")], "637"),
+        (&[("x-cost", "500"), ("x-fail", "1")], "637"),
+    ] {
+        assert_eq!(
+            call(&app, "/", headers)
+                .await
+                .header("x-ratelimit-remaining"),
+            remaining
+        );
+    }
+    assert_eq!(
+        (logs.count("is not a number"), logs.count("secret")),
+        (1, 0)
+    );
+}
+
+#[tokio::test]
+async fn the_description_says_what_will_be_charged() {
+    let tier = "[[rule.tier]]\nkeys = 'k'\nlimit = '40/d'";
+    for (fields, words) in [
+        (
+            &*format!("limit = '100/d'\ncost = 50\n{tier}"),
+            "Warning: a cost of 50 can never fit in 40 per day",
+        ),
+        (
+            &format!("limit = '10/d'\ncost = 30\n{tier}"),
+            "Warning: a cost of 30 can never fit in 10 per day",
+        ),
+        (
+            "limit = '9/d'\ncost = 0\nadjust = 'header:x-cost'",
+            "A request costs 1",
+        ),
+        (
+            "limit = '9/d'\ncost = 50\noverload = 'allow'",
+            "requests pass, and are still counted",
+        ),
+        (
+            "limit = '5_000_000_000/d'\nalgorithm = 'fixed-window'",
+            "5000000000 per day (fixed window)",
+        ),
+        #[cfg(feature = "body-cost")]
+        (
+            "limit = '9/d'\nadjust = ['body:a.b', 'bytes']",
+            "is a.b in the body, plus the bytes sent.",
+        ),
+    ] {
+        let description = load(rule_with(fields).as_bytes()).unwrap();
+        assert!(description.contains(words), "{description}");
+    }
+    for (fields, why) in [
+        ("limit = '5_000_000_000/d'", "needs a fixed window"),
+        (
+            "limit = '9/d'\noverload = 'allow'\nblock_for = '1h'",
+            "refuses and delays nothing",
+        ),
+        ("limit = '9/d'\nadjust = 'byte'", "bytes"),
+    ] {
+        let error = load(rule_with(fields).as_bytes()).unwrap_err();
+        assert!(error.contains(why), "{error}");
+    }
+}

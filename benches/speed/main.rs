@@ -14,6 +14,7 @@ mod redis;
 mod replay;
 mod router;
 mod servers;
+mod streams;
 mod waiters;
 
 fn main() {
@@ -22,7 +23,7 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 17] = [
+    let parts: [(&str, fn()); 18] = [
         ("router", router::policies),
         ("threads", router::threads),
         ("check", check::token_bucket),
@@ -36,6 +37,7 @@ fn main() {
         ("sql", billing::sql),
         ("tiers", billing::tier_table),
         ("sidecar", servers::sidecar),
+        ("streams", streams::run),
         ("gateways", gateways::run),
         ("replay", replay::run),
         ("waiters", waiters::run),

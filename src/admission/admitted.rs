@@ -2,9 +2,13 @@
 
 use std::{collections::HashSet, iter, sync::Arc, time::Duration};
 
-use http::{Extensions, Response};
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body::Frame;
 use smallvec::SmallVec;
 
+#[cfg(feature = "body-cost")]
+use super::measure::Measure;
 use super::{
     ON_STACK, Receipt,
     bill::Bill,
@@ -20,13 +24,10 @@ use crate::{
     refusal::QuotaStatus,
     rule::Limit,
     rule_outcome::Trial,
-    store::{Nearest, Source, Step, Verdict},
+    store::{Nearest, Outcome, Source, Step, Verdict},
     telemetry,
     time::Micros,
 };
-
-/// Places under caps on requests in flight.
-pub(crate) type Permits = Option<Arc<[Permit]>>;
 
 /// What an admitted request carries to its response.
 #[derive(Default)]
@@ -37,11 +38,16 @@ pub(crate) struct Admitted {
     followup: Option<Box<Followup>>,
 }
 
-/// What is left to do once a request has been admitted.
+/// What is left to do once a request has been admitted. Its response's body holds what lasts until that ends.
 #[derive(Default)]
-struct Followup {
+pub(crate) struct Followup {
     bill: Option<Arc<Bill>>,
-    permits: Permits,
+    /// Places under caps on requests in flight.
+    permits: Option<Arc<[Permit]>>,
+    #[cfg(feature = "body-cost")]
+    measures: Vec<Measure>,
+    /// What the headers are made from, if the bill can change them.
+    figures: (Vec<Step>, Vec<Outcome>),
     /// For headers that list every quota.
     statuses: Vec<QuotaStatus>,
     /// For a receipt: the names of the layer's rules.
@@ -95,11 +101,11 @@ impl Admitted {
         self.nearest.map(|nearest| nearest.decision)
     }
 
-    /// Gives the request's handler a receipt, if the layer exposes them.
+    /// Gets the request ready for the inner service.
     #[inline]
-    pub(crate) fn expose_receipt(&self, extensions: &mut Extensions) {
+    pub(crate) fn prepare<B>(&self, request: &mut Request<B>) {
         if let Some(followup) = &self.followup {
-            followup.expose_receipt(extensions);
+            followup.prepare(request);
         }
     }
 
@@ -115,8 +121,8 @@ impl Admitted {
         mut self,
         response: Response<B>,
         headers: Headers,
-    ) -> (Response<B>, Permits) {
-        let (followup, (head, body)) = (
+    ) -> (Response<B>, Option<Box<Followup>>) {
+        let (mut followup, (head, body)) = (
             self.followup.take().unwrap_or_default(),
             response.into_parts(),
         );
@@ -131,11 +137,18 @@ impl Admitted {
                 bill.pause(asked);
             }
         }
+        #[cfg(feature = "body-cost")]
+        (followup.measures).retain_mut(|measure| measure.read_head(&head.headers));
+        if let (Some(new), Some(old)) = (followup.settle_figures(), &mut self.nearest) {
+            let delay = old.decision.delay;
+            *old = new;
+            old.decision.delay = delay;
+        }
         for permit in followup.permits.iter().flat_map(|permits| &**permits) {
             permit.stop_timer(!head.status.is_server_error());
         }
         let mut response = Response::from_parts(head, body);
-        if let Some(mut report) = followup.report {
+        if let Some(mut report) = followup.report.take() {
             if let Some(bill) = &followup.bill {
                 bill.complete(&mut report);
             }
@@ -146,7 +159,8 @@ impl Admitted {
         }
         headers.write(&mut response, &followup.statuses);
         self.write(&mut response, headers);
-        (response, followup.permits)
+        followup.bill = None;
+        (response, followup.needs_body().then_some(followup))
     }
 
     /// Obeys a provider that is not spoken to in `http`'s types. `asked` reads its response.
@@ -200,6 +214,9 @@ impl Followup {
                     };
                     let item = Item::new(claim, limit, steps, has_receipt);
                     item.paid(claim.steps.clone().map(paid));
+                    if claims.source == Source::Open {
+                        item.hide_usage();
+                    }
                     items.push(item);
                     Some(Some(claim.waited))
                 }
@@ -218,8 +235,16 @@ impl Followup {
             receipt.rules
         });
         permits.iter_mut().for_each(Permit::start_timer);
+        let bill = (!items.is_empty()).then(|| Bill::open(backend, items));
+        let is_shown = claims.detail != Detail::Nothing && claims.source != Source::Open;
         let followup = Self {
-            bill: (!items.is_empty()).then(|| Bill::open(backend, items)),
+            #[cfg(feature = "body-cost")]
+            measures: bill.as_ref().map(Measure::all).unwrap_or_default(),
+            figures: match bill.is_some() && is_shown {
+                true => (claims.steps.to_vec(), claims.outcomes.to_vec()),
+                false => Default::default(),
+            },
+            bill,
             permits: (!permits.is_empty()).then(|| permits.drain(..).collect()),
             statuses: match claims.detail {
                 Detail::EveryQuota => refused::statuses(claims).into_vec(),
@@ -234,15 +259,63 @@ impl Followup {
     }
 
     #[cold]
-    fn expose_receipt(&self, extensions: &mut Extensions) {
+    fn prepare<B>(&self, request: &mut Request<B>) {
+        #[cfg(feature = "body-cost")]
+        if self.measures.iter().any(Measure::reads_text) {
+            crate::http::cost::accept_readable(request.headers_mut());
+        }
         if let Some(rules) = &self.rules {
-            let (bill, outer) = (self.bill.clone(), extensions.remove());
-            extensions.insert(Receipt::new(
-                rules.clone(),
-                bill,
-                self.permits.as_ref(),
-                outer,
-            ));
+            let (bill, outer) = (self.bill.clone(), request.extensions_mut().remove());
+            let receipt = Receipt::new(rules.clone(), bill, self.permits.as_ref(), outer);
+            request.extensions_mut().insert(receipt);
+        }
+    }
+
+    /// Brings the figures for the headers up to the true costs. `None` if none has changed.
+    fn settle_figures(&mut self) -> Option<Nearest> {
+        let ((steps, outcomes), mut has_changed) = (&mut self.figures, false);
+        for item in self.bill.as_ref()?.items() {
+            let (due, owner) = (item.due(), item.charges.first()?.step.rule_and_key());
+            for at in (0..outcomes.len())
+                .filter(|&at| due != item.cost && steps[at].rule_and_key() == owner)
+            {
+                (outcomes[at], has_changed) = (outcomes[at].settled(&steps[at], due), true);
+                if let Some(status) = self.statuses.get_mut(at) {
+                    *status = QuotaStatus::new(
+                        &status.rule,
+                        &steps[at],
+                        &outcomes[at],
+                        status.one_of_several,
+                    );
+                }
+            }
+        }
+        Nearest::of(outcomes, steps).filter(|_| has_changed)
+    }
+
+    fn needs_body(&self) -> bool {
+        #[cfg(feature = "body-cost")]
+        if !self.measures.is_empty() {
+            return true;
+        }
+        self.permits.is_some()
+    }
+
+    /// Takes in a `frame` of the response's body, if there is one, and whether that `has_ended` well.
+    #[inline]
+    #[cfg_attr(
+        not(feature = "body-cost"),
+        allow(unused_variables, clippy::unused_self)
+    )]
+    pub(crate) fn follow_body(&mut self, frame: Option<&Frame<Bytes>>, has_ended: bool) {
+        #[cfg(feature = "body-cost")]
+        for measure in &mut self.measures {
+            frame
+                .into_iter()
+                .for_each(|frame| measure.read_frame(frame));
+            if has_ended {
+                measure.settle(true);
+            }
         }
     }
 }

@@ -50,7 +50,7 @@ impl Bill {
                 continue;
             };
             let balance = lock(&item.balance);
-            ruling.cost = balance.due;
+            ruling.cost = balance.due.unwrap_or(item.estimate);
             if *shadow {
                 ruling.outcome = balance.trial.map(RuleOutcome::of_trial);
                 ruling.delay = balance.trial.flatten().unwrap_or(0);
@@ -58,34 +58,45 @@ impl Bill {
         }
     }
 
-    /// Sets the true cost under `rule`. A counter holds no more than `u32::MAX`.
+    pub(super) fn items(&self) -> &[Item] {
+        &self.items
+    }
+
+    /// Sets the true cost under `rule`, which the response then leaves alone.
     pub(super) fn settle(self: &Arc<Self>, rule: &str, cost: u64) {
         self.change(rule, |balance| {
-            (balance.due, balance.is_settled) = (cost.min(u32::MAX.into()), true);
+            (balance.due, balance.is_settled) = (Some(cost), true);
         });
     }
 
     pub(super) fn reset(self: &Arc<Self>, rule: &str) {
         self.change(rule, |balance| {
-            (balance.due, balance.is_settled, balance.wants_reset) = (0, true, true);
+            (balance.due, balance.is_settled, balance.wants_reset) = (Some(0), true, true);
         });
     }
 
     /// Lets the rules that judge by the response do so. Without one, the request was not served.
     pub(super) fn adjust(self: &Arc<Self>, response: Option<&response::Parts>) {
         for (index, item) in self.items.iter().enumerate() {
-            // The rule's closure runs outside the lock.
-            let cost = item
-                .limit
-                .actual_cost(response, item.cost)
-                .min(u32::MAX.into());
-            let mut balance = lock(&item.balance);
-            if !balance.is_settled {
-                balance.due = cost;
+            // The body or the handler may yet give a cost, so the estimate is left until the bill closes.
+            let cost = item.limit.actual_cost(response, item.estimate);
+            if cost != item.estimate {
+                self.set_due(index, cost);
             }
-            drop(balance);
-            self.pay(index);
         }
+    }
+
+    /// Sets the cost of one item, as its response gives it. False if a handler has settled it.
+    pub(super) fn set_due(self: &Arc<Self>, index: usize, cost: u64) -> bool {
+        let _entered = self.runtime.as_ref().map(runtime::Handle::enter);
+        let mut balance = lock(&self.items[index].balance);
+        if balance.is_settled {
+            return false;
+        }
+        balance.due = Some(cost);
+        drop(balance);
+        self.pay(index);
+        true
     }
 
     pub(super) fn now(&self) -> Duration {
@@ -116,7 +127,8 @@ impl Bill {
     }
 
     fn pay(self: &Arc<Self>, index: usize) {
-        if let Some((charges, expecting)) = self.items[index].next_step() {
+        if let Some((charges, expecting)) = self.items[index].next_step(self.backend.clock.micros())
+        {
             self.follow(index, expecting, self.backend.correct(&charges));
         }
     }
@@ -131,7 +143,9 @@ impl Bill {
         let steps = async move {
             loop {
                 this.items[index].answered(expecting, answer.resolve().await);
-                let Some((charges, next)) = this.items[index].next_step() else {
+                let Some((charges, next)) =
+                    this.items[index].next_step(this.backend.clock.micros())
+                else {
                     return drop(ticket);
                 };
                 (answer, expecting) = (this.backend.correct(&charges), next);
@@ -139,6 +153,17 @@ impl Bill {
         };
         if let Ok(runtime) = runtime::Handle::try_current() {
             runtime.spawn(steps);
+        }
+    }
+}
+
+impl Drop for Bill {
+    fn drop(&mut self) {
+        for item in self.items.iter().filter(|item| item.close()) {
+            let _entered = self.runtime.as_ref().map(runtime::Handle::enter);
+            if let Some((charges, _)) = item.next_step(self.backend.clock.micros()) {
+                self.backend.correct(&charges).detach();
+            }
         }
     }
 }

@@ -20,7 +20,9 @@ use crate::{
 pub(crate) struct Claim<'a> {
     pub(crate) limit: Cow<'a, Arc<Limit>>,
     pub(crate) key: Key,
+    /// What it is charged up front. Under fair shares that can be less than the rule's `estimate`.
     pub(crate) cost: u64,
+    pub(crate) estimate: u64,
     pub(crate) priority: Priority,
     pub(super) tenant: Option<Tenant>,
     /// How long this rule has made the request wait.
@@ -187,6 +189,8 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
 
         self.are_plain &= limit.is_plain;
         self.may_wait |= limit.overload.max_wait > 0;
+        let (tenant, estimate) = (rule.tenant(request), cost);
+        let cost = tenant.map_or(cost, |it| limit.expected_cost(it, estimate, has_receipt));
         let first = self.steps.len();
         for (index, quota) in (0..).zip(quotas) {
             let take = limit.take(quota, cost, priority, has_receipt);
@@ -195,12 +199,12 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
                 self.outcomes.push(Outcome::default());
             }
         }
-        let tenant = rule.tenant(request);
         let Some(key) = found else { return Ok(()) };
         self.list.push(Claim {
             limit: Cow::Borrowed(limit),
             key,
             cost,
+            estimate,
             priority,
             tenant,
             waited: 0,

@@ -7,12 +7,13 @@ use std::{
 
 use super::claims::Claim;
 use crate::{
-    Key, Priority, algorithm,
+    Key, Priority, Usage, algorithm,
     fair::Tenant,
     rule::Limit,
     rule_outcome::Trial,
     store::{Action, Charge, Outcome, Step, StoreError, Verdict},
     sync::lock,
+    time::Micros,
 };
 
 /// Beyond this many, the oldest payments are merged, which can only make a refund smaller.
@@ -23,7 +24,9 @@ pub(super) struct Item {
     key: Key,
     /// One for each quota, as the request made them.
     pub(super) charges: Vec<Charge>,
+    /// What it was charged up front, and what it costs if nothing says otherwise.
     pub(super) cost: u64,
+    pub(super) estimate: u64,
     priority: Priority,
     tenant: Option<Tenant>,
     pub(super) balance: Mutex<Balance>,
@@ -33,19 +36,21 @@ pub(super) struct Item {
 pub(super) struct Balance {
     /// What has been charged, oldest first.
     payments: Vec<Payment>,
-    /// What the payments should come to.
-    pub(super) due: u64,
+    /// The true cost, which the payments should come to. `None` while only the estimate is known.
+    pub(super) due: Option<u64>,
     /// Whether the handler has set `due`, which the response then leaves alone.
     pub(super) is_settled: bool,
     pub(super) wants_reset: bool,
     /// Whether a step is with the store, or the rule is in shadow mode and refused the request.
     is_busy: bool,
+    /// What the store said to the request itself. None if it was not asked.
+    first_outcomes: Vec<Outcome>,
     /// Set once a shadow rule has been answered.
     pub(super) trial: Option<Trial>,
 }
 
 struct Payment {
-    cost: u32,
+    cost: u64,
     /// One for each quota.
     outcomes: Vec<Outcome>,
 }
@@ -55,7 +60,7 @@ struct Payment {
 pub(super) enum Expecting {
     /// A shadow rule's own decision.
     Trial,
-    Payment(u32),
+    Payment(u64),
     Nothing,
 }
 
@@ -82,28 +87,68 @@ impl Item {
             key: claim.key.clone(),
             charges: steps.iter().map(charge).collect(),
             cost: claim.cost,
+            estimate: claim.estimate,
             priority: claim.priority,
             tenant: claim.tenant,
             balance: Mutex::new(Balance {
-                due: claim.cost,
                 is_busy: true,
                 ..Balance::default()
             }),
         }
     }
 
+    /// The highest cost that any of its counters can take.
+    fn most(&self) -> u64 {
+        (self.charges.iter().map(|it| it.step.quota.most()).max()).unwrap_or(0)
+    }
+
     /// Records what became of the request's charges.
     pub(super) fn paid(&self, outcomes: impl IntoIterator<Item = Outcome>) {
         let mut balance = lock(&self.balance);
         balance.is_busy = false;
-        balance.record(self.cost.try_into().unwrap_or(u32::MAX), outcomes);
+        balance.first_outcomes = outcomes.into_iter().collect();
+        let outcomes = balance.first_outcomes.clone();
+        balance.record(self.cost.min(self.most()), outcomes);
+    }
+
+    pub(super) fn due(&self) -> u64 {
+        lock(&self.balance).due.unwrap_or(self.estimate)
+    }
+
+    /// Nothing more can change the cost. True if some of the estimate is still to be paid.
+    pub(super) fn close(&self) -> bool {
+        let due = self.due();
+        if let Some((fair, tenant)) = self.limit.local.fair.as_ref().zip(self.tenant) {
+            fair.estimates.record(tenant, self.estimate, due);
+        }
+        lock(&self.balance).due.replace(due).is_none() && self.cost < due
+    }
+
+    /// Where the key stood after this request, at the cost that is now due.
+    pub(super) fn usage(&self) -> Vec<Usage> {
+        let balance = lock(&self.balance);
+        let usage = |(Charge { step, .. }, outcome): (&Charge, &Outcome)| {
+            Usage::new(
+                step.quota,
+                &outcome.settled(step, balance.due.unwrap_or(self.estimate)),
+            )
+        };
+        zip(&self.charges, &balance.first_outcomes)
+            .map(usage)
+            .collect()
+    }
+
+    /// Leaves [`usage`](Self::usage) empty, for a request that no one counted.
+    pub(super) fn hide_usage(&self) {
+        lock(&self.balance).first_outcomes.clear();
     }
 
     /// The next step towards what is due. There is no other until the store has answered it.
-    pub(super) fn next_step(&self) -> Option<(Vec<Charge>, Expecting)> {
+    pub(super) fn next_step(&self, now: Micros) -> Option<(Vec<Charge>, Expecting)> {
         let balance = &mut *lock(&self.balance);
-        let paid: u64 = balance.payments.iter().map(|it| u64::from(it.cost)).sum();
-        let difference = u32::try_from(balance.due.abs_diff(paid)).unwrap_or(u32::MAX);
+        let paid: u64 = balance.payments.iter().map(|it| it.cost).sum();
+        let due = balance.due.unwrap_or(self.cost).min(self.most());
+        let difference = due.abs_diff(paid);
         let (charges, expecting) = if balance.is_busy {
             return None;
         } else if balance.wants_reset {
@@ -113,15 +158,16 @@ impl Item {
                 self.limit.every_counter(&self.key, Action::Reset),
                 Expecting::Nothing,
             )
-        } else if balance.due > paid {
-            self.correct_shares(difference.into());
+        } else if due > paid {
+            self.correct_shares(difference as f64, now);
             let spend = |charge: &Charge| charge.with(Action::Spend(difference));
             (
                 self.charges.iter().map(spend).collect(),
                 Expecting::Payment(difference),
             )
-        } else if balance.due < paid {
+        } else if due < paid {
             let last = balance.payments.last_mut()?;
+            self.correct_shares(-(difference.min(last.cost) as f64), now);
             let refunds = self.refund(last, difference.min(last.cost));
             balance.payments.retain(|payment| payment.cost > 0);
             (refunds, Expecting::Nothing)
@@ -132,15 +178,14 @@ impl Item {
         Some((charges, expecting))
     }
 
-    fn refund(&self, payment: &mut Payment, cost: u32) -> Vec<Charge> {
+    fn refund(&self, payment: &mut Payment, cost: u64) -> Vec<Charge> {
         payment.cost -= cost;
-        self.correct_shares(-f64::from(cost));
         let refund = |(charge, outcome): (&Charge, &mut Outcome)| {
             let quota = charge.step.quota;
             let refund = charge.refund(cost, outcome);
             // In a bucket, what is left of the payment now drains sooner.
             if quota.algorithm.is_bucket() {
-                let sooner = algorithm::drain_time(&quota, cost.into());
+                let sooner = algorithm::drain_time(&quota, cost);
                 outcome.whole_at = outcome.whole_at.saturating_sub(sooner);
             }
             refund
@@ -150,10 +195,14 @@ impl Item {
             .collect()
     }
 
-    fn correct_shares(&self, change: f64) {
-        let share = |it: &Charge| self.limit.share(self.tenant?, self.priority, &it.step);
-        for (fair, share) in self.charges.iter().filter_map(share) {
-            fair.shares.correct(&share, change);
+    fn correct_shares(&self, change: f64, now: Micros) {
+        for Charge { step, .. } in &self.charges {
+            if let Some((fair, share)) = self
+                .tenant
+                .and_then(|it| self.limit.share(it, self.priority, step))
+            {
+                fair.shares.settle(&share, &step.quota, change, now);
+            }
         }
     }
 
@@ -166,10 +215,14 @@ impl Item {
         let mut balance = lock(&self.balance);
         match expecting {
             Expecting::Trial if balance.trial.flatten().is_none() => return,
-            Expecting::Trial => balance.record(self.cost.try_into().unwrap_or(u32::MAX), outcomes),
+            Expecting::Trial => {
+                drop(balance);
+                return self.paid(outcomes);
+            }
             // One that failed may have run, so it is neither sent again nor refunded.
             Expecting::Payment(cost) => {
                 for (charge, outcome) in zip(&self.charges, &mut outcomes) {
+                    self.limit.review_late_cost(&charge.step.quota, outcome);
                     // That time may be the end of the block, which says nothing of when the payment drains.
                     if outcome.blocked && charge.step.quota.algorithm.is_bucket() {
                         outcome.whole_at = outcome.at;
@@ -184,7 +237,7 @@ impl Item {
 }
 
 impl Balance {
-    fn record(&mut self, cost: u32, outcomes: impl IntoIterator<Item = Outcome>) {
+    fn record(&mut self, cost: u64, outcomes: impl IntoIterator<Item = Outcome>) {
         if self.payments.len() == MAX_PAYMENTS {
             let second = self.payments.remove(1);
             self.payments[0].cost = self.payments[0].cost.saturating_add(second.cost);

@@ -8,6 +8,8 @@ mod admitted;
 mod bill;
 pub(crate) mod claims;
 mod item;
+#[cfg(feature = "body-cost")]
+mod measure;
 mod places;
 mod receipt;
 mod refused;
@@ -21,7 +23,7 @@ use http::request::Parts;
 pub use self::receipt::{Hold, Receipt};
 use self::stages::{Admission, Stage};
 pub(crate) use self::{
-    admitted::{Admitted, Permits},
+    admitted::{Admitted, Followup},
     stages::Waiter,
 };
 use crate::{

@@ -6,9 +6,9 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use super::bill::Bill;
+use super::{bill::Bill, item::Item};
 use crate::{
-    Error,
+    Error, Usage,
     in_flight::{CapClaim, Permit},
     rule,
 };
@@ -85,6 +85,25 @@ impl Receipt {
             bill.settle(rule, cost);
         }
         Ok(())
+    }
+
+    /// Where this request's key stands with each of its quotas under `rule`, longest period first. It makes
+    /// no call to the store, so a handler can use it to give notice that a plan is nearly used up.
+    ///
+    /// The figures are from when the request was admitted, with its own cost as it has been
+    /// [settled](Self::settle) so far. There are none if the rule did not count the request, as under an
+    /// unlimited tier or at a cost of 0.
+    ///
+    /// # Errors
+    ///
+    /// If no rule with quotas has that name.
+    pub fn usage(&self, rule: &str) -> Result<Vec<Usage>, Error> {
+        let mut items = self
+            .bill_for(rule)?
+            .into_iter()
+            .flat_map(|bill| bill.items());
+        let item = items.find(|item| item.limit.options.name == rule);
+        Ok(item.map(Item::usage).unwrap_or_default())
     }
 
     /// Forgets what this request's key has spent under `rule`, and lifts any block, as after a

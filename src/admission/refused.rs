@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::claims::{Claim, Claims};
 use crate::{
-    Decision, Reason, Refusal, Report, RuleOutcome,
+    Reason, Refusal, Report, RuleOutcome,
     refusal::{QuotaStatus, Statuses},
     store::Source,
 };
@@ -44,16 +44,7 @@ pub(super) fn by_store<const N: usize>(claims: &Claims<'_, N>) -> Refusal {
 pub(super) fn statuses<const N: usize>(claims: &Claims<'_, N>) -> Statuses {
     let status = |(index, claim): (usize, &Claim<'_>)| {
         let (step, outcome) = (&claims.steps[index], &claims.outcomes[index]);
-        QuotaStatus {
-            rule: claim.limit.id.clone(),
-            quota: Some(step.quota),
-            one_of_several: claim.steps.len() > 1,
-            decision: Decision {
-                remaining: step.usable(outcome),
-                ..outcome.decision()
-            },
-            whole_at: outcome.whole_at,
-        }
+        QuotaStatus::new(&claim.limit.id, step, outcome, claim.steps.len() > 1)
     };
     let counted = (claims.enforced_steps()).filter(|_| claims.source != Source::Open);
     counted.map(status).collect()

@@ -32,8 +32,9 @@ pub(super) fn reserve<const N: usize>(claims: &mut Claims<'_, N>, backend: &Back
         let (overload, now) = (&claim.limit.overload, backend.clock.micros());
         for step in &mut claims.steps[claim.steps.clone()] {
             if let (Some((fair, share)), Action::Take(take)) = (of(claim, step), &mut step.action) {
-                take.is_fair = true;
-                take.reserve += fair.shares.reserve(&share, &step.quota, overload, now);
+                let (reserve, overdraft) = fair.shares.reserve(&share, &step.quota, overload, now);
+                (take.is_fair, take.overdraft) = (true, overdraft);
+                take.reserve += reserve;
             }
         }
     }
@@ -70,7 +71,7 @@ fn record_each<const N: usize>(claims: &mut Claims<'_, N>, has_answered: bool, b
                 let is_shown = !is_admitted || claims.detail != Detail::Nothing;
                 let kept =
                     (fair.shares).record(&share, &step.quota, overload, (answer, is_shown), now);
-                outcome.remaining = u64::from(outcome.remaining).saturating_sub(kept) as u32;
+                outcome.remaining = outcome.remaining.saturating_sub(kept);
                 take.reserve = overload.reserve_for(claim.priority, step.quota.capacity());
             }
         }
@@ -86,7 +87,7 @@ pub(super) fn give_back<const N: usize>(
         let step = &claims.steps[index];
         let share = (claim.tenant).and_then(|it| claim.limit.share(it, claim.priority, step));
         if let Some((fair, share)) = share.filter(|_| is_given_back(step)) {
-            fair.shares.correct(&share, -(claim.cost as f64));
+            fair.shares.give_back(&share, claim.cost);
         }
     }
 }

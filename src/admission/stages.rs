@@ -263,7 +263,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
                 // The store's answer does not count the slots that are being booked right now.
                 let ahead = self.backend.waiters.booking(step.rule_and_key()) as f64;
                 self.claims.outcomes[at].retry_at +=
-                    step.quota.time_for(ahead * f64::from(step.cost()));
+                    step.quota.time_for(ahead * step.cost() as f64);
             }
             None => {}
         }
@@ -323,7 +323,8 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     }
 
     fn look_has_come(&mut self, verdict: &Verdict, line: Box<InLine>) -> Next {
-        if zip(&verdict.outcomes, &self.claims.steps).all(|(it, step)| it.remaining >= step.cost())
+        if zip(&verdict.outcomes, &self.claims.steps)
+            .all(|(it, step)| step.is_soft() || it.remaining >= step.cost())
         {
             return Ok(Stage::Place(line));
         }

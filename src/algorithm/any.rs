@@ -45,12 +45,13 @@ impl AnyMeter {
         let same_period = old.period == new.period;
         // A log knows when each token was spent, so it reads right under any period.
         let reads_right = mem::discriminant(self) == mem::discriminant(&fresh)
-            && (same_period || new.algorithm.keeps_entries());
+            && (same_period || new.algorithm.keeps_entries())
+            && (!old.is_large() || self.spent(old) <= new.most());
         if !reads_right {
             // A day's spending would take far longer than a minute to pay off at a minute's quota,
             // so across periods at most the new capacity carries over.
             let most = if same_period {
-                u32::MAX.into()
+                new.most()
             } else {
                 new.capacity()
             };
@@ -63,7 +64,7 @@ impl AnyMeter {
                 self.front()
             };
             fresh.advance(new, since.min(now));
-            fresh.charge(new, since, self.spent(old).min(most) as u32);
+            fresh.charge(new, since, self.spent(old).min(most));
             *self = fresh;
         }
         self.advance(new, now);
@@ -104,23 +105,23 @@ impl Meter for AnyMeter {
     }
 
     #[inline]
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64) {
         forward!(self, charge(quota, at, cost));
     }
 
-    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u64> {
         forward!(self, dropped_by(quota, at, now))
     }
 
-    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u64) {
         forward!(self, refund(quota, charged, cost));
     }
 
-    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u64, now: Micros) {
         forward!(self, cancel(quota, charged, cost, now));
     }
 
-    fn credit(&mut self, quota: &Quota, cost: u32) {
+    fn credit(&mut self, quota: &Quota, cost: u64) {
         forward!(self, credit(quota, cost));
     }
 

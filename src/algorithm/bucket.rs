@@ -1,10 +1,11 @@
 //! Token bucket, GCRA and leaky bucket: three names for one piece of arithmetic.
 
-use super::{
-    Charged, Meter,
-    math::{HORIZON, Product},
+use super::{Charged, Meter, math::Product};
+use crate::{
+    Quota,
+    quota::Algorithm,
+    time::{HORIZON, Micros},
 };
-use crate::{Quota, quota::Algorithm, time::Micros};
 
 /// What has been spent and not yet come back.
 ///
@@ -21,19 +22,19 @@ pub(crate) struct Bucket<Level = u128> {
 
 /// How long `tokens` take to drain from a bucket, rounded up.
 pub(crate) fn drain_time(quota: &Quota, tokens: u64) -> Micros {
-    u128::of(tokens, quota.period).over(quota.count.max(1).into())
+    u128::of(tokens, quota.period).over(quota.count.max(1))
 }
 
 /// How many whole tokens drain from a bucket in `time`.
 pub(crate) fn drained_in(quota: &Quota, time: Micros) -> u64 {
-    (u128::of(time, quota.count.into()) / u128::from(quota.period)).min(HORIZON.into()) as u64
+    (u128::of(time, quota.count) / u128::from(quota.period)).min(HORIZON.into()) as u64
 }
 
 impl<Level: Product> Meter for Bucket<Level> {
     #[inline]
     fn advance(&mut self, quota: &Quota, now: Micros) {
         let elapsed = now.saturating_sub(self.at);
-        self.level = self.level.minus(Level::of(elapsed, quota.count.into()));
+        self.level = self.level.minus(Level::of(elapsed, quota.count));
         self.at += elapsed;
     }
 
@@ -53,34 +54,34 @@ impl<Level: Product> Meter for Bucket<Level> {
             excess if excess == 0.into() => self.at,
             // A count of 0 drains nothing. What was spent before it is kept for one period.
             _ if quota.count == 0 => self.at + quota.period,
-            excess => self.at + excess.over(quota.count.into()),
+            excess => self.at + excess.over(quota.count),
         }
     }
 
     #[inline]
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64) {
         if at > self.at {
             // A bucket that is whole before `at` gains nothing more. Less than a microsecond of
             // that is only the slot being rounded up, and charging for it would slow the rate.
-            let drained = Level::of(at - self.at, quota.count.into());
-            if self.level.plus(u64::from(quota.count).into()) <= drained {
+            let drained = Level::of(at - self.at, quota.count);
+            if self.level.plus(quota.count.into()) <= drained {
                 self.level = drained;
             }
         }
-        self.level = (self.level.plus(Level::of(cost.into(), quota.period)))
-            .min(Level::of(HORIZON, quota.period));
+        self.level =
+            (self.level.plus(Level::of(cost, quota.period))).min(Level::of(HORIZON, quota.period));
     }
 
-    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u64) {
         // What has drained since has been returned once already. If nothing is known of the charges
         // ahead of this one, it was the first to drain.
-        let (cost, rate) = (Level::of(cost.into(), quota.period), quota.count.into());
+        let (cost, rate) = (Level::of(cost, quota.period), quota.count);
         let undrained = Level::of(charged.whole_at.saturating_sub(self.at), rate)
             .max(cost.minus(Level::of(self.at.saturating_sub(charged.at), rate)));
         self.level = self.level.minus(cost.min(undrained));
     }
 
-    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, _: Micros) {
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u64, _: Micros) {
         // The next slot is always handed out after the last. While any is booked, returning an
         // earlier charge would put two requests on the last.
         let is_last = self.whole_at(quota) <= charged.whole_at;
@@ -92,8 +93,8 @@ impl<Level: Product> Meter for Bucket<Level> {
         }
     }
 
-    fn credit(&mut self, quota: &Quota, cost: u32) {
-        self.level = self.level.minus(Level::of(cost.into(), quota.period));
+    fn credit(&mut self, quota: &Quota, cost: u64) {
+        self.level = self.level.minus(Level::of(cost, quota.period));
     }
 
     fn rewind(&mut self, _: &Quota, _: Micros, to: Micros) {

@@ -10,7 +10,7 @@ use crate::{Quota, time::Micros};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct CalendarWindow {
     pub(crate) front: Micros,
-    pub(crate) used: u32,
+    pub(crate) used: u64,
     /// 0 while nothing is used.
     pub(crate) ends: Micros,
     /// The stamp of the schedule that gave `ends`, or 0 if that is not known.
@@ -33,7 +33,7 @@ impl CalendarWindow {
     }
 
     #[inline]
-    fn set_used(&mut self, used: u32) {
+    fn set_used(&mut self, used: u64) {
         self.used = used;
         if used == 0 {
             (self.ends, self.schedule) = (0, 0);
@@ -57,12 +57,12 @@ impl Meter for CalendarWindow {
 
     #[inline]
     fn spent(&self, _: &Quota) -> u64 {
-        self.used.into()
+        self.used
     }
 
     #[inline]
     fn earliest(&self, _: &Quota, room: u64) -> Micros {
-        if u64::from(self.used) <= room {
+        if self.used <= room {
             self.front
         } else {
             self.ends
@@ -70,26 +70,26 @@ impl Meter for CalendarWindow {
     }
 
     #[inline]
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64) {
         self.advance(quota, at);
         if self.used == 0 && cost > 0 {
             self.open(quota);
         }
-        self.used = self.used.saturating_add(cost);
+        self.used = (self.used + cost).min(quota.most());
     }
 
-    fn dropped_by(&self, quota: &Quota, at: Micros, _now: Micros) -> Option<u32> {
+    fn dropped_by(&self, quota: &Quota, at: Micros, _now: Micros) -> Option<u64> {
         (self.used > 0 && quota.schedule.window(quota.period, at).0 == self.ends)
             .then_some(self.used)
     }
 
-    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u64) {
         if charged.whole_at == self.ends {
             self.credit(quota, cost);
         }
     }
 
-    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u64, now: Micros) {
         let was_used = self.used > 0;
         self.refund(quota, charged, cost);
         let (start, _) = quota.schedule.window(quota.period, self.front);
@@ -104,7 +104,7 @@ impl Meter for CalendarWindow {
         }
     }
 
-    fn credit(&mut self, _: &Quota, cost: u32) {
+    fn credit(&mut self, _: &Quota, cost: u64) {
         self.set_used(self.used.saturating_sub(cost));
     }
 

@@ -10,7 +10,7 @@ use crate::{Quota, time::Micros};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct FixedWindow {
     pub(crate) front: Micros,
-    pub(crate) used: u32,
+    pub(crate) used: u64,
 }
 
 impl Meter for FixedWindow {
@@ -31,12 +31,12 @@ impl Meter for FixedWindow {
 
     #[inline]
     fn spent(&self, _: &Quota) -> u64 {
-        self.used.into()
+        self.used
     }
 
     #[inline]
     fn earliest(&self, quota: &Quota, room: u64) -> Micros {
-        if u64::from(self.used) <= room {
+        if self.used <= room {
             self.front
         } else {
             window_start(self.front, quota.period) + quota.period
@@ -44,22 +44,22 @@ impl Meter for FixedWindow {
     }
 
     #[inline]
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64) {
         self.advance(quota, at);
-        self.used = self.used.saturating_add(cost);
+        self.used = (self.used + cost).min(quota.most());
     }
 
-    fn dropped_by(&self, quota: &Quota, at: Micros, _now: Micros) -> Option<u32> {
+    fn dropped_by(&self, quota: &Quota, at: Micros, _now: Micros) -> Option<u64> {
         is_next_window(self.front, at, quota.period).then_some(self.used)
     }
 
-    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u64) {
         if window_start(charged.at, quota.period) == window_start(self.front, quota.period) {
             self.credit(quota, cost);
         }
     }
 
-    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u64, now: Micros) {
         self.refund(quota, charged, cost);
         if self.used == 0
             && let Some((front, used)) = reopened(self.front, quota.period, charged, now)
@@ -68,7 +68,7 @@ impl Meter for FixedWindow {
         }
     }
 
-    fn credit(&mut self, _: &Quota, cost: u32) {
+    fn credit(&mut self, _: &Quota, cost: u64) {
         self.used = self.used.saturating_sub(cost);
     }
 

@@ -13,6 +13,9 @@ use crate::{Quota, quota::Algorithm, time::Micros};
 /// log's size and still hold the rate to one part in a million.
 const MAX_EXACT: u32 = 1 << 20;
 
+/// How many entries a log can have beyond twice its count.
+const MAX_EXCESS: u64 = 1_024;
+
 /// The charges that still count, oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Log {
@@ -33,7 +36,7 @@ pub(crate) struct Entry {
 pub(super) fn expiry(quota: &Quota, at: Micros) -> Micros {
     let parts = u64::from(match quota.algorithm {
         Algorithm::SlidingBuckets => quota.size,
-        _ if quota.count > MAX_EXACT => MAX_EXACT,
+        _ if quota.count > MAX_EXACT.into() => MAX_EXACT,
         _ => return at + quota.period,
     });
     let start = window_start(at, quota.period);
@@ -79,10 +82,15 @@ impl Meter for Log {
             .max(last_to_expire.map_or(0, |entry| expiry(quota, entry.at)))
     }
 
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64) {
+        // Only a soft limit gets so far past its count. Merging then keeps the log's size bounded.
+        let (cost, is_full) = (
+            cost as u32,
+            self.entries.len() as u64 >= 2 * quota.count + MAX_EXCESS,
+        );
         match self.entries.back_mut() {
             _ if cost == 0 => {}
-            Some(last) if expiry(quota, last.at) == expiry(quota, at) => {
+            Some(last) if is_full || expiry(quota, last.at) == expiry(quota, at) => {
                 let cost = cost.min(u32::MAX - last.cost);
                 *last = Entry {
                     at,
@@ -97,12 +105,12 @@ impl Meter for Log {
         }
     }
 
-    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u64) {
         let index = self.entries.partition_point(|entry| entry.at < charged.at);
         if let Some(entry) = self.entries.get_mut(index)
             && expiry(quota, entry.at) == expiry(quota, charged.at)
         {
-            let cost = cost.min(entry.cost);
+            let cost = (cost as u32).min(entry.cost);
             entry.cost -= cost;
             self.total -= u64::from(cost);
             if entry.cost == 0 {
@@ -111,12 +119,12 @@ impl Meter for Log {
         }
     }
 
-    fn credit(&mut self, quota: &Quota, mut cost: u32) {
+    fn credit(&mut self, quota: &Quota, mut cost: u64) {
         while let Some(&Entry { at, cost: held }) = self.entries.back().filter(|_| cost > 0) {
             self.total -= u64::from(held);
             self.entries.pop_back();
-            self.charge(quota, at, held.saturating_sub(cost));
-            cost = cost.saturating_sub(held);
+            self.charge(quota, at, u64::from(held).saturating_sub(cost));
+            cost = cost.saturating_sub(held.into());
         }
     }
 

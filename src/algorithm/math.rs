@@ -1,11 +1,7 @@
 //! Exact integer arithmetic that the meters share.
 
 use super::Charged;
-use crate::time::Micros;
-
-/// The longest wait or debt that is tracked, about 142 years. Added to today's date, it still fits
-/// a Lua number.
-pub(crate) const HORIZON: u64 = 1 << 52;
+use crate::time::{HORIZON, Micros};
 
 #[inline]
 pub(super) fn product(a: u64, b: u64) -> u128 {
@@ -84,7 +80,7 @@ pub(super) fn reopened(
     period: Micros,
     charged: Charged,
     now: Micros,
-) -> Option<(Micros, u32)> {
+) -> Option<(Micros, u64)> {
     let start = window_start(front, period);
     let is_ahead = start > now && start == window_start(charged.at, period);
     (charged.dropped.filter(|_| is_ahead)).map(|count| (now.max(start - period), count))

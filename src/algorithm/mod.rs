@@ -15,8 +15,6 @@ mod math;
 mod sliding_window;
 mod slot;
 
-#[cfg(feature = "redis")]
-pub(crate) use self::math::HORIZON;
 pub(crate) use self::{
     any::AnyMeter,
     bucket::{Bucket, drain_time, drained_in},
@@ -34,18 +32,18 @@ pub(crate) struct Charged {
     pub(crate) at: Micros,
     pub(crate) whole_at: Micros,
     /// The count that a window let go of to book this charge in the next one.
-    pub(crate) dropped: Option<u32>,
+    pub(crate) dropped: Option<u64>,
 }
 
 impl Charged {
     /// Whether this charge of `cost` counts exactly as one made at `later` would.
-    pub(crate) fn holds_at(&self, quota: &Quota, cost: u32, later: Micros) -> bool {
+    pub(crate) fn holds_at(&self, quota: &Quota, cost: u64, later: Micros) -> bool {
         let window = |at| math::window_start(at, quota.period);
         match quota.algorithm {
             _ if later <= self.at => true,
             // Until then, the bucket would not have been full even without the charge.
             Algorithm::TokenBucket | Algorithm::Gcra | Algorithm::LeakyBucket => {
-                later + drain_time(quota, cost.into()) <= self.whole_at
+                later + drain_time(quota, cost) <= self.whole_at
             }
             Algorithm::FixedWindow | Algorithm::SlidingWindow => window(later) == window(self.at),
             Algorithm::CalendarWindow => later < self.whole_at,
@@ -72,25 +70,26 @@ pub(crate) trait Meter {
     /// The first instant, from the front on, at which at most `room` tokens count.
     fn earliest(&self, quota: &Quota, room: u64) -> Micros;
 
-    /// Counts `cost` from `at`, which is not before the front.
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32);
+    /// Counts `cost` from `at`, which is not before the front. Here and below, a cost is no more than
+    /// [`Quota::most`].
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64);
 
     /// The count that a charge at `at`, which is after the front, would make it forget.
     #[inline]
-    fn dropped_by(&self, _quota: &Quota, _at: Micros, _now: Micros) -> Option<u32> {
+    fn dropped_by(&self, _quota: &Quota, _at: Micros, _now: Micros) -> Option<u64> {
         None
     }
 
     /// Takes back as much of a charge as still counts.
-    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32);
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u64);
 
     /// Takes back a booked slot that will not be used, if that cannot break the limit.
-    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, _now: Micros) {
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u64, _now: Micros) {
         self.refund(quota, charged, cost);
     }
 
     /// Takes back up to `cost` of whatever counts, the latest first.
-    fn credit(&mut self, quota: &Quota, cost: u32);
+    fn credit(&mut self, quota: &Quota, cost: u64);
 
     /// Follows a clock that stepped back from `from` to `to`, keeping what is spent.
     fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros);

@@ -63,12 +63,12 @@ impl Meter for SlidingWindow {
     }
 
     #[inline]
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64) {
         self.advance(quota, at);
-        self.current = self.current.saturating_add(cost);
+        self.current = self.current.saturating_add(cost as u32);
     }
 
-    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u64> {
         // A count that has slid out is as good as none, and a store may have forgotten it.
         let start = window_start(self.front, quota.period);
         let present = Self {
@@ -81,35 +81,35 @@ impl Meter for SlidingWindow {
         } else {
             self.previous
         };
-        is_next_window(self.front, at, quota.period).then_some(previous)
+        is_next_window(self.front, at, quota.period).then_some(previous.into())
     }
 
-    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u32) {
+    fn refund(&mut self, quota: &Quota, charged: Charged, cost: u64) {
         let then = window_start(charged.at, quota.period);
         let current = window_start(self.front, quota.period);
         if then == current {
-            self.current = self.current.saturating_sub(cost);
+            self.current = self.current.saturating_sub(cost as u32);
         } else if then + quota.period == current {
-            self.previous = self.previous.saturating_sub(cost);
+            self.previous = self.previous.saturating_sub(cost as u32);
         }
     }
 
-    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u32, now: Micros) {
+    fn cancel(&mut self, quota: &Quota, charged: Charged, cost: u64, now: Micros) {
         self.refund(quota, charged, cost);
         if self.current == 0
             && let Some((front, previous)) = reopened(self.front, quota.period, charged, now)
         {
-            (self.front, self.previous, self.current) = (front, previous, self.previous);
+            (self.front, self.previous, self.current) = (front, previous as u32, self.previous);
         }
         // The slots that are still booked count in `current`, so the front need not stay at the last.
         self.front = now.max(window_start(self.front, quota.period));
     }
 
-    fn credit(&mut self, _: &Quota, cost: u32) {
+    fn credit(&mut self, _: &Quota, cost: u64) {
         self.previous = self
             .previous
-            .saturating_sub(cost.saturating_sub(self.current));
-        self.current = self.current.saturating_sub(cost);
+            .saturating_sub((cost as u32).saturating_sub(self.current));
+        self.current = self.current.saturating_sub(cost as u32);
     }
 
     fn rewind(&mut self, quota: &Quota, from: Micros, to: Micros) {

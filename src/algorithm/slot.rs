@@ -1,10 +1,10 @@
 //! Reject, delay and shed, as three readings of one answer.
 
-use super::{Meter, math::HORIZON};
+use super::Meter;
 use crate::{
     Overload, Priority, Quota,
     quota::Algorithm,
-    time::{Micros, NEVER},
+    time::{HORIZON, Micros, NEVER},
 };
 
 /// What a request asks of one quota.
@@ -14,6 +14,8 @@ pub(crate) struct Take {
     pub(crate) cost: u64,
     /// The tokens to leave for higher priorities.
     pub(crate) reserve: u64,
+    /// How far the counter may be overdrawn, by debts that are other tenants'.
+    pub(crate) overdraft: u32,
     pub(crate) max_wait: Micros,
     /// How long a refusal shuts the key out.
     pub(crate) block: Micros,
@@ -26,6 +28,8 @@ pub(crate) struct Take {
     pub(crate) refundable: bool,
     /// Whether the reserve is a tenant's, and so differs from one request to the next.
     pub(crate) is_fair: bool,
+    /// Whether it is counted even if it does not fit.
+    pub(crate) is_soft: bool,
 }
 
 /// A look, which leaves any block as it is.
@@ -41,6 +45,8 @@ impl Default for Take {
             obeys_pauses: false,
             refundable: false,
             is_fair: false,
+            is_soft: false,
+            overdraft: 0,
         }
     }
 }
@@ -57,6 +63,7 @@ impl Take {
             cost,
             reserve,
             max_wait: overload.wait_for(priority),
+            is_soft: overload.is_soft,
             ..Self::default()
         }
     }
@@ -106,18 +113,21 @@ impl Slot {
         blocked_until: Micros,
     ) -> Self {
         let capacity = quota.capacity();
+        if take.is_soft || (take.cost == 0 && capacity > 0) {
+            return Self::at(now);
+        }
         if capacity == 0 || take.cost > capacity {
             return Self::at(NEVER);
         }
-        if take.cost == 0 {
-            return Self::at(now);
-        }
         // Saturating shrinks the reserve, so that any priority passes an idle limiter.
-        let room = (capacity - take.cost).saturating_sub(take.reserve);
+        let room = (capacity - take.cost).saturating_sub(take.reserve) + u64::from(take.overdraft);
         let (at, queue_opens) = if take.is_shaped_by(quota) {
             // A shaper releases when it is empty. The request that left last still drains, but no
             // longer waits, which makes room for one more.
-            (meter.whole_at(quota), meter.earliest(quota, room + 1))
+            (
+                meter.earliest(quota, take.overdraft.into()),
+                meter.earliest(quota, room + 1),
+            )
         } else {
             (meter.earliest(quota, room), 0)
         };

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Key, Quota, Tier, TierTable,
-    quota::Algorithm,
+    quota::{Algorithm, parse},
     time::{DAY, HOUR, InWords, MINUTE, SECOND},
 };
 
@@ -62,7 +62,9 @@ impl Shape {
         burst: Option<u32>,
         calendar: Calendar<'_>,
     ) -> Result<Tier, Problem> {
-        let written: Result<Vec<Quota>, _> = limit.0.iter().map(|text| text.parse()).collect();
+        let written: Result<Vec<Quota>, _> = (limit.0.iter())
+            .map(|text| parse::quota(text, self.algorithm == Algorithm::FixedWindow))
+            .collect();
         let written = written.at("limit")?;
         let is_month = |quota: &Quota| quota.algorithm == Algorithm::CalendarWindow;
         match burst {

@@ -34,6 +34,8 @@ pub enum Input {
     Status,
     /// The response's headers.
     ResponseHeaders,
+    /// The response's body or trailers.
+    ResponseBody,
     /// When the response ends.
     End,
 }

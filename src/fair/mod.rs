@@ -6,8 +6,11 @@
 //!
 //! `ledger` keeps the accounts. `quota` and `cap` turn a tenant's standing into a reserve, as tokens
 //! that are kept back cost nothing while the bucket is not full, and places that are kept back do.
+//! `debt` and `estimates` keep it fair when the true costs come late.
 
 mod cap;
+mod debt;
+mod estimates;
 mod ledger;
 mod pool;
 mod quota;
@@ -17,6 +20,7 @@ use std::num::NonZeroU32;
 
 pub(crate) use self::{
     cap::{CapShares, Room},
+    estimates::Estimates,
     quota::QuotaShares,
 };
 use crate::{Key, Priority};

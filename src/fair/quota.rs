@@ -4,6 +4,7 @@ use std::sync::Mutex;
 
 use super::{
     ShareClaim,
+    debt::Debts,
     ledger::Ledger,
     pool::{Member, Standing},
 };
@@ -44,6 +45,7 @@ struct Headroom {
     stored_whole_at: Micros,
     /// Until when other servers count as drawing on the bucket. They may have light tenants.
     shared_until: Micros,
+    debts: Debts,
 }
 
 /// What a request's reserve depends on, besides the tenants.
@@ -60,7 +62,7 @@ struct Terms<'a> {
 
 /// Tokens for each microsecond.
 fn rate(quota: &Quota) -> f64 {
-    f64::from(quota.count) / quota.period as f64
+    quota.count as f64 / quota.period as f64
 }
 
 /// The quota's period, or the time that the bucket takes to fill if that is longer.
@@ -84,7 +86,8 @@ impl QuotaShares {
         quota.algorithm.is_bucket()
     }
 
-    /// The tokens that the request must leave for other tenants. [`record`](Self::record) must follow.
+    /// The tokens that the request must leave for other tenants, and how far their debts let it overdraw.
+    /// [`record`](Self::record) must follow.
     #[inline]
     pub(crate) fn reserve(
         &self,
@@ -92,7 +95,7 @@ impl QuotaShares {
         quota: &Quota,
         overload: &Overload,
         now: Micros,
-    ) -> u64 {
+    ) -> (u64, u32) {
         let mut ledger = lock(&self.0);
         let (terms, period) = (
             Terms::new(&mut ledger, share, quota, overload, now),
@@ -112,7 +115,9 @@ impl QuotaShares {
         let (mut member, headroom) = page.member();
         let reserve = headroom.reserve(&mut member, &terms);
         member.account.pending = member.account.pending.saturating_add(share.cost);
-        reserve
+        let spent = headroom.whole_at.saturating_sub(now) as f64 * rate(quota);
+        headroom.debts.limit_to(spent, now);
+        (reserve, headroom.debts.of_others(&member.account.debt, now))
     }
 
     /// Takes in the store's answer, if it gave one, with whether the request as a whole was admitted.
@@ -143,7 +148,7 @@ impl QuotaShares {
         }
         if is_admitted {
             // Another server may have used what seemed to overflow.
-            if member.is_contended() && u64::from(outcome.spent) <= share.cost {
+            if member.is_contended() && outcome.spent <= share.cost {
                 let overflow = now.saturating_sub(headroom.whole_at) as f64 * rate(quota);
                 let wasted = overflow.min(headroom.withheld);
                 headroom.withheld -= wasted;
@@ -153,7 +158,7 @@ impl QuotaShares {
         } else if outcome.can_retry() {
             member.refuse();
             member.account.heavy_until = now + MEMORY * period(quota);
-            headroom.withheld = outcome.remaining.into();
+            headroom.withheld = outcome.remaining as f64;
             headroom.dearest[0] = headroom.dearest[0].max(terms.cost);
         }
         headroom.whole_at = now + outcome.whole_at.saturating_sub(outcome.now);
@@ -162,16 +167,26 @@ impl QuotaShares {
             return 0;
         }
         let shed = quota.capacity() - terms.capacity as u64;
-        let free = u64::from(outcome.remaining).saturating_sub(shed);
+        let free = outcome.remaining.saturating_sub(shed);
         match headroom.passes(&member, free, &terms) * share.cost {
             usable if usable + share.cost > free => 0,
             usable => free - usable,
         }
     }
 
-    /// Counts `change` more, or less, for a request that was admitted.
-    pub(crate) fn correct(&self, share: &ShareClaim, change: f64) {
-        lock(&self.0).open(share).member().0.count(change);
+    /// Takes back the `cost` of a request that was admitted, and did not run.
+    pub(crate) fn give_back(&self, share: &ShareClaim, cost: u64) {
+        lock(&self.0).open(share).member().0.count(-(cost as f64));
+    }
+
+    /// Counts `change` more, or less, for a request that has run.
+    pub(crate) fn settle(&self, share: &ShareClaim, quota: &Quota, change: f64, now: Micros) {
+        let mut ledger = lock(&self.0);
+        let (mut member, headroom) = ledger.open(share).member();
+        member.count(change);
+        let rate = rate(quota) * member.share();
+        (headroom.debts).settle(&mut member.account.debt, change, rate, now);
+        headroom.whole_at = headroom.whole_at.max(now) + quota.time_for(change);
     }
 
     /// The lower the rank, the sooner the tenant's turn.

@@ -20,6 +20,30 @@ pub(crate) fn whole_number(headers: &HeaderMap, name: &HeaderName) -> Option<u64
     headers.get(name)?.to_str().ok()?.parse().ok()
 }
 
+/// A number that is not below 0, with any fraction rounded up.
+#[cfg(any(feature = "body-cost", feature = "config"))]
+pub(crate) fn rounded_up(text: &[u8]) -> Option<u64> {
+    let text = str::from_utf8(text).ok()?.trim();
+    let fraction = || {
+        text.parse::<f64>()
+            .ok()
+            .filter(|it| it.is_finite() && *it >= 0.0)
+    };
+    (text.parse().ok()).or_else(|| Some(fraction()?.ceil() as u64))
+}
+
+/// A header that gives a cost. The value may be a client's, so a warning does not show it.
+#[cfg(any(feature = "body-cost", feature = "config"))]
+pub(crate) fn cost(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
+    use crate::throttle::Throttle;
+    static WARNING: Throttle = Throttle::new(std::time::Duration::from_secs(60));
+    let cost = rounded_up(headers.get(name)?.as_bytes());
+    if cost.is_none() && WARNING.is_due() {
+        tracing::warn!(header = %name, "a cost is not a number of 0 or more, and is ignored");
+    }
+    cost
+}
+
 /// Adds printable ASCII as a string, which Structured Fields and JSON spell the same way.
 pub(super) fn push_quoted(out: &mut String, text: impl Display) {
     out.push('"');

@@ -69,18 +69,18 @@ impl Headers {
 
 /// Tells an outer layer that the `X-RateLimit-Remaining` of `.0` admits only `.1` more requests.
 #[derive(Clone, Copy)]
-struct RequestsLeft(u32, u32);
+struct RequestsLeft(u64, u64);
 
 /// Headers that an inner layer wrote stay, if they describe a refusal or a limit nearer to one.
 fn write_conventional<B>(response: &mut Response<B>, nearest: &Nearest, reset: u64) {
     let (remaining, left) = (nearest.decision.remaining, nearest.requests_left);
     match response.headers_mut().try_entry(REMAINING) {
-        Ok(Entry::Vacant(entry)) => drop(entry.try_insert(number(remaining.into()))),
+        Ok(Entry::Vacant(entry)) => drop(entry.try_insert(number(remaining))),
         Ok(Entry::Occupied(_)) => {
             if is_nearer(response, left, reset) {
                 return;
             }
-            set(response.headers_mut(), REMAINING, number(remaining.into()));
+            set(response.headers_mut(), REMAINING, number(remaining));
         }
         Err(_) => return,
     }
@@ -98,16 +98,15 @@ fn write_conventional<B>(response: &mut Response<B>, nearest: &Nearest, reset: u
 }
 
 /// Whether the limit that `response` describes is at least as near to refusal as ours.
-fn is_nearer<B>(response: &Response<B>, our_left: u32, our_reset: u64) -> bool {
+fn is_nearer<B>(response: &Response<B>, our_left: u64, our_reset: u64) -> bool {
     let headers = response.headers();
     let remaining = whole_number(headers, &REMAINING).unwrap_or(u64::MAX);
     let left = match response.extensions().get() {
-        Some(&RequestsLeft(of, left)) if u64::from(of) == remaining => left.into(),
+        Some(&RequestsLeft(of, left)) if of == remaining => left,
         _ => remaining,
     };
     let reset = whole_number(headers, &RESET).unwrap_or(0);
-    headers.contains_key(RETRY_AFTER)
-        || (left, Reverse(reset)) <= (our_left.into(), Reverse(our_reset))
+    headers.contains_key(RETRY_AFTER) || (left, Reverse(reset)) <= (our_left, Reverse(our_reset))
 }
 
 /// A process has few limits, so each is formatted once, unless another has taken its place. A

@@ -47,7 +47,7 @@ pub(super) fn write<'a>(
             / u128::from(quota.period))
         .min(MAX_INTEGER.into());
         let (remaining, reset) = (
-            status.decision.remaining,
+            status.decision.remaining.min(MAX_INTEGER),
             status.decision.reset_after.div_ceil(SECOND).min(latest),
         );
         let comma = |field: &str| if field.is_empty() { "" } else { ", " };

@@ -1,6 +1,8 @@
 //! Reading requests and writing responses. Nothing here counts or waits.
 
 mod client_ip;
+#[cfg(feature = "body-cost")]
+pub(crate) mod cost;
 pub(crate) mod field;
 pub(crate) mod filter;
 mod forwarded;

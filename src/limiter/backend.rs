@@ -110,7 +110,10 @@ impl Backend {
         patience: Option<Duration>,
     ) -> Answer {
         let terms = Terms {
-            fallback: self.settings.on_failure.fallback,
+            fallback: match self.settings.on_failure.fallback {
+                Fallback::Closed if charges.iter().all(|it| it.step.is_soft()) => Fallback::Open,
+                fallback => fallback,
+            },
             patience: patience.filter(|&it| it < self.courier.deadline()),
             width: Width::Tier,
         };

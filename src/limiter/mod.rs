@@ -191,6 +191,7 @@ impl<S: Store + Clone> Limiter<S> {
     /// As for [`require`](Self::require).
     pub async fn require_n(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Refusal> {
         let charge = self.charge(key.into(), cost, &Overload::reject(), Priority::default());
+        let step = charge.step;
         let verdict = self.backend.decide(&[charge]).resolve().await;
         let Some(outcome) = verdict.ok().and_then(|it| it.outcomes.first().copied()) else {
             return Err(Refusal::bare(&self.rule, Reason::StoreUnavailable, true));
@@ -198,13 +199,7 @@ impl<S: Store + Clone> Limiter<S> {
         if outcome.is_allowed() {
             return Ok(outcome.decision());
         }
-        let status = QuotaStatus {
-            rule: self.rule.clone(),
-            quota: Some(self.quota),
-            one_of_several: false,
-            decision: outcome.decision(),
-            whole_at: outcome.whole_at,
-        };
+        let status = QuotaStatus::new(&self.rule, &step, &outcome, false);
         Err(Refusal::new(Reason::OverLimit, [status].into(), 0))
     }
 
@@ -215,11 +210,7 @@ impl<S: Store + Clone> Limiter<S> {
     ///
     /// If the store fails.
     pub async fn spend(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Error> {
-        self.administer(
-            key.into(),
-            Action::Spend(cost.try_into().unwrap_or(u32::MAX)),
-        )
-        .await
+        self.administer(key.into(), Action::Spend(cost)).await
     }
 
     /// Gives back up to `cost` of the tokens that count now, and says where the key then stands.
@@ -231,11 +222,7 @@ impl<S: Store + Clone> Limiter<S> {
     ///
     /// If the store fails.
     pub async fn refund(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Error> {
-        self.administer(
-            key.into(),
-            Action::Credit(cost.try_into().unwrap_or(u32::MAX)),
-        )
-        .await
+        self.administer(key.into(), Action::Credit(cost)).await
     }
 
     /// Forgets what `key` has spent.

@@ -62,7 +62,8 @@ fn is_written_back(
         return Charge::has_run(charges, outcomes, at);
     };
     // A late cost is a difference from the estimate, so the store needs the estimate too.
-    let matters = take.refundable || (fallback == Fallback::Local && outlasts_outages(&step.quota));
+    let matters = take.refundable
+        || ((fallback == Fallback::Local || take.is_soft) && outlasts_outages(&step.quota));
     // A write-back cannot be charged to a window that has not begun.
     let is_for_next_window = outcome.delay() > 0 && step.quota.algorithm.has_windows();
     matters && !is_for_next_window && Charge::has_run(charges, outcomes, at)

@@ -16,7 +16,7 @@ use std::{
 pub(crate) use self::schedule::Schedule;
 use crate::{
     Error,
-    time::{DAY, HOUR, InWords, MAX_SPAN, MINUTE, Micros, SECOND},
+    time::{DAY, HORIZON, HOUR, InWords, MAX_SPAN, MINUTE, Micros, SECOND},
 };
 
 /// A count per period, and the algorithm that enforces it.
@@ -38,7 +38,8 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Quota {
     pub(crate) period: Micros,
-    pub(crate) count: u32,
+    /// Above `u32::MAX` only for a fixed or calendar window.
+    pub(crate) count: u64,
     /// What a bucket holds, or how many sub-windows there are. Otherwise 0.
     pub(crate) size: u32,
     pub(crate) algorithm: Algorithm,
@@ -54,6 +55,8 @@ enum Choices {
     One,
     /// A later method undid what an earlier one chose.
     Conflicting,
+    /// A method chose an algorithm that cannot hold the count, which was cut to fit.
+    TooLarge,
 }
 
 impl PartialEq for Choices {
@@ -117,6 +120,13 @@ impl Algorithm {
 impl Quota {
     pub(crate) const MAX_BUCKETS: u32 = 1_024;
 
+    /// For a fixed or calendar window. It fits a Lua number, and an integer in a header.
+    const MAX_COUNT: u64 = 1_000_000_000_000_000;
+
+    /// Why a larger count than `u32::MAX` is refused.
+    pub(crate) const NEEDS_A_WINDOW: &str = "buckets, logs and sliding windows take a count of at most 4294967295, \
+        as they do arithmetic on parts of it; a larger one needs a fixed window, a month or a year";
+
     /// `count` per `period`. The period is rounded up to whole microseconds.
     ///
     /// # Errors
@@ -156,12 +166,12 @@ impl Quota {
     }
 
     const fn per(count: u32, period: Micros) -> Self {
-        Self::from_parts(Algorithm::TokenBucket, count, count, period)
+        Self::from_parts(Algorithm::TokenBucket, count as u64, count, period)
     }
 
     pub(crate) const fn from_parts(
         algorithm: Algorithm,
-        count: u32,
+        count: u64,
         size: u32,
         period: Micros,
     ) -> Self {
@@ -179,12 +189,16 @@ impl Quota {
         let loses_nothing = algorithm as u8 == self.algorithm as u8
             || (algorithm.is_fixed_window() && self.algorithm.is_fixed_window())
             || (algorithm.is_bucket() && self.algorithm.is_bucket() && size == self.size);
+        let fits = self.count <= u32::MAX as u64 || algorithm.is_fixed_window();
         let choices = match self.choices {
+            _ if !fits => Choices::TooLarge,
+            Choices::TooLarge => Choices::TooLarge,
             Choices::None => Choices::One,
             Choices::One if loses_nothing => Choices::One,
             _ => Choices::Conflicting,
         };
         Self {
+            count: if fits { self.count } else { u32::MAX as u64 },
             algorithm,
             size,
             choices,
@@ -195,16 +209,54 @@ impl Quota {
 
     /// Warns, once for them all, if one of `quotas` lost a setting on the way. True if it did.
     pub(crate) fn review<'a>(quotas: impl IntoIterator<Item = &'a Self>) -> bool {
-        let conflicts = |quota: &&Self| matches!(quota.choices, Choices::Conflicting);
-        let found = quotas.into_iter().find(conflicts);
-        if let Some(quota) = found {
-            tracing::warn!(
+        let lost =
+            |quota: &&Self| matches!(quota.choices, Choices::Conflicting | Choices::TooLarge);
+        let found = quotas.into_iter().find(lost);
+        match found {
+            Some(quota) if quota.was_cut() => {
+                tracing::warn!(
+                    "The quota {quota} was given a larger count: {}.",
+                    Self::NEEDS_A_WINDOW
+                );
+            }
+            Some(quota) => tracing::warn!(
                 "The quota {quota} was given a burst or an algorithm that a later call replaced. \
                  Only a bucket has a burst; call just one of `burst`, `gcra`, `leaky_bucket` and \
                  the methods for windows and logs."
-            );
+            ),
+            None => {}
         }
         found.is_some()
+    }
+
+    /// Whether its count was too large for the algorithm that it was given.
+    pub(crate) fn was_cut(&self) -> bool {
+        matches!(self.choices, Choices::TooLarge)
+    }
+
+    /// The same window with another count, of up to 10¹⁵, as for bytes or millionths of a dollar.
+    ///
+    /// ```
+    /// # use tower_weir::Quota;
+    /// let terabyte_a_day = Quota::per_day(0).fixed_window().with_count(1_000_000_000_000)?;
+    /// assert_eq!(terabyte_a_day.capacity(), 1_000_000_000_000);
+    /// # Ok::<(), tower_weir::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the count is larger, or this is not a fixed or calendar window.
+    pub fn with_count(self, count: u64) -> Result<Self, Error> {
+        match count {
+            _ if !self.algorithm.is_fixed_window() => Err(Error::new(format!(
+                "{self} is not a fixed window; call `fixed_window` first, or give its count when making it"
+            ))),
+            ..=Self::MAX_COUNT => Ok(Self { count, ..self }),
+            _ => Err(Error::new(format!(
+                "use a count of at most {}",
+                Self::MAX_COUNT
+            ))),
+        }
     }
 
     /// A token bucket that starts full and holds `n` tokens: exactly `n` pass at once.
@@ -272,9 +324,29 @@ impl Quota {
         self.using(Algorithm::SlidingBuckets, n)
     }
 
-    /// How many tokens each period allows.
+    /// How many tokens each period allows, or `u32::MAX` for a window that allows more. Its
+    /// [`capacity`](Self::capacity) is the whole count.
     pub const fn count(&self) -> u32 {
-        self.count
+        if self.is_large() {
+            u32::MAX
+        } else {
+            self.count as u32
+        }
+    }
+
+    #[inline]
+    pub(crate) const fn is_large(&self) -> bool {
+        self.count > u32::MAX as u64
+    }
+
+    /// The most that one step can spend or give back, and that a window can hold.
+    #[inline]
+    pub(crate) const fn most(&self) -> u64 {
+        if self.is_large() {
+            HORIZON
+        } else {
+            u32::MAX as u64
+        }
     }
 
     /// The period.
@@ -288,14 +360,14 @@ impl Quota {
         if self.algorithm.is_bucket() && self.count > 0 {
             self.size as u64
         } else {
-            self.count as u64
+            self.count
         }
     }
 
     /// How long a bucket takes to gain `tokens`, up to the longest span.
     #[inline]
     pub(crate) fn time_for(&self, tokens: f64) -> Micros {
-        ((tokens * self.period as f64 / f64::from(self.count)) as Micros).min(MAX_SPAN)
+        ((tokens * self.period as f64 / self.count as f64) as Micros).min(MAX_SPAN)
     }
 
     /// Whether its period is whole days or months.
@@ -329,20 +401,25 @@ impl Quota {
 
     /// A fraction of the count and the burst, rounded up.
     pub(crate) fn part(mut self, numerator: u32, denominator: u32) -> Self {
-        let part = |whole: u32| {
-            let part = (u64::from(whole) * u64::from(numerator)).div_ceil(denominator.into());
-            part.try_into().unwrap_or(u32::MAX)
+        let most = if self.is_large() {
+            Self::MAX_COUNT
+        } else {
+            u32::MAX.into()
+        };
+        let part = |whole: u64| {
+            let part = (u128::from(whole) * u128::from(numerator)).div_ceil(denominator.into());
+            part.min(most.into()) as u64
         };
         self.count = part(self.count);
         if self.algorithm.is_bucket() {
-            self.size = part(self.size);
+            self.size = part(self.size.into()) as u32;
         }
         self
     }
 
     /// The count and the period in words, without the algorithm: `100 per minute`.
     pub fn rate(&self) -> impl fmt::Display + use<> {
-        struct Rate(u32, (u64, &'static str));
+        struct Rate(u64, (u64, &'static str));
         impl fmt::Display for Rate {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 match self.1 {

@@ -13,16 +13,21 @@ use crate::{
 ///
 /// The units are `us`, `ms`, `s`, `m`, `h`, `d`, `w` and their names, in any letter case. With the
 /// `calendar` feature, `month` and `year` make a calendar window, as in `10_000/month` and
-/// `5/3 months`.
+/// `5/3 months`. Those take counts up to 10¹⁵, and the others up to `u32::MAX`.
 impl FromStr for Quota {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        quota(text).map_err(|why| Error::new(format!("bad quota {}: {why}", Quoted(text))))
+        quota(text, false)
     }
 }
 
-fn quota(text: &str) -> Result<Quota, String> {
+/// With `is_window`, a count that is too large for a bucket makes a fixed window.
+pub(crate) fn quota(text: &str, is_window: bool) -> Result<Quota, Error> {
+    read(text, is_window).map_err(|why| Error::new(format!("bad quota {}: {why}", Quoted(text))))
+}
+
+fn read(text: &str, is_window: bool) -> Result<Quota, String> {
     let lower = text.to_ascii_lowercase();
     let (count, period) = lower
         .split_once('/')
@@ -32,18 +37,24 @@ fn quota(text: &str) -> Result<Quota, String> {
         .iter()
         .find_map(|noun| count.trim().strip_suffix(noun))
         .unwrap_or(count);
-    let count = u32::try_from(whole_number(count.trim())?)
-        .map_err(|_| format!("use a count of at most {}", u32::MAX))?;
+    let count = whole_number(count.trim())?;
+    let window = |quota: Quota| quota.with_count(count).map_err(|error| error.to_string());
     if let Some(months) = months(period.trim())? {
         #[cfg(feature = "calendar")]
-        return Ok(Quota::per_months(count, months));
+        return window(Quota::per_months(0, months));
         #[cfg(not(feature = "calendar"))]
         return Err(format!(
             "enable the `calendar` feature, or write days, such as \"{}d\"",
             30 * months
         ));
     }
-    Quota::new(count, length(period, Some(1))?).map_err(|error| error.to_string())
+    let period = length(period, Some(1))?;
+    let bucket = |count| Quota::new(count, period).map_err(|error| error.to_string());
+    match u32::try_from(count) {
+        Ok(count) => bucket(count),
+        Err(_) if is_window => window(bucket(0)?.fixed_window()),
+        Err(_) => Err(Quota::NEEDS_A_WINDOW.to_owned()),
+    }
 }
 
 /// `None` if the unit is neither months nor years.

@@ -62,12 +62,12 @@ impl Schedule {
         (self.unit == Unit::Fixed).then(|| { self.anchor }.rem_euclid(period as i64) as Micros)
     }
 
-    /// Tells schedules apart, all but once in four billion. Never 0.
+    /// Tells schedules apart, all but once in two billion. It has 31 bits, and is never 0.
     #[inline]
     pub(crate) fn stamp(self) -> u32 {
         let rest = u64::from(self.zone) << 8 | u64::from(self.has_anchor) << 4 | self.unit as u64;
         let mix = |word: u64| (word ^ word >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        ((mix(mix(self.anchor as u64) ^ rest) >> 32) as u32).max(1)
+        ((mix(mix(self.anchor as u64) ^ rest) >> 33) as u32).max(1)
     }
 
     /// How many months `period` stands for, if it counts them.

@@ -36,7 +36,15 @@ impl<R> Rule<R> {
                 "shedding would block higher priorities too; put the block in a second rule",
             ));
         }
+        let refuses = options.block > 0 || options.max_pause > 0 || options.is_fair;
+        if overload.is_soft && (refuses || options.in_flight.is_some()) {
+            return Err(Error::new(
+                "a soft limit refuses nothing, so it cannot be a cap, block, pause or be shared fairly; to try one of those out, use shadow mode",
+            ));
+        }
         self.check_fairness()?;
+        #[cfg(feature = "body-cost")]
+        (options.sources.as_deref()).map_or(Ok(()), crate::http::cost::Sources::check)?;
         let Some(cap) = &options.in_flight else {
             return Tier::new(options.quotas.iter().copied()).map(drop);
         };

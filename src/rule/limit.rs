@@ -5,6 +5,8 @@ use std::{sync::Arc, time::Duration};
 use http::response;
 
 use super::{Fair, Local, Options, Tier};
+#[cfg(feature = "body-cost")]
+use crate::http::cost::Sources;
 use crate::{
     Key, Overload, Priority, Quota, Reason, RuleOutcome,
     algorithm::Take,
@@ -12,6 +14,7 @@ use crate::{
     rule_outcome::Trial,
     store::{Action, Charge, Outcome, RuleId, Step},
     telemetry::{self, RuleMetrics},
+    throttle::Throttle,
     time::Micros,
 };
 
@@ -33,7 +36,10 @@ pub(crate) struct Limit {
     /// For a rule that blocks and is in shadow mode: the rule as it would act, on counters of its
     /// own. That one is reported.
     pub(crate) rehearsal: Option<Arc<Self>>,
+    #[cfg(feature = "body-cost")]
+    pub(crate) sources: Option<Arc<Sources>>,
     metrics: RuleMetrics,
+    overdraft_warning: Throttle,
 }
 
 impl Limit {
@@ -47,8 +53,12 @@ impl Limit {
     ) -> Self {
         // The layer's shedding does not reach a rule that blocks.
         overload.reserves = overload.reserves.filter(|_| options.block == 0);
+        // Nor does its soft limit reach a rule that is there to refuse.
+        overload.is_soft &= options.block == 0 && options.max_pause == 0 && local.fair.is_none();
         let max_pause = if options.max_pause > 0 {
             options.max_pause
+        } else if overload.is_soft {
+            0
         } else {
             layer_pause
         };
@@ -66,7 +76,10 @@ impl Limit {
                 && max_pause == 0,
             block,
             rehearsal,
+            #[cfg(feature = "body-cost")]
+            sources: (options.sources.as_deref()).map(|it| Arc::new(Sources::new(it))),
             metrics: RuleMetrics::default(),
+            overdraft_warning: Throttle::new(Duration::MAX),
         };
         if !options.shadow || options.block == 0 {
             return limit(id(&options.name), options.block, None);
@@ -132,9 +145,19 @@ impl Limit {
                 Priority::default()
             },
             tenant,
-            cost: step.cost().into(),
+            cost: step.cost(),
         };
         QuotaShares::suit(&step.quota).then_some((fair, share))
+    }
+
+    /// What to charge `tenant` up front for a request of that `estimate`.
+    pub(crate) fn expected_cost(&self, tenant: Tenant, estimate: u64, has_receipt: bool) -> u64 {
+        match &self.local.fair {
+            Some(fair) if estimate > 1 && (has_receipt || self.options.adjust.is_some()) => {
+                fair.estimates.expected(tenant, estimate)
+            }
+            _ => estimate,
+        }
     }
 
     /// What a request that was charged `cost` turned out to cost. `None` if it was not served.
@@ -143,6 +166,23 @@ impl Limit {
             (None, _) => cost,
             (Some(adjust), Some(response)) => adjust(response, cost),
             (Some(_), None) => 0,
+        }
+    }
+
+    /// Warns, once, if a late cost has left a window or a log far past its count. Those forget the excess,
+    /// and so do not hold the limit.
+    pub(crate) fn review_late_cost(&self, quota: &Quota, outcome: &Outcome) {
+        let is_far_past = outcome.spent > outcome.limit + outcome.limit / 10;
+        if is_far_past
+            && !quota.algorithm.is_bucket()
+            && !self.overload.is_soft
+            && self.overdraft_warning.is_due()
+        {
+            tracing::warn!(
+                rule = self.options.name,
+                "Late costs have taken {quota} far past its count, and it will forget the excess. Use a bucket, \
+                 which carries a debt forward, or a higher estimate."
+            );
         }
     }
 

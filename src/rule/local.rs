@@ -3,7 +3,11 @@
 use std::sync::Arc;
 
 use super::Options;
-use crate::{fair::QuotaShares, in_flight::Occupancy, time::Micros};
+use crate::{
+    fair::{Estimates, QuotaShares},
+    in_flight::Occupancy,
+    time::Micros,
+};
 
 #[derive(Clone, Default)]
 pub(crate) struct Local {
@@ -15,6 +19,7 @@ pub(crate) struct Local {
 #[derive(Clone)]
 pub(crate) struct Fair {
     pub(crate) shares: Arc<QuotaShares>,
+    pub(crate) estimates: Arc<Estimates>,
     /// A booked slot cannot be moved, so delayed requests take turns to book. A turn is a place under
     /// this cap, which counts the microseconds that the request's tokens take to come.
     pub(crate) turns: Arc<Occupancy>,
@@ -29,6 +34,7 @@ impl Fair {
         let turns = Occupancy::ranked_by(shares.clone(), Self::LOOKAHEAD as u32);
         Self {
             shares,
+            estimates: Arc::default(),
             turns: Arc::new(turns),
         }
     }

@@ -86,6 +86,9 @@ pub(crate) struct Options {
     block: Micros,
     pub(crate) shadow: bool,
     pub(crate) adjust: Option<Adjust>,
+    /// With these, there is also an `adjust`.
+    #[cfg(feature = "body-cost")]
+    sources: Option<Vec<crate::CostSource>>,
     /// The longest pause that a provider can ask for. 0 ignores it.
     max_pause: Micros,
 }
@@ -182,6 +185,31 @@ impl Rule {
         cost: impl Fn(&response::Parts, u64) -> u64 + Send + Sync + 'static,
     ) -> Self {
         self.options.adjust = Some(Arc::new(cost));
+        self
+    }
+
+    /// Sets the true cost to the sum of `sources`, which are read from the response as it passes on.
+    ///
+    /// ```
+    /// use tower_weir::{CostSource, Quota, Rule, key};
+    ///
+    /// let tokens = Rule::new("tokens", Quota::per_minute(90_000), key::bearer_token())
+    ///     .cost(|_| 2_000)
+    ///     .adjust_from([CostSource::body("usage.total_tokens")?])
+    ///     .count_statuses(|status| status.is_success());
+    /// # Ok::<(), tower_weir::Error>(())
+    /// ```
+    ///
+    /// It is settled when the body ends or is dropped. If no figure has come by then, the cost is the
+    /// estimate or one for each event streamed, whichever is more. [`adjust`](Self::adjust) and its shorthands
+    /// come first: if they make the request free, it stays so.
+    ///
+    /// Bodies in gzip and deflate are read too. Other codings are taken out of the request's
+    /// `Accept-Encoding` if a source is in the body. A rule can have up to 8 sources.
+    #[cfg(feature = "body-cost")]
+    pub fn adjust_from(mut self, sources: impl IntoIterator<Item = crate::CostSource>) -> Self {
+        self.options.sources = Some(sources.into_iter().collect());
+        (self.options.adjust).get_or_insert_with(|| Arc::new(|_, cost| cost));
         self
     }
 

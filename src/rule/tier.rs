@@ -22,7 +22,8 @@ impl Tier {
     ///
     /// # Errors
     ///
-    /// If there are none or more than 8, or if two have the same period.
+    /// If there are none or more than 8, if two have the same period, or if one has a count that is too
+    /// large for its algorithm.
     pub fn new(quotas: impl IntoIterator<Item = Quota>) -> Result<Self, Error> {
         let Self { quotas } = Self::sorted(quotas);
         if !(1..=Self::MAX_QUOTAS).contains(&quotas.len()) {
@@ -31,6 +32,9 @@ impl Tier {
                 quotas.len(),
                 Self::MAX_QUOTAS
             )));
+        }
+        if quotas.iter().any(Quota::was_cut) {
+            return Err(Error::new(Quota::NEEDS_A_WINDOW));
         }
         match quotas
             .windows(2)

@@ -71,14 +71,14 @@ impl Counter for Bare {
     }
 
     #[inline]
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, _: bool) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64, _: bool) {
         if !self.is_free {
             self.meter.charge(quota, at, cost);
         }
     }
 
     #[inline]
-    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u64> {
         self.meter.dropped_by(quota, at, now)
     }
 

@@ -26,6 +26,7 @@ pub use crate::{
         secret::expand_env,
     },
     http::rejection::is_grpc,
+    throttle::Throttle,
 };
 
 /// [`Source::read`], for a file of another kind that may have up to `mebibytes`.

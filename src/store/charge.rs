@@ -66,8 +66,11 @@ impl Charge {
 
     /// The tokens that `charges` spend or give back, counted once for each rule.
     pub(crate) fn tokens(charges: &[Self]) -> u64 {
-        let most = |siblings: &[Self]| siblings.iter().map(|it| u64::from(it.step.tokens())).max();
-        charges.chunk_by(Self::is_sibling_of).filter_map(most).sum()
+        let most = |siblings: &[Self]| siblings.iter().map(|it| it.step.tokens()).max();
+        charges
+            .chunk_by(Self::is_sibling_of)
+            .filter_map(most)
+            .fold(0, u64::saturating_add)
     }
 
     /// Whether the charge at `index` was made, if the store accepted all of `charges` with `outcomes`.
@@ -104,7 +107,7 @@ impl Charge {
     }
 
     /// The charge that gives back `cost` of this one, which was made with `outcome`.
-    pub(crate) fn refund(&self, cost: u32, outcome: &Outcome) -> Self {
+    pub(crate) fn refund(&self, cost: u64, outcome: &Outcome) -> Self {
         self.with(self.step.refund(cost, outcome))
     }
 }

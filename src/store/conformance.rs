@@ -105,7 +105,7 @@ impl Suite {
         Ok(self.apply([charge]).await?[0])
     }
 
-    async fn remaining(&self, key: &str) -> Checked<u32> {
+    async fn remaining(&self, key: &str) -> Checked<u64> {
         Ok(self.one(self.take(key, 0)).await?.remaining)
     }
 

@@ -10,12 +10,14 @@ use crate::{
     Quota,
     algorithm::{AnyMeter, Bucket, CalendarWindow, Entry, FixedWindow, Log, SlidingWindow},
     quota::Algorithm,
-    time::{MAX_INSTANT, MAX_SPAN},
+    time::{HORIZON, MAX_INSTANT, MAX_SPAN},
 };
 
 const VERSION: u8 = 1;
 /// A calendar window, which adds its end. Everything else is written in format 1.
 const CALENDAR_VERSION: u8 = 2;
+/// A fixed or calendar window whose count needs more than 32 bits.
+const LARGE_VERSION: u8 = 3;
 /// Starts a value that holds a shelved state, and then the present one.
 const WITH_SHELVED: u8 = VERSION | 0x80;
 const HEADER_LEN: usize = 50;
@@ -45,13 +47,13 @@ impl State {
                 (bucket.level / period) as u64,
                 (bucket.level % period) as u64,
             ),
-            AnyMeter::FixedWindow(window) => (window.front, window.used.into()),
+            AnyMeter::FixedWindow(window) => (window.front, window.used),
             AnyMeter::SlidingWindow(window) => (
                 window.front,
                 u64::from(window.previous) << 32 | u64::from(window.current),
             ),
             AnyMeter::Log(log) => (log.total, 0),
-            AnyMeter::CalendarWindow(window) => (window.front, window.used.into()),
+            AnyMeter::CalendarWindow(window) => (window.front, window.used),
         };
         bytes.put_u64_le(first);
         bytes.put_u64_le(second);
@@ -75,7 +77,7 @@ impl State {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, StoreError> {
         decode(bytes).ok_or_else(|| {
             StoreError::new(format!(
-                "a stored value of {} bytes is not a state in format {VERSION} or {CALENDAR_VERSION}; delete it",
+                "a stored value of {} bytes is not a state in format {VERSION}, {CALENDAR_VERSION} or {LARGE_VERSION}; delete it",
                 bytes.len()
             ))
         })
@@ -85,8 +87,8 @@ impl State {
 impl Quota {
     pub(super) fn encode(&self, bytes: &mut impl BufMut) {
         bytes.put_u8(self.algorithm as u8);
-        bytes.put_u32_le(self.count);
-        bytes.put_u32_le(self.size);
+        // A window has no size, so the count's high half goes there.
+        bytes.put_u64_le(self.count | u64::from(self.size) << 32);
         bytes.put_u64_le(self.period);
     }
 
@@ -94,8 +96,13 @@ impl Quota {
     pub(super) fn decode(bytes: &mut &[u8]) -> Option<Self> {
         let algorithm = bytes.get_u8();
         let algorithm = (Algorithm::ALL.into_iter()).find(|known| *known as u8 == algorithm)?;
-        let (count, size, period) = (bytes.get_u32_le(), bytes.get_u32_le(), bytes.get_u64_le());
+        let (both, period) = (bytes.get_u64_le(), bytes.get_u64_le());
+        let (count, size) = match algorithm.is_fixed_window() {
+            true => (both, 0),
+            false => (both & u64::from(u32::MAX), (both >> 32) as u32),
+        };
         let is_sound = (1..=MAX_SPAN).contains(&period)
+            && count <= HORIZON
             && (algorithm != Algorithm::SlidingBuckets || (1..=Self::MAX_BUCKETS).contains(&size));
         is_sound.then(|| Self::from_parts(algorithm, count, size, period))
     }
@@ -103,6 +110,7 @@ impl Quota {
 
 fn version_for(quota: &Quota) -> u8 {
     match quota.algorithm {
+        _ if quota.is_large() => LARGE_VERSION,
         Algorithm::CalendarWindow => CALENDAR_VERSION,
         _ => VERSION,
     }
@@ -132,7 +140,7 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
         AnyMeter::Log(_) if second == 0 => AnyMeter::Log(decode_log(entries, seen, first)?),
         AnyMeter::CalendarWindow(_) => {
             let ends = u64::from_le_bytes(entries.try_into().ok()?);
-            let used = u32::try_from(second).ok()?;
+            let used = (second <= quota.most()).then_some(second)?;
             let is_sound = ends <= MAX_INSTANT && (used == 0 || ends > first);
             AnyMeter::CalendarWindow(is_sound.then_some(CalendarWindow {
                 front: first,
@@ -148,7 +156,7 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
         }
         AnyMeter::FixedWindow(_) => AnyMeter::FixedWindow(FixedWindow {
             front: first,
-            used: second.try_into().ok()?,
+            used: (second <= quota.most()).then_some(second)?,
         }),
         AnyMeter::SlidingWindow(_) => AnyMeter::SlidingWindow(SlidingWindow {
             front: first,

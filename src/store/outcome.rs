@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::{Mark, Step};
 use crate::{
     Decision, Quota,
-    algorithm::{Charged, Meter},
+    algorithm::{Charged, Meter, drain_time},
     rule_outcome::Trial,
     time::{Micros, NEVER},
 };
@@ -21,11 +21,11 @@ pub(crate) struct Outcome {
     pub(crate) whole_at: Micros,
     pub(crate) mark: Mark,
     /// See [`Charged::dropped`].
-    pub(crate) dropped: Option<u32>,
-    pub(crate) limit: u32,
-    pub(crate) remaining: u32,
+    pub(crate) dropped: Option<u64>,
+    pub(crate) limit: u64,
+    pub(crate) remaining: u64,
     /// It can be above the limit.
-    pub(crate) spent: u32,
+    pub(crate) spent: u64,
     pub(crate) blocked: bool,
     pub(crate) keeper: Keeper,
 }
@@ -52,8 +52,8 @@ impl Outcome {
         }
         Self {
             whole_at: meter.whole_at(quota),
-            remaining: quota.capacity().saturating_sub(spent) as u32,
-            spent: spent.try_into().unwrap_or(u32::MAX),
+            remaining: quota.capacity().saturating_sub(spent),
+            spent,
             ..Self::whole(quota, now)
         }
     }
@@ -61,7 +61,7 @@ impl Outcome {
     /// A quota of which nothing is spent.
     #[inline]
     pub(crate) fn whole(quota: &Quota, now: Micros) -> Self {
-        let limit = quota.capacity() as u32;
+        let limit = quota.capacity();
         Self {
             now,
             at: now,
@@ -123,9 +123,35 @@ impl Outcome {
         }
     }
 
+    /// The outcome as it would read if its charge had been `actual`, instead of what `step` took.
+    pub(crate) fn settled(mut self, step: &Step, actual: u64) -> Self {
+        let (quota, charged) = (&step.quota, step.cost());
+        let change = actual.min(quota.most()).abs_diff(charged);
+        let drains = if quota.algorithm.is_bucket() {
+            drain_time(quota, change)
+        } else {
+            0
+        };
+        if actual > charged {
+            self.spent += change;
+            self.remaining = self.remaining.saturating_sub(change);
+            self.whole_at += drains;
+        // Where requests wait, a refund may not be given back.
+        } else if step.take().is_some_and(|take| take.max_wait == 0) {
+            self.spent = self.spent.saturating_sub(change);
+            self.remaining = (self.remaining + change).min(self.limit.saturating_sub(self.spent));
+            self.whole_at = if self.spent == 0 {
+                self.now
+            } else {
+                self.whole_at.saturating_sub(drains)
+            };
+        }
+        self
+    }
+
     /// The outcome after its charge of `cost` has been refunded.
     #[cfg(feature = "redis")]
-    pub(crate) fn undone(self, cost: u32) -> Self {
+    pub(crate) fn undone(self, cost: u64) -> Self {
         Self {
             at: self.now,
             remaining: self.remaining.saturating_add(cost).min(self.limit),
@@ -155,7 +181,7 @@ pub(crate) struct Nearest {
     /// When that quota is whole, since the Unix epoch.
     pub(crate) whole_at: Micros,
     /// How many more requests like this one it admits now.
-    pub(crate) requests_left: u32,
+    pub(crate) requests_left: u64,
 }
 
 impl Nearest {
@@ -176,10 +202,13 @@ impl Nearest {
             let mut this = Self::new(outcome.decision(), outcome.whole_at);
             if let Some(step) = steps.get(index)
                 && let Some(take) = step.take()
-                && (take.cost > 1 || take.reserve > 0 || take.max_wait > 0)
+                && (take.cost > 1 || take.reserve > 0 || take.max_wait > 0 || take.is_soft)
             {
                 this.decision.remaining = step.usable(outcome);
-                this.requests_left = this.decision.remaining / step.cost().max(1);
+                this.requests_left = match take.is_soft {
+                    true => u64::MAX,
+                    false => this.decision.remaining / step.cost().max(1),
+                };
             }
             this
         };

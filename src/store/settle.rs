@@ -133,7 +133,7 @@ fn look(steps: &[Step], states: &[State], last_spent: &[Micros], outcomes: &mut 
         }
         *outcome = state.outcome();
         // A count of 0 refuses even a look.
-        if step.quota.capacity() == 0 && !step.inspects() {
+        if step.quota.capacity() == 0 && !step.inspects() && !step.is_soft() {
             outcome.retry_at = NEVER;
         }
     }

@@ -164,9 +164,9 @@ impl State {
     }
 
     /// Takes back up to `cost` of whatever counts.
-    pub(super) fn credit(&mut self, cost: u32) {
+    pub(super) fn credit(&mut self, cost: u64) {
         let before = self.meter.whole_at(&self.quota);
-        self.meter.credit(&self.quota, cost);
+        self.meter.credit(&self.quota, cost.min(self.quota.most()));
         self.mark = (self.mark).moved(before.saturating_sub(self.meter.whole_at(&self.quota)));
     }
 
@@ -197,10 +197,11 @@ impl State {
             dropped: (refund.charged.dropped).filter(|_| quota.algorithm == asked.algorithm),
             ..refund.charged
         };
+        let cost = refund.cost.min(quota.most());
         if refund.others_may_wait {
-            self.meter.cancel(quota, charged, refund.cost, now);
+            self.meter.cancel(quota, charged, cost, now);
         } else {
-            self.meter.refund(quota, charged, refund.cost);
+            self.meter.refund(quota, charged, cost);
         }
         // The last charge has none behind it to move.
         if before > charged.whole_at {
@@ -243,8 +244,9 @@ impl Counter for State {
         Slot::find(&self.meter, quota, take, now, 0)
     }
 
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, refundable: bool) {
-        self.meter.charge(quota, at, cost);
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64, refundable: bool) {
+        // A soft limit is charged now, even if slots were booked before it became one.
+        (self.meter).charge(quota, at.max(self.meter.front()), cost.min(quota.most()));
         let needs_mark = refundable && quota.algorithm.is_bucket() && self.mark == Mark::NONE;
         if needs_mark && self.blocked_until <= self.seen {
             (self.mark, self.blocked_until) = (Mark::starting(self.seen), 0);
@@ -252,7 +254,7 @@ impl Counter for State {
     }
 
     #[inline]
-    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u64> {
         self.meter.dropped_by(quota, at, now)
     }
 

@@ -30,13 +30,13 @@ pub(crate) enum Action {
     /// Spend if it fits.
     Take(Take),
     /// Spend whether it fits or not.
-    Spend(u32),
+    Spend(u64),
     /// The same, for tokens that no refund will name.
-    WriteBack(u32),
+    WriteBack(u64),
     /// Give back an earlier charge, or part of one.
     Refund(Refund),
     /// Give back this much of whatever counts.
-    Credit(u32),
+    Credit(u64),
     /// Look at the counter under whichever quota it was counted.
     Inspect,
     /// Admit nothing for this long.
@@ -47,7 +47,7 @@ pub(crate) enum Action {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Refund {
-    pub(crate) cost: u32,
+    pub(crate) cost: u64,
     pub(crate) charged: Charged,
     /// The bucket's mark when the charge was made.
     pub(crate) mark: Mark,
@@ -60,7 +60,7 @@ pub(crate) struct Refund {
 
 impl Refund {
     /// Gives back `cost` of a charge that was admitted with `outcome`.
-    pub(crate) fn of(cost: u32, outcome: &Outcome) -> Self {
+    pub(crate) fn of(cost: u64, outcome: &Outcome) -> Self {
         Self {
             cost,
             charged: outcome.charged(),
@@ -111,15 +111,15 @@ impl Step {
 
     /// The tokens that this step spends if it is admitted.
     #[inline]
-    pub(crate) fn cost(&self) -> u32 {
+    pub(crate) fn cost(&self) -> u64 {
         match self.action {
-            Action::Take(take) => take.cost.try_into().unwrap_or(u32::MAX),
+            Action::Take(take) => take.cost.min(self.quota.most()),
             _ => 0,
         }
     }
 
     /// The tokens that this step spends or gives back.
-    pub(crate) fn tokens(&self) -> u32 {
+    pub(crate) fn tokens(&self) -> u64 {
         match self.action {
             Action::Spend(cost) | Action::WriteBack(cost) | Action::Credit(cost) => cost,
             Action::Refund(refund) => refund.cost,
@@ -156,6 +156,11 @@ impl Step {
         }
     }
 
+    #[inline]
+    pub(crate) fn is_soft(&self) -> bool {
+        self.take().is_some_and(|take| take.is_soft)
+    }
+
     pub(crate) fn inspects(&self) -> bool {
         matches!(self.action, Action::Inspect)
     }
@@ -177,7 +182,7 @@ impl Step {
     }
 
     /// The action that gives back `cost` of a charge on this counter, which was made with `outcome`.
-    pub(crate) fn refund(&self, cost: u32, outcome: &Outcome) -> Action {
+    pub(crate) fn refund(&self, cost: u64, outcome: &Outcome) -> Action {
         let mut refund = Refund::of(cost, outcome);
         if let Some(take) = self.take() {
             refund.others_may_wait = take.max_wait > 0;
@@ -190,13 +195,13 @@ impl Step {
     }
 
     /// The tokens that more requests like this one could spend, when the counter stands at `outcome`.
-    pub(crate) fn usable(&self, outcome: &Outcome) -> u32 {
+    pub(crate) fn usable(&self, outcome: &Outcome) -> u64 {
         let Some(take) = self.take() else {
             return outcome.remaining;
         };
         // Any request passes an idle limiter, whatever its reserve.
-        let reserve = (take.reserve).min(u64::from(outcome.limit).saturating_sub(take.cost));
-        let mut tokens = u64::from(outcome.remaining).saturating_sub(reserve);
+        let reserve = (take.reserve).min(outcome.limit.saturating_sub(take.cost));
+        let mut tokens = outcome.remaining.saturating_sub(reserve);
         if take.is_shaped_by(&self.quota) {
             // A shaper accepts only those who would leave its queue within `max_wait`.
             let spare = (outcome.now + take.max_wait).checked_sub(outcome.whole_at);
@@ -204,6 +209,6 @@ impl Step {
                 |spare| algorithm::drained_in(&self.quota, spare).saturating_add(take.cost);
             tokens = tokens.min(spare.map_or(0, in_time));
         }
-        tokens as u32
+        tokens
     }
 }

@@ -18,10 +18,10 @@ pub(crate) trait Counter {
     fn slot(&self, quota: &Quota, take: &Take, now: Micros) -> Slot;
 
     /// See [`Meter::dropped_by`](crate::algorithm::Meter::dropped_by).
-    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32>;
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u64>;
 
     /// Counts `cost` from `at`.
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, refundable: bool);
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64, refundable: bool);
 
     /// The end of the key's block, which may be in the past.
     fn blocked_until(&mut self) -> &mut Micros;

@@ -15,6 +15,7 @@ mod grpc;
 mod in_flight;
 mod keys;
 mod lasting;
+mod late_costs;
 mod matching;
 mod memory;
 mod model;

@@ -25,6 +25,10 @@ crate::together_tests!(
     #[tokio::test]
     on_redis().await
 );
+crate::budget_tests!(
+    #[tokio::test]
+    on_redis().await
+);
 crate::lasting_tests!(
     #[tokio::test]
     on_redis().await

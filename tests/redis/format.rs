@@ -78,6 +78,27 @@ async fn a_recorded_sample_of_format_2_opens_whole() {
     assert!(decision.reset_after() <= secs(31 * 86_400));
 }
 
+/// The sample is of format 3, and must never be changed: later releases must read it.
+#[cfg(feature = "calendar")]
+#[tokio::test]
+async fn a_recorded_sample_of_format_3_opens_whole() {
+    let redis = Redis::start();
+    assert_eq!(
+        restore(&redis, include_str!("../fixtures/redis-format-3.txt")),
+        2
+    );
+    for (key, window) in [
+        ("client-0", Quota::per_month(0)),
+        ("client-1", yearly(0).fixed_window()),
+    ] {
+        let quota = window.with_count(20_000_000_000).unwrap();
+        let decision = limiter(quota, &connect(&redis).await)
+            .check_async(key)
+            .await;
+        assert_eq!(decision.remaining(), 12_999_999_999);
+    }
+}
+
 /// The sample was written by format 1, and must never be changed: later releases must read it.
 #[tokio::test]
 async fn a_recorded_sample_of_format_1_opens_whole() {

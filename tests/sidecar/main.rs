@@ -19,6 +19,7 @@ mod lifecycle;
 mod limits;
 mod logins;
 mod proxying;
+mod tokens;
 mod upstream;
 mod watching;
 

@@ -67,7 +67,10 @@ pub fn check(scenario: &Scenario, record: &Record) -> Checked {
 impl Judge<'_> {
     /// The enforced quotas that the visit at `index` takes from.
     fn entries(&self, index: usize) -> impl Iterator<Item = (&Ledger<'_>, &Entry<'_>)> {
-        let ledgers = self.ledgers.iter().filter(|it| !it.rule.is_shadow);
+        let ledgers = self
+            .ledgers
+            .iter()
+            .filter(|it| !it.rule.is_shadow && !it.rule.is_soft);
         (ledgers.filter_map(move |it| Some((it, it.find(index)?)))).filter(|it| it.1.cost > 0.0)
     }
 
@@ -158,7 +161,8 @@ impl Judge<'_> {
             if ledger.is_shaper() && now == visit.arrived {
                 room = room.min(0.0);
             }
-            let counted = ledger.least(now, settled_by, are_in, Some(entry)) - entry.cost;
+            let counted =
+                ledger.least_for_tenant(now, settled_by, are_in, Some(entry)) - entry.cost;
             ensure!(
                 counted <= room + TINY,
                 NothingAdmitsTooMuch,
@@ -178,7 +182,7 @@ impl Judge<'_> {
                     && it.visit.decided() < visit.arrived
                     && !it.may_be_uncounted
             };
-            let counted = ledger.least(now, 0, is_known, Some(entry));
+            let counted = ledger.least_for_tenant(now, 0, is_known, Some(entry));
             ensure!(
                 !self.scenario.stands_in_for(&entry.quota)
                     || counted <= ledger.largest_capacity() + TINY,
@@ -290,7 +294,7 @@ impl Judge<'_> {
                 };
                 free = free.min(drained(&entry.quota, patience).floor());
             }
-            let room = free - entry.cost - f64::from(remaining) - 1.0;
+            let room = free - entry.dearest() - f64::from(remaining) - 1.0;
             ensure!(
                 ledger.may_hold_more(entry, room) || ledger.may_lack_room(entry) || rule.is_fair,
                 HeadersAreTrue,

@@ -80,7 +80,7 @@ fn rule(random: &mut Rng) -> Rule {
         Change::Halved,
         Change::QuotaRemoved,
     ];
-    Rule {
+    let rule = Rule {
         limit,
         key: pick(
             random,
@@ -102,7 +102,13 @@ fn rule(random: &mut Rng) -> Rule {
         constant: random.usize(..6),
         is_fair,
         is_shadow: one_in(random, 10),
+        is_soft: false,
         on_reload: pick(random, &changes),
+    };
+    let is_plain = !(is_cap || is_fair || sheds) && rule.max_wait + rule.block == 0;
+    Rule {
+        is_soft: is_plain && one_in(random, 4),
+        ..rule
     }
 }
 

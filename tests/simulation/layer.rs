@@ -50,6 +50,8 @@ fn rule(position: usize, spec: &scenario::Rule, version: Version) -> Rule {
     };
     let overload = if spec.sheds {
         Overload::shed()
+    } else if spec.is_soft {
+        Overload::allow()
     } else {
         Overload::reject()
     };

@@ -24,6 +24,10 @@ pub struct Ledger<'a> {
     fastest: Quota,
     slowest: Quota,
     second_call: Ms,
+    /// Whether it is shared fairly, and its costs can come late.
+    has_debts: bool,
+    /// When a request under the rule, of any key, first cost less than its estimate.
+    first_overestimate: Ms,
 }
 
 /// One request under the quota.
@@ -79,6 +83,11 @@ fn lands_by(scenario: &Scenario, visit: &Visit) -> (Ms, bool) {
 }
 
 impl Entry<'_> {
+    /// The estimate, or the true cost if that is higher.
+    pub fn dearest(&self) -> f64 {
+        self.settled.map_or(self.cost, |it| it.1.max(self.cost))
+    }
+
     fn is_refunded(&self) -> bool {
         self.visit.called.is_none() || self.settled.is_some_and(|paid| paid.1 < self.cost)
     }
@@ -120,13 +129,30 @@ pub fn ledgers<'a>(scenario: &'a Scenario, record: &'a Record) -> Vec<Ledger<'a>
                         entries: Vec::new(),
                         fastest: quota,
                         slowest: quota,
+                        first_overestimate: Ms::MAX,
                         second_call: scenario.second_call(),
+                        has_debts: rule.is_fair
+                            && !rule.is_shadow
+                            && (rule.adjusts || scenario.has_receipts),
                     });
                 }
                 let ledger = ledgers.iter_mut().find(|it| it.id == id).unwrap();
                 ledger.add(scenario, record, index, quota);
             }
         }
+    }
+    for at in 0..ledgers.len() {
+        let siblings = ledgers.iter().filter(|it| it.id.0 == ledgers[at].id.0);
+        let cheaper = |it: &Entry<'_>| {
+            it.settled
+                .filter(|paid| paid.1 < it.cost)
+                .map(|paid| paid.0)
+        };
+        let first = siblings
+            .flat_map(|it| &it.entries)
+            .filter_map(cheaper)
+            .min();
+        ledgers[at].first_overestimate = first.unwrap_or(Ms::MAX);
     }
     ledgers.iter_mut().for_each(Ledger::find_queued);
     ledgers
@@ -181,6 +207,9 @@ impl<'a> Ledger<'a> {
             (0, false)
         };
         let is_written_back = match scenario.store {
+            Store::Remote { .. } if rule.is_soft => {
+                rule.adjusts || scenario.has_receipts || quota.period >= 3_600_000
+            }
             Store::Memory
             | Store::Remote {
                 on_failure: OnFailure::Closed,
@@ -263,6 +292,14 @@ impl<'a> Ledger<'a> {
             } else {
                 entry.cost
             };
+            // Exception, "Fair shares": the rest of an estimate is then paid when the request has ended.
+            let is_deferred = self.charges_less(entry.visit.arrived)
+                && now <= entry.visit.ended + self.second_call;
+            let estimate = if is_deferred {
+                estimate.min(1.0)
+            } else {
+                estimate
+            };
             charges.push((from(entry), (estimate - lost).max(0.0)));
             if at.saturating_add(self.second_call) < settled_by && cost > entry.cost {
                 charges.push((at, (cost - entry.cost - lost).max(0.0)));
@@ -284,6 +321,31 @@ impl<'a> Ledger<'a> {
         servers.dedup();
         let rounding = servers.len() * usize::from(self.fastest.kind == Kind::SlidingWindow);
         counted(&self.fastest, charges, now) - rounding as f64 - self.loose_refunds(now, true)
+    }
+
+    /// [`least`](Self::least), of what stands in the way of `newest`.
+    pub fn least_for_tenant(
+        &self,
+        now: Ms,
+        settled_by: Ms,
+        are_in: impl Fn(&Entry<'_>) -> bool,
+        newest: Option<&Entry<'_>>,
+    ) -> f64 {
+        if !self.has_debts {
+            return self.least(now, settled_by, are_in, newest);
+        }
+        // Exception, "Fair shares": a tenant can be charged as little as 1 up front once an estimate has proved
+        // too high, and a late cost stands only in its own tenant's way.
+        let saved = newest
+            .filter(|it| self.charges_less(it.visit.arrived))
+            .map_or(0.0, |it| it.cost - 1.0);
+        let ended_late = |it: &Entry<'_>| self.charges_less(it.visit.arrived);
+        self.least(now, 0, |it| are_in(it) && !ended_late(it), newest) - saved
+    }
+
+    /// Whether a request can have been charged less than its estimate by `now`.
+    pub fn charges_less(&self, now: Ms) -> bool {
+        self.has_debts && self.first_overestimate <= now
     }
 
     /// Exception, "An outage": the refund of a charge that was written back is a credit. It can miss in a log
@@ -339,7 +401,12 @@ impl<'a> Ledger<'a> {
             };
             // Exception, "An outage": what is written back counts from then.
             let landed = entry.lands_by;
-            let charged = charged.max(landed);
+            let deferred = if self.charges_less(visit.arrived) {
+                visit.ended + self.second_call
+            } else {
+                0
+            };
+            let charged = charged.max(landed).max(deferred);
             let (at, settled) = entry.settled.filter(|it| it.0 <= now).unwrap_or((0, cost));
             // A shadow rule's correction waits for the store's answer to its charge.
             let sent = landed.max(at + self.second_call + 200 * Ms::from(self.rule.is_shadow));

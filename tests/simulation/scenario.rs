@@ -82,6 +82,7 @@ pub struct Rule {
     pub constant: usize,
     pub is_fair: bool,
     pub is_shadow: bool,
+    pub is_soft: bool,
     pub on_reload: Change,
 }
 

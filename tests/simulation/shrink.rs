@@ -30,7 +30,8 @@ const OF_SCENARIO: [Edit<Scenario>; 6] = [
     },
 ];
 
-const OF_RULE: [Edit<Rule>; 14] = [
+const OF_RULE: [Edit<Rule>; 15] = [
+    |it| it.is_soft = false,
     |it| remove_quota(it, 0),
     |it| remove_quota(it, 1),
     |it| remove_quota(it, 2),

@@ -49,6 +49,13 @@ crate::together_tests!(
         crate::on_store(&server.url(), server).await
     }
 );
+crate::budget_tests!(
+    #[tokio::test]
+    {
+        let server = Postgres::start();
+        crate::on_store(&server.url(), server).await
+    }
+);
 crate::lasting_tests!(
     #[tokio::test]
     {

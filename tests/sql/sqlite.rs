@@ -51,6 +51,10 @@ crate::together_tests!(
     #[tokio::test]
     on_sqlite().await
 );
+crate::budget_tests!(
+    #[tokio::test]
+    on_sqlite().await
+);
 crate::lasting_tests!(
     #[tokio::test]
     on_sqlite().await

@@ -3,11 +3,13 @@
 
 pub mod amendments;
 pub mod billing;
+pub mod budgets;
 pub mod caddy;
 pub mod envoy;
 pub mod http;
 pub mod lasting;
 pub mod logs;
+pub mod models;
 pub mod nginx;
 #[cfg(feature = "postgres")]
 pub mod postgres;

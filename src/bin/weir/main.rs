@@ -4,7 +4,6 @@
 mod error;
 mod stream;
 mod sync;
-mod throttle;
 mod tokens;
 
 mod http2;

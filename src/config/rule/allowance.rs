@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Draft, RawRule};
 use crate::{
-    InFlight, Rule,
+    InFlight, Quota, Rule,
     config::{
         calendar::Calendar,
         key::{Extractor, KeySpec},
@@ -79,15 +79,13 @@ impl RawRule {
                 .iter()
                 .try_for_each(|quota| store.supports(quota)))
             .at("algorithm")?;
-            let cost = self
-                .cost
-                .as_ref()
-                .and_then(|cost| cost.0.trim().parse::<u64>().ok())
-                .unwrap_or(0);
+            let cost = self.fixed_cost().filter(|_| !self.is_soft()).unwrap_or(0);
+            let is_too_small = |quota: &&Quota| (1..cost).contains(&quota.capacity());
             if let Some(quota) = tier
                 .quotas
                 .iter()
-                .find(|quota| (1..cost).contains(&quota.capacity()) && self.tier.is_empty())
+                .find(is_too_small)
+                .filter(|_| self.tier.is_empty())
             {
                 return Err(format!(
                     "{cost} can never fit in {quota}; lower it, or raise the limit"
@@ -106,12 +104,18 @@ impl RawRule {
             if !tiers.is_empty() {
                 rule = rule.tier_table(&table);
             }
+            let warning = |quota| {
+                format!(
+                    "Warning: a cost of {cost} can never fit in {quota}, so its clients are always refused."
+                )
+            };
             let draft = Draft {
                 rule,
                 words: [
                     vec![format!("Allows {} for {whom}.", limit::words(&tier))],
                     limit::resets(&tier),
                     tiers,
+                    quotas.iter().filter(is_too_small).map(warning).collect(),
                 ]
                 .concat(),
             };

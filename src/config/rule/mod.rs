@@ -52,7 +52,7 @@ pub(super) struct RawRule {
     fair_by: Option<List>,
     weights: Option<BTreeMap<String, u32>>,
     cost: Option<Text>,
-    adjust: Option<String>,
+    adjust: Option<List>,
     count_statuses: Option<List>,
     overload: Option<String>,
     max_wait: Option<Span>,

@@ -1,6 +1,6 @@
 //! What a rule's fields read.
 
-use super::RawRule;
+use super::{RawRule, cost::Adjust};
 use crate::config::{
     key::{KeySpec, header_reference},
     need::{Input, Need},
@@ -23,14 +23,18 @@ impl RawRule {
             }
         }
         let header = |text: &str| header_reference(text).ok()?.map(Input::Header);
-        let adjusted = |text: &str| header(text).map_or(Input::Status, |_| Input::ResponseHeaders);
+        let adjusted = |list| match Adjust::parse(list) {
+            Ok(Adjust::OnlyFailures) => Input::Status,
+            Ok(Adjust::Header(_)) => Input::ResponseHeaders,
+            _ => Input::ResponseBody,
+        };
         let (counts, obeys) = (&self.count_statuses, &self.obey_retry_after);
         inputs.extend([
             ("host", self.host.as_ref().and(Some(Input::Host))),
             ("exempt", self.exempt.as_ref().and(Some(Input::Address))),
             ("cost", self.cost.as_ref().and_then(|it| header(&it.0))),
             ("priority", self.priority.as_deref().and_then(header)),
-            ("adjust", self.adjust.as_deref().map(adjusted)),
+            ("adjust", self.adjust.as_ref().map(adjusted)),
             ("count_statuses", counts.as_ref().and(Some(Input::Status))),
             ("obey_retry_after", obeys.and(Some(Input::ResponseHeaders))),
             ("max_in_flight", self.max_in_flight.and(Some(Input::End))),

@@ -19,25 +19,31 @@ enum Response {
     Reject,
     Delay,
     Shed,
+    Allow,
 }
 
 impl RawRule {
+    fn chosen_response(&self) -> Result<Response, Problem> {
+        let options = [
+            ("reject", Response::Reject),
+            ("delay", Response::Delay),
+            ("shed", Response::Shed),
+            ("allow", Response::Allow),
+        ];
+        let name = self.overload.as_ref();
+        (name.map_or(Ok(Response::Reject), |name| choose(name, &options))).at("overload")
+    }
+
+    pub(super) fn is_soft(&self) -> bool {
+        matches!(self.chosen_response(), Ok(Response::Allow))
+    }
+
     pub(super) fn response(
         &self,
         mut draft: Draft,
         client_ip: &ClientIp,
     ) -> Result<Draft, Problem> {
-        let options = [
-            ("reject", Response::Reject),
-            ("delay", Response::Delay),
-            ("shed", Response::Shed),
-        ];
-        let response = self
-            .overload
-            .as_ref()
-            .map_or(Ok(Response::Reject), |name| choose(name, &options))
-            .at("overload")?;
-        let (overload, sentence) = self.overload(response)?;
+        let (overload, sentence) = self.overload(self.chosen_response()?)?;
         draft = draft.with(|rule| rule.overload(overload), sentence);
 
         if let Some(text) = &self.priority {
@@ -84,6 +90,23 @@ impl RawRule {
     }
 
     fn overload(&self, response: Response) -> Result<(Overload, String), Problem> {
+        if response == Response::Allow {
+            let for_refusing = [
+                ("max_in_flight", self.max_in_flight.is_some()),
+                ("max_wait", self.max_wait.is_some()),
+                ("priority", self.priority.is_some()),
+                ("reserve", self.reserve.is_some()),
+                ("block_for", self.block_for.is_some()),
+                ("obey_retry_after", self.obey_retry_after.is_some()),
+                ("fair_by", self.fair_by.is_some()),
+            ];
+            forbid(
+                &for_refusing,
+                "overload = \"allow\" refuses and delays nothing; remove one of the two",
+            )?;
+            let sentence = "Over the limit, requests pass, and are still counted.";
+            return Ok((Overload::allow(), sentence.to_owned()));
+        }
         let (mut overload, mut sentence) = if response == Response::Shed {
             forbid(
                 &[("block_for", self.block_for.is_some())],

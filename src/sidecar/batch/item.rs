@@ -53,20 +53,12 @@ impl Counters {
 
     /// Spends `cost` whether or not it fits, and is refused if that overdraws the quota.
     pub fn spend(&self, key: impl Into<Key>, quota: Quota, cost: u64) -> Item {
-        self.item(
-            key.into(),
-            quota,
-            Action::Spend(cost.try_into().unwrap_or(u32::MAX)),
-        )
+        self.item(key.into(), quota, Action::Spend(cost))
     }
 
     /// Gives back `cost`, or as much of it as still counts. It is never refused.
     pub fn refund(&self, key: impl Into<Key>, quota: Quota, cost: u64) -> Item {
-        self.item(
-            key.into(),
-            quota,
-            Action::Credit(cost.try_into().unwrap_or(u32::MAX)),
-        )
+        self.item(key.into(), quota, Action::Credit(cost))
     }
 
     /// Adds one to `weir_decisions_total`, with this name as the rule. A batch does not, as only its

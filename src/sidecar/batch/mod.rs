@@ -109,12 +109,8 @@ impl<R> Batch<R> {
 
     /// What the layer would answer, before any `on_refusal`. `None` if the batch is allowed.
     pub fn refusal(&self) -> Option<Response<Bytes>> {
-        let status = |(charge, outcome): (&Charge, &Outcome)| QuotaStatus {
-            rule: charge.rule.clone(),
-            quota: Some(charge.step.quota),
-            one_of_several: false,
-            decision: outcome.decision(),
-            whole_at: outcome.whole_at,
+        let status = |(charge, outcome): (&Charge, &Outcome)| {
+            QuotaStatus::new(&charge.rule, &charge.step, outcome, false)
         };
         let statuses: Statuses = zip(&self.charges, &self.verdict.outcomes)
             .map(status)

@@ -58,7 +58,7 @@ impl Correction {
     /// The most that it changes any one counter by.
     pub(super) fn tokens(&self) -> u64 {
         match self.tallies.iter().map(Tally::tokens).max() {
-            Some(tokens) => tokens.into(),
+            Some(tokens) => tokens,
             None => Charge::tokens(&self.charges),
         }
     }
@@ -141,7 +141,10 @@ fn sum_of_refunds(a: &Refund, b: &Refund, quota: &Quota) -> Option<Refund> {
         || (a.others_may_wait && quota.algorithm.is_bucket())
         || a.charged.dropped.or(b.charged.dropped).is_some();
     (count_alike && !needs_each).then_some(Refund {
-        cost: first.cost.checked_add(second.cost)?,
+        cost: first
+            .cost
+            .checked_add(second.cost)
+            .filter(|&sum| sum <= quota.most())?,
         ..*first
     })
 }
@@ -161,17 +164,15 @@ impl Tally {
             Action::Refund(refund) => (refund.charged.at.min(now), refund.cost, true),
             _ => (now, 0, false),
         };
-        let mut meter = AnyMeter::new(&quota);
+        let (mut meter, tokens) = (AnyMeter::new(&quota), tokens.min(quota.most()));
         meter.advance(&quota, at);
         meter.charge(&quota, at, tokens);
         meter.advance(&quota, now);
         // A charge in a bucket does not drain while others are ahead of it.
         if let Some(refund) = refund_in(charge).filter(|_| quota.algorithm.is_bucket()) {
             let undrained = drained_in(&quota, refund.charged.whole_at.saturating_sub(now));
-            let more = undrained
-                .min(tokens.into())
-                .saturating_sub(meter.spent(&quota));
-            meter.charge(&quota, now, more as u32);
+            let more = undrained.min(tokens).saturating_sub(meter.spent(&quota));
+            meter.charge(&quota, now, more);
         }
         Self {
             quota,
@@ -180,8 +181,8 @@ impl Tally {
         }
     }
 
-    fn tokens(&self) -> u32 {
-        (self.meter.spent(&self.quota).try_into()).unwrap_or(u32::MAX)
+    fn tokens(&self) -> u64 {
+        self.meter.spent(&self.quota).min(self.quota.most())
     }
 
     fn absorb(&mut self, other: &Self, now: Micros) {

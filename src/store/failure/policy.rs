@@ -103,14 +103,14 @@ impl OnFailure {
 
     /// This node's share of `quota`, and what is spent of that if `spent` is of the whole. The nodes
     /// divide what is left, or what is overdrawn.
-    pub(crate) fn share_of_count(&self, quota: &Quota, spent: u32) -> (Quota, u32) {
+    pub(crate) fn share_of_count(&self, quota: &Quota, spent: u64) -> (Quota, u64) {
         let share = quota.part(1, self.nodes);
-        let (whole, part) = (quota.capacity() as u32, share.capacity() as u32);
+        let (whole, part) = (quota.capacity(), share.capacity());
         let spent = match whole.checked_sub(spent) {
-            Some(left) => part - left.div_ceil(self.nodes),
-            None => part + (spent - whole) / self.nodes,
+            Some(left) => part - left.div_ceil(self.nodes.into()),
+            None => part + (spent - whole) / u64::from(self.nodes),
         };
-        (share, spent)
+        (share, spent.min(share.most()))
     }
 
     /// `step` under this node's share of its quota.
@@ -124,13 +124,13 @@ impl OnFailure {
             Action::Take(take) => {
                 take.reserve /= u64::from(self.nodes);
                 // A cost that fits the real quota must not be told that it never can.
-                if take.cost <= step.quota.capacity() {
+                if take.cost <= step.quota.capacity() && !take.is_soft {
                     take.cost = take.cost.min(most);
                 }
             }
             // No more than that was charged, so no more comes back.
-            Action::Credit(cost) => *cost = (*cost).min(most as u32),
-            Action::Refund(refund) => refund.cost = refund.cost.min(most as u32),
+            Action::Credit(cost) => *cost = (*cost).min(most),
+            Action::Refund(refund) => refund.cost = refund.cost.min(most),
             _ => {}
         }
         share

@@ -46,7 +46,7 @@ impl StandIn {
     pub(crate) fn lacks_room(&self, charge: &Charge) -> bool {
         let cost = self.policy.share_of(&charge.step).cost();
         let look = charge.with(Action::Inspect);
-        cost > self.decide(&[look]).outcomes[0].remaining
+        !charge.step.is_soft() && cost > self.decide(&[look]).outcomes[0].remaining
     }
 
     /// Does what the store has done with `charge`.
@@ -63,7 +63,7 @@ impl StandIn {
     /// Takes note of where the store says that a counter stands, to start from there in an outage.
     pub(crate) fn learn(&self, step: &Step, outcome: &Outcome) {
         // A correction is answered under whichever quota the key was last counted.
-        if u64::from(outcome.limit) != step.quota.capacity() {
+        if outcome.limit != step.quota.capacity() {
             return;
         }
         let (quota, spent) = self.policy.share_of_count(&step.quota, outcome.spent);

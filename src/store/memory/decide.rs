@@ -251,7 +251,7 @@ impl MemoryStore {
         } else if over_budget {
             let share = |outcome: &Outcome| {
                 let spent = outcome.limit - outcome.remaining;
-                sweep::share(spent.into(), outcome.limit.into())
+                sweep::share(spent, outcome.limit)
             };
             self.trim(outcomes.iter().map(share).max().unwrap_or(0), steps);
         }

@@ -183,7 +183,7 @@ impl<const IS_BUCKET: bool> Counter for InUse<IS_BUCKET> {
     }
 
     #[inline(always)]
-    fn charge(&mut self, quota: &Quota, at: Micros, cost: u32, _: bool) {
+    fn charge(&mut self, quota: &Quota, at: Micros, cost: u64, _: bool) {
         self.0 = with_meter!(&self.0, quota, |mut meter| {
             meter.charge(quota, at, cost);
             meter.pack()
@@ -191,7 +191,7 @@ impl<const IS_BUCKET: bool> Counter for InUse<IS_BUCKET> {
     }
 
     #[inline]
-    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u32> {
+    fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u64> {
         with_meter!(&self.0, quota, |meter| meter.dropped_by(quota, at, now))
     }
 
@@ -234,14 +234,14 @@ impl Pack for Bucket<u64> {
 impl Pack for FixedWindow {
     #[inline]
     fn pack(&self) -> Narrow {
-        Narrow::new(self.front, self.used.into())
+        Narrow::new(self.front, self.used)
     }
 
     #[inline]
     fn unpack(counter: &Narrow) -> Self {
         Self {
             front: counter.time,
-            used: counter.word as u32,
+            used: counter.word,
         }
     }
 }
@@ -263,25 +263,33 @@ impl Pack for SlidingWindow {
     }
 }
 
+/// Marks the word of a calendar window whose count leaves no room for its schedule's stamp.
+const NO_STAMP: u64 = 1 << 63;
+
 impl Pack for CalendarWindow {
     #[inline]
     fn pack(&self) -> Narrow {
+        let word = match self.used <= u32::MAX.into() {
+            true => u64::from(self.schedule) << 32 | self.used,
+            false => NO_STAMP | self.used,
+        };
         Narrow {
             front: self.front,
-            ..Narrow::new(
-                self.ends,
-                u64::from(self.schedule) << 32 | u64::from(self.used),
-            )
+            ..Narrow::new(self.ends, word)
         }
     }
 
     #[inline]
     fn unpack(counter: &Narrow) -> Self {
+        let (schedule, used) = match counter.word {
+            word @ ..NO_STAMP => ((word >> 32) as u32, word & u64::from(u32::MAX)),
+            word => (0, word - NO_STAMP),
+        };
         Self {
             front: counter.front,
-            used: counter.word as u32,
+            used,
             ends: counter.time,
-            schedule: (counter.word >> 32) as u32,
+            schedule,
         }
     }
 

@@ -45,6 +45,7 @@ pub(super) fn leasable(charge: &Charge) -> Option<Take> {
     };
     // A lease is for one reserve.
     let fits = !take.is_fair
+ && !take.is_soft
         && capacity >= MIN_CAPACITY
         // With every sibling in the call, a renewal would move states that it knows nothing of.
         && usize::from(charge.quotas) < SIBLINGS
@@ -153,7 +154,7 @@ impl Lease {
         held.tokens -= cost;
         let outcome = held.reading.at(now);
         Outcome {
-            remaining: (outcome.remaining.saturating_add(held.tokens as u32)).min(outcome.limit),
+            remaining: (outcome.remaining.saturating_add(held.tokens)).min(outcome.limit),
             ..outcome
         }
     }
@@ -179,7 +180,7 @@ impl Lease {
         let reading = Reading(outcome, now);
         let accrues = quota
             .period()
-            .mul_f64((quota.capacity() / SHARE) as f64 / f64::from(quota.count));
+            .mul_f64((quota.capacity() / SHARE) as f64 / quota.count as f64);
         let pause = accrues.min(SHORT_PAUSE).max(
             outcome
                 .decision()
@@ -192,7 +193,7 @@ impl Lease {
         let trickles = !matches!(
             quota.algorithm,
             Algorithm::FixedWindow | Algorithm::CalendarWindow | Algorithm::SlidingBuckets
-        ) && quota.period() / quota.count <= SHORT_PAUSE;
+        ) && quota.period() / quota.count() <= SHORT_PAUSE;
         self.dry =
             (short && (trickles || !outcome.is_allowed())).then_some((sent + pause, reading));
         if !outcome.is_allowed() {
@@ -224,10 +225,10 @@ impl Lease {
             .held
             .take_if(|held| all || held.expires <= now)
             .filter(|held| held.tokens > 0)?;
-        Some(self.charge.with(Action::Refund(Refund::of(
-            held.tokens as u32,
-            &held.reading.0,
-        ))))
+        Some(
+            self.charge
+                .with(Action::Refund(Refund::of(held.tokens, &held.reading.0))),
+        )
     }
 
     /// Starts a term. False if the lease has fallen out of use.

@@ -225,8 +225,7 @@ impl Leased {
                 .map(|(_, outcome, _)| outcome.remaining);
             if let Some(left) = left {
                 result = fetch(
-                    u64::from(left)
-                        .saturating_sub(reserve)
+                    left.saturating_sub(reserve)
                         .clamp(least.min(wanted), wanted),
                 )
                 .await;
@@ -235,7 +234,7 @@ impl Leased {
             let Some(lease) = leases.get_mut(&id) else {
                 // The lease was revoked meanwhile.
                 let (tokens, outcome, _) = result?;
-                let refund = charge.with(Action::Refund(Refund::of(tokens as u32, &outcome)));
+                let refund = charge.with(Action::Refund(Refund::of(tokens, &outcome)));
                 this.refund(outcome.is_allowed().then_some(refund));
                 return Ok(());
             };

@@ -128,12 +128,14 @@ impl Lua {
 
 fn algorithm(random: &mut fastrand::Rng, index: usize, quota: Quota) -> Quota {
     let size = if random.bool() {
-        quota.count
+        quota.count()
     } else {
-        random.u32(1..=quota.count.saturating_mul(2))
+        random.u32(1..=quota.count().saturating_mul(2))
     };
     let buckets = quota.sliding_buckets(random.u32(1..20));
-    [
+    let large = random.u64(1 << 32..=1_000_000_000_000_000);
+    let is_large = random.u8(..4) == 0;
+    let chosen = [
         quota.burst(size),
         quota.gcra(size),
         quota.leaky_bucket(size),
@@ -142,7 +144,8 @@ fn algorithm(random: &mut fastrand::Rng, index: usize, quota: Quota) -> Quota {
         quota.sliding_log(),
         buckets,
         calendar(random, quota),
-    ][index]
+    ][index];
+    (chosen.with_count(large).ok().filter(|_| is_large)).unwrap_or(chosen)
 }
 
 /// How many kinds [`algorithm`] can choose among.
@@ -152,8 +155,8 @@ const KINDS: usize = 8;
 fn calendar(random: &mut fastrand::Rng, quota: Quota) -> Quota {
     let anchor = std::time::UNIX_EPOCH + Duration::from_micros(random.u64(..2 * START));
     match random.u8(..4) {
-        0 => Quota::per_month(quota.count).resets_at(anchor),
-        1 => Quota::per_day(quota.count)
+        0 => Quota::per_month(quota.count()).resets_at(anchor),
+        1 => Quota::per_day(quota.count())
             .time_zone("America/Santiago")
             .unwrap(),
         _ => quota.resets_at(anchor),
@@ -181,7 +184,7 @@ fn rate(random: &mut fastrand::Rng) -> Quota {
     Quota::new(count, Duration::from_micros(periods[random.usize(..4)])).unwrap()
 }
 
-fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outcome)>) -> Action {
+fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u64, Outcome)>) -> Action {
     let (capacity, period) = (quota.capacity(), quota.period);
     let cost = [
         1,
@@ -193,12 +196,12 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outco
         (kind @ 0..=5, Some((cost, outcome))) => Action::Refund(Refund {
             others_may_wait: kind > 2,
             block: random.u64(..=period) * random.u64(..2),
-            ..Refund::of(random.u32(..=2 * cost.min(1 << 30)).min(cost), &outcome)
+            ..Refund::of(random.u64(..=2 * cost).min(cost), &outcome)
         }),
-        (6, _) => Action::Spend(cost as u32),
+        (6, _) => Action::Spend(cost),
         (7, _) => Action::Pause(random.u64(..=period)),
         (8, _) => Action::Reset,
-        (9, _) => Action::Credit(cost as u32),
+        (9, _) => Action::Credit(cost),
         _ => {
             let mut sometimes = |odds, most| {
                 if random.u8(..odds) == 0 {
@@ -214,6 +217,8 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u32, Outco
                 block: sometimes(20, period),
                 longest_block: [0, period / 2, DAY][sometimes(1, 2) as usize],
                 refundable: sometimes(2, 3) > 1,
+                overdraft: sometimes(6, capacity.min(1 << 30)) as u32,
+                is_soft: sometimes(6, 1) == 1,
                 ..Take::default()
             })
         }
@@ -260,7 +265,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                     quotas[changed] = algorithm(
                         random,
                         index,
-                        Quota::new(quotas[changed].count / 2 + 3, quotas[changed].period())
+                        Quota::new(quotas[changed].count() / 2 + 3, quotas[changed].period())
                             .unwrap(),
                     )
                 }
@@ -285,6 +290,8 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                             max_wait: 0,
                             block: 0,
                             refundable: false,
+                            overdraft: 0,
+                            is_soft: false,
                             ..take
                         }),
                         action => action,
@@ -298,7 +305,15 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                     )
                 };
                 let mut charges: Vec<_> = (0..count).map(charge).collect();
-                if random.u8(..10) == 0 {
+                // A reset is never sent together with anything else.
+                if charges
+                    .iter()
+                    .any(|it| matches!(it.step.action, Action::Reset))
+                {
+                    charges
+                        .iter_mut()
+                        .for_each(|it| it.step.action = Action::Reset);
+                } else if random.u8(..10) == 0 {
                     let look = [Action::Inspect, Action::Take(Take::default())][random.usize(..2)];
                     charges.iter_mut().for_each(|it| it.step.action = look);
                 }

@@ -12,8 +12,9 @@ use smallvec::SmallVec;
 use super::step::Encoded;
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Bucket, HORIZON},
+    algorithm::{AnyMeter, Bucket},
     store::{State, Step, Verdict, settle},
+    time::HORIZON,
 };
 
 /// What a call asks of one bucket, in the units of its level.
@@ -33,7 +34,12 @@ struct Sum {
 impl Sum {
     fn of(step: &Step, is_alone: bool) -> Option<Self> {
         let (take, quota) = (step.take()?, step.quota);
-        let is_plain = take.max_wait == 0 && take.block == 0 && !take.refundable && take.cost > 0;
+        let is_plain = take.max_wait == 0
+            && take.block == 0
+            && !take.refundable
+            && take.cost > 0
+            && !take.is_soft
+            && take.overdraft == 0;
         let is_small = quota.capacity().checked_mul(quota.period)? < HORIZON;
         let left = quota.capacity().checked_sub(take.cost)?;
         (is_plain && is_small && quota.algorithm.is_bucket()).then(|| Self {
@@ -94,13 +100,7 @@ pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
         // How a state under this quota begins.
         plan.put_u8(1);
         quota.encode(&mut plan);
-        for number in [
-            quota.count.into(),
-            quota.period,
-            quota.capacity(),
-            room,
-            unit,
-        ] {
+        for number in [quota.count, quota.period, quota.capacity(), room, unit] {
             plan.put_f64_le(number as f64);
         }
         plan.put_u16_le(tries);

@@ -38,7 +38,7 @@ static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(&SOURCE).get
 /// Lua's `unpack` has a limit of about 8,000 values.
 pub(super) const MAX_STEPS: usize = 4_096;
 
-const OUTCOME_LEN: usize = 53;
+const OUTCOME_LEN: usize = 65;
 const QUOTA_LEN: usize = 17;
 
 /// Whether the script is named by its hash or sent whole, which also loads it.
@@ -170,8 +170,8 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
     const CANNOT_FIT: u8 = 2;
     /// The mark's place has a dropped count.
     const DROPPED: u8 = 8;
-    let [now, at, retry_at, whole_at, mark] = [(); 5].map(|()| bytes.get_u64_le().min(1 << 54));
-    let [limit, remaining, spent] = [(); 3].map(|()| bytes.get_u32_le());
+    let [now, at, retry_at, whole_at, mark, limit, remaining, spent] =
+        [(); 8].map(|()| bytes.get_u64_le().min(1 << 54));
     let flags = bytes.get_u8();
     Outcome {
         now,
@@ -183,7 +183,7 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
         },
         whole_at,
         mark: Mark::from_bits(if flags & DROPPED == 0 { mark } else { 0 }),
-        dropped: (flags & DROPPED != 0).then_some(mark as u32),
+        dropped: (flags & DROPPED != 0).then_some(mark),
         limit,
         remaining,
         spent,

@@ -7,7 +7,7 @@ use crate::{
     algorithm::Charged,
     quota::Algorithm,
     store::{Action, Charge, Step},
-    time::{MAX_SPAN, Micros},
+    time::{HORIZON, MAX_SPAN, Micros},
 };
 
 pub(super) const SLOTS: u16 = 16_384;
@@ -16,7 +16,7 @@ const PREFIX: &[u8] = b"weir:v1:{";
 const DIGEST_LEN: usize = 32;
 
 /// Without a calendar's edges.
-pub(super) const STEP_LEN: usize = 63;
+pub(super) const STEP_LEN: usize = 67;
 
 #[derive(Debug)]
 pub(super) struct Encoded {
@@ -73,7 +73,7 @@ impl Encoded {
         let (action, flags, numbers) = match self.step.action {
             Action::Take(take) => {
                 // Any cost above the largest capacity is refused alike, and this one fits a Lua number.
-                let cost = take.cost.min(1 << 32);
+                let cost = take.cost.min(HORIZON);
                 let numbers = [
                     cost,
                     take.reserve,
@@ -81,10 +81,14 @@ impl Encoded {
                     take.block,
                     take.longest_block,
                 ];
-                (1, take.refundable.into(), numbers)
+                (
+                    1,
+                    u8::from(take.refundable) + 2 * u8::from(take.is_soft),
+                    numbers,
+                )
             }
-            Action::Spend(cost) => (2, 1, [cost.into(), 0, 0, 0, 0]),
-            Action::WriteBack(cost) => (2, 0, [cost.into(), 0, 0, 0, 0]),
+            Action::Spend(cost) => (2, 1, [cost.min(HORIZON), 0, 0, 0, 0]),
+            Action::WriteBack(cost) => (2, 0, [cost.min(HORIZON), 0, 0, 0, 0]),
             Action::Refund(refund) => {
                 let Charged {
                     at,
@@ -92,24 +96,25 @@ impl Encoded {
                     dropped,
                 } = refund.charged;
                 // Only a bucket has a mark, and only a window drops a count.
-                let mark = dropped.map_or(refund.mark.to_bits(), u64::from);
+                let mark = dropped.unwrap_or(refund.mark.to_bits());
                 let flags = u8::from(refund.others_may_wait) + 2 * u8::from(dropped.is_some());
                 (
                     3,
                     flags,
-                    [refund.cost.into(), at, whole_at, refund.block, mark],
+                    [refund.cost.min(HORIZON), at, whole_at, refund.block, mark],
                 )
             }
             Action::Inspect => (4, 0, [0; 5]),
             Action::Pause(span) => (5, 0, [0, 0, 0, span, 0]),
             Action::Reset => (6, 0, [0; 5]),
-            Action::Credit(cost) => (7, 0, [cost.into(), 0, 0, 0, 0]),
+            Action::Credit(cost) => (7, 0, [cost.min(HORIZON), 0, 0, 0, 0]),
         };
         bytes.put_u32_le((STEP_LEN + 8 * self.edges.len()) as u32);
         bytes.put_u8(self.more.into());
         bytes.put_u16_le(self.group);
         bytes.put_slice(&[self.step.index, action, flags]);
         self.step.quota.encode(bytes);
+        bytes.put_u32_le(self.step.take().map_or(0, |take| take.overdraft));
         for &number in numbers.iter().chain(&self.edges) {
             bytes.put_u64_le(number);
         }

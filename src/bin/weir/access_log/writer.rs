@@ -9,12 +9,12 @@ use std::{
     thread,
     time::Duration,
 };
+use tower_weir::__sidecar::Throttle;
 
 use crate::{
     error::BoxError,
     settings::{Destination, Latest},
     sync::lock,
-    throttle::Throttle,
 };
 
 /// Lines that would take the backlog beyond this are dropped, and counted.

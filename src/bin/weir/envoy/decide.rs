@@ -13,6 +13,7 @@ use http::{
     request::Parts,
 };
 use smallvec::SmallVec;
+use tower_weir::__sidecar::Throttle;
 use tower_weir::{
     __sidecar::{Batch, Counters, Item},
     Decision, Handle, RuleOutcome, Usage,
@@ -22,7 +23,7 @@ use super::{
     messages::{self, Code, CurrentLimit, Pair, Request, Response, Status},
     plan::{self, Ask, Check, Plan},
 };
-use crate::{descriptors::Mode, settings::Latest, throttle::Throttle};
+use crate::{descriptors::Mode, settings::Latest};
 
 #[derive(Clone)]
 pub(crate) struct Decider {

@@ -16,11 +16,11 @@ use http::{Request, Response, StatusCode};
 use http_body::Body;
 use http_body_util::{Empty, Full};
 use tower_service::Service;
+use tower_weir::__sidecar::Throttle;
 
 use crate::{
     body::{Inbound, text},
     settings::{Gateway, Latest},
-    throttle::Throttle,
 };
 
 /// Puts the request that a gateway describes to `limiter`.

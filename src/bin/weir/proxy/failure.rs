@@ -3,13 +3,13 @@
 use std::{io, time::Duration};
 
 use http::{HeaderValue, Response, StatusCode, header::RETRY_AFTER};
+use tower_weir::__sidecar::Throttle;
 
 use crate::{
     body::text,
     error::causes,
     server::Unprocessed,
     settings::Origin,
-    throttle::Throttle,
     upstream::{Download, Failure},
 };
 

@@ -97,6 +97,7 @@ fn words(input: &Input) -> String {
         Input::Header(name) => return format!("the header {name}"),
         Input::Status => "the status",
         Input::ResponseHeaders => "the response's headers",
+        Input::ResponseBody => "the response's body",
         Input::End => "to know when each response ended",
     }
     .to_owned()

@@ -138,7 +138,7 @@ impl Record {
             Input::Query(name) => names(&self.target, name),
             Input::Cookie(name) => names(header("cookie"), name),
             Input::Status => true,
-            Input::ResponseHeaders | Input::End => false,
+            Input::ResponseHeaders | Input::ResponseBody | Input::End => false,
         }
     }
 }

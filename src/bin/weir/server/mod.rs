@@ -13,6 +13,7 @@ mod socket;
 use std::{io, sync::Arc, time::Duration};
 
 use tokio::task::JoinHandle;
+use tower_weir::__sidecar::Throttle;
 
 use self::registry::Connections;
 pub(crate) use self::{
@@ -20,10 +21,7 @@ pub(crate) use self::{
     listener::Listener,
     service::{Client, Pages, Serve, Unprocessed},
 };
-use crate::{
-    settings::{Latest, Tuning},
-    throttle::Throttle,
-};
+use crate::settings::{Latest, Tuning};
 
 /// One listener at work.
 pub(crate) struct Server {

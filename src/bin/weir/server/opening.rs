@@ -6,10 +6,10 @@ use bytes::{Buf, BytesMut};
 use http::{Request, Version};
 use proxy_header::{Error, ParseConfig, ProxyHeader};
 use tokio::io::AsyncReadExt;
+use tower_weir::__sidecar::Throttle;
 use tower_weir::key::ClientIp;
 
 use super::socket::Socket;
-use crate::throttle::Throttle;
 
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 

@@ -41,8 +41,12 @@ pub(crate) struct EnvoyTable {
 impl ForwardAuthTable {
     /// Refuses rules that cannot work when a gateway asks.
     pub(crate) fn check_rules(config: &Config) -> Result<(), String> {
-        let is_response =
-            |input: &_| matches!(input, Input::Status | Input::ResponseHeaders | Input::End);
+        let is_response = |input: &_| {
+            matches!(
+                input,
+                Input::Status | Input::ResponseHeaders | Input::ResponseBody | Input::End
+            )
+        };
         match needs(config).find(|need| is_response(&need.input)) {
             Some(need) => Err(format!(
                 "rule {:?}: `{}` needs the response, which a gateway does not show to [forward_auth]; remove it, or run weir as a proxy",

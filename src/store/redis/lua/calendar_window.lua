@@ -35,7 +35,7 @@ make_meter[CALENDAR_WINDOW] = function()
     advance = advance,
     refund = refund,
     credit = function(s, _, cost) set_used(s, s.second - cost) end,
-    is_sound = function(s) return s.second <= MAX_COST and s.entries == '' and (s.second == 0 or s.ends > s.first) end,
+    is_sound = function(s, q) return s.second <= q.most and s.entries == '' and (s.second == 0 or s.ends > s.first) end,
     front = function(s) return s.first end,
     last_spent = function() return 0 end,
     spent = function(s) return s.second end,
@@ -51,7 +51,7 @@ make_meter[CALENDAR_WINDOW] = function()
     charge = function(s, q, at, cost)
       advance(s, q, at)
       if s.second == 0 and cost > 0 then s.ends = select(2, calendar_window(q, s.first)) end
-      s.second = min(s.second + cost, MAX_COST)
+      s.second = min(s.second + cost, q.most)
     end,
 
     dropped_by = function(s, q, at) return s.second > 0 and calendar_window(q, at) == s.ends and s.second end,

@@ -19,7 +19,7 @@ make_meter[FIXED_WINDOW] = function()
     refund = refund,
     credit = function(s, _, cost) s.second = max(s.second - cost, 0) end,
     rewind = rewind_front,
-    is_sound = function(s) return s.second <= MAX_COST and s.entries == '' end,
+    is_sound = function(s, q) return s.second <= q.most and s.entries == '' end,
     front = function(s) return s.first end,
     spent = function(s) return s.second end,
 

@@ -1,7 +1,7 @@
 -- Mirrors algorithm/log.rs. `first` is the total. `entries` stays packed, so that a call reads only
 -- the entries that it needs.
 make_meter[SLIDING_LOG] = function()
-  local ENTRY, SIZE, MAX_EXACT = '<I8I4', 12, 2 ^ 20
+  local ENTRY, SIZE, MAX_EXACT, MAX_EXCESS = '<I8I4', 12, 2 ^ 20, 1024
 
   local function expiry(q, at)
     local parts = q.algorithm == SLIDING_BUCKETS and q.size or q.count > MAX_EXACT and MAX_EXACT
@@ -55,7 +55,7 @@ make_meter[SLIDING_LOG] = function()
     charge = function(s, q, at, cost)
       if cost == 0 then return end
       local last_at, last_cost = last(s)
-      if last_at and expiry(q, last_at) == expiry(q, at) then
+      if last_at and (#s.entries / SIZE >= 2 * q.count + MAX_EXCESS or expiry(q, last_at) == expiry(q, at)) then
         cost = min(cost, MAX_COST - last_cost)
         replace(s, #s.entries - SIZE + 1, pack(ENTRY, at, last_cost + cost))
       else

@@ -1,6 +1,6 @@
 -- Any batch. The steps of one request are adjacent, and each starts with its key's index and its size.
 -- The reply is each step's outcome, then how many foreign values were replaced.
-local STEP = '<BI2BBBc17I8I8I8I8I8'
+local STEP = '<BI2BBBc17I4I8I8I8I8I8'
 local values, batch, position = call('MGET', spread(KEYS)), ARGV[2], 1
 local steps, states, by_bytes, by_key, foreign, from, has_edges = {}, {}, {}, {}, 0, 1, false
 -- For the first of each key's counters under a rule, the others that the batch names.
@@ -28,10 +28,11 @@ while position < #batch do
   local bytes = batch:sub(start, position - 1)
   local step = by_bytes[bytes]
   if not step then
-    local more, group, index, action, flag, quota, cost, a, b, block, c, after = unpack_at(STEP, bytes)
+    local more, group, index, action, flag, quota, overdraft, cost, a, b, block, c, after = unpack_at(STEP, bytes)
     step = {
       more = more == 1, group = group, index = index, action = action, quota = quota_of(quota),
-      cost = cost, block = block, reserve = a, max_wait = b, longest_block = c, refundable = flag == 1,
+      cost = cost, block = block, reserve = a, max_wait = b, longest_block = c, refundable = flag % 2 == 1,
+      overdraft = overdraft, is_soft = action == TAKE and flag >= 2,
       charged_at = a, whole_at = b, others_may_wait = flag % 2 == 1, edges = NO_EDGES,
       mark = flag < 2 and c or 0, dropped = flag >= 2 and c,
     }

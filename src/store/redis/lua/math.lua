@@ -41,7 +41,7 @@ end
 -- Both kinds of window keep the current window's tokens in `second`.
 local function charge_window(s, q, at, cost)
   q.meter.advance(s, q, at)
-  s.second = min(s.second + cost, MAX_COST)
+  s.second = min(s.second + cost, q.most)
 end
 
 local function is_next_window(s, q, at)

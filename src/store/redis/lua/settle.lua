@@ -1,6 +1,6 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
 local TAKE, SPEND, REFUND, INSPECT, PAUSE, RESET, CREDIT = 1, 2, 3, 4, 5, 6, 7
-local NO_EDGES, OUTCOME, replies = {}, '<I8I8I8I8I8I4I4I4B', {}
+local NO_EDGES, OUTCOME, replies = {}, '<I8I8I8I8I8I8I8I8B', {}
 local BLOCKED, CANNOT_FIT, LACKS_EDGES, DROPPED, MISPLACED = 1, 2, 4, 8, 16
 local NEVER, GOLDEN_SECTION = math.huge, 695844410374403
 
@@ -12,7 +12,7 @@ end
 
 local function charge(s, at, cost, refundable)
   local q, now = s.quota, s.seen
-  q.meter.charge(s, q, at, cost)
+  q.meter.charge(s, q, max(at, q.meter.front(s)), min(cost, q.most))
   if refundable and q.algorithm <= LEAKY_BUCKET and s.mark == 0 and s.blocked_until <= now then
     local _, start = muldiv(now, GOLDEN_SECTION, MARKS)
     s.mark, s.blocked_until = start + 1, 0
@@ -36,7 +36,7 @@ local function refund(s, step)
     or step.others_may_wait and q.count > step.quota.count
   if is_lost and q.algorithm <= LEAKY_BUCKET then due = 0 end
   local give_back = step.others_may_wait and meter.cancel or meter.refund
-  give_back(s, q, step.cost, step.charged_at, due, q.algorithm == step.quota.algorithm and step.dropped)
+  give_back(s, q, min(step.cost, q.most), step.charged_at, due, q.algorithm == step.quota.algorithm and step.dropped)
   if before > due then move_mark(s, before) end
   local caused_block = step.block > 0 and step.whole_at + step.block > s.blocked_until
   if caused_block and s.blocked_until > now and meter.front(s) <= now and meter.spent(s, q) < q.capacity then
@@ -47,11 +47,13 @@ end
 -- When `cost` could go if the key were not blocked, and from when a shaper's queue has room for it.
 local function find_slot(step, s, cost)
   local q = step.quota
+  if step.is_soft or cost == 0 and q.capacity > 0 then return s.seen, 0 end
   if q.capacity == 0 or cost > q.capacity then return NEVER, 0 end
-  if cost == 0 then return s.seen, 0 end
   local room, earliest = q.capacity - cost - step.reserve, q.meter.earliest
-  if room < 0 then room = 0 end
-  if step.max_wait > 0 and q.algorithm == LEAKY_BUCKET then return earliest(s, q, 0), earliest(s, q, room + 1) end
+  room = (room > 0 and room or 0) + step.overdraft
+  if step.max_wait > 0 and q.algorithm == LEAKY_BUCKET then
+    return earliest(s, q, step.overdraft), earliest(s, q, room + 1)
+  end
   return earliest(s, q, room), 0
 end
 
@@ -65,7 +67,7 @@ local function prepare(step, s, now)
   if action == TAKE then
     if s.blocked_until > now then shorten_block(s, step, (find_slot(step, s, 1))) end
     local at, queue_opens = find_slot(step, s, cost)
-    if at == NEVER or cost == 0 then return at, at end
+    if at == NEVER or cost == 0 or step.is_soft then return at, at end
     if at < s.blocked_until then at = s.blocked_until end
     return at, at - step.max_wait > queue_opens and at - step.max_wait or queue_opens
   end
@@ -76,7 +78,7 @@ local function prepare(step, s, now)
     charge(s, counted.meter.front(s), cost, step.refundable)
   elseif action == CREDIT then
     local before = counted.meter.earliest(s, counted, 0)
-    counted.meter.credit(s, counted, cost)
+    counted.meter.credit(s, counted, min(cost, counted.most))
     move_mark(s, before)
   elseif action == REFUND then
     refund(s, step)
@@ -104,8 +106,7 @@ local function outcome(step, s, at, retry_at, dropped)
   end
   if retry_at == NEVER then retry_at, flags = 0, flags + CANNOT_FIT end
   if dropped then flags = flags + DROPPED end
-  local reply = pack(OUTCOME, now, at, retry_at, whole_at(s), dropped or s.mark, q.capacity, remaining,
-    min(spent, MAX_COST), flags)
+  local reply = pack(OUTCOME, now, at, retry_at, whole_at(s), dropped or s.mark, q.capacity, remaining, spent, flags)
   return step.action == INSPECT and reply .. q.bytes or reply
 end
 
@@ -152,7 +153,8 @@ local function decide(steps, states, from, to)
       edges = step.edges
       if step.action == TAKE or needed_until(s) <= now then adopt(s, step.quota) end
       if step.action == TAKE then shorten_block(s, step, now) end
-      replies[i] = outcome(step, s, now, step.action == TAKE and step.quota.capacity == 0 and NEVER or now)
+      local is_shut = step.action == TAKE and step.quota.capacity == 0 and not step.is_soft
+      replies[i] = outcome(step, s, now, is_shut and NEVER or now)
     end
     return false
   end

@@ -1,7 +1,7 @@
 -- Reading, converting and writing a key's state. Mirrors store/state.rs and store/encoding.rs.
 local VERSION, HEADER, QUOTA = 1, '<Bc17I8I8I8I4I4', '<BI4I4I8'
 local MAX_PERIOD, MAX_BUCKETS, EXACT = 3660 * 86400 * 1000000, 1024, 2 ^ 53
-local WITH_SHELVED, PREFIX, PREFIX_SIZE, CALENDAR_VERSION = VERSION + 128, '<BI4', 5, 2
+local WITH_SHELVED, PREFIX, PREFIX_SIZE, CALENDAR_VERSION, LARGE_VERSION = VERSION + 128, '<BI4', 5, 2, 3
 local meters, quotas = {}, {}
 
 -- One table for each distinct quota, so that quotas compare by identity. Nil if it is not sound.
@@ -11,11 +11,15 @@ local function quota_of(bytes)
   local algorithm, count, size, period = unpack_at(QUOTA, bytes)
   if algorithm < TOKEN_BUCKET or algorithm > CALENDAR_WINDOW or period < 1 or period > MAX_PERIOD then return end
   if algorithm == SLIDING_BUCKETS and (size < 1 or size > MAX_BUCKETS) then return end
+  local is_large = size > 0 and (algorithm == FIXED_WINDOW or algorithm == CALENDAR_WINDOW)
+  if is_large then count = count + size * WORD end
+  if count > HORIZON then return end
   local kind = algorithm <= LEAKY_BUCKET and TOKEN_BUCKET or algorithm == SLIDING_BUCKETS and SLIDING_LOG or algorithm
   meters[kind] = meters[kind] or make_meter[kind]()
   q = {
     bytes = bytes, algorithm = algorithm, count = count, size = size, period = period, meter = meters[kind],
-    version = algorithm == CALENDAR_WINDOW and CALENDAR_VERSION or VERSION,
+    version = is_large and LARGE_VERSION or algorithm == CALENDAR_WINDOW and CALENDAR_VERSION or VERSION,
+    most = is_large and HORIZON or MAX_COST,
     capacity = kind == TOKEN_BUCKET and count > 0 and size or count,
   }
   quotas[bytes] = q
@@ -54,7 +58,7 @@ local function decode_one(value)
     entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', shelved = false, changed = false,
     vacant = false, bytes = value, moved = false,
   }
-  if version == CALENDAR_VERSION then
+  if q.algorithm == CALENDAR_WINDOW then
     if #s.entries ~= 8 then return end
     s.ends, s.entries = unpack_at('<I8', s.entries), ''
   end
@@ -80,7 +84,7 @@ local function encode_one(s)
   local high = s.previous + (s.second - low) / WORD
   local blocked_until = s.mark > 0 and s.mark <= s.seen and s.mark or s.blocked_until
   local value = pack(HEADER, s.quota.version, s.quota.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
-  return s.quota.version == CALENDAR_VERSION and value .. pack('<I8', s.ends) or value
+  return s.quota.algorithm == CALENDAR_WINDOW and value .. pack('<I8', s.ends) or value
 end
 
 -- A state that only time has changed keeps its bytes, so that they still show its last spend.
@@ -135,11 +139,11 @@ local function convert(s, q)
     s.shelved = copy_of(s)
     s.shelved.blocked_until = 0
   end
-  if old.meter ~= q.meter or (old.period ~= q.period and q.meter ~= meters[SLIDING_LOG]) then
+  if old.meter ~= q.meter or old.count > MAX_COST and s.second > q.most or (old.period ~= q.period and q.meter ~= meters[SLIDING_LOG]) then
     local since = old.meter.front(s)
     local both_on_calendar = q.algorithm == CALENDAR_WINDOW and old.algorithm == q.algorithm
     if q.period < old.period and since <= now and not both_on_calendar then since = min(s.last_spent, now) end
-    local spent = min(old.meter.spent(s, old), old.period == q.period and MAX_COST or q.capacity)
+    local spent = min(old.meter.spent(s, old), old.period == q.period and q.most or q.capacity)
     clear(s, q, min(since, now))
     q.meter.charge(s, q, since, spent)
   end

@@ -64,7 +64,10 @@ impl Logs {
     /// Why the logs cannot give `input`, as the end of a sentence that names it.
     pub(super) fn lack(&self, input: &Input) -> Option<String> {
         let mut formats = self.logs.iter().filter_map(|log| log.format).peekable();
-        if matches!(input, Input::ResponseHeaders | Input::End) {
+        if matches!(
+            input,
+            Input::ResponseHeaders | Input::ResponseBody | Input::End
+        ) {
             return Some("which replay does not read from any log".to_owned());
         }
         formats.peek()?;

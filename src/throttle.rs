@@ -7,13 +7,18 @@ use std::{
 
 use crate::sync::lock;
 
-pub(crate) struct Throttle {
+/// Says when a warning that can recur is due.
+#[derive(Debug)]
+#[cfg_attr(not(feature = "sidecar"), allow(unreachable_pub))]
+pub struct Throttle {
     every: Duration,
     last: Mutex<Option<Instant>>,
 }
 
+#[cfg_attr(not(feature = "sidecar"), allow(unreachable_pub))]
 impl Throttle {
-    pub(crate) const fn new(every: Duration) -> Self {
+    /// The first is due at once, and then one `every` so often.
+    pub const fn new(every: Duration) -> Self {
         Self {
             every,
             last: Mutex::new(None),
@@ -21,7 +26,7 @@ impl Throttle {
     }
 
     /// Whether to warn now.
-    pub(crate) fn is_due(&self) -> bool {
+    pub fn is_due(&self) -> bool {
         let mut last = lock(&self.last);
         let is_due = last.is_none_or(|last| last.elapsed() > self.every);
         if is_due {

@@ -1,0 +1,57 @@
+//! Charging less up front to a tenant whose estimates have proved too high.
+//!
+//! A bucket gives back only what has not drained of a charge. So while slow requests run, estimates that
+//! are too high take up the bucket and then waste it, for all its tenants.
+
+use std::sync::Mutex;
+
+use super::{Tenant, recent::Recent};
+use crate::sync::lock;
+
+/// One rule's record of estimates and true costs.
+#[derive(Default)]
+pub(crate) struct Estimates(Mutex<Records>);
+
+#[derive(Default)]
+struct Records {
+    tenants: Recent<Record>,
+    /// It stands for a tenant that has no record of its own.
+    everyone: Record,
+}
+
+/// Sums over about the last ten requests.
+#[derive(Clone, Copy, Default)]
+struct Record {
+    estimated: f32,
+    actual: f32,
+}
+
+impl Record {
+    fn add(&mut self, estimate: u64, actual: u64) {
+        self.estimated = 0.9 * self.estimated + estimate as f32;
+        self.actual = 0.9 * self.actual + actual as f32;
+    }
+}
+
+impl Estimates {
+    /// What to charge up front: from 1 to the `estimate`, which is not 0.
+    pub(crate) fn expected(&self, tenant: Tenant, estimate: u64) -> u64 {
+        let records = &mut *lock(&self.0);
+        let known = [*records.tenants.get(tenant.fingerprint), records.everyone];
+        match known.into_iter().find(|it| it.estimated > 0.0) {
+            Some(it) if it.actual < it.estimated => {
+                ((estimate as f64 * f64::from(it.actual / it.estimated)) as u64).clamp(1, estimate)
+            }
+            _ => estimate,
+        }
+    }
+
+    pub(crate) fn record(&self, tenant: Tenant, estimate: u64, actual: u64) {
+        let records = &mut *lock(&self.0);
+        records
+            .tenants
+            .get(tenant.fingerprint)
+            .add(estimate, actual);
+        records.everyone.add(estimate, actual);
+    }
+}

@@ -81,7 +81,8 @@ impl Overload {
 
     /// A soft limit: count past the quota, and refuse nothing.
     ///
-    /// [`Usage`](crate::Usage) shows the excess. The headers describe a soft limit only if no other applies.
+    /// [`Usage`](crate::Usage) shows the excess. The `X-RateLimit` headers describe a soft limit only if no
+    /// other applies.
     /// Giving it a [`max_wait`](Self::max_wait) or a [`reserve`](Self::reserve) makes it a real limit again.
     pub fn allow() -> Self {
         Self {

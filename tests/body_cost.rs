@@ -271,6 +271,8 @@ fn headers_trailers_and_bytes_are_added_up() {
         (&["bytes"][..], 13),
         (&["header:x-cost"], 21),
         (&["trailer:x-more"], 300),
+        (&["header:x-cost", "body:absent"], ESTIMATE),
+        (&["header:x-cost", "trailer:absent"], ESTIMATE),
         (&["trailer:x-cost", "header:x-more"], ESTIMATE),
         (
             &[
@@ -322,9 +324,10 @@ fn memory_does_not_grow_with_an_event_of_fifty_megabytes() {
 #[tokio::test]
 async fn a_client_cannot_ask_for_a_coding_that_hides_its_cost() {
     for (source, asked, sent) in [
-        ("used", "gzip, deflate", "gzip, deflate"),
-        ("used", "br, GZip;q=0.5,zstd, *", "GZip;q=0.5"),
-        ("used", "br", "identity"),
+        ("used", "gzip, deflate", "gzip"),
+        ("used", "br, GZip;q=0.5,zstd, *", "gzip"),
+        ("used", "br, gzip;q=0", "identity"),
+        ("used", "gzip;br", "identity"),
         ("bytes", "br", "br"),
     ] {
         let echo =

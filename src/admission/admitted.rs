@@ -41,11 +41,12 @@ pub(crate) struct Admitted {
 /// What is left to do once a request has been admitted. Its response's body holds what lasts until that ends.
 #[derive(Default)]
 pub(crate) struct Followup {
-    bill: Option<Arc<Bill>>,
-    /// Places under caps on requests in flight.
-    permits: Option<Arc<[Permit]>>,
     #[cfg(feature = "body-cost")]
     measures: Vec<Measure>,
+    bill: Option<Arc<Bill>>,
+    /// Places under caps on requests in flight. They are dropped after the costs are settled, so that the
+    /// next in line finds those counted.
+    permits: Option<Arc<[Permit]>>,
     /// What the headers are made from, if the bill can change them.
     figures: (Vec<Step>, Vec<Outcome>),
     /// For headers that list every quota.

@@ -45,8 +45,7 @@ impl AnyMeter {
         let same_period = old.period == new.period;
         // A log knows when each token was spent, so it reads right under any period.
         let reads_right = mem::discriminant(self) == mem::discriminant(&fresh)
-            && (same_period || new.algorithm.keeps_entries())
-            && (!old.is_large() || self.spent(old) <= new.most());
+            && (same_period || new.algorithm.keeps_entries());
         if !reads_right {
             // A day's spending would take far longer than a minute to pay off at a minute's quota,
             // so across periods at most the new capacity carries over.

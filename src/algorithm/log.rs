@@ -13,7 +13,7 @@ use crate::{Quota, quota::Algorithm, time::Micros};
 /// log's size and still hold the rate to one part in a million.
 const MAX_EXACT: u32 = 1 << 20;
 
-/// How many entries a log can have beyond twice its count.
+/// How many entries a log can have beyond twice its count, and how many sub-windows it then keeps.
 const MAX_EXCESS: u64 = 1_024;
 
 /// The charges that still count, oldest first.
@@ -83,14 +83,18 @@ impl Meter for Log {
     }
 
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u64) {
-        // Only a soft limit gets so far past its count. Merging then keeps the log's size bounded.
+        // Only a soft limit gets so far past its count. Merging by sub-windows then bounds the log's size.
         let (cost, is_full) = (
             cost as u32,
             self.entries.len() as u64 >= 2 * quota.count + MAX_EXCESS,
         );
+        let part = |at| window_start(at, quota.period.div_ceil(MAX_EXCESS));
         match self.entries.back_mut() {
             _ if cost == 0 => {}
-            Some(last) if is_full || expiry(quota, last.at) == expiry(quota, at) => {
+            Some(last)
+                if (is_full && part(last.at) == part(at))
+                    || expiry(quota, last.at) == expiry(quota, at) =>
+            {
                 let cost = cost.min(u32::MAX - last.cost);
                 *last = Entry {
                     at,

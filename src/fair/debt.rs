@@ -4,71 +4,182 @@
 //! may overdraw it by what the other tenants still owe. Every debt is paid off in time, so the limit holds
 //! in the long run.
 
-use crate::time::Micros;
+use std::collections::{BTreeSet, HashMap};
 
-/// Tokens that run down evenly to nothing.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Debt {
-    tokens: f64,
-    since: Micros,
-    until: Micros,
+use super::{ShareClaim, Tenant};
+use crate::time::{Micros, SECOND};
+
+/// The most tenants that one rule has in debt. A further late cost stands in everyone's way.
+const MAX_DEBTORS: usize = 32_768;
+
+/// The part of its share with which a tenant pays. The rest makes room for one that has not been seen yet.
+const PAYS: f64 = 0.9;
+
+/// What the tenants of one bucket see of it.
+pub(super) struct Bucket {
+    /// Tokens for each microsecond.
+    pub(super) rate: f64,
+    /// Of all the tenants that have been seen lately.
+    pub(super) weight: f64,
 }
 
-impl Debt {
-    #[inline]
-    pub(super) fn left(&self, now: Micros) -> f64 {
-        match self.until.saturating_sub(now.max(self.since)) {
-            0 => 0.0,
-            time => self.tokens * time as f64 / (self.until - self.since) as f64,
-        }
-    }
-
-    /// Adds `change`, which may be below 0. The sum lasts until `until`, or as long as it did if that is longer.
-    pub(super) fn add(&mut self, change: f64, now: Micros, until: Micros) {
-        *self = Self {
-            tokens: (self.left(now) + change).max(0.0),
-            since: now,
-            until: self.until.max(until),
-        };
-    }
-}
-
-/// What all the tenants of a bucket owe.
-#[derive(Clone, Copy, Default)]
+/// One rule's debts, by bucket.
+#[derive(Default)]
 pub(super) struct Debts {
-    all: Debt,
-    /// What a remote store may not have counted yet.
-    recent: Debt,
+    books: HashMap<u64, Book>,
+    debtors: usize,
+    next_purge: Micros,
+}
+
+/// All debtors pay alike for their weight, so one number says how far they have come. No payment visits them.
+#[derive(Default)]
+struct Book {
+    /// The tokens paid so far for each unit of weight.
+    paid: f64,
+    at: Micros,
+    rate: f64,
+    /// For each tenant: what `paid` will be when it is clear, and its weight.
+    debtors: HashMap<u64, (f64, f64)>,
+    /// The same ends as bits, which sort as the numbers do, each with its tenant.
+    ends: BTreeSet<(u64, u64)>,
+    /// Sums over the debtors.
+    owed: f64,
+    weight: f64,
+    /// Late costs that a remote store may not have counted yet, and until when.
+    unconfirmed: (f64, Micros),
 }
 
 impl Debts {
-    const TO_REACH_THE_STORE: Micros = 1_000_000;
+    /// What the tenants other than that of `share` owe.
+    #[inline]
+    pub(super) fn of_others(
+        &mut self,
+        share: &ShareClaim,
+        bucket: impl FnOnce() -> Bucket,
+        now: Micros,
+    ) -> u32 {
+        match self.debtors {
+            0 => 0,
+            _ => self.change(share, &bucket(), 0.0, now) as u32,
+        }
+    }
 
-    /// Adds `change` to the debt of a tenant whose share comes at `rate` tokens each microsecond.
-    pub(super) fn settle(&mut self, own: &mut Debt, change: f64, rate: f64, now: Micros) {
-        let before = own.left(now);
-        let tokens = (before + change).max(0.0);
-        *own = Debt {
-            tokens,
-            since: now,
-            until: now + ((tokens / rate) as Micros).min(crate::time::MAX_SPAN),
-        };
-        self.all.add(tokens - before, now, own.until);
-        (self.recent).add(change.max(0.0), now, now + Self::TO_REACH_THE_STORE);
+    /// Adds `change`, which may be below 0, to the tenant's debt. Returns what the others owe.
+    pub(super) fn change(
+        &mut self,
+        share: &ShareClaim,
+        bucket: &Bucket,
+        mut change: f64,
+        now: Micros,
+    ) -> f64 {
+        if self.debtors >= MAX_DEBTORS {
+            self.purge(now);
+            change = change.min(0.0);
+        }
+        if change <= 0.0 && !self.books.contains_key(&share.limit) {
+            return 0.0;
+        }
+        let book = self.books.entry(share.limit).or_default();
+        self.debtors -= book.debtors.len();
+        book.advance(share.tenant, bucket, now);
+        let own = book.change(share.tenant, change, now);
+        let others = book.owed - own;
+        self.debtors += book.debtors.len();
+        if book.debtors.is_empty() {
+            self.books.remove(&share.limit);
+        }
+        others
     }
 
     /// A bucket that others leave idle pays debts off sooner, so no more is owed than it has `spent`.
     #[inline]
-    pub(super) fn limit_to(&mut self, spent: f64, now: Micros) {
-        let excess = self.all.left(now) - spent - self.recent.left(now);
-        if excess > 0.0 {
-            self.all.add(-excess, now, 0);
+    pub(super) fn limit_to(&mut self, share: &ShareClaim, spent: f64, now: Micros) {
+        if self.debtors > 0
+            && let Some(book) = self.books.get_mut(&share.limit)
+        {
+            let (tokens, until) = book.unconfirmed;
+            let excess = book.owed - spent - if now < until { tokens } else { 0.0 };
+            if excess > 0.0 {
+                self.debtors -= book.debtors.len();
+                book.pay(excess / book.weight);
+                self.debtors += book.debtors.len();
+            }
+            if book.debtors.is_empty() {
+                self.books.remove(&share.limit);
+            }
         }
     }
 
-    /// What is owed by the tenants other than the one that owes `own`.
-    #[inline]
-    pub(super) fn of_others(&self, own: &Debt, now: Micros) -> u32 {
-        (self.all.left(now) - own.left(now)) as u32
+    /// Drops the books that idle buckets have paid off.
+    fn purge(&mut self, now: Micros) {
+        if now >= self.next_purge {
+            self.next_purge = now + SECOND;
+            (self.books).retain(|_, it| it.owed > now.saturating_sub(it.at) as f64 * it.rate);
+            self.debtors = self.books.values().map(|it| it.debtors.len()).sum();
+        }
+    }
+}
+
+impl Book {
+    /// Pays for the time since the last call, by the shares as `asker` finds them.
+    fn advance(&mut self, asker: Tenant, bucket: &Bucket, now: Micros) {
+        let beside = if self.debtors.contains_key(&asker.fingerprint) {
+            0.0
+        } else {
+            asker.weight().into()
+        };
+        let drained = now.saturating_sub(self.at) as f64 * bucket.rate;
+        self.pay(PAYS * drained / bucket.weight.max(self.weight + beside));
+        (self.at, self.rate) = (now, bucket.rate);
+    }
+
+    /// Each debtor pays `tokens` for each unit of its weight, or what it owes if that is less.
+    fn pay(&mut self, tokens: f64) {
+        let target = self.paid + tokens;
+        while let Some(&(end, tenant)) = self
+            .ends
+            .first()
+            .filter(|it| f64::from_bits(it.0) <= target)
+        {
+            self.owed -= (f64::from_bits(end) - self.paid) * self.weight;
+            self.paid = f64::from_bits(end);
+            self.remove(tenant);
+        }
+        self.owed -= (target - self.paid) * self.weight;
+        self.paid = if self.debtors.is_empty() { 0.0 } else { target };
+    }
+
+    /// Returns what the tenant then owes.
+    fn change(&mut self, tenant: Tenant, change: f64, now: Micros) -> f64 {
+        let owes = |&(end, weight): &(f64, f64)| (end - self.paid) * weight;
+        let before = self.debtors.get(&tenant.fingerprint).map_or(0.0, owes);
+        if change == 0.0 {
+            return before;
+        }
+        let (after, weight) = ((before + change).max(0.0), f64::from(tenant.weight()));
+        self.owed -= before;
+        self.remove(tenant.fingerprint);
+        if after > 0.0 {
+            let end = self.paid + after / weight;
+            self.debtors.insert(tenant.fingerprint, (end, weight));
+            self.ends.insert((end.to_bits(), tenant.fingerprint));
+            (self.owed, self.weight) = (self.owed + after, self.weight + weight);
+        }
+        self.unconfirmed = match self.unconfirmed {
+            (tokens, until) if now < until => (tokens + change.max(0.0), until),
+            _ => (change.max(0.0), now + SECOND),
+        };
+        after
+    }
+
+    /// Takes out a tenant that `owed` no longer counts.
+    fn remove(&mut self, tenant: u64) {
+        if let Some((end, weight)) = self.debtors.remove(&tenant) {
+            self.ends.remove(&(end.to_bits(), tenant));
+            self.weight -= weight;
+        }
+        if self.debtors.is_empty() {
+            self.owed = 0.0;
+        }
     }
 }

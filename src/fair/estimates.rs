@@ -8,6 +8,9 @@ use std::sync::Mutex;
 use super::{Tenant, recent::Recent};
 use crate::sync::lock;
 
+/// The least part of an estimate that is charged. It bounds what a few cheap requests can let in.
+const LEAST: f32 = 1.0 / 12.0;
+
 /// One rule's record of estimates and true costs.
 #[derive(Default)]
 pub(crate) struct Estimates(Mutex<Records>);
@@ -40,13 +43,18 @@ impl Estimates {
         let known = [*records.tenants.get(tenant.fingerprint), records.everyone];
         match known.into_iter().find(|it| it.estimated > 0.0) {
             Some(it) if it.actual < it.estimated => {
-                ((estimate as f64 * f64::from(it.actual / it.estimated)) as u64).clamp(1, estimate)
+                ((estimate as f64 * f64::from((it.actual / it.estimated).max(LEAST))) as u64)
+                    .clamp(1, estimate)
             }
             _ => estimate,
         }
     }
 
+    /// A request that was refunded whole, as for an error, says nothing of what the next will cost.
     pub(crate) fn record(&self, tenant: Tenant, estimate: u64, actual: u64) {
+        if actual == 0 {
+            return;
+        }
         let records = &mut *lock(&self.0);
         records
             .tenants

@@ -6,7 +6,6 @@
 //!
 //! Nothing here visits the other tenants. What must be known of them is kept as sums.
 
-use super::debt::Debt;
 use crate::time::Micros;
 
 /// A tenant can have credit for at least this many requests. At random arrivals, one that sends 90% of
@@ -51,8 +50,6 @@ pub(super) struct Account {
     refused_in: u64,
     /// Under a quota: until when it counts as heavy, even at the start of a burst.
     pub(super) heavy_until: Micros,
-    /// Under a quota: what is left of its late costs.
-    pub(super) debt: Debt,
     /// Under a cap: the pool's turnover, when the tag last counted what is in flight.
     pub(super) turnover: f64,
 }
@@ -174,9 +171,9 @@ impl Member<'_> {
         self.pool.sum(|census| census.seen_weight) == 0.0
     }
 
-    /// Its part of the weight of the tenants that have been seen lately.
-    pub(super) fn share(&self) -> f64 {
-        self.account.weight / (self.account.weight + self.pool.sum(|census| census.seen_weight))
+    /// Of all the tenants that have been seen lately, itself included.
+    pub(super) fn total_weight(&self) -> f64 {
+        self.account.weight + self.pool.sum(|census| census.seen_weight)
     }
 
     pub(super) fn was_refused(&self) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Mutex;
 
 use super::{
     ShareClaim,
-    debt::Debts,
+    debt::{Bucket, Debts},
     ledger::Ledger,
     pool::{Member, Standing},
 };
@@ -19,7 +19,7 @@ const MEMORY: u64 = 6;
 
 /// One rule's shares of its quotas.
 #[derive(Default)]
-pub(crate) struct QuotaShares(Mutex<Ledger<Headroom>>);
+pub(crate) struct QuotaShares(Mutex<(Ledger<Headroom>, Debts)>);
 
 /// The tokens that heavy tenants leave for light ones.
 ///
@@ -45,7 +45,6 @@ struct Headroom {
     stored_whole_at: Micros,
     /// Until when other servers count as drawing on the bucket. They may have light tenants.
     shared_until: Micros,
-    debts: Debts,
 }
 
 /// What a request's reserve depends on, besides the tenants.
@@ -68,6 +67,13 @@ fn rate(quota: &Quota) -> f64 {
 /// The quota's period, or the time that the bucket takes to fill if that is longer.
 fn period(quota: &Quota) -> Micros {
     quota.time_for(quota.capacity() as f64).max(quota.period)
+}
+
+fn bucket(member: &Member<'_>, quota: &Quota) -> Bucket {
+    Bucket {
+        rate: rate(quota),
+        weight: member.total_weight(),
+    }
 }
 
 /// Rounded down, without the call that `floor` needs on most processors.
@@ -96,9 +102,9 @@ impl QuotaShares {
         overload: &Overload,
         now: Micros,
     ) -> (u64, u32) {
-        let mut ledger = lock(&self.0);
+        let (ledger, debts) = &mut *lock(&self.0);
         let (terms, period) = (
-            Terms::new(&mut ledger, share, quota, overload, now),
+            Terms::new(ledger, share, quota, overload, now),
             period(quota),
         );
         let page = ledger.open(share);
@@ -115,9 +121,10 @@ impl QuotaShares {
         let (mut member, headroom) = page.member();
         let reserve = headroom.reserve(&mut member, &terms);
         member.account.pending = member.account.pending.saturating_add(share.cost);
-        let spent = headroom.whole_at.saturating_sub(now) as f64 * rate(quota);
-        headroom.debts.limit_to(spent, now);
-        (reserve, headroom.debts.of_others(&member.account.debt, now))
+        (
+            reserve,
+            debts.of_others(share, || bucket(&member, quota), now),
+        )
     }
 
     /// Takes in the store's answer, if it gave one, with whether the request as a whole was admitted.
@@ -131,8 +138,8 @@ impl QuotaShares {
         (answer, is_shown): (Option<(&Outcome, bool)>, bool),
         now: Micros,
     ) -> u64 {
-        let mut ledger = lock(&self.0);
-        let terms = Terms::new(&mut ledger, share, quota, overload, now);
+        let (ledger, debts) = &mut *lock(&self.0);
+        let terms = Terms::new(ledger, share, quota, overload, now);
         let (mut member, headroom) = ledger.open(share).member();
         let asked = member.account.pending;
         member.account.pending = asked.saturating_sub(share.cost);
@@ -163,6 +170,7 @@ impl QuotaShares {
         }
         headroom.whole_at = now + outcome.whole_at.saturating_sub(outcome.now);
         headroom.stored_whole_at = outcome.whole_at;
+        debts.limit_to(share, outcome.spent as f64, now);
         if !is_shown {
             return 0;
         }
@@ -176,27 +184,25 @@ impl QuotaShares {
 
     /// Takes back the `cost` of a request that was admitted, and did not run.
     pub(crate) fn give_back(&self, share: &ShareClaim, cost: u64) {
-        lock(&self.0).open(share).member().0.count(-(cost as f64));
+        lock(&self.0).0.open(share).member().0.count(-(cost as f64));
     }
 
     /// Counts `change` more, or less, for a request that has run.
     pub(crate) fn settle(&self, share: &ShareClaim, quota: &Quota, change: f64, now: Micros) {
-        let mut ledger = lock(&self.0);
-        let (mut member, headroom) = ledger.open(share).member();
+        let (ledger, debts) = &mut *lock(&self.0);
+        let (mut member, _) = ledger.open(share).member();
         member.count(change);
-        let rate = rate(quota) * member.share();
-        (headroom.debts).settle(&mut member.account.debt, change, rate, now);
-        headroom.whole_at = headroom.whole_at.max(now) + quota.time_for(change);
+        debts.change(share, &bucket(&member, quota), change, now);
     }
 
     /// The lower the rank, the sooner the tenant's turn.
     pub(crate) fn rank(&self, share: &ShareClaim) -> f64 {
-        lock(&self.0).open(share).member().0.rank()
+        lock(&self.0).0.open(share).member().0.rank()
     }
 
     /// How much the tenant can be served before any other that is waiting.
     pub(crate) fn credit(&self, share: &ShareClaim) -> f64 {
-        lock(&self.0).open(share).member().0.credit()
+        lock(&self.0).0.open(share).member().0.credit()
     }
 }
 

@@ -342,7 +342,7 @@ impl Quota {
     /// The most that one step can spend or give back, and that a window can hold.
     #[inline]
     pub(crate) const fn most(&self) -> u64 {
-        if self.is_large() {
+        if self.algorithm.is_fixed_window() {
             HORIZON
         } else {
             u32::MAX as u64

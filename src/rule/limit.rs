@@ -137,7 +137,8 @@ impl Limit {
     ) -> Option<(&Fair, ShareClaim)> {
         let fair = self.local.fair.as_ref()?;
         let share = ShareClaim {
-            limit: step.fingerprint,
+            // A counter's number can change with the quotas beside it, and its period cannot.
+            limit: step.rule_and_key() ^ step.quota.period.wrapping_mul(0x9e37_79b9_7f4a_7c15),
             // A quota tells priorities apart only when it sheds.
             priority: if self.overload.sheds() {
                 priority

@@ -204,8 +204,8 @@ impl Rule {
     /// estimate or one for each event streamed, whichever is more. [`adjust`](Self::adjust) and its shorthands
     /// come first: if they make the request free, it stays so.
     ///
-    /// Bodies in gzip and deflate are read too. Other codings are taken out of the request's
-    /// `Accept-Encoding` if a source is in the body. A rule can have up to 8 sources.
+    /// Bodies in gzip and deflate are read too. If a source is in the body, only gzip is left in
+    /// the request's `Accept-Encoding`. A rule can have up to 8 sources.
     #[cfg(feature = "body-cost")]
     pub fn adjust_from(mut self, sources: impl IntoIterator<Item = crate::CostSource>) -> Self {
         self.options.sources = Some(sources.into_iter().collect());

@@ -8,7 +8,7 @@ use bytes::{Buf, BufMut};
 use super::{Mark, State, StoreError};
 use crate::{
     Quota,
-    algorithm::{AnyMeter, Bucket, CalendarWindow, Entry, FixedWindow, Log, SlidingWindow},
+    algorithm::{AnyMeter, Bucket, CalendarWindow, Entry, FixedWindow, Log, Meter, SlidingWindow},
     quota::Algorithm,
     time::{HORIZON, MAX_INSTANT, MAX_SPAN},
 };
@@ -16,7 +16,7 @@ use crate::{
 const VERSION: u8 = 1;
 /// A calendar window, which adds its end. Everything else is written in format 1.
 const CALENDAR_VERSION: u8 = 2;
-/// A fixed or calendar window whose count needs more than 32 bits.
+/// A fixed or calendar window whose count, or tokens used, need more than 32 bits.
 const LARGE_VERSION: u8 = 3;
 /// Starts a value that holds a shelved state, and then the present one.
 const WITH_SHELVED: u8 = VERSION | 0x80;
@@ -33,7 +33,7 @@ impl State {
             bytes.put_u32_le(shelved.len() as u32);
             bytes.put_slice(&shelved);
         }
-        bytes.put_u8(version_for(&self.quota));
+        bytes.put_u8(version_for(&self.quota, self.meter.spent(&self.quota)));
         self.quota.encode(&mut bytes);
         bytes.put_u64_le(self.seen);
         // A mark is kept as a block that is over, which on a clock near the epoch it may not be.
@@ -108,9 +108,12 @@ impl Quota {
     }
 }
 
-fn version_for(quota: &Quota) -> u8 {
+/// `used` matters only for a fixed or calendar window.
+fn version_for(quota: &Quota, used: u64) -> u8 {
     match quota.algorithm {
-        _ if quota.is_large() => LARGE_VERSION,
+        algorithm if algorithm.is_fixed_window() && quota.count.max(used) > u32::MAX.into() => {
+            LARGE_VERSION
+        }
         Algorithm::CalendarWindow => CALENDAR_VERSION,
         _ => VERSION,
     }
@@ -133,7 +136,7 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
     let (mut header, entries) = bytes.split_at_checked(HEADER_LEN)?;
     let (version, quota) = (header.get_u8(), Quota::decode(&mut header)?);
     let [seen, blocked_until, first, second] = [(); 4].map(|()| header.get_u64_le());
-    if version != version_for(&quota) || seen.max(blocked_until).max(first) > MAX_INSTANT {
+    if version != version_for(&quota, second) || seen.max(blocked_until).max(first) > MAX_INSTANT {
         return None;
     }
     let meter = match AnyMeter::new(&quota) {

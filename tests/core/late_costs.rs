@@ -8,8 +8,8 @@ use std::{
 use axum::{Extension, Router, extract::Path, routing::get};
 use tokio::time::{Instant, sleep};
 use tower_weir::{
-    Clock, Headers, InFlight, MemoryStore, OnFailure, Overload, Quota, RateLimitLayer, Receipt,
-    Rule, Tier, key,
+    Clock, Headers, InFlight, MemoryStore, OnFailure, Overload, Priority, Quota, RateLimitLayer,
+    Receipt, Rule, Tier, key,
 };
 
 use crate::support::{
@@ -219,6 +219,51 @@ async fn a_soft_limit_refuses_nothing_even_when_the_store_fails_closed() {
         .store("test", Remote::new(Health::Down))
         .on_failure(OnFailure::closed());
     assert_eq!(passes(&app(closed), 9, "/", &[]).await, 9);
+}
+
+#[test]
+fn a_soft_log_stays_small_and_nearly_exact() {
+    let clock = tower_weir::ManualClock::new();
+    let limiter = tower_weir::Limiter::with_clock(Quota::per_hour(10).sliding_log(), clock.clone());
+    let memory = allocation_counter::measure(|| {
+        for _ in 0..100_000 {
+            clock.advance(ms(100));
+            assert!(
+                limiter
+                    .decide("key", 1, Overload::allow(), Priority::Normal)
+                    .is_allowed()
+            );
+        }
+    });
+    assert!(memory.bytes_max < 200_000, "{memory:?}");
+    clock.advance(secs(3_605));
+    assert_eq!(limiter.check_n("key", 0).remaining(), 10);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_debt_that_was_made_alone_holds_up_only_its_tenant() {
+    for overload in [Overload::reject(), Overload::shed()] {
+        let rule = tokens(Quota::per_minute(30_000), 20).fair_by(key::header("tenant").unwrap());
+        let is_busy = |head: &http::request::Parts| head.headers["tenant"] == "busy";
+        let rule = (rule.overload(overload)).priority(move |head| {
+            if is_busy(head) {
+                Priority::Normal
+            } else {
+                Priority::High
+            }
+        });
+        let app = model(layer([rule]));
+        let burst = (0..1_000).map(|_| call(&app, "/2000/1000", &[("tenant", "busy")]));
+        futures_util::future::join_all(burst).await;
+        let mut passed = [0; 2];
+        for _ in 0..100 {
+            sleep(secs(20)).await;
+            for (tenant, passed) in ["busy", "light"].into_iter().zip(&mut passed) {
+                *passed += passes(&app, 1, "/2000/0", &[("tenant", tenant)]).await;
+            }
+        }
+        assert_eq!(passed, [0, 100], "{overload:?}");
+    }
 }
 
 #[test]

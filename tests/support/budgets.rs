@@ -74,10 +74,11 @@ pub async fn a_count_moves_between_a_small_window_and_a_large_one(
     handle.replace_rules([large]).unwrap();
     call(&app, "/1/1", &[]).await;
     assert_eq!(used(&handle).await, 900 + (1 << 40));
-    for quota in [small, yearly(1_000)] {
+    // A bucket holds no more than 32 bits.
+    for (quota, kept) in [(small, 900 + (1 << 40)), (yearly(1_000), u32::MAX.into())] {
         handle.replace_rules([budget(quota)]).unwrap();
         assert_eq!(call(&app, "/1/1", &[]).await.status, 429);
-        assert_eq!(used(&handle).await, u64::from(u32::MAX));
+        assert_eq!(used(&handle).await, kept);
     }
 }
 
@@ -97,6 +98,12 @@ pub async fn a_soft_limit_counts_past_its_quota(
         );
         assert_eq!(used(&handle).await, 46, "{quota}");
     }
+    let (app, handle) = api(
+        &on_store,
+        budget(yearly(10).fixed_window()).overload(Overload::allow()),
+    );
+    assert_eq!(passes(&app, 5, "/1/10000000000", &[]).await, 5);
+    assert_eq!(used(&handle).await, 50_000_000_000);
 }
 
 /// Makes a test of each check. `$setup` gives the function that they take.

@@ -11,32 +11,25 @@ use http::{
 use super::{events::Text, json::Findings};
 use crate::{http::field::set, throttle::Throttle};
 
-const READABLE: [&str; 4] = ["identity", "gzip", "x-gzip", "deflate"];
-
-/// Takes the codings that cannot be read here out of a request's `Accept-Encoding`. Otherwise a client
-/// could hide its costs by asking for one.
+/// Leaves only gzip in a request's `Accept-Encoding`. Otherwise a client could hide its costs, by asking for
+/// a coding that cannot be read here. Servers do not agree on what deflate is.
 pub(crate) fn accept_readable(headers: &mut HeaderMap) {
-    let is_readable = |item: &&str| {
-        let name = item.split(';').next().unwrap_or_default().trim();
-        READABLE.iter().any(|it| name.eq_ignore_ascii_case(it))
+    let is_gzip = |item: &str| {
+        let (name, weight) = item.split_once(';').unwrap_or((item, "q=1"));
+        let weight = weight
+            .split_once('=')
+            .and_then(|it| it.1.trim().parse::<f32>().ok());
+        name.trim().eq_ignore_ascii_case("gzip") && weight.is_some_and(|it| it > 0.0)
     };
-    let lines = headers.get_all(ACCEPT_ENCODING).iter();
-    let items: Vec<&str> =
-        (lines.flat_map(|line| line.to_str().unwrap_or_default().split(','))).collect();
-    if !items.iter().all(is_readable) {
-        let kept: Vec<&str> = items
-            .into_iter()
-            .filter(is_readable)
-            .map(str::trim)
-            .collect();
-        let value = HeaderValue::try_from(kept.join(", "))
-            .ok()
-            .filter(|it| !it.is_empty());
-        set(
-            headers,
-            ACCEPT_ENCODING,
-            value.unwrap_or(HeaderValue::from_static("identity")),
-        );
+    if headers.contains_key(ACCEPT_ENCODING) {
+        let lines = headers.get_all(ACCEPT_ENCODING).iter();
+        let mut items = lines.flat_map(|line| line.to_str().unwrap_or_default().split(','));
+        let coding = if items.any(is_gzip) {
+            "gzip"
+        } else {
+            "identity"
+        };
+        set(headers, ACCEPT_ENCODING, HeaderValue::from_static(coding));
     }
 }
 
@@ -59,15 +52,7 @@ impl Decoder {
             None | Some(b"" | b"identity") => Self::Plain(Box::new(text)),
             Some(b"gzip" | b"x-gzip") => Self::Gzip(Box::new(MultiGzDecoder::new(text))),
             Some(b"deflate") => Self::Deflate(Box::new(ZlibDecoder::new(text))),
-            Some(_) => {
-                static WARNING: Throttle = Throttle::new(Duration::from_secs(60));
-                if WARNING.is_due() {
-                    tracing::warn!(
-                        "a response is compressed in a way that was not asked for, so its cost cannot be read; only gzip and deflate can"
-                    );
-                }
-                Self::Stopped(Box::default())
-            }
+            Some(_) => Self::stopped(Findings::default()),
         }
     }
 
@@ -80,8 +65,16 @@ impl Decoder {
             Self::Stopped(_) => return,
         };
         if result.is_err() {
-            *self = Self::Stopped(Box::new(*self.findings()));
+            *self = Self::stopped(*self.findings());
         }
+    }
+
+    fn stopped(findings: Findings) -> Self {
+        static WARNING: Throttle = Throttle::new(Duration::from_secs(60));
+        if WARNING.is_due() {
+            tracing::warn!("a response's cost cannot be read, as it is not valid gzip or deflate");
+        }
+        Self::Stopped(Box::new(findings))
     }
 
     pub(super) fn findings(&self) -> &Findings {

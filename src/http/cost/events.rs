@@ -2,11 +2,11 @@
 
 use std::{io, sync::Arc};
 
-use memchr::memchr2;
+use memchr::{memchr2, memchr3};
 
 use super::{
     Sources,
-    json::{Findings, Scanner},
+    json::{Fields, Findings, Scanner},
 };
 
 /// A body's text, once it is no longer compressed.
@@ -77,8 +77,11 @@ impl Text {
                     (self.at, bytes) = (At::Field(read + 1), rest)
                 }
                 (At::Field(_), _) => {
-                    self.scanner.findings.events += u64::from(!self.has_data);
-                    (self.at, self.has_data, bytes) = (At::Data, true, rest);
+                    (self.at, bytes) = (At::Data, rest);
+                    if !std::mem::replace(&mut self.has_data, true) {
+                        self.scanner.findings.events += 1;
+                        bytes = after_plain_event(fields, bytes).unwrap_or(bytes);
+                    }
                 }
                 (At::Data | At::OtherLine, _) => {
                     let line;
@@ -91,6 +94,15 @@ impl Text {
             }
         }
     }
+}
+
+/// Most events are one line, arrive whole and name no field, so they need no scanning. If `bytes` begin with
+/// the data of such an event, this gives them from the end of its line.
+#[inline]
+fn after_plain_event<'a>(fields: &Fields, bytes: &'a [u8]) -> Option<&'a [u8]> {
+    let (line, rest) = bytes.split_at(memchr3(b'\r', b'\n', b'\\', bytes)?);
+    let ends_event = rest.starts_with(b"\n\n") || rest.starts_with(b"\r\n\r");
+    (ends_event && !fields.may_be_in(line)).then_some(rest)
 }
 
 /// For a decoder to write to.

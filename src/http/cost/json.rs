@@ -5,7 +5,7 @@
 
 use std::mem;
 
-use memchr::memchr3;
+use memchr::{memchr3, memmem::Finder};
 use smallvec::SmallVec;
 
 use crate::http::field::rounded_up;
@@ -29,6 +29,7 @@ pub(super) struct Fields {
     names: Vec<(Box<[u8]>, Positions)>,
     firsts: Positions,
     lasts: Positions,
+    last_names: Vec<Finder<'static>>,
 }
 
 impl Fields {
@@ -55,12 +56,20 @@ impl Fields {
             }
             fields.firsts |= first;
             fields.lasts |= last;
+            let last_name = path.rsplit('.').next().unwrap_or(path);
+            fields.last_names.push(Finder::new(last_name).into_owned());
         }
         fields
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.firsts == 0
+    }
+
+    /// Whether `text`, which has no escapes, can hold any of them.
+    #[inline]
+    pub(super) fn may_be_in(&self, text: &[u8]) -> bool {
+        self.last_names.iter().any(|name| name.find(text).is_some())
     }
 
     #[inline]

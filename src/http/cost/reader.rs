@@ -18,6 +18,7 @@ pub(crate) struct Reader {
     decoder: Option<Decoder>,
     /// The sum of the headers and trailers.
     stated: Option<u64>,
+    has_trailer: bool,
     bytes: u64,
     length: Option<u64>,
 }
@@ -35,6 +36,7 @@ impl Reader {
             sources: sources.clone(),
             decoder: None,
             stated: None,
+            has_trailer: false,
             bytes: 0,
             length: None,
         }
@@ -74,6 +76,7 @@ impl Reader {
                 Place::Trailer(name) if are_trailers || is_only_head => field::cost(fields, name),
                 _ => None,
             };
+            self.has_trailer |= cost.is_some() && matches!(place, Place::Trailer(_));
             self.stated = sum([self.stated, cost]);
         }
     }
@@ -96,8 +99,13 @@ impl Reader {
         let is_whole = has_ended || self.length == Some(self.bytes);
         // Some streams open with a figure that is far from the final one.
         let since = events - last_with_value;
-        let is_final =
-            is_whole || !self.reads_text() || (last_with_value > 1 && since <= CLOSING_EVENTS);
+        let has_body_figure = values.iter().any(Option::is_some)
+            && (is_whole || (last_with_value > 1 && since <= CLOSING_EVENTS));
+        let is_final = places.iter().all(|place| match place {
+            Place::Body(_) => has_body_figure,
+            Place::Trailer(_) => self.has_trailer,
+            Place::Header(_) | Place::Bytes => true,
+        });
         let (cost, is_guess) = match figure {
             Some(figure) if is_final => (figure, false),
             Some(figure) => (estimate.max(figure.saturating_add(since)), true),

@@ -19,7 +19,7 @@ use crate::{
     algorithm::Slot,
     quota::Algorithm,
     store::{
-        Action, Outcome, Padded, State, Step, settle,
+        Action, Outcome, Padded, SIBLINGS, State, Step, settle,
         take::{self, Counter},
     },
     time::Micros,
@@ -264,6 +264,17 @@ impl MemoryStore {
         let before = shard.wide_bytes;
         shard.latest = shard.latest.max(now);
         let mut old = shard.load(step.fingerprint);
+        if old.quota.period != state.quota.period && !old.is_vacant() {
+            // The key's quotas have changed, so a sibling may have an older count of this period.
+            for sibling in (0..SIBLINGS as u8)
+                .filter(|&it| it != step.index)
+                .map(|it| step.sibling(it))
+            {
+                let held = Some(shard.load(sibling.fingerprint));
+                let kept = held.filter(|it| it.quota.period != state.quota.period);
+                shard.save(&sibling, kept.unwrap_or_default(), false);
+            }
+        }
         let longer = old.shelved.take().map_or(old, |shelved| *shelved);
         if state.can_shelve(&longer) && longer.needed_until() > now && !self.is_crowded() {
             state.shelved = Some(Box::new(longer));

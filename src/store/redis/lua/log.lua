@@ -55,7 +55,8 @@ make_meter[SLIDING_LOG] = function()
     charge = function(s, q, at, cost)
       if cost == 0 then return end
       local last_at, last_cost = last(s)
-      if last_at and (#s.entries / SIZE >= 2 * q.count + MAX_EXCESS or expiry(q, last_at) == expiry(q, at)) then
+      local part = #s.entries / SIZE >= 2 * q.count + MAX_EXCESS and math.ceil(q.period / MAX_EXCESS)
+      if last_at and (part and window_start(last_at, part) == window_start(at, part) or expiry(q, last_at) == expiry(q, at)) then
         cost = min(cost, MAX_COST - last_cost)
         replace(s, #s.entries - SIZE + 1, pack(ENTRY, at, last_cost + cost))
       else

@@ -11,19 +11,24 @@ local function quota_of(bytes)
   local algorithm, count, size, period = unpack_at(QUOTA, bytes)
   if algorithm < TOKEN_BUCKET or algorithm > CALENDAR_WINDOW or period < 1 or period > MAX_PERIOD then return end
   if algorithm == SLIDING_BUCKETS and (size < 1 or size > MAX_BUCKETS) then return end
-  local is_large = size > 0 and (algorithm == FIXED_WINDOW or algorithm == CALENDAR_WINDOW)
-  if is_large then count = count + size * WORD end
+  local is_window = algorithm == FIXED_WINDOW or algorithm == CALENDAR_WINDOW
+  if is_window then count = count + size * WORD end
   if count > HORIZON then return end
   local kind = algorithm <= LEAKY_BUCKET and TOKEN_BUCKET or algorithm == SLIDING_BUCKETS and SLIDING_LOG or algorithm
   meters[kind] = meters[kind] or make_meter[kind]()
   q = {
     bytes = bytes, algorithm = algorithm, count = count, size = size, period = period, meter = meters[kind],
-    version = is_large and LARGE_VERSION or algorithm == CALENDAR_WINDOW and CALENDAR_VERSION or VERSION,
-    most = is_large and HORIZON or MAX_COST,
+    version = count > MAX_COST and LARGE_VERSION or algorithm == CALENDAR_WINDOW and CALENDAR_VERSION or VERSION,
+    most = is_window and HORIZON or MAX_COST,
     capacity = kind == TOKEN_BUCKET and count > 0 and size or count,
   }
   quotas[bytes] = q
   return q
+end
+
+-- A window whose tokens used need more than 32 bits is large too.
+local function version_of(q, high)
+  return high > 0 and q.most > MAX_COST and LARGE_VERSION or q.version
 end
 
 local function new_state(q)
@@ -49,7 +54,7 @@ local function decode_one(value)
   if #value < HEADER_SIZE then return end
   local version, quota, seen, blocked_until, first, low, high = unpack_at(HEADER, value)
   local q = quotas[quota] or quota_of(quota)
-  if not q or version ~= q.version or seen >= EXACT or blocked_until >= EXACT or first >= EXACT then return end
+  if not q or version ~= version_of(q, high) or seen >= EXACT or blocked_until >= EXACT or first >= EXACT then return end
   if q.algorithm ~= SLIDING_WINDOW then low, high = low + high * WORD, 0 end
   local mark = q.algorithm <= LEAKY_BUCKET and blocked_until <= min(seen, MARKS) and blocked_until or 0
   local s = {
@@ -83,7 +88,7 @@ local function encode_one(s)
   local low = s.second % WORD
   local high = s.previous + (s.second - low) / WORD
   local blocked_until = s.mark > 0 and s.mark <= s.seen and s.mark or s.blocked_until
-  local value = pack(HEADER, s.quota.version, s.quota.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
+  local value = pack(HEADER, version_of(s.quota, high), s.quota.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
   return s.quota.algorithm == CALENDAR_WINDOW and value .. pack('<I8', s.ends) or value
 end
 
@@ -139,7 +144,7 @@ local function convert(s, q)
     s.shelved = copy_of(s)
     s.shelved.blocked_until = 0
   end
-  if old.meter ~= q.meter or old.count > MAX_COST and s.second > q.most or (old.period ~= q.period and q.meter ~= meters[SLIDING_LOG]) then
+  if old.meter ~= q.meter or (old.period ~= q.period and q.meter ~= meters[SLIDING_LOG]) then
     local since = old.meter.front(s)
     local both_on_calendar = q.algorithm == CALENDAR_WINDOW and old.algorithm == q.algorithm
     if q.period < old.period and since <= now and not both_on_calendar then since = min(s.last_spent, now) end

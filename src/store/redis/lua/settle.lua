@@ -178,6 +178,7 @@ local function decide(steps, states, from, to)
     local first, period = waits[steps[i].group], steps[i].quota.period
     local waited = first and steps[first].quota.period
     local put_off = first and (waited > period or waited == period and first < i)
+    if admitted and put_off and steps[i].action == TAKE and steps[i].cost > 0 then states[i].changed = true end
     replies[i] = conclude(steps[i], states[i], ats[i], openings[i], admitted and not put_off)
   end
   return true

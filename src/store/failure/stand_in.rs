@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use super::OnFailure;
 use crate::{
     Clock, MemoryStore, Quota,
-    algorithm::Meter,
+    algorithm::{AnyMeter, Meter},
     store::{Action, Charge, Outcome, Source, State, Step, Verdict},
     time::{HOUR, NEVER},
 };
@@ -72,7 +72,15 @@ impl StandIn {
         let at = now.min(outcome.now);
         let mut state = State::new(&quota);
         state.advance(at);
-        state.meter.charge(&quota, at, spent);
+        let ends_soon =
+            !outcome.blocked && (at + 1..=at + 2 * quota.period).contains(&outcome.whole_at);
+        match &mut state.meter {
+            // The store has given the window's end, which is slow to work out again.
+            AnyMeter::CalendarWindow(window) if ends_soon && spent > 0 => {
+                (window.used, window.ends) = (spent, outcome.whole_at);
+            }
+            meter => meter.charge(&quota, at, spent),
+        }
         if outcome.blocked && outcome.retry_at != NEVER {
             state.blocked_until = now + outcome.retry_at.saturating_sub(outcome.now);
         }

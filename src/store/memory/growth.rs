@@ -1,9 +1,9 @@
 //! Which rule is filling a shard, so that a flood of keys under one rule evicts its own.
 
-use std::{cmp::Reverse, collections::HashMap};
+use std::{cmp::Reverse, collections::BTreeMap};
 
 /// How many keys each rule holds.
-pub(super) type Census = HashMap<u32, usize>;
+pub(super) type Census = BTreeMap<u32, usize>;
 
 /// A rule is blamed for the keys that it holds beyond its baseline.
 #[derive(Default)]

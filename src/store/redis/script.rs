@@ -171,7 +171,7 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
     /// The mark's place has a dropped count.
     const DROPPED: u8 = 8;
     let [now, at, retry_at, whole_at, mark, limit, remaining, spent] =
-        [(); 8].map(|()| bytes.get_u64_le().min(1 << 54));
+        [(); 8].map(|()| (bytes.get_f64_le() as u64).min(1 << 54));
     let flags = bytes.get_u8();
     Outcome {
         now,

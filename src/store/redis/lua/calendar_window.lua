@@ -23,7 +23,7 @@ make_meter[CALENDAR_WINDOW] = function()
   end
 
   local function advance(s, _, now)
-    s.first = max(s.first, now)
+    if now > s.first then s.first = now end
     if s.first >= s.ends then set_used(s, 0) end
   end
 
@@ -51,7 +51,7 @@ make_meter[CALENDAR_WINDOW] = function()
     charge = function(s, q, at, cost)
       advance(s, q, at)
       if s.second == 0 and cost > 0 then s.ends = select(2, calendar_window(q, s.first)) end
-      s.second = min(s.second + cost, q.most)
+      s.second = s.second + cost < q.most and s.second + cost or q.most
     end,
 
     dropped_by = function(s, q, at) return s.second > 0 and calendar_window(q, at) == s.ends and s.second end,

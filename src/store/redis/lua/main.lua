@@ -3,8 +3,7 @@
 local STEP = '<BI2BBBc17I4I8I8I8I8I8'
 local values, batch, position = call('MGET', spread(KEYS)), ARGV[2], 1
 local steps, states, by_bytes, by_key, foreign, from, has_edges = {}, {}, {}, {}, 0, 1, false
--- For the first of each key's counters under a rule, the others that the batch names.
-local siblings, is_misplaced = {}, false
+local has_siblings, is_misplaced = false, false
 
 -- Each step's edges must reach from now to the longest wait that the request accepts, and to any slot
 -- that others have booked. If one's do not, this gives that last instant.
@@ -30,12 +29,14 @@ while position < #batch do
   if not step then
     local more, group, index, action, flag, quota, overdraft, cost, a, b, block, c, after = unpack_at(STEP, bytes)
     step = {
-      more = more == 1, group = group, index = index, action = action, quota = quota_of(quota),
-      cost = cost, block = block, reserve = a, max_wait = b, longest_block = c, refundable = flag % 2 == 1,
-      overdraft = overdraft, is_soft = action == TAKE and flag >= 2,
-      charged_at = a, whole_at = b, others_may_wait = flag % 2 == 1, edges = NO_EDGES,
-      mark = flag < 2 and c or 0, dropped = flag >= 2 and c,
+      more = more == 1, group = group, index = index, action = action, quota = quota_of(quota), cost = cost,
+      block = block, edges = NO_EDGES, reserve = a, max_wait = b, longest_block = c, overdraft = overdraft,
+      refundable = flag % 2 == 1, is_soft = flag >= 2,
     }
+    if action == REFUND then
+      step.charged_at, step.whole_at, step.others_may_wait = a, b, flag % 2 == 1
+      step.mark, step.dropped = flag < 2 and c or 0, flag >= 2 and c
+    end
     if after < #bytes then
       step.edges, has_edges = {}, true
       for at = after, #bytes, 8 do step.edges[#step.edges + 1] = unpack_at('<I8', bytes, at) end
@@ -55,12 +56,8 @@ while position < #batch do
   end
 
   steps[i], states[i] = step, s
-  if step.index > 0 and i - step.index >= from then
-    local first = states[i - step.index]
-    siblings[first] = siblings[first] or { [0] = first }
-    siblings[first][step.index] = s
-  end
-  if s.vacant and step.index > 0 or not s.vacant and s.quota.period ~= step.quota.period then
+  if step.index > 0 then has_siblings = true end
+  if s.vacant and step.index > 0 or s.quota ~= step.quota and not s.vacant and s.quota.period ~= step.quota.period then
     is_misplaced = is_misplaced or may_lie_elsewhere(steps, states, i)
   end
   if not step.more then
@@ -78,25 +75,28 @@ while position < #batch do
 end
 
 -- Siblings expire together, so when one changes all are written.
-local kept_until = {}
-for _, list in pairs(siblings) do
-  local last, changed = 0, false
-  for _, s in pairs(list) do changed = changed or s.changed or s.moved end
-  if changed then
-    for _, s in pairs(list) do last = max(last, needed_until(s)) end
-    for _, s in pairs(list) do kept_until[s] = not s.vacant and last end
+local last = has_siblings and #steps or 0
+while last > 0 do
+  local first, ends, changed = last - steps[last].index, 0, false
+  if first < 1 then first = 1 end
+  for i = first, last do changed = changed or states[i].changed or states[i].moved end
+  for i = first, changed and first < last and last or 0 do
+    local own = states[i].kept_until or needed_until(states[i])
+    if own > ends then ends = own end
   end
+  for i = first, ends > 0 and last or 0 do states[i].kept_until = not states[i].vacant and ends end
+  last = first - 1
 end
 
 -- Nothing is written until everything is decided, and each key once. A full Redis refuses only a
 -- script's first write, so a batch is stored whole or not at all.
 for i = 1, #KEYS do
   local s = by_key[i]
-  if s.changed or s.moved or kept_until[s] then
-    local span = (kept_until[s] or needed_until(s)) - clock
+  if s.changed or s.moved or s.kept_until then
+    local span = (s.kept_until or needed_until(s)) - clock
     if span > 0 and not s.vacant then
       -- Formatted here, because Redis would print a large number with an exponent.
-      local millis = string.format('%d', floor(span / 1000) + EXPIRY_MARGIN)
+      local millis = format('%d', (span - span % 1000) / 1000 + EXPIRY_MARGIN)
       call('SET', KEYS[i], encode(s), 'PX', millis)
     elseif values[i] then
       call('DEL', KEYS[i])

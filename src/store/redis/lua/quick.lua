@@ -7,11 +7,12 @@
 --
 -- The script runs on Lua 5.1 and 5.4. On 5.4 a product of integers would wrap, so `+ 0.0` makes one a
 -- float, and `%d` refuses a fraction.
-local pack, unpack_at, spread, call = struct.pack, struct.unpack, table.unpack or unpack, redis.call
+local pack, unpack_at, spread = struct.pack, struct.unpack, table.unpack or unpack
+local call, format = redis.call, string.format
 local HEADER_SIZE, MARKS = 50, 2 ^ 50 - 1
 
 if ARGV[1] ~= '' then
-  local KEYS, format = KEYS, string.format
+  local KEYS = KEYS
   local levels, writes, written = call('MGET', spread(KEYS)), { false, false, false }, 0
   local alike, position, prefix, count, period, capacity, room, unit, tries, index, longest = 0, 1
   for i = 1, #KEYS do

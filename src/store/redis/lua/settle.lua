@@ -1,6 +1,6 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
 local TAKE, SPEND, REFUND, INSPECT, PAUSE, RESET, CREDIT = 1, 2, 3, 4, 5, 6, 7
-local NO_EDGES, OUTCOME, replies = {}, '<I8I8I8I8I8I8I8I8B', {}
+local NO_EDGES, OUTCOME, replies = {}, '<ddddddddB', {}
 local BLOCKED, CANNOT_FIT, LACKS_EDGES, DROPPED, MISPLACED = 1, 2, 4, 8, 16
 local NEVER, GOLDEN_SECTION = math.huge, 695844410374403
 
@@ -12,7 +12,7 @@ end
 
 local function charge(s, at, cost, refundable)
   local q, now = s.quota, s.seen
-  q.meter.charge(s, q, max(at, q.meter.front(s)), min(cost, q.most))
+  q.meter.charge(s, q, at, cost < q.most and cost or q.most)
   if refundable and q.algorithm <= LEAKY_BUCKET and s.mark == 0 and s.blocked_until <= now then
     local _, start = muldiv(now, GOLDEN_SECTION, MARKS)
     s.mark, s.blocked_until = start + 1, 0
@@ -61,7 +61,8 @@ end
 local function prepare(step, s, now)
   local q, action, cost = step.quota, step.action, step.cost
   if action == INSPECT then return now, now end
-  edges, s.vacant = step.edges, action == RESET
+  edges = step.edges
+  if s.vacant or action == RESET then s.vacant = action == RESET end
   if action == TAKE or needed_until(s) <= now then adopt(s, q) end
 
   if action == TAKE then
@@ -97,7 +98,7 @@ local function outcome(step, s, at, retry_at, dropped)
   local q = s.quota
   local now, meter, remaining, flags = s.seen, q.meter, 0, 0
   local spent = meter.spent(s, q)
-  if meter.front(s) > now then spent = max(spent, q.capacity) end
+  if spent < q.capacity and meter.front(s) > now then spent = q.capacity end
   if s.blocked_until > now then
     flags = BLOCKED
   else
@@ -124,12 +125,12 @@ local function conclude(step, s, at, opens, is_due)
     edges = step.edges
     local dropped_by = at > now and s.quota.meter.dropped_by
     dropped = dropped_by and dropped_by(s, s.quota, at)
-    charge(s, at, step.cost, step.refundable)
+    charge(s, step.is_soft and s.quota.meter.front(s) or at, step.cost, step.refundable)
     charged_at, s.changed = at, true
   end
-  drop_idle_mark(s)
+  if s.mark > 0 then drop_idle_mark(s) end
   -- For a later request in this batch.
-  if s.changed then s.last_spent = last_spent(s) end
+  if s.changed then s.last_spent = s.quota.last_spent(s) end
   return outcome(step, s, charged_at, retry_at, dropped)
 end
 

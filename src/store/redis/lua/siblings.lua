@@ -23,7 +23,8 @@ local function decide_by_period(steps, stored, from, to)
   end
 
   local function fill(counter, s)
-    for field in pairs(counter) do counter[field] = s[field] end
+    counter.vacant, counter.bytes = nil, nil
+    for field, value in pairs(s) do counter[field] = value end
     counter.moved = true
   end
 

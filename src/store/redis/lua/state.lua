@@ -18,24 +18,21 @@ local function quota_of(bytes)
   meters[kind] = meters[kind] or make_meter[kind]()
   q = {
     bytes = bytes, algorithm = algorithm, count = count, size = size, period = period, meter = meters[kind],
+    last_spent = meters[kind].last_spent or meters[kind].front,
     version = count > MAX_COST and LARGE_VERSION or algorithm == CALENDAR_WINDOW and CALENDAR_VERSION or VERSION,
-    most = is_window and HORIZON or MAX_COST,
+    -- For when the tokens used need more than 32 bits.
+    wide_version = is_window and LARGE_VERSION, most = is_window and HORIZON or MAX_COST,
     capacity = kind == TOKEN_BUCKET and count > 0 and size or count,
   }
   quotas[bytes] = q
   return q
 end
 
--- A window whose tokens used need more than 32 bits is large too.
-local function version_of(q, high)
-  return high > 0 and q.most > MAX_COST and LARGE_VERSION or q.version
-end
-
 local function new_state(q)
   return {
     quota = q, seen = 0, blocked_until = 0, first = 0, second = 0, previous = 0, entries = '',
     mark = 0, last_spent = 0, ends = 0, shelved = false, changed = false,
-    vacant = true, bytes = false, moved = false,
+    vacant = true,
   }
 end
 
@@ -45,30 +42,26 @@ local function copy_of(s)
   return copy
 end
 
-local function last_spent(s)
-  local meter = s.quota.meter
-  return (meter.last_spent or meter.front)(s)
-end
-
 local function decode_one(value)
   if #value < HEADER_SIZE then return end
   local version, quota, seen, blocked_until, first, low, high = unpack_at(HEADER, value)
   local q = quotas[quota] or quota_of(quota)
-  if not q or version ~= version_of(q, high) or seen >= EXACT or blocked_until >= EXACT or first >= EXACT then return end
+  if not q or seen >= EXACT or blocked_until >= EXACT or first >= EXACT then return end
+  if version ~= (high > 0 and q.wide_version or q.version) then return end
   if q.algorithm ~= SLIDING_WINDOW then low, high = low + high * WORD, 0 end
-  local mark = q.algorithm <= LEAKY_BUCKET and blocked_until <= min(seen, MARKS) and blocked_until or 0
+  local mark = q.algorithm <= LEAKY_BUCKET and blocked_until <= seen and blocked_until <= MARKS and blocked_until or 0
   local s = {
     quota = q, seen = seen, blocked_until = blocked_until - mark, mark = mark, last_spent = 0, ends = 0,
     first = first, second = low, previous = high,
     entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', shelved = false, changed = false,
-    vacant = false, bytes = value, moved = false,
+    bytes = value,
   }
   if q.algorithm == CALENDAR_WINDOW then
     if #s.entries ~= 8 then return end
     s.ends, s.entries = unpack_at('<I8', s.entries), ''
   end
   if s.ends >= EXACT or not q.meter.is_sound(s, q) then return end
-  s.last_spent = last_spent(s)
+  s.last_spent = q.last_spent(s)
   return s
 end
 
@@ -85,11 +78,12 @@ local function decode(value)
 end
 
 local function encode_one(s)
-  local low = s.second % WORD
+  local q, low = s.quota, s.second % WORD
   local high = s.previous + (s.second - low) / WORD
   local blocked_until = s.mark > 0 and s.mark <= s.seen and s.mark or s.blocked_until
-  local value = pack(HEADER, version_of(s.quota, high), s.quota.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
-  return s.quota.algorithm == CALENDAR_WINDOW and value .. pack('<I8', s.ends) or value
+  local version = high > 0 and q.wide_version or q.version
+  local value = pack(HEADER, version, q.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
+  return q.algorithm == CALENDAR_WINDOW and value .. pack('<I8', s.ends) or value
 end
 
 -- A state that only time has changed keeps its bytes, so that they still show its last spend.
@@ -110,8 +104,9 @@ local function needed_until(s)
   return s.shelved and max(whole_at(s), whole_at(s.shelved)) or whole_at(s)
 end
 
+-- For a state that has a mark.
 local function drop_idle_mark(s)
-  if s.mark > 0 and (s.blocked_until > s.seen or s.first + s.second == 0) then s.mark = 0 end
+  if s.blocked_until > s.seen or s.first + s.second == 0 then s.mark = 0 end
 end
 
 local function advance(s, now)
@@ -122,7 +117,7 @@ local function advance(s, now)
   end
   q.meter.advance(s, q, now)
   s.seen = now
-  drop_idle_mark(s)
+  if s.mark > 0 then drop_idle_mark(s) end
   if s.shelved then
     advance(s.shelved, now)
     if whole_at(s.shelved) <= now then s.shelved = false end

@@ -43,6 +43,7 @@ async fn find_account(token: &[u8]) -> Option<Account> {
 }
 
 /// A key closure cannot wait, so the look-up comes first, and leaves the account in the request.
+/// Nothing here limits the look-ups of invented tokens; `api_keys.rs` shows how to.
 async fn authenticate(mut request: Request, next: Next) -> Result<Response, StatusCode> {
     let token = request.headers().get(AUTHORIZATION).cloned();
     let account = find_account(token.ok_or(StatusCode::UNAUTHORIZED)?.as_bytes()).await;

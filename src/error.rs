@@ -1,18 +1,34 @@
-//! The error for bad set-up.
+//! The error for bad set-up, or for a store that could not be asked.
 
 use std::fmt;
 
-/// A value given at set-up was not usable. The message names the value and the fix.
+/// A value given at set-up was not usable, or a store could not be asked.
+///
+/// The message names the value and the fix, or the store's failure.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
     message: String,
+    is_outage: bool,
 }
 
 impl Error {
     pub(crate) fn new(message: impl Into<String>) -> Self {
+        Self::of_store(message, false)
+    }
+
+    pub(crate) fn of_store(message: impl Into<String>, is_outage: bool) -> Self {
         Self {
             message: message.into(),
+            is_outage,
         }
+    }
+
+    /// Whether the store is down, slow or failing over, so that the same call may work later.
+    ///
+    /// It is false for a mistake in set-up, which waiting does not mend: a bad value, an unknown rule,
+    /// a wrong password, a certificate that is not trusted, or too few rights.
+    pub fn is_outage(&self) -> bool {
+        self.is_outage
     }
 }
 

@@ -50,7 +50,8 @@ impl RateLimitLayer {
     ///
     /// It counts in a memory store of its own, and answers 429 when the quota is used up.
     pub fn new(quota: Quota, key: impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static) -> Self {
-        Self::for_service(quota, key)
+        let rule = Rule::new(RuleId::DEFAULT_NAME, quota, key);
+        Self::with_policy(Policy::single(rule))
     }
 
     /// Chooses the headers that tell a client where it stands.
@@ -88,7 +89,8 @@ impl RateLimitLayer {
     }
 
     /// Puts the [`Decision`](crate::Decision) in each admitted request's extensions, for handlers
-    /// to read. A request that no quota counted has none.
+    /// to read. A request that no quota counted has none, as under an unlimited tier, so take an
+    /// `Option<Extension<Decision>>`.
     pub fn expose_decision(self) -> Self {
         self.with_style(|style| style.expose_decision = true)
     }

@@ -55,6 +55,7 @@
 //! | `sqlite`, `postgres` | `SqlStore`, for counts that survive a restart |
 //! | `redis` | `RedisStore`, for one limit across many servers |
 //! | `redis-tls` | `rediss://` URLs, by rustls |
+//! | `postgres-no-provider`, `redis-tls-no-provider` | The same without aws-lc-rs, for an app whose rustls runs on another provider |
 //! | `config` | The `config` module: rules from a TOML file or any serde format |
 //! | `metrics` | Counters, gauges and histograms through the `metrics` facade |
 //! | `sidecar` | The `weir` binary, the same limiter as a reverse proxy, or as a service for gateways |
@@ -121,7 +122,7 @@ pub mod __sidecar;
 pub use self::http::cost::CostSource;
 #[cfg(feature = "redis")]
 pub use self::store::redis::{RedisCredentials, RedisStore, RedisStoreBuilder};
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
+#[cfg(any(feature = "postgres-no-provider", feature = "sqlite"))]
 pub use self::store::sql::SqlStore;
 pub use self::{
     admission::{Hold, Receipt},
@@ -176,6 +177,7 @@ mod manual {
         Operating: "docs/operating.md",
         Outages: "docs/outages.md",
         Overload: "docs/overload.md",
+        OwnStore: "docs/own-store.md",
         Performance: "docs/performance.md",
         Recipes: "docs/recipes.md",
         Redis: "docs/redis.md",

@@ -8,7 +8,7 @@ use crate::{
     Decision, Quota, Report,
     quota::Schedule,
     store::{Outcome, RuleId, Step},
-    time::{InWords, Micros, NEVER, SECOND},
+    time::{Micros, NEVER, Roughly, SECOND},
 };
 
 /// Why a request was not served. `Display` says it in plain words.
@@ -202,7 +202,7 @@ impl fmt::Display for Refusal {
             Some(seconds) => write!(
                 f,
                 " Try again in {}.",
-                InWords(seconds.saturating_mul(SECOND))
+                Roughly(seconds.saturating_mul(SECOND))
             ),
             None => f.write_str(" It can never succeed."),
         }

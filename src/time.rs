@@ -57,6 +57,21 @@ impl InWords {
     }
 }
 
+/// Shows a wait, rounded up to its two largest units: `59 seconds`, `2 hours and 5 minutes`, `31 days`.
+pub(crate) struct Roughly(pub(crate) Micros);
+
+impl fmt::Display for Roughly {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut units = [(DAY, HOUR), (HOUR, MINUTE)].into_iter();
+        let (large, small) = (units.find(|&(large, _)| self.0 > large)).unwrap_or((MINUTE, SECOND));
+        let wait = self.0.div_ceil(small).saturating_mul(small);
+        match wait % large {
+            rest if rest == 0 || rest == wait => InWords(wait).fmt(f),
+            rest => write!(f, "{} and {}", InWords(wait - rest), InWords(rest)),
+        }
+    }
+}
+
 impl fmt::Display for InWords {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (count, unit) = self.parts();

@@ -122,7 +122,7 @@ fn any_fixed_window_can_be_aligned_and_others_keep_their_edges() {
 #[test]
 fn an_upgrade_or_a_new_billing_date_keeps_what_is_spent() {
     let (basic, clock) = limiter_at(Quota::per_month(10), since_epoch("2026-01-20T00:00Z"));
-    basic.check_n("key", 10);
+    let _ = basic.check_n("key", 10);
     let upgraded = basic.with_quota(Quota::per_month(100)).check("key");
     assert_eq!(
         (upgraded.remaining(), upgraded.reset_after()),
@@ -266,7 +266,7 @@ async fn usage_shows_the_cycle_that_a_closure_chose() {
 #[test]
 fn a_month_that_gives_way_to_seconds_refuses_no_one_and_is_remembered() {
     let (month, clock) = limiter_at(Quota::per_month(99), since_epoch("2026-01-01T00:00Z"));
-    month.check_n("key", 50);
+    let _ = month.check_n("key", 50);
     clock.advance(secs(4));
     assert_eq!(
         month

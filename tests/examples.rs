@@ -27,6 +27,7 @@ prints! {
     shedding: "GET /orders: 200 200 200 503 503\nPOST /orders: 200 200 200 503\n",
     tonic: "Ok\nOk\nResourceExhausted: The limit 'default' (2 per hour) is used up.",
     outbound: "40 of 40 calls succeeded",
+    cas_store: "the store conforms\n30 of 200 requests passed\n",
     custom_store: "the store conforms\nallowed: true\nallowed: true\nallowed: false\n",
 }
 

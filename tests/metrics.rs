@@ -84,7 +84,7 @@ async fn metrics_show_what_happened_and_nothing_from_a_request() {
     let store = Remote::new(Health::Down);
     let limiter = Limiter::with_store(yearly(9), "down", store.clone());
     for key in (0..65_540).chain(0..100) {
-        limiter.check_n_async(key, 2).await;
+        let _ = limiter.check_n_async(key, 2).await;
     }
     expect("weir_corrections_waiting 65536");
     expect("weir_dropped_tokens_total 8");

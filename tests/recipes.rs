@@ -10,7 +10,7 @@ use std::{
 };
 
 use axum::{Router, body::Body, http::StatusCode};
-use futures_util::{SinkExt, StreamExt};
+use futures_util::{SinkExt, StreamExt, future::join_all};
 use support::{
     eventually, example,
     http::{Reply, Server, client, fetch, request},
@@ -47,7 +47,7 @@ fn the_page_shows_each_program_as_it_is() {
         .split("\n## ")
         .skip(1)
         .collect();
-    assert_eq!(sections.len(), 7);
+    assert_eq!(sections.len(), 10);
     for section in sections {
         let between = |start, end| {
             section
@@ -220,4 +220,53 @@ async fn an_error_body() {
     assert!(
         reply.json()["error"]["code"] == "rate_limited" && !reply.header("retry-after").is_empty()
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn api_keys_from_a_database() {
+    let (_server, address) = start(&mut recipe("api_keys"));
+    let url = format!("http://{address}/");
+    let status = async |api_key: String| fetch(&url, &[("x-api-key", &api_key)]).await.status;
+    let flood = || join_all((0..200).map(|number| status(format!("invented-{number}"))));
+    let valid = |api_key: &str| join_all(vec![api_key.to_owned(); 240].into_iter().map(status));
+    let started = Instant::now();
+    // All come from one address: with the flood, and after it has used up the failures.
+    let (first, ann) = tokio::join!(flood(), valid("ann-key"));
+    let (second, bob) = (flood().await, valid("bob-key").await);
+    assert!(ann.iter().chain(&bob).all(|status| *status == 200));
+    let count = |status| {
+        first
+            .iter()
+            .chain(&second)
+            .filter(|it| **it == status)
+            .count()
+    };
+    let most = 17 + started.elapsed().as_secs() as usize / 6;
+    assert!((10..=most).contains(&count(401)), "{} look-ups", count(401));
+    assert_eq!(count(401) + count(429), 400);
+    assert!(valid("ann-key").await.contains(&429));
+}
+
+#[tokio::test]
+async fn a_user_from_an_extractor() {
+    let (_server, address) = start(&mut recipe("extractor"));
+    let url = format!("http://{address}/");
+    for (token, passed) in [
+        ("Bearer ann-phone", 3),
+        ("Bearer ann-laptop", 0),
+        ("Bearer bob", 3),
+    ] {
+        assert_eq!(passes(&url, &[("authorization", token)]).await, passed);
+    }
+    assert_eq!(fetch(&url, &[]).await.status, 401);
+}
+
+#[tokio::test]
+async fn pacing_a_download() {
+    let (_server, address) = start(&mut recipe("download"));
+    let (url, started) = (format!("http://{address}/"), Instant::now());
+    for reply in join_all([(); 2].map(|()| fetch(&url, &[]))).await {
+        assert_eq!(reply.body.len(), 1_000_000);
+    }
+    assert!(started.elapsed() >= ms(2_000 - 64));
 }

@@ -34,9 +34,43 @@ pub struct ClientIp {
     header: HeaderName,
     ipv4_mask: u32,
     ipv6_mask: u128,
-    /// How many more requests from untrusted peers are searched for a forwarding header. It counts
-    /// down so that a server which has no proxy does not search for ever.
-    searches_left: Arc<AtomicU32>,
+    /// For forwarding headers from peers that are not trusted.
+    untrusted_peers: Search,
+    /// For other forwarding headers from trusted proxies that leave out the configured one.
+    silent_proxies: Search,
+}
+
+/// A search for a forwarding header that is being ignored. It ends at the first, or after 10,000 requests, so
+/// that a server which has no proxy does not search for ever.
+#[derive(Clone, Debug)]
+struct Search(Arc<AtomicU32>);
+
+impl Search {
+    fn new() -> Self {
+        Self(Arc::new(AtomicU32::new(10_000)))
+    }
+
+    // Relaxed, here and below: the count only decides whether to log.
+    #[inline]
+    fn goes_on(&self) -> bool {
+        self.0.load(Ordering::Relaxed) > 0
+    }
+
+    /// The request's forwarding header, if it is the first to have one.
+    fn find<'a>(&self, request: &'a Parts, configured: &HeaderName) -> Option<&'a HeaderName> {
+        let names = [
+            configured.as_str(),
+            "x-forwarded-for",
+            "forwarded",
+            "x-real-ip",
+            "cf-connecting-ip",
+            "true-client-ip",
+        ];
+        let found = (request.headers.keys()).find(|name| names.contains(&name.as_str()));
+        let next = |left: u32| left.checked_sub(if found.is_some() { left.max(1) } else { 1 });
+        let counted = (self.0).fetch_update(Ordering::Relaxed, Ordering::Relaxed, next);
+        found.filter(|_| counted.is_ok())
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -53,7 +87,8 @@ impl ClientIp {
             header: HeaderName::from_static("x-forwarded-for"),
             ipv4_mask: u32::MAX,
             ipv6_mask: !(u128::MAX >> 56),
-            searches_left: Arc::new(AtomicU32::new(10_000)),
+            untrusted_peers: Search::new(),
+            silent_proxies: Search::new(),
         }
     }
 
@@ -138,25 +173,29 @@ impl ClientIp {
         if self.trusts(peer, 0) {
             return self.walk(request, peer);
         }
-        // Relaxed, here and below: the count only decides whether to log.
-        if peer.is_some() && self.searches_left.load(Ordering::Relaxed) > 0 {
+        if peer.is_some() && self.untrusted_peers.goes_on() {
             self.search_for_proxy(request);
         }
         peer
     }
 
     #[cold]
+    fn search_for_other_header(&self, request: &Parts) {
+        let configured = &self.header;
+        if !request.headers.contains_key(configured)
+            && let Some(header) = self.silent_proxies.find(request, configured)
+        {
+            tracing::warn!(
+                "A trusted proxy sent the header {header}, but not {configured}, so all clients behind it \
+                 share one quota. If the proxy sets {header} itself, name that in `ClientIp::header`, or in \
+                 the file's `forwarded_header`."
+            );
+        }
+    }
+
+    #[cold]
     fn search_for_proxy(&self, request: &Parts) {
-        let names = [
-            self.header.as_str(),
-            "x-forwarded-for",
-            "forwarded",
-            "x-real-ip",
-        ];
-        let found = (request.headers.keys()).find(|name| names.contains(&name.as_str()));
-        let next = |left: u32| left.checked_sub(if found.is_some() { left.max(1) } else { 1 });
-        let counted = (self.searches_left).fetch_update(Ordering::Relaxed, Ordering::Relaxed, next);
-        if let (Some(header), Ok(_)) = (found, counted) {
+        if let Some(header) = self.untrusted_peers.find(request, &self.header) {
             tracing::warn!(
                 "A request has the header {header}, but its peer is not a trusted proxy, so all \
                  clients behind that peer share one quota. If it is your proxy, add its address to \
@@ -175,6 +214,9 @@ impl ClientIp {
             if !self.trusts(client, hop + 1) {
                 break;
             }
+        }
+        if client == peer && self.silent_proxies.goes_on() {
+            self.search_for_other_header(request);
         }
         client
     }

@@ -26,7 +26,7 @@ use http::{
 pub use super::client_ip::ClientIp;
 use super::{
     field::header_name,
-    host, path,
+    host, missing_key, path,
     values::{self, Value},
 };
 use crate::{Error, Key, error::Quoted, identity::Kind};
@@ -157,7 +157,13 @@ pub fn extension<T>() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 
 where
     T: Clone + Into<Key> + Send + Sync + 'static,
 {
-    |request| request.extensions.get::<T>().cloned().map(Into::into)
+    |request| {
+        let found = request.extensions.get::<T>();
+        if found.is_none() {
+            missing_key::note_extension::<T>(request);
+        }
+        found.cloned().map(Into::into)
+    }
 }
 
 /// The route that axum matched, such as `/users/{id}`.

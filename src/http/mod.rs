@@ -10,6 +10,7 @@ pub(crate) mod headers;
 pub(crate) mod host;
 mod ietf;
 pub mod key;
+pub(crate) mod missing_key;
 pub(crate) mod not_served;
 pub(crate) mod path;
 pub(crate) mod rejection;

@@ -116,7 +116,11 @@ impl Key {
 
     /// What a store outside this process keeps instead of the key: the first half of the SHA-256 of
     /// [`to_bytes`](Self::to_bytes).
-    #[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
+    #[cfg(any(
+        feature = "redis",
+        feature = "postgres-no-provider",
+        feature = "sqlite"
+    ))]
     pub(crate) fn digest(&self) -> [u8; 16] {
         use sha2::{Digest, Sha256};
         let hash = Sha256::new()

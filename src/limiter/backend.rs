@@ -127,10 +127,7 @@ impl Backend {
             patience: None,
             width: Width::Tier,
         };
-        self.call(charges, terms)
-            .resolve()
-            .await
-            .map_err(|it| failed(&it))
+        self.call(charges, terms).resolve().await.map_err(failed)
     }
 
     /// Sends a refund or a late cost to whoever has the count. An error means that it may have been lost.
@@ -175,7 +172,7 @@ impl Backend {
 
     /// Waits until the corrections that have been made so far are in the store.
     pub(crate) async fn flush(&self) -> Result<(), Error> {
-        self.courier.flush().await.map_err(|it| failed(&it))
+        self.courier.flush().await.map_err(failed)
     }
 
     /// For a task that may yet send a correction, so that a flush waits for it.
@@ -370,6 +367,6 @@ impl Backend {
     }
 }
 
-fn failed(error: &StoreError) -> Error {
-    Error::new(format!("the store failed: {error}"))
+fn failed(error: StoreError) -> Error {
+    error.into_error("the store failed: ")
 }

@@ -35,6 +35,24 @@ use crate::{
 /// assert!(!refused.is_allowed());
 /// assert!(refused.retry_after().is_some());
 /// ```
+///
+/// A call only answers. If its decision is not read, nothing is limited, and the compiler warns:
+///
+/// ```compile_fail
+/// # #![deny(unused_must_use)]
+/// # fn run(limiter: tower_weir::Limiter) {
+/// limiter.check("alice");
+/// # }
+/// ```
+///
+/// That holds for `acquire` too, which can refuse instead of waiting:
+///
+/// ```compile_fail
+/// # #![deny(unused_must_use)]
+/// # async fn run(limiter: tower_weir::Limiter) {
+/// limiter.acquire("alice", 1, std::time::Duration::from_secs(1)).await;
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Limiter<S = MemoryStore> {
     rule: Arc<RuleId>,
@@ -56,12 +74,14 @@ impl Limiter {
 
     /// Spends one token, if there is one now.
     #[inline(always)]
+    #[must_use = "nothing is limited unless the decision is read"]
     pub fn check(&self, key: impl Into<Key>) -> Decision {
         self.check_n(key, 1)
     }
 
     /// Spends `cost` tokens, if they are there now. A cost of 0 only looks.
     #[inline(always)]
+    #[must_use = "nothing is limited unless the decision is read"]
     pub fn check_n(&self, key: impl Into<Key>, cost: u64) -> Decision {
         self.decide(key, cost, Overload::reject(), Priority::default())
     }
@@ -69,12 +89,14 @@ impl Limiter {
     /// Books `cost` tokens, if they come within `max_wait`. Wait for [`Decision::delay`] before
     /// acting.
     #[inline]
+    #[must_use = "nothing is limited unless the decision is read"]
     pub fn reserve(&self, key: impl Into<Key>, cost: u64, max_wait: Duration) -> Decision {
         self.decide(key, cost, Overload::delay(max_wait), Priority::default())
     }
 
     /// The general form, which can also shed by priority.
     #[inline(always)]
+    #[must_use = "nothing is limited unless the decision is read"]
     pub fn decide(
         &self,
         key: impl Into<Key>,
@@ -125,17 +147,20 @@ impl<S: Store + Clone> Limiter<S> {
     }
 
     /// [`check`](Limiter::check) on any store.
+    #[must_use = "nothing is limited unless the decision is read"]
     pub async fn check_async(&self, key: impl Into<Key>) -> Decision {
         self.check_n_async(key, 1).await
     }
 
     /// [`check_n`](Limiter::check_n) on any store.
+    #[must_use = "nothing is limited unless the decision is read"]
     pub async fn check_n_async(&self, key: impl Into<Key>, cost: u64) -> Decision {
         self.decide_async(key, cost, Overload::reject(), Priority::default())
             .await
     }
 
     /// [`reserve`](Limiter::reserve) on any store.
+    #[must_use = "nothing is limited unless the decision is read"]
     pub async fn reserve_async(
         &self,
         key: impl Into<Key>,
@@ -147,6 +172,7 @@ impl<S: Store + Clone> Limiter<S> {
     }
 
     /// [`decide`](Limiter::decide) on any store.
+    #[must_use = "nothing is limited unless the decision is read"]
     pub async fn decide_async(
         &self,
         key: impl Into<Key>,
@@ -254,6 +280,7 @@ impl<S: Store + Clone> Limiter<S> {
     /// many calls are waiting already, it refuses at once.
     ///
     /// Dropping the future gives the slot back whenever that cannot break the limit.
+    #[must_use = "nothing is limited unless the decision is read"]
     pub async fn acquire(&self, key: impl Into<Key>, cost: u64, max_wait: Duration) -> Decision {
         let overload = Overload::delay(max_wait);
         let mut charge = self.charge(key.into(), cost, &overload, Priority::default());

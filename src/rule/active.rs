@@ -11,7 +11,7 @@ use super::{Limit, Local, MissingKey, Rule, Select, Tier, choices::Choices};
 use crate::{
     Key, Priority,
     fair::Tenant,
-    http::{filter::Filter, is_preflight, peer},
+    http::{filter::Filter, is_preflight, missing_key::Cause},
     store::RuleId,
 };
 
@@ -105,15 +105,9 @@ impl<R> ActiveRule<R> {
         let options = &self.rule.options;
         // Relaxed: it only keeps the warning from repeating.
         if self.missing_key != MissingKey::Skip && !self.warned.swap(true, Ordering::Relaxed) {
-            let cause = match head.map(peer) {
-                Some(None) => {
-                    "The server recorded no peer address. For a key by address, serve the app with \
-                     `into_make_service_with_connect_info::<SocketAddr>()`."
-                }
-                Some(Some(_)) => {
-                    "The header is missing, or the layer that sets the key runs after this one."
-                }
-                None => "The key closure returned `None`.",
+            let cause = match (head, &options.http_key) {
+                (Some(head), Some(key)) => Cause::find(head, &**key),
+                _ => Cause::Closure,
             };
             tracing::warn!(rule = options.name, policy = ?self.missing_key, "A request has no rate limit key. {cause}");
         }

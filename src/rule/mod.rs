@@ -78,6 +78,8 @@ pub struct Rule<R = Parts> {
 pub(crate) struct Options {
     pub(crate) name: String,
     scope: Scope,
+    /// The key closure again, if it reads HTTP, to find out why a request has no key.
+    http_key: Option<Select<Parts, Option<Key>>>,
     pub(crate) quotas: Vec<Quota>,
     in_flight: Option<InFlight>,
     pub(crate) table: Option<TierTable>,
@@ -109,7 +111,7 @@ impl Rule {
         quota: Quota,
         key: impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
     ) -> Self {
-        Self::for_service(name, quota, key)
+        Self::for_service(name, quota, key).for_http()
     }
 
     /// A rule that caps each key's requests in flight.
@@ -129,6 +131,12 @@ impl Rule {
             },
             key,
         )
+        .for_http()
+    }
+
+    fn for_http(mut self) -> Self {
+        self.options.http_key = Some(self.key.clone());
+        self
     }
 
     /// Matches only this path, in axum's syntax: `/users/{id}`, `/api/{*rest}`. Call it again for

@@ -96,6 +96,8 @@ impl fmt::Debug for Answer {
 pub struct StoreError {
     cause: Arc<dyn Error + Send + Sync>,
     is_not_applied: bool,
+    /// Whether the cause lies in the set-up, so that waiting will not mend it.
+    is_mistake: bool,
 }
 
 impl StoreError {
@@ -106,6 +108,7 @@ impl StoreError {
         Self {
             cause: cause.into().into(),
             is_not_applied: false,
+            is_mistake: false,
         }
     }
 
@@ -127,6 +130,27 @@ impl StoreError {
 
     pub(crate) fn is_not_applied(&self) -> bool {
         self.is_not_applied
+    }
+
+    pub(crate) fn is_mistake(&self) -> bool {
+        self.is_mistake
+    }
+
+    pub(crate) fn by_mistake(self, is_mistake: bool) -> Self {
+        Self { is_mistake, ..self }
+    }
+
+    /// The same failure, with `context` before its message.
+    pub(crate) fn after(&self, context: impl fmt::Display) -> Self {
+        Self {
+            cause: Self::new(format!("{context}{self}")).cause,
+            ..*self
+        }
+    }
+
+    /// For the caller of a public function, with `context` before its message.
+    pub(crate) fn into_error(self, context: impl fmt::Display) -> crate::Error {
+        crate::Error::of_store(self.after(context).to_string(), !self.is_mistake())
     }
 }
 

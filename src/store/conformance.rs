@@ -1,17 +1,22 @@
 //! Checks that any [`Store`] should pass.
 //!
-//! They use the store's own clock, never sleep, and leave behind a few dozen keys in a namespace of
-//! their own, which expire by themselves. Run them on a multi-threaded tokio runtime, so that a
-//! step that is not atomic shows.
+//! They take a few seconds, and leave behind about a hundred keys in a namespace of their own, which
+//! expire by themselves. Run them on a multi-threaded tokio runtime, so that a step that is not atomic shows.
 
 use std::{
     hash::{BuildHasher, RandomState},
+    mem,
     sync::Arc,
+    thread,
     time::Duration,
 };
 
 use super::{Action, Charge, Outcome, Refund, RuleId, Store};
-use crate::{Error, Key, Quota, algorithm::Take, time::DAY};
+use crate::{
+    Error, Key, Quota,
+    algorithm::Take,
+    time::{DAY, Micros, SECOND},
+};
 
 /// Runs every check on every algorithm.
 ///
@@ -32,19 +37,31 @@ pub async fn run(store: impl Store) -> Result<(), Error> {
         Quota::sliding_log,
         |quota| quota.sliding_buckets(10),
     ];
+    let mut last = None;
     for (index, algorithm) in algorithms.into_iter().enumerate() {
-        let suite = Suite {
+        let suite = last.insert(Suite {
             store: store.clone(),
             rule: RuleId::new(&namespace, &index.to_string()),
             quota: algorithm(base),
             larger: algorithm(Quota::new(50, base.period())?),
-        };
+        });
         suite
             .all()
             .await
             .map_err(|why| Error::new(format!("with {}: {why}", suite.quota)))?;
     }
-    Ok(())
+    match last {
+        Some(suite) => suite
+            .keeps_states_until_they_expire()
+            .await
+            .map_err(Error::new),
+        None => Ok(()),
+    }
+}
+
+/// Waits in real time, which passes even if the runtime has no timer or the store's clock is a test's.
+async fn pause(span: Micros) {
+    drop(tokio::task::spawn_blocking(move || thread::sleep(Duration::from_micros(span))).await);
 }
 
 type Checked<T = ()> = Result<T, String>;
@@ -73,7 +90,8 @@ impl Suite {
         self.books_and_cancels().await?;
         self.refunds_blocks_and_resets().await?;
         self.carries_over_to_a_new_quota().await?;
-        self.is_atomic().await
+        self.is_atomic().await?;
+        self.is_atomic_across_counters().await
     }
 
     fn take(&self, key: impl Into<Key>, cost: u64) -> Charge {
@@ -249,5 +267,98 @@ impl Suite {
             admitted == 50,
             &format!("50 of 200 concurrent requests pass, not {admitted}"),
         )
+    }
+
+    /// Each request is under one of eight users' quotas of 10, and one quota of 50 for all, in either order.
+    async fn is_atomic_across_counters(&self) -> Checked {
+        let user = |number: u32| format!("racer {}", number % 8);
+        let request = move |suite: Self, number: u32| async move {
+            let mut charges = [
+                suite.take(user(number), 1),
+                suite.take_under_larger("all racers"),
+            ];
+            if number % 3 == 2 {
+                charges.reverse();
+            }
+            Checked::Ok(suite.apply(charges).await?.iter().all(Outcome::is_allowed))
+        };
+        let tasks: Vec<_> = (0..200)
+            .map(|number| tokio::spawn(request(self.clone(), number)))
+            .collect();
+        let mut admitted = 0;
+        for task in tasks {
+            admitted += u64::from(task.await.map_err(|error| error.to_string())??);
+        }
+        // A store that takes the keys one at a time may still be refunding those that it refused.
+        let mut counted = (0, 0);
+        for _ in 0..20 {
+            counted = (
+                50 - self
+                    .one(self.take_under_larger("all racers").with(Action::Inspect))
+                    .await?
+                    .remaining
+                    .min(50),
+                0,
+            );
+            for number in 0..8 {
+                counted.1 += 10 - self.remaining(&user(number)).await?.min(10);
+            }
+            if counted == (admitted, admitted) {
+                break;
+            }
+            pause(SECOND / 10).await;
+        }
+        expect(
+            counted == (admitted, admitted) && admitted > 0,
+            &format!(
+                "two counters that race both count the {admitted} requests that passed, not {} and {}",
+                counted.0, counted.1
+            ),
+        )
+    }
+
+    /// A state may be kept for too long, but never dropped early. Each key is looked at once, as a look may
+    /// write it again. If the look is late, it proves nothing and passes.
+    async fn keeps_states_until_they_expire(&self) -> Checked {
+        let take = |key: &str, cost: u64, period: Micros| {
+            let mut charge = self.take(key, cost);
+            charge.step.quota =
+                Quota::new(100, Duration::from_micros(period)).map_err(|it| it.to_string())?;
+            Checked::Ok(charge)
+        };
+        let now = self.one(self.take("clock", 0)).await?.now;
+        // Rounded down to seconds, as a length or as a date, each of the first two loses most of a second.
+        let until_late_in_a_second = (now + 2 * SECOND) / SECOND * SECOND + 950_000 - now;
+        let mut cases = [
+            ("length", 1_950_000, "a state's time to live is rounded up"),
+            (
+                "date",
+                until_late_in_a_second,
+                "a state's time of expiry is rounded up",
+            ),
+            (
+                "renewed",
+                2 * SECOND,
+                "each write sets a state's expiry anew",
+            ),
+        ];
+        cases.sort_by_key(|case| case.1);
+        self.one(take("renewed", 1, 2 * SECOND)?).await?;
+        let mut ends = Vec::new();
+        for (key, period, _) in cases {
+            ends.push(
+                self.one(take(key, 100 - u64::from(key == "renewed"), period)?)
+                    .await?
+                    .whole_at,
+            );
+        }
+        let mut waited = 0;
+        for ((key, period, what), end) in cases.into_iter().zip(ends) {
+            let until = period - SECOND / 2;
+            pause(until - mem::replace(&mut waited, until)).await;
+            let found = self.one(take(key, 0, period)?).await?;
+            expect(found.remaining < 100 || found.now + SECOND / 10 > end, what)?;
+        }
+        Ok(())
     }
 }

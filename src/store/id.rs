@@ -15,7 +15,11 @@ impl StoreId {
     }
 
     /// For a store in a server. The address is only compared, never shown.
-    #[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
+    #[cfg(any(
+        feature = "redis",
+        feature = "postgres-no-provider",
+        feature = "sqlite"
+    ))]
     pub(super) fn at(address: &str) -> Self {
         Self(address.to_owned())
     }

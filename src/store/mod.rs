@@ -31,12 +31,14 @@
 //! # }
 //! ```
 //!
-//! A real store also forgets each state at its [`expires_at`](State::expires_at). The
-//! `custom_store` example does.
+//! A real store also forgets each state at its [`expires_at`](State::expires_at). The repository's
+//! `docs/own-store.md` has the rest, with an example for a store that offers only compare-and-swap.
 
 mod answer;
 mod charge;
 pub mod conformance;
+#[cfg(any(feature = "postgres-no-provider", feature = "redis-tls-no-provider"))]
+mod crypto;
 mod encoding;
 pub(crate) mod failure;
 mod id;
@@ -49,7 +51,7 @@ pub(crate) mod redis;
 mod route;
 mod settle;
 mod siblings;
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
+#[cfg(any(feature = "postgres-no-provider", feature = "sqlite"))]
 pub(crate) mod sql;
 mod state;
 mod step;

@@ -136,7 +136,11 @@ impl Step {
     }
 
     /// Whether it changes a counter without asking for room.
-    #[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
+    #[cfg(any(
+        feature = "redis",
+        feature = "postgres-no-provider",
+        feature = "sqlite"
+    ))]
     pub(crate) fn corrects(&self) -> bool {
         !matches!(self.action, Action::Take(_) | Action::Inspect)
     }

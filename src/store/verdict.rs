@@ -73,7 +73,7 @@ impl Verdict {
     pub(crate) fn checked(self, charges: &[Charge], width: Width) -> Result<Self, StoreError> {
         if self.outcomes.len() != charges.len() || (self.is_misplaced && width == Width::All) {
             let advice = "the store did not settle every charge; pass one state for each";
-            return Err(StoreError::new(advice));
+            return Err(StoreError::new(advice).by_mistake(true));
         }
         Ok(self)
     }

@@ -190,7 +190,7 @@ fn awkward_rates_hold_to_one_part_in_a_million() {
         (1_000_000, secs(1)),
     ] {
         let (limiter, clock) = limiter(Quota::new(count, period).unwrap().burst(count + 1));
-        limiter.check_n("key", u64::from(count) + 1);
+        let _ = limiter.check_n("key", u64::from(count) + 1);
         let mut total = 0;
         for _ in 0..7 * 20 {
             clock.advance(period.div_f64(7.0) + Duration::from_nanos(1));
@@ -228,14 +228,14 @@ fn extreme_quotas_stay_exact_and_do_not_overflow() {
         for _ in 0..2 {
             assert_eq!(limiter.check_n("key", max - 1).remaining(), 1, "{quota}");
             assert_eq!(admitted(&limiter, 3), 1, "{quota}");
-            limiter.reserve("key", max, Duration::MAX);
+            let _ = limiter.reserve("key", max, Duration::MAX);
             if quota.count() == 1 {
                 break;
             }
             clock.advance(secs(1_000 * 365 * 86_400));
         }
         clock.advance(Duration::MAX);
-        limiter.reserve("key", 1, Duration::MAX);
+        let _ = limiter.reserve("key", 1, Duration::MAX);
     }
 }
 
@@ -267,7 +267,7 @@ fn retry_after_is_right_after_a_limit_is_lowered_below_use() {
         .zip(algorithms(Quota::per_minute(4)))
     {
         let (limiter, clock) = limiter(old);
-        limiter.check_n("key", 8);
+        let _ = limiter.check_n("key", 8);
         clock.advance(ms(1_500));
         let lowered = limiter.with_quota(new);
         clock.advance(lowered.check("key").retry_after().unwrap() - MICRO);

@@ -172,7 +172,7 @@ async fn a_dropped_waiter_gives_its_slot_back() {
 #[tokio::test(start_paused = true)]
 async fn waiters_dropped_in_any_order_all_give_back_but_never_share_a_slot() {
     let limiter = Limiter::new(Quota::per_second(1));
-    limiter.check("a");
+    let _ = limiter.check("a");
     let wait = || {
         let mut waiter = Box::pin(limiter.acquire("a", 1, secs(60)));
         assert!(waiter.as_mut().now_or_never().is_none());
@@ -255,7 +255,7 @@ async fn a_wait_on_one_route_does_not_hold_up_the_same_key_on_others() {
 async fn a_long_queue_that_is_dropped_leaves_no_wait_behind() {
     for quota in algorithms(Quota::per_second(2)) {
         let limiter = Limiter::new(quota);
-        limiter.check_n("a", 2);
+        let _ = limiter.check_n("a", 2);
         let mut waiters: Vec<_> = (0..20)
             .map(|_| Box::pin(limiter.acquire("a", 1, secs(60))))
             .collect();

@@ -28,7 +28,7 @@ fn a_flood_neither_frees_a_limited_client_nor_locks_out_new_ones() {
     for count in [1, 5] {
         for quota in algorithms(Quota::per_day(count)) {
             let (limiter, store, clock) = capped(quota, 4_000);
-            limiter.check_n("quiet", count.into());
+            let _ = limiter.check_n("quiet", count.into());
             for flood in 0..30_000u32 {
                 clock.advance(ms(1));
                 assert!(limiter.check(flood).is_allowed(), "{quota}");
@@ -50,7 +50,7 @@ fn the_default_store_holds_a_million_keys_and_is_capped_beyond() {
         .build()
         .unwrap();
     let limiter = Limiter::with_store(Quota::per_day(3), "test", store.clone());
-    limiter.check_n("limited", 3);
+    let _ = limiter.check_n("limited", 3);
     assert!((1..1_000_000u32).all(|key| limiter.check(key).is_allowed()));
     assert_eq!(store.keys(), 1_000_000);
     assert!((1_000_000..2_000_000u32).all(|key| limiter.check(key).is_allowed()));
@@ -73,7 +73,7 @@ fn a_flood_under_one_rule_evicts_only_its_own_keys() {
         (0..customers).for_each(|key| _ = plans.check(key));
         for key in 0..100_000 {
             clock.advance(ms(1));
-            flood.check_n(key, 3);
+            let _ = flood.check_n(key, 3);
         }
         // What the flood has left behind also goes before any of those who come later.
         (customers..customers + 500).for_each(|key| _ = plans.check(key));
@@ -100,7 +100,7 @@ fn keys_that_are_whole_again_are_reclaimed_without_a_chore() {
         let (limiter, store, clock) = capped(quota, 100_000);
         for key in 0..20_000u32 {
             clock.advance(ms(100));
-            limiter.check(key);
+            let _ = limiter.check(key);
         }
         assert!(store.keys() < 1_000, "{quota} holds {}", store.keys());
     }
@@ -113,7 +113,7 @@ fn sliding_logs_count_by_their_size() {
         for key in 0..1_000u32 {
             for _ in 0..entries {
                 clock.advance(ms(1));
-                limiter.check(key);
+                let _ = limiter.check(key);
             }
         }
         store.keys()

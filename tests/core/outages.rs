@@ -269,7 +269,7 @@ async fn a_flush_outlasts_the_deadline_for_as_long_as_the_store_answers() {
     let store = Remote::new(Health::Down);
     let limiter = Limiter::with_store(yearly(100), "test", store.clone());
     for key in 0..10_000 {
-        limiter.check_async(key).await;
+        let _ = limiter.check_async(key).await;
     }
     store.set(Health::Up);
     let start = Instant::now();

@@ -252,9 +252,44 @@ async fn a_field_in_another_dialect_is_replaced_and_one_in_ours_is_kept() {
 #[tokio::test(start_paused = true)]
 async fn a_decision_prints_its_times_as_durations() {
     let limiter = tower_weir::Limiter::new(Quota::per_minute(2));
-    limiter.check("key");
+    let _ = limiter.check("key");
     assert_eq!(
         format!("{:?}", limiter.check_n("key", 3)),
         "Decision { is_allowed: false, limit: 2, remaining: 1, retry_after: None, reset_after: 30s, delay: 0ns }"
     );
+}
+
+#[tokio::test]
+async fn a_long_wait_is_told_in_days_or_hours_and_never_too_short() {
+    for (seconds, words) in [
+        (59, "59 seconds"),
+        (90, "1 minute and 30 seconds"),
+        (3_599, "59 minutes and 59 seconds"),
+        (7_201, "2 hours and 1 minute"),
+        (86_399, "1 day"),
+        (90_001, "1 day and 2 hours"),
+        (2_678_345, "31 days"),
+    ] {
+        let quota = Quota::new(1, std::time::Duration::from_secs(seconds)).unwrap();
+        let limiter = tower_weir::Limiter::with_clock(quota, tower_weir::ManualClock::new());
+        limiter.require("key").await.unwrap();
+        let said = limiter.require("key").await.unwrap_err().to_string();
+        assert!(said.ends_with(&format!("Try again in {words}.")), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn a_handler_that_takes_its_decision_as_the_manual_says_works_under_an_unlimited_tier() {
+    let unlimited =
+        |request: &http::request::Parts| request.uri.query().map(|_| tower_weir::Tier::unlimited());
+    let rule = Rule::new("api", Quota::per_day(5), key::global()).tier(unlimited);
+    let handler = async |decision: Option<Extension<Decision>>| {
+        format!("{:?}", decision.map(|it| it.remaining()))
+    };
+    let limit = RateLimitLayer::from_rules([rule])
+        .unwrap()
+        .expose_decision();
+    let app = Router::new().fallback(handler).layer(limit);
+    assert_eq!(call(&app, "/", &[]).await.text(), "Some(4)");
+    assert_eq!(call(&app, "/?staff", &[]).await.text(), "None");
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::{Extension, Router};
 use tower_weir::{
     Limiter, MemoryStore, Overload, Quota, RateLimitLayer, Rule, TierTable,
     key::{self, ClientIp},
@@ -96,5 +97,62 @@ fn a_burst_that_a_later_algorithm_drops_is_reported_once_at_set_up() {
             set_up(quota);
             assert_eq!(logs.count("given a burst"), warnings, "{quota}");
         }
+    }
+}
+
+#[tokio::test]
+async fn a_trusted_proxy_that_sends_only_another_header_gets_one_warning_with_the_setting() {
+    let client_ip = ClientIp::new().trusted_proxies(["10.0.0.0/8"]).unwrap();
+    let (logs, app) = (
+        Logs::capture(),
+        app(RateLimitLayer::new(yearly(9), client_ip.key())),
+    );
+    let (real, forwarded) = (("x-real-ip", "192.0.2.1"), ("x-forwarded-for", "192.0.2.1"));
+    for (headers, warnings) in [
+        (&[][..], 0),
+        (&[real, forwarded], 0),
+        (&[real], 1),
+        (&[real], 1),
+    ] {
+        send(&app, from_peer("10.0.0.1", request("/", headers))).await;
+        assert_eq!(logs.count("`forwarded_header`"), warnings);
+    }
+    assert!(
+        logs.text()
+            .contains("the header x-real-ip, but not x-forwarded-for")
+    );
+}
+
+#[tokio::test]
+async fn the_warning_for_a_missing_key_names_its_real_cause() {
+    let grpc = &[("content-type", "application/grpc")][..];
+    let by_user = || RateLimitLayer::new(yearly(9), key::extension::<u64>());
+    let by_token = || RateLimitLayer::new(yearly(9), key::bearer_token());
+    let by_address = || RateLimitLayer::new(yearly(9), key::client_ip());
+    let causes = [
+        "no extension `u64`",
+        "lacks the header",
+        "TcpConnectInfo",
+        "with_connect_info",
+    ];
+    for (layer, headers, cause) in [
+        (by_user(), &[][..], 0),
+        (by_user(), grpc, 0),
+        (by_token(), &[], 1),
+        (by_token(), grpc, 1),
+        (by_address(), grpc, 2),
+        (by_address(), &[], 3),
+    ] {
+        // The extension is added inside the limit, which is too late.
+        let inner = Router::new().fallback(async || "").layer(Extension(7u64));
+        let logs = Logs::capture();
+        send(&inner.layer(layer), request("/", headers)).await;
+        let named = causes.map(|it| logs.count(it));
+        assert_eq!(
+            named,
+            std::array::from_fn(|at| usize::from(at == cause)),
+            "{}",
+            logs.text()
+        );
     }
 }

@@ -67,3 +67,29 @@ async fn no_part_of_a_password_is_taken_for_the_host() {
         );
     }
 }
+
+#[tokio::test]
+async fn an_error_tells_a_mistake_in_set_up_from_an_outage() {
+    let mut redis =
+        Redis::configured("user default on >right ~* +@all\nuser reader on >right ~* +@all -set");
+    let url =
+        |account: &str, database| format!("redis://{account}127.0.0.1:{}/{database}", redis.port);
+    for wrong in [
+        url("", 0),
+        url(":wrong@", 0),
+        url("reader:right@", 0),
+        url(":right@", 99),
+        "http://a".into(),
+    ] {
+        let error = RedisStore::connect(&wrong).await.unwrap_err();
+        assert!(!error.is_outage(), "{wrong}: {error}");
+    }
+    let right = url(":right@", 0);
+    let limiter = crate::limiter(
+        crate::yearly(1),
+        &RedisStore::connect(&right).await.unwrap(),
+    );
+    redis.process.kill();
+    assert!(limiter.reset("key").await.unwrap_err().is_outage());
+    assert!(RedisStore::connect(&right).await.unwrap_err().is_outage());
+}

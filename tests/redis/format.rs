@@ -20,7 +20,7 @@ async fn every_key_expires_after_its_quota_is_whole_and_hides_the_clients_key() 
     {
         redis.cli("FLUSHALL");
         let limiter = limiter(quota, &store);
-        limiter.check_n_async("s3cret", 4).await;
+        let _ = limiter.check_n_async("s3cret", 4).await;
         let start = std::time::Instant::now();
         let whole_in = limiter
             .reserve_async("s3cret", 2, secs(86_400 * 999))

@@ -14,6 +14,7 @@ mod leased;
 mod managed;
 mod mixed_versions;
 mod processes;
+mod proxies;
 mod relay;
 mod soak;
 mod sticky;

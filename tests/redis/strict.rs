@@ -115,7 +115,7 @@ async fn braces_in_a_key_do_not_choose_its_slot() {
 async fn a_refused_client_costs_redis_next_to_nothing() {
     let redis = Redis::start();
     let limiter = limiter(yearly(10), &connect(&redis).await);
-    limiter.check_n_async("attacker", 10).await;
+    let _ = limiter.check_n_async("attacker", 10).await;
     let (before, start) = (redis.script_calls(), std::time::Instant::now());
     for _ in 0..5_000 {
         assert!(limiter.check_async("attacker").await.retry_after().unwrap() > secs(86_400));
@@ -157,7 +157,7 @@ async fn a_remembered_refusal_minds_cost_priority_and_tier() {
             .await
             .is_allowed()
     };
-    limiter.check_n_async("key", 6).await;
+    let _ = limiter.check_n_async("key", 6).await;
     assert!(
         !limiter.check_n_async("key", 5).await.is_allowed()
             && limiter.check_n_async("key", 1).await.is_allowed()

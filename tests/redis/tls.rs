@@ -46,7 +46,8 @@ fn url(redis: &Redis) -> String {
 async fn the_server_is_checked_and_a_client_certificate_is_presented() {
     let certificate = Certificate::new();
     let redis = Redis::configured(&certificate.config());
-    assert!(certificate.present(&url(&redis)).connect().await.is_err());
+    let untrusted = certificate.present(&url(&redis)).connect().await;
+    assert!(!untrusted.unwrap_err().is_outage());
     let store = certificate.trust(&url(&redis)).connect().await.unwrap();
     assert_eq!(rush(&limiter(yearly(3), &store), "key", 5).await, 3);
 }

@@ -3,6 +3,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod connecting;
+mod operating;
 mod postgres;
 mod processes;
 mod sqlite;

@@ -146,7 +146,7 @@ async fn expired_rows_are_deleted_and_no_row_holds_a_key() {
     let store = connect(&server).await;
     let brief = Limiter::with_store(Quota::new(1, ms(200)).unwrap(), "brief", store.clone());
     join_all((0..5_000).map(|key| brief.check_async(key))).await;
-    limiter(9, &store).check_async("s3cret").await;
+    let _ = limiter(9, &store).check_async("s3cret").await;
     let rows = || server.sql("SELECT encode(digest, 'hex'), counter FROM weir_counters LIMIT 2");
     // The SHA-256 of the byte 2, for text, and the key.
     let digest = <sha2::Sha256 as sha2::Digest>::digest(b"\x02s3cret");
@@ -163,7 +163,7 @@ async fn expired_rows_are_deleted_and_no_row_holds_a_key() {
 #[tokio::test]
 async fn tables_of_a_newer_schema_are_refused_and_errors_hide_the_password() {
     let server = Postgres::start();
-    limiter(9, &connect(&server).await).check_async("key").await;
+    let _ = limiter(9, &connect(&server).await).check_async("key").await;
     server.sql("UPDATE weir_schema SET version = 2");
     let url = server.url();
     for (url, why) in [

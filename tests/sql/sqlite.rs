@@ -115,7 +115,7 @@ async fn expired_rows_are_deleted_with_no_chore() {
     let store = file.store().await;
     let brief = Limiter::with_store(Quota::new(1, ms(200)).unwrap(), "brief", store.clone());
     futures_util::future::join_all((0..5_000).map(|key| brief.check_async(key))).await;
-    limiter(9, &store).check_async("stays").await;
+    let _ = limiter(9, &store).check_async("stays").await;
     let rows = || {
         file.open()
             .query_row("SELECT count(*) FROM weir_counters", [], |row| {
@@ -200,7 +200,7 @@ async fn a_brief_lock_is_waited_for_and_a_lasting_one_is_an_outage() {
 async fn a_foreign_value_fails_nothing_and_its_key_is_limited_again() {
     let file = File::new();
     let limiter = limiter(2, &file.store().await);
-    limiter.check_async("key").await;
+    let _ = limiter.check_async("key").await;
     file.open()
         .execute_batch("UPDATE weir_counters SET state = x'00ff'")
         .unwrap();

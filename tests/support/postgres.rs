@@ -21,7 +21,7 @@ pub struct Postgres {
 }
 
 /// A program of the newest version, run by the owner of `dir`. Postgres refuses to run as root.
-fn program(name: &str, dir: &Path) -> Command {
+pub fn program(name: &str, dir: &Path) -> Command {
     let versions = fs::read_dir("/usr/lib/postgresql")
         .into_iter()
         .flatten()
@@ -53,6 +53,7 @@ impl Postgres {
         }
         let flags = "-D data -U app --pwfile password -A scram-sha-256 --no-sync --no-locale";
         output(program("initdb", path).args(flags.split(' ')));
+        fs::write(path.join("data/postgresql.auto.conf"), "ssl = on\n").unwrap();
         Self {
             port,
             process: Self::spawn(path, port),
@@ -62,8 +63,9 @@ impl Postgres {
 
     fn spawn(dir: &Path, port: u16) -> Process {
         let flags = format!(
-            "-D data -h 127.0.0.1 -p {port} -c unix_socket_directories= -c shared_buffers=32MB \
-             -c ssl=on -c ssl_cert_file=../cert.pem -c ssl_key_file=../key.pem"
+            "-D data -h 127.0.0.1 -p {port} -k {} -c shared_buffers=32MB \
+             -c ssl_cert_file=../cert.pem -c ssl_key_file=../key.pem",
+            dir.display()
         );
         let process = Process::spawn(
             program("postgres", dir)
@@ -82,6 +84,25 @@ impl Postgres {
 
     pub fn url(&self) -> String {
         format!("postgres://app:{PASSWORD}@127.0.0.1:{}/postgres", self.port)
+    }
+
+    /// It holds the certificate, the key, the Unix socket and `data`.
+    pub fn folder(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Changes settings, each as `name = 'value'`, and waits until new connections have them. The server
+    /// also reads its certificate and `pg_hba.conf` again.
+    pub fn set(&self, settings: &[&str]) {
+        const LOADED: &str = "SELECT pg_conf_load_time()";
+        let before = self.sql(LOADED);
+        for setting in settings {
+            self.sql(&format!("ALTER SYSTEM SET {setting}"));
+        }
+        self.process.signal("HUP");
+        while self.sql(LOADED) == before {
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     pub fn certificate(&self) -> PathBuf {

@@ -27,6 +27,7 @@ pub(super) struct RawStore {
     namespace: Option<String>,
     cluster_nodes: Option<List>,
     sentinels: Option<List>,
+    sharded: Option<bool>,
     root_certificates: Option<PathBuf>,
     password_file: Option<PathBuf>,
     lease: Option<Span>,
@@ -81,6 +82,7 @@ impl RawStore {
             let for_redis = [
                 ("cluster_nodes", self.cluster_nodes.is_some()),
                 ("sentinels", self.sentinels.is_some()),
+                ("sharded", self.sharded.is_some()),
                 ("root_certificates", self.root_certificates.is_some()),
                 ("password_file", self.password_file.is_some()),
                 ("lease", self.lease.is_some()),
@@ -127,9 +129,9 @@ impl RawStore {
             (_, Some(path)) => ("sqlite", format!("sqlite://{path}")),
             (None, None) => return Ok(None),
         };
-        #[cfg(any(feature = "postgres", feature = "sqlite"))]
+        #[cfg(any(feature = "postgres-no-provider", feature = "sqlite"))]
         let words = crate::SqlStore::describe(&url);
-        #[cfg(not(any(feature = "postgres", feature = "sqlite")))]
+        #[cfg(not(any(feature = "postgres-no-provider", feature = "sqlite")))]
         let words = Err(format!(
             "this build has no SQL store; enable the `{field}` feature"
         ));
@@ -186,17 +188,31 @@ impl StoreSettings {
         Ok(())
     }
 
+    #[cfg(any(
+        feature = "postgres-no-provider",
+        feature = "redis",
+        feature = "sqlite"
+    ))]
+    fn starts_without(&self, store: &str, error: &Error) {
+        let policy = self.failure_words;
+        if error.is_outage() {
+            tracing::warn!(%error, "starting without {store}; until it is up, {policy}");
+        } else {
+            tracing::error!(%error, "starting without {store}, whose set-up is wrong; until that is mended, {policy}. Set `required = true` to stop instead.");
+        }
+    }
+
     pub(super) async fn attach(&self, layer: RateLimitLayer) -> Result<RateLimitLayer, Error> {
         let (raw, layer) = (&self.raw, layer.on_failure(self.on_failure));
         if raw.may_share_by_accident() {
             tracing::warn!("{NO_NAMESPACE}");
         }
-        #[cfg(any(feature = "postgres", feature = "sqlite"))]
+        #[cfg(any(feature = "postgres-no-provider", feature = "sqlite"))]
         if let Some((url, _)) = &self.sql {
             // A server may come up later. A file that cannot be used will not mend itself.
             let store = match crate::SqlStore::connect(url).await {
                 Err(error) if !raw.required.unwrap_or(raw.sqlite.is_some()) => {
-                    tracing::warn!(%error, "starting without the database; until it is up, {}", self.failure_words);
+                    self.starts_without("the database", &error);
                     crate::SqlStore::connect_lazily(url)
                 }
                 connected => connected,
@@ -210,7 +226,7 @@ impl StoreSettings {
         {
             let store = match builder.clone().connect().await {
                 Err(error) if raw.required != Some(true) => {
-                    tracing::warn!(%error, "starting without Redis; until it is up, {}", self.failure_words);
+                    self.starts_without("Redis", &error);
                     builder.connect_lazily()
                 }
                 connected => connected,

@@ -32,6 +32,9 @@ impl RawStore {
         if let Some(urls) = &self.sentinels {
             builder = checked(builder.sentinels(&urls.0), "sentinels")?;
         }
+        if self.sharded == Some(true) {
+            builder = builder.sharded();
+        }
         if let Some(Span(term)) = self.lease {
             builder = checked(builder.leased(term), "lease")?;
         }
@@ -40,7 +43,7 @@ impl RawStore {
             &[("root_certificates", needless)],
             "this is for TLS; use a rediss:// URL, or remove it",
         )?;
-        #[cfg(feature = "redis-tls")]
+        #[cfg(feature = "redis-tls-no-provider")]
         if let Some(path) = &self.root_certificates {
             let pem = std::fs::read(path)
                 .map_err(|error| format!("cannot read {}: {error}", path.display()));

@@ -52,8 +52,7 @@ impl<R> Batch<R> {
             .decide_within(&charges, patience)
             .resolve()
             .await;
-        let mut verdict =
-            answer.map_err(|error| Error::new(format!("the store failed: {error}")))?;
+        let mut verdict = answer.map_err(|error| error.into_error("the store failed: "))?;
         if verdict.source != Source::Open {
             zip(&charges, &mut verdict.outcomes)
                 .for_each(|(charge, outcome)| judge(charge, outcome));

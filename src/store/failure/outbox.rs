@@ -77,7 +77,11 @@ struct Queue {
 }
 
 impl Outbox {
-    #[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
+    #[cfg(any(
+        feature = "redis",
+        feature = "postgres-no-provider",
+        feature = "sqlite"
+    ))]
     pub(crate) fn hearing_late_answers() -> Self {
         Self {
             hears_late_answers: true,

@@ -1,4 +1,4 @@
-//! Several requests in one round trip: a script call for each slot, and an answer for each request.
+//! Several requests in one round trip: a script call for all, or for each key, and an answer for each request.
 
 use std::time::Duration;
 
@@ -79,7 +79,9 @@ pub(super) struct Aftermath {
 
 impl Job {
     fn shares_call_with(&self, other: &Self) -> bool {
-        self.slot == other.slot && self.again.or(other.again).is_none()
+        // A proxy's shards are not made of slots, so a slot's keys may lie apart.
+        let key = |job: &Self| job.slot.and(job.steps.first()).map(|it| it.step.group);
+        key(self) == key(other) && self.again.or(other.again).is_none()
     }
 
     fn is_asking(&self) -> bool {
@@ -102,7 +104,11 @@ impl Fault {
             let is_it =
                 |code: &&str| error.code() == *code || details.contains(&format!("-{code} "));
             let cause = format!("Redis answered {} {details}", error.code());
-            StoreError::new(cause).applied(!BEFORE_ANY_WRITE.iter().any(is_it))
+            // Redis 7 has no code for a command that a script's user may not run.
+            let lacks_rights = ["NOAUTH", "NOPERM"].iter().any(is_it)
+                || details.contains("user executing the script");
+            (StoreError::new(cause).applied(!BEFORE_ANY_WRITE.iter().any(is_it)))
+                .by_mistake(lacks_rights)
         };
         let fault = match error.code() {
             "NOSCRIPT" => Some(Self::NoScript),

@@ -1,20 +1,18 @@
 //! Setting up a [`RedisStore`].
 
-use std::{collections::HashSet, fmt, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
     Mode, RedisCredentials, RedisStore,
     credentials::Provider,
     leased::Leased,
+    probe::Probe,
     router::Router,
     strict::Strict,
     target::{Target, parse_url},
     topology::{Survey, Topology},
 };
-use crate::{
-    Error, Quota,
-    store::{Action, Charge, RuleId, StoreError},
-};
+use crate::Error;
 
 /// Sets up a [`RedisStore`]. Errors are reported on connecting, and never show a password.
 #[derive(Clone)]
@@ -24,10 +22,11 @@ pub struct RedisStoreBuilder {
     cluster_nodes: Vec<String>,
     sentinels: Vec<String>,
     lease_term: Option<Duration>,
+    is_sharded: bool,
     credentials: Option<Provider>,
     /// Where the test at start-up writes.
     namespace: String,
-    #[cfg(feature = "redis-tls")]
+    #[cfg(feature = "redis-tls-no-provider")]
     certificates: Option<redis::TlsCertificates>,
 }
 
@@ -38,9 +37,10 @@ impl RedisStoreBuilder {
             cluster_nodes: Vec::new(),
             sentinels: Vec::new(),
             lease_term: None,
+            is_sharded: false,
             credentials: None,
             namespace: "default".to_owned(),
-            #[cfg(feature = "redis-tls")]
+            #[cfg(feature = "redis-tls-no-provider")]
             certificates: None,
         }
     }
@@ -60,6 +60,18 @@ impl RedisStoreBuilder {
     pub fn sentinels(self, urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
             sentinels: urls.into_iter().map(Into::into).collect(),
+            ..self
+        }
+    }
+
+    /// Says that the URL is a proxy in front of several shards, such as Envoy's `redis_proxy` or twemproxy.
+    ///
+    /// Such a proxy sends a whole script to the shard of its first key, so each key then gets a call of its
+    /// own, as on a Cluster. The proxy must shard by the hash tag in braces. The store logs a warning if
+    /// either is needed and missing.
+    pub fn sharded(self) -> Self {
+        Self {
+            is_sharded: true,
             ..self
         }
     }
@@ -107,14 +119,14 @@ impl RedisStoreBuilder {
     }
 
     /// Trusts these PEM certificates instead of the system's.
-    #[cfg(feature = "redis-tls")]
+    #[cfg(feature = "redis-tls-no-provider")]
     pub fn root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
         self.tls().root_cert = Some(pem.into());
         self
     }
 
     /// Presents this PEM certificate chain and key, to a server that asks for one.
-    #[cfg(feature = "redis-tls")]
+    #[cfg(feature = "redis-tls-no-provider")]
     pub fn client_certificate(
         mut self,
         chain: impl Into<Vec<u8>>,
@@ -127,7 +139,7 @@ impl RedisStoreBuilder {
         self
     }
 
-    #[cfg(feature = "redis-tls")]
+    #[cfg(feature = "redis-tls-no-provider")]
     fn tls(&mut self) -> &mut redis::TlsCertificates {
         self.certificates.get_or_insert(redis::TlsCertificates {
             client_tls: None,
@@ -140,21 +152,25 @@ impl RedisStoreBuilder {
     /// # Errors
     ///
     /// If a setting is bad, or Redis cannot be reached or does not let the script write.
+    /// [`Error::is_outage`] tells whether to try again.
     pub async fn connect(self) -> Result<RedisStore, Error> {
         let (target, mut topology) = (self.target()?, Topology::default());
         let survey = match target.sentinels.is_empty() {
             true => Some(topology.survey(&target, Vec::new()).await),
             false => None,
         };
-        if let Some(Survey::Unreachable(error)) = &survey {
-            return Err(Error::new(format!("cannot use Redis at {target}: {error}")));
+        if let Some(Survey::Unreachable(error)) = survey {
+            return Err(error.into_error(format_args!("cannot use Redis at {target}: ")));
         }
         let router = Router::start(target);
         if let Some(Survey::Cluster(shards)) = &survey {
             router.assign(shards);
         }
-        let written = try_writing(&router, &self.namespace).await;
-        written.map_err(|error| Error::new(error.to_string()))?;
+        let probe = Probe::under(&self.namespace);
+        (probe.write(&router).await).map_err(|error| error.into_error(""))?;
+        if survey.is_some() {
+            probe.warn_of_shards(&router).await;
+        }
         Ok(self.start(router, topology, survey))
     }
 
@@ -213,8 +229,9 @@ impl RedisStoreBuilder {
                 .iter()
                 .map(|url| parse_url(url))
                 .collect::<Result<_, _>>()?,
+            is_sharded: self.is_sharded,
             credentials: self.credentials.clone(),
-            #[cfg(feature = "redis-tls")]
+            #[cfg(feature = "redis-tls-no-provider")]
             certificates: self.certificates.clone(),
         })
     }
@@ -222,7 +239,8 @@ impl RedisStoreBuilder {
     fn start(&self, router: Arc<Router>, topology: Topology, survey: Option<Survey>) -> RedisStore {
         let target = &router.context.target;
         let address = format!("{target}/{}", target.server.redis_settings().db()).into();
-        let follow = || tokio::spawn(topology.follow(router.clone(), survey));
+        let probe = Probe::under(&self.namespace);
+        let follow = || tokio::spawn(topology.follow(router.clone(), survey, probe));
         let follower = target.sentinels.is_empty().then(follow);
         let strict = Strict::new(router, follower);
         let mode = match self.lease_term {
@@ -231,34 +249,6 @@ impl RedisStoreBuilder {
         };
         RedisStore { mode, address }
     }
-}
-
-/// Succeeds if any one master can be written to, so that a Cluster with one down can still be used.
-async fn try_writing(router: &Router, namespace: &str) -> Result<(), StoreError> {
-    // No rule's name has a tab in it.
-    let rule = RuleId::new(namespace, "\ttest");
-    let (mut tried, mut result) = (HashSet::new(), Ok(()));
-    for key in 0..8u8 {
-        let spend = [Charge::new(
-            &rule,
-            key.into(),
-            0,
-            Quota::per_second(1),
-            Action::Spend(1),
-        )];
-        if tried.insert(router.route(&spend)) {
-            let reset = [spend[0].with(Action::Reset)];
-            result = async {
-                router.call(&spend).await?;
-                router.call(&reset).await.map(drop)
-            }
-            .await;
-        }
-        if result.is_ok() {
-            break;
-        }
-    }
-    result
 }
 
 impl fmt::Debug for RedisStoreBuilder {

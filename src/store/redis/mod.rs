@@ -10,6 +10,7 @@ mod leased;
 mod node;
 #[cfg(test)]
 mod parity;
+mod probe;
 mod quick;
 mod router;
 mod script;

@@ -57,7 +57,7 @@ pub(super) type Shard = (u16, u16, ConnectionAddr);
 impl Router {
     /// It must be called on a tokio runtime.
     pub(super) fn start(target: Target) -> Arc<Self> {
-        let address = target.server.addr().clone();
+        let (address, is_sharded) = (target.server.addr().clone(), target.is_sharded);
         let context = Arc::new(Context {
             target,
             runtime: runtime::Handle::current(),
@@ -72,7 +72,7 @@ impl Router {
         Arc::new(Self {
             context,
             table: RwLock::new(table),
-            splits: AtomicBool::new(false),
+            splits: AtomicBool::new(is_sharded),
             skew: Skew::default(),
         })
     }
@@ -110,7 +110,8 @@ impl Router {
         let runs = table.owners.chunk_by(Arc::ptr_eq);
         let masters: Vec<_> = runs.map(|run| run[0].id).collect();
         table.nodes.retain(|node| masters.contains(&node.id));
-        self.splits.store(!shards.is_empty(), Ordering::Relaxed);
+        let splits = self.context.target.is_sharded || !shards.is_empty();
+        self.splits.store(splits, Ordering::Relaxed);
     }
 
     /// The masters, including any that only a redirect has named.
@@ -165,8 +166,7 @@ impl Router {
                 Fault::Failed(error) | Fault::StaleConnection(error) => {
                     self.context.trouble.notify_one();
                     let address = &sent.node.address;
-                    let named = StoreError::new(format!("cannot use Redis at {address}: {error}"));
-                    return Err(named.applied(!error.is_not_applied()));
+                    return Err(error.after(format_args!("cannot use Redis at {address}: ")));
                 }
                 Fault::NoScript => form = Form::Source,
                 Fault::TryAgain => tokio::time::sleep(Duration::from_millis(2) * attempt).await,

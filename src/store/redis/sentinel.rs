@@ -31,6 +31,7 @@ pub(super) async fn connect(
                 "no Sentinel led to a master: {}",
                 causes.join("; ")
             ))
+            .by_mistake(errors.iter().all(StoreError::is_mistake))
         })
 }
 

@@ -8,7 +8,7 @@ use super::{denials::Denials, router::Router};
 use crate::{
     identity::Kind,
     store::{
-        Answer, Charge, Outcome, Padded, Route, Store, StoreError, Verdict, Width,
+        Action, Answer, Charge, Outcome, Padded, Route, Store, StoreError, Verdict, Width,
         failure::{Courier, Outbox},
     },
 };
@@ -101,7 +101,13 @@ impl Strict {
         let (mut now, mut made, mut has_corrected) = (0, Vec::<usize>::new(), false);
 
         for group in order.chunk_by(|&a, &b| charges[a].key == charges[b].key) {
-            let part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
+            let mut part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
+            // A later key may refuse, and a bucket can give back a charge that others have followed only if it expects to.
+            for charge in part.iter_mut().filter(|_| group.last() != order.last()) {
+                if let Action::Take(take) = &mut charge.step.action {
+                    take.refundable = true;
+                }
+            }
             // A take is undone after a failure, but a correction is not, and must not be sent again.
             let verdict = self.call_by_period(&part).await.map_err(|error| {
                 let may_have_run = has_corrected || !error.is_not_applied();

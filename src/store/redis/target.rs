@@ -3,8 +3,8 @@
 use std::{fmt, pin::pin, time::Duration};
 
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, Value,
-    aio::MultiplexedConnection,
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind,
+    IntoConnectionInfo, RedisError, ServerErrorKind, Value, aio::MultiplexedConnection,
 };
 
 use super::credentials::Provider;
@@ -24,14 +24,16 @@ pub(super) struct Target {
     pub(super) server: ConnectionInfo,
     pub(super) cluster_nodes: Vec<ConnectionAddr>,
     pub(super) sentinels: Vec<ConnectionInfo>,
+    /// Whether it is a proxy that sends a whole script to the shard of its first key.
+    pub(super) is_sharded: bool,
     pub(super) credentials: Option<Provider>,
-    #[cfg(feature = "redis-tls")]
+    #[cfg(feature = "redis-tls-no-provider")]
     pub(super) certificates: Option<redis::TlsCertificates>,
 }
 
 /// The URL is left out of errors, as it may hold a password.
 pub(super) fn parse_url(url: &str) -> Result<ConnectionInfo, Error> {
-    if url.starts_with("rediss:") && !cfg!(feature = "redis-tls") {
+    if url.starts_with("rediss:") && !cfg!(feature = "redis-tls-no-provider") {
         return Err(Error::new(
             "the Redis URL starts with rediss://; enable the `redis-tls` feature",
         ));
@@ -52,7 +54,9 @@ pub(super) fn parse_url(url: &str) -> Result<ConnectionInfo, Error> {
     }
     let info = url.trim().into_connection_info().map_err(|_| bad())?;
     let settings = info.tcp_settings().clone().set_nodelay(true);
-    Ok(info.set_tcp_settings(settings))
+    // twemproxy hangs up on `CLIENT SETINFO`.
+    let unnamed = info.redis_settings().clone().set_skip_set_lib_name();
+    Ok(info.set_tcp_settings(settings).set_redis_settings(unnamed))
 }
 
 /// The address of a server that the one at `known` has named. An empty host, or `?`, means its own.
@@ -106,12 +110,12 @@ impl Target {
         &self,
         server: ConnectionInfo,
     ) -> Result<MultiplexedConnection, StoreError> {
-        #[cfg(feature = "redis-tls")]
-        let client = match self.tls_for(&server) {
+        #[cfg(feature = "redis-tls-no-provider")]
+        let client = match self.tls_for(&server)? {
             Some(certificates) => Client::build_with_tls(server, certificates),
             None => Client::open(server),
         };
-        #[cfg(not(feature = "redis-tls"))]
+        #[cfg(not(feature = "redis-tls-no-provider"))]
         let client = Client::open(server);
         // The client's timeouts would fire when this process is busy, so callers keep time.
         let config = AsyncConnectionConfig::new()
@@ -124,21 +128,43 @@ impl Target {
         };
         deadline::within(
             CONNECT_TIMEOUT,
-            pin!(async { connecting.await.map_err(StoreError::new) }),
+            pin!(async { connecting.await.map_err(failure_to_connect) }),
         )
         .await
     }
 
-    #[cfg(feature = "redis-tls")]
-    fn tls_for(&self, server: &ConnectionInfo) -> Option<redis::TlsCertificates> {
+    #[cfg(feature = "redis-tls-no-provider")]
+    fn tls_for(
+        &self,
+        server: &ConnectionInfo,
+    ) -> Result<Option<redis::TlsCertificates>, StoreError> {
         if !matches!(server.addr(), ConnectionAddr::TcpTls { .. }) {
-            return None;
+            return Ok(None);
         }
-        // rustls panics if the app has built in two providers and chosen neither. This fails, and
-        // changes nothing, if it has chosen.
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        self.certificates.clone()
+        // The client takes the process's default, and panics if there is none. This fails, and changes
+        // nothing, if the app has chosen one.
+        let provider = crate::store::crypto::provider()
+            .map_err(|why| StoreError::new(why).by_mistake(true))?;
+        let _ = (*provider).clone().install_default();
+        Ok(self.certificates.clone())
     }
+}
+
+fn failure_to_connect(error: RedisError) -> StoreError {
+    let is_mistake = match error.kind() {
+        ErrorKind::AuthenticationFailed
+        | ErrorKind::InvalidClientConfig
+        | ErrorKind::RESP3NotSupported => true,
+        // The client keeps the cause to itself, and this is how rustls begins it.
+        ErrorKind::Io => ["invalid peer certificate", "received fatal alert"]
+            .iter()
+            .any(|it| error.to_string().contains(it)),
+        ErrorKind::Server(ServerErrorKind::ResponseError) => ["DB index", "SELECT"]
+            .iter()
+            .any(|it| error.to_string().contains(it)),
+        _ => matches!(error.code(), Some("NOAUTH" | "NOPERM" | "WRONGPASS")),
+    };
+    StoreError::new(error).by_mistake(is_mistake)
 }
 
 /// The address alone, without credentials.

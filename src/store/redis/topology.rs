@@ -7,6 +7,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     hedge::first_success,
+    probe::Probe,
     router::{Router, Shard},
     target::{Target, ask, beside},
 };
@@ -67,7 +68,15 @@ impl Topology {
                 }
             };
             let reply = ask(&mut connection, redis::cmd("CLUSTER").arg("SLOTS")).await;
-            let found = read(reply.map_err(Survey::Unreachable)?, &address, target)?;
+            let reply = match reply {
+                Ok(reply) => reply,
+                // twemproxy hangs up on a command that it does not know.
+                Err(error) if has_hung_up(&mut connection, target, &address).await => {
+                    Err(Survey::Refused(error))?
+                }
+                Err(error) => Err(Survey::Unreachable(error))?,
+            };
+            let found = read(reply, &address, target)?;
             Ok((found, (address, connection, since)))
         });
         match first_success(attempts).await {
@@ -90,9 +99,16 @@ impl Topology {
     }
 
     /// Keeps the router's slots current, starting from `survey`. It never ends.
-    pub(super) async fn follow(mut self, router: Arc<Router>, mut survey: Option<Survey>) {
+    ///
+    /// With no survey, Redis has not been reached yet, and `probe` has still to run.
+    pub(super) async fn follow(
+        mut self,
+        router: Arc<Router>,
+        mut survey: Option<Survey>,
+        probe: Probe,
+    ) {
         let (context, mut assigned) = (&router.context, Vec::new());
-        let mut is_troubled = true;
+        let (mut is_troubled, mut probe) = (true, survey.is_none().then_some(probe));
         loop {
             let survey = match survey.take() {
                 Some(survey) => survey,
@@ -114,6 +130,9 @@ impl Topology {
                 }
                 Survey::Refused(error) if router.is_cluster() => self.warn(&error),
                 _ => {}
+            }
+            if let Some(probe) = probe.take_if(|_| is_reached) {
+                probe.warn_of_shards(&router).await;
             }
             sleep(if is_answered { LEAST_PAUSE } else { ASK_EVERY }).await;
             is_troubled = if is_reached && !router.is_cluster() {
@@ -145,6 +164,24 @@ impl Topology {
     }
 }
 
+/// Whether the server has closed a connection on being asked for its slots, and does so again though it is up.
+async fn has_hung_up(
+    old: &mut MultiplexedConnection,
+    target: &Target,
+    address: &ConnectionAddr,
+) -> bool {
+    let ping = redis::cmd("PING");
+    let refused = timeout(LEAST_PAUSE, old.send_packed_command(&ping)).await;
+    let Ok(Err(_)) = refused else { return false };
+    let Ok(mut new) = target.open(address).await else {
+        return false;
+    };
+    ask(&mut new, &ping).await.is_ok()
+        && ask(&mut new, redis::cmd("CLUSTER").arg("SLOTS"))
+            .await
+            .is_err()
+}
+
 /// Waits until there is reason to think that a single server has become a Cluster.
 async fn until_split(router: &Router) {
     loop {
@@ -168,7 +205,8 @@ fn read(
             let is_single =
                 message.contains("cluster support disabled") && asked == target.server.addr();
             return Err(match error.code() {
-                "LOADING" | "BUSY" | "NOAUTH" => Survey::Unreachable(StoreError::new(message)),
+                "LOADING" | "BUSY" => Survey::Unreachable(StoreError::new(message)),
+                "NOAUTH" => Survey::Unreachable(StoreError::new(message).by_mistake(true)),
                 _ if is_single => Survey::Single,
                 _ => Survey::Refused(StoreError::new(message)),
             });

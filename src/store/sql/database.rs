@@ -1,6 +1,8 @@
 //! What the store needs of a database. `docs/sql.md` gives the schema.
 
-use std::time::Duration;
+use std::{fmt::Display, time::Duration};
+
+use tokio::time::timeout;
 
 use crate::time::Micros;
 
@@ -10,8 +12,46 @@ pub(super) const SCHEMA: i32 = 1;
 /// A database that takes this long over one step, or to give up a lock, has failed.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 
-/// In words, with no key or password.
-pub(super) type Failure = String;
+#[derive(Clone, PartialEq)]
+pub(super) struct Failure {
+    /// In words, with no key or password.
+    pub(super) why: String,
+    /// Whether it lies in the set-up, so that waiting will not mend it.
+    pub(super) is_mistake: bool,
+}
+
+impl Failure {
+    pub(super) fn outage(why: impl Display) -> Self {
+        Self {
+            why: why.to_string(),
+            is_mistake: false,
+        }
+    }
+
+    pub(super) fn mistake(why: impl Display) -> Self {
+        Self {
+            is_mistake: true,
+            ..Self::outage(why)
+        }
+    }
+}
+
+#[cfg(feature = "postgres-no-provider")]
+impl Failure {
+    pub(super) fn at(self, place: impl Display) -> Self {
+        Self {
+            why: format!("{place}: {}", self.why),
+            ..self
+        }
+    }
+
+    pub(super) fn and(self, Self { why, is_mistake }: Self) -> Self {
+        Self {
+            why: self.why + "; " + &why,
+            is_mistake: self.is_mistake || is_mistake,
+        }
+    }
+}
 
 pub(super) struct FailedCommit {
     pub(super) why: Failure,
@@ -46,7 +86,7 @@ pub(super) struct Row {
 pub(super) trait Database: Sized + 'static {
     type Location: Send + 'static;
 
-    /// Connects, and makes the tables or checks their schema.
+    /// Connects, and makes the tables or checks their schema. It keeps its own time.
     async fn open(location: &Self::Location) -> Result<Self, Failure>;
 
     /// Whether the other end is known to have gone.
@@ -66,7 +106,17 @@ pub(super) trait Database: Sized + 'static {
 }
 
 pub(super) fn other_schema(found: i32) -> Failure {
-    format!(
+    Failure::mistake(format_args!(
         "its tables are of schema {found}, and this release knows only schema {SCHEMA}; upgrade, or use another database"
-    )
+    ))
+}
+
+pub(super) async fn patiently<T>(
+    step: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    (timeout(PATIENCE, step).await).unwrap_or_else(|_| Err(too_slow(PATIENCE)))
+}
+
+pub(super) fn too_slow(patience: Duration) -> Failure {
+    Failure::outage(format_args!("no answer within {patience:?}"))
 }

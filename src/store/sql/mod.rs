@@ -1,7 +1,7 @@
 //! The store in an SQL database.
 
 mod database;
-#[cfg(feature = "postgres")]
+#[cfg(feature = "postgres-no-provider")]
 mod postgres;
 #[cfg(feature = "sqlite")]
 mod sqlite;
@@ -43,18 +43,19 @@ impl SqlStore {
     /// Opens `sqlite://PATH`, with the `sqlite` feature, or connects to
     /// `postgres://USER:PASSWORD@HOST:PORT/DATABASE`, with the `postgres` feature.
     ///
-    /// A SQLite file is made if it is missing. A Postgres URL takes `sslmode` and `sslrootcert` as
-    /// `psql` does; use `sslmode=verify-full` to check the server.
+    /// A SQLite file is made if it is missing. A Postgres URL takes `psql`'s usual options, and its
+    /// variables such as `PGPASSWORD` apply where the URL is silent. Use `sslmode=verify-full` to check the server.
     ///
     /// # Errors
     ///
     /// If the URL is bad or the database cannot be used. A file that is not this crate's, or tables
-    /// from a later release, are refused and left as they are. No error shows a password.
+    /// from a later release, are refused and left as they are. [`Error::is_outage`] tells whether to
+    /// try again. No error shows a password.
     pub async fn connect(url: impl AsRef<str>) -> Result<Self, Error> {
         let store = Self::connect_lazily(url)?;
         match store.queue.send(&[]).await {
             Ok(_) => Ok(store),
-            Err(error) => Err(Error::new(error.to_string())),
+            Err(error) => Err(error.into_error("")),
         }
     }
 
@@ -70,8 +71,11 @@ impl SqlStore {
         let queue = match location {
             #[cfg(feature = "sqlite")]
             Location::Sqlite(path) => Queue::start::<sqlite::Sqlite>(path, name.clone()),
-            #[cfg(feature = "postgres")]
-            Location::Postgres(server) => Queue::start::<postgres::Postgres>(*server, name.clone()),
+            #[cfg(feature = "postgres-no-provider")]
+            Location::Postgres(server) => {
+                postgres::warn_of_unread_variables();
+                Queue::start::<postgres::Postgres>(*server, name.clone())
+            }
         }?;
         let outbox = Arc::new(Outbox::hearing_late_answers());
         Ok(Self {

@@ -36,22 +36,22 @@ fn has_tables(connection: &Connection) -> Result<bool, Failure> {
     const QUERY: &str = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
                          FROM pragma_application_id, pragma_user_version";
     let found = connection.query_row(QUERY, [], |row| row.try_into());
-    match found.map_err(words)? {
+    match found.map_err(failure)? {
         (0, 0, 0) => Ok(false),
         (APPLICATION_ID, SCHEMA, _) => Ok(true),
         (APPLICATION_ID, schema, _) => Err(other_schema(schema)),
-        _ => Err(NOT_OURS.to_owned()),
+        _ => Err(Failure::mistake(NOT_OURS)),
     }
 }
 
-#[expect(clippy::needless_pass_by_value, reason = "it is for `map_err`")]
-fn words(error: rusqlite::Error) -> Failure {
+fn failure(error: rusqlite::Error) -> Failure {
     match error.sqlite_error_code() {
-        Some(ErrorCode::NotADatabase) => NOT_OURS.to_owned(),
-        Some(ErrorCode::CannotOpen) => {
-            "it cannot be opened; check that its folder exists and can be written to".to_owned()
-        }
-        _ => error.to_string(),
+        Some(ErrorCode::NotADatabase) => Failure::mistake(NOT_OURS),
+        Some(ErrorCode::CannotOpen) => Failure::mistake(
+            "it cannot be opened; check that its folder exists and can be written to",
+        ),
+        Some(ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => Failure::mistake(error),
+        _ => Failure::outage(error),
     }
 }
 
@@ -61,7 +61,7 @@ fn failed_commit(error: rusqlite::Error) -> FailedCommit {
     let code = error.sqlite_error().map(|it| it.extended_code);
     FailedCommit {
         may_have_run: !matches!(code, Some(ffi::SQLITE_FULL | ffi::SQLITE_IOERR_WRITE)),
-        why: words(error),
+        why: failure(error),
     }
 }
 
@@ -72,15 +72,15 @@ impl Database for Sqlite {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE
             | OpenFlags::SQLITE_OPEN_CREATE
             | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let connection = Connection::open_with_flags(path, flags).map_err(words)?;
-        let run = |sql: &str| connection.execute_batch(sql).map_err(words);
+        let connection = Connection::open_with_flags(path, flags).map_err(failure)?;
+        let run = |sql: &str| connection.execute_batch(sql).map_err(failure);
         // Closing would otherwise write another program's log into its file.
         let leave_untouched = |on| {
             (connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, on))
-                .map_err(words)
+                .map_err(failure)
         };
         leave_untouched(true)?;
-        connection.busy_timeout(PATIENCE).map_err(words)?;
+        connection.busy_timeout(PATIENCE).map_err(failure)?;
         if !has_tables(&connection)? {
             // Another process may be doing the same.
             run("BEGIN IMMEDIATE")?;
@@ -104,11 +104,11 @@ impl Database for Sqlite {
 
     async fn begin(&mut self, ids: &[RowId]) -> Result<(Micros, Vec<Option<Vec<u8>>>), Failure> {
         const SELECT: &str = "SELECT state FROM weir_counters WHERE digest = ?1 AND counter = ?2";
-        (self.connection.execute_batch("BEGIN IMMEDIATE")).map_err(words)?;
-        let mut select = self.connection.prepare_cached(SELECT).map_err(words)?;
+        (self.connection.execute_batch("BEGIN IMMEDIATE")).map_err(failure)?;
+        let mut select = self.connection.prepare_cached(SELECT).map_err(failure)?;
         let state = |id: &RowId| {
             let state = select.query_row(params![id.digest, id.counter], |row| row.get(0));
-            state.optional().map_err(words)
+            state.optional().map_err(failure)
         };
         Ok((
             self.clock.micros(),
@@ -141,6 +141,6 @@ impl Database for Sqlite {
         const DELETE: &str = "DELETE FROM weir_counters WHERE (digest, counter) IN
                               (SELECT digest, counter FROM weir_counters WHERE expires_at <= ?1 LIMIT ?2)";
         let deleted = (self.connection).execute(DELETE, params![self.clock.micros() as i64, most]);
-        deleted.map(|count| count as u64).map_err(words)
+        deleted.map(|count| count as u64).map_err(failure)
     }
 }

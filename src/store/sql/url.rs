@@ -7,7 +7,7 @@ use crate::Error;
 pub(super) enum Location {
     #[cfg(feature = "sqlite")]
     Sqlite(std::path::PathBuf),
-    #[cfg(feature = "postgres")]
+    #[cfg(feature = "postgres-no-provider")]
     Postgres(Box<super::postgres::Server>),
 }
 
@@ -23,11 +23,11 @@ impl Location {
                 // So that a later change of directory does not lead a new connection elsewhere.
                 path => (std::path::absolute(path).map(Self::Sqlite)).map_err(|error| error.to_string()),
             },
-            #[cfg(feature = "postgres")]
+            #[cfg(feature = "postgres-no-provider")]
             "postgres" | "postgresql" => super::postgres::Server::parse(rest).map(|it| Self::Postgres(it.into())),
             #[cfg(not(feature = "sqlite"))]
             "sqlite" => Err("enable the `sqlite` feature".to_owned()),
-            #[cfg(not(feature = "postgres"))]
+            #[cfg(not(feature = "postgres-no-provider"))]
             "postgres" | "postgresql" => Err("enable the `postgres` feature".to_owned()),
             _ => Err("write sqlite://PATH or postgres://USER@HOST/DATABASE".to_owned()),
         }
@@ -41,7 +41,7 @@ impl fmt::Display for Location {
         match self {
             #[cfg(feature = "sqlite")]
             Self::Sqlite(path) => write!(f, "the SQLite file {}", path.display()),
-            #[cfg(feature = "postgres")]
+            #[cfg(feature = "postgres-no-provider")]
             Self::Postgres(server) => write!(f, "Postgres at {server}"),
         }
     }

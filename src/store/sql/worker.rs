@@ -12,7 +12,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::database::{Database, FailedCommit, Failure, PATIENCE, Row, RowId};
+use super::database::{Database, FailedCommit, Failure, PATIENCE, Row, RowId, patiently, too_slow};
 use crate::{
     Error,
     store::{Charge, State, StoreError, Verdict, settle},
@@ -27,6 +27,7 @@ const MAX_BATCH: usize = 1_024;
 /// A frozen database commits what it was sent when it thaws, so its answer is awaited for this long.
 const LAST_CALL: Duration = Duration::from_secs(60);
 
+/// With no requests, each pause is twice the last, so that an idle database can go to sleep.
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 /// More than a transaction usually adds, so that sweeping between transactions keeps up.
@@ -106,16 +107,21 @@ struct Worker<D: Database> {
 
 impl<D: Database> Worker<D> {
     async fn run(mut self) {
-        let (mut batch, mut next_sweep) = (Vec::new(), Instant::now() + SWEEP_EVERY);
+        let (mut batch, mut pause, mut swept) = (Vec::new(), SWEEP_EVERY, Instant::now());
+        let mut is_swept = true;
         loop {
+            let next_sweep = swept + if is_swept { pause } else { Duration::ZERO };
             match timeout_at(next_sweep, self.jobs.recv_many(&mut batch, MAX_BATCH)).await {
                 Ok(0) => return,
-                Ok(_) => self.serve(mem::take(&mut batch)).await,
+                Ok(_) => {
+                    self.serve(mem::take(&mut batch)).await;
+                    pause = SWEEP_EVERY;
+                }
+                Err(_) if is_swept => pause *= 2,
                 Err(_) => {}
             }
             if Instant::now() >= next_sweep {
-                let is_done = self.sweep().await;
-                next_sweep = Instant::now() + if is_done { SWEEP_EVERY } else { Duration::ZERO };
+                (is_swept, swept) = (self.sweep().await, Instant::now());
             }
         }
     }
@@ -143,7 +149,7 @@ impl<D: Database> Worker<D> {
             Ok(Err(failed)) => self.fail_queued(Vec::new(), &failed.why),
             Err(_) => {
                 task::spawn_local(timeout(LAST_CALL, commit));
-                self.fail_queued(Vec::new(), &too_slow());
+                self.fail_queued(Vec::new(), &too_slow(PATIENCE));
             }
         }
     }
@@ -189,7 +195,9 @@ impl<D: Database> Worker<D> {
         for ((id, state), stored) in ids.into_iter().zip(&states).zip(&stored) {
             let (bytes, expires_at) = (state.to_bytes(), state.expires_at());
             let is_live = expires_at > now;
-            let is_changed = stored.as_ref().map_or(is_live, |stored| *stored != bytes);
+            let is_changed = stored
+                .as_ref()
+                .map_or(is_live, |it| has_changed(it, state, &bytes));
             let row = Row {
                 id,
                 state: bytes,
@@ -219,7 +227,7 @@ impl<D: Database> Worker<D> {
         loop {
             let (is_kept, mut database) = match kept.take() {
                 Some(database) => (true, database),
-                None => (false, patiently(D::open(&self.location)).await?),
+                None => (false, D::open(&self.location).await?),
             };
             match patiently(database.begin(ids)).await {
                 Ok((now, stored)) => return Ok((database, Duration::from_micros(now), stored)),
@@ -262,15 +270,19 @@ fn rounded_up(expires_at: Duration, now: Duration) -> i64 {
     (expires_at.as_micros().next_multiple_of(step).try_into()).unwrap_or(i64::MAX)
 }
 
-async fn patiently<T>(step: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-    (timeout(PATIENCE, step).await).unwrap_or_else(|_| Err(too_slow()))
-}
-
-fn too_slow() -> Failure {
-    format!("no answer within {PATIENCE:?}")
-}
-
 /// For a transaction that was not committed.
-fn failure(name: &str, why: &Failure) -> StoreError {
-    StoreError::not_applied(format!("cannot use {name}: {why}"))
+fn failure(name: &str, Failure { why, is_mistake }: &Failure) -> StoreError {
+    StoreError::not_applied(format!("cannot use {name}: {why}")).by_mistake(*is_mistake)
+}
+
+/// Whether a counter differs from what `stored` would have become by itself, as after a refusal it does not.
+fn has_changed(stored: &[u8], state: &State, bytes: &[u8]) -> bool {
+    let only_aged = |mut old: State| {
+        let is_older = old.seen <= state.seen;
+        old.advance(state.seen);
+        is_older && old == *state
+    };
+    stored != bytes
+        && !(state.quota.algorithm.keeps_entries()
+            && State::from_bytes(stored).is_ok_and(only_aged))
 }

@@ -3,21 +3,26 @@
 //! A transaction takes two round trips, as each half is sent without waiting. It keeps nothing in the
 //! session, not even a prepared statement, so it can run through a pooler.
 
+mod errors;
+mod homemade;
+mod options;
+mod passfile;
 mod server;
+mod session;
 mod tls;
-
-use std::error::Error as _;
+mod verifier;
 
 use futures_util::future::try_join;
-use tokio::task::JoinHandle;
-use tokio_postgres::{
-    Client,
-    error::{Severity, SqlState},
-    types::Type,
-};
+use tokio_postgres::{error::SqlState, types::Type};
 
-pub(super) use self::server::Server;
-use super::database::{Database, FailedCommit, Failure, Row, RowId, SCHEMA, other_schema};
+use self::{
+    errors::{failed_commit, failure},
+    session::Session,
+};
+pub(super) use self::{options::warn_of_unread_variables, server::Server};
+use super::database::{
+    Database, FailedCommit, Failure, Row, RowId, SCHEMA, other_schema, patiently,
+};
 use crate::time::Micros;
 
 /// The timeouts are for a server that stops in mid-transaction, whose locks would hold up the others.
@@ -54,46 +59,16 @@ const LOCK: &str = "WITH locked AS (
 const UPDATE: &str = "INSERT INTO weir_counters SELECT * FROM unnest($1, $2, $3, $4)
     ON CONFLICT (digest, counter) DO UPDATE SET state = excluded.state, expires_at = excluded.expires_at";
 
-/// It passes over locked rows, so it never waits.
+/// It passes over locked rows, so it never waits. Without the order, statistics from a time when many rows had
+/// expired make the planner read the whole table.
 const SWEEP: &str = "DELETE FROM weir_counters WHERE ctid = ANY (ARRAY(
     SELECT ctid FROM weir_counters WHERE expires_at <= (extract(epoch FROM now()) * 1000000)::bigint
-    LIMIT $1 FOR UPDATE SKIP LOCKED))";
+    ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED))";
 
 pub(super) struct Postgres {
-    client: Client,
-    connection: JoinHandle<()>,
+    session: Session,
     /// Set when the server says that it is ending the session, which the client learns only later.
     is_ending: bool,
-}
-
-/// The task would otherwise wait for the answers of a server that has frozen.
-impl Drop for Postgres {
-    fn drop(&mut self) {
-        self.connection.abort();
-    }
-}
-
-/// The server's details can quote a row, so only its message is kept.
-#[expect(clippy::needless_pass_by_value, reason = "it is for `map_err`")]
-fn words(error: tokio_postgres::Error) -> Failure {
-    match (error.as_db_error(), error.source()) {
-        (Some(error), _) => error.message().to_owned(),
-        (None, Some(cause)) => format!("{error}: {cause}"),
-        (None, None) => error.to_string(),
-    }
-}
-
-/// An error rolls the transaction back, but one of class 08 is a pooler's, about a lost connection. A session
-/// that is ended may have committed it, unless it was idle.
-fn failed_commit(error: tokio_postgres::Error) -> FailedCommit {
-    let is_rolled_back = error.as_db_error().is_some_and(|it| {
-        it.parsed_severity() == Some(Severity::Error) && !it.code().code().starts_with("08")
-            || *it.code() == SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT
-    });
-    FailedCommit {
-        may_have_run: !is_rolled_back,
-        why: words(error),
-    }
 }
 
 fn columns<'a>(ids: impl Iterator<Item = &'a RowId>) -> (Vec<&'a [u8]>, Vec<&'a str>) {
@@ -107,29 +82,33 @@ impl Postgres {
         const LOCK_SCHEMA: &str = "SELECT pg_advisory_xact_lock(x'57656972'::bigint)";
         const EXISTING: &str = "SELECT count(*) FROM pg_tables
             WHERE tablename IN ('weir_schema', 'weir_counters') AND schemaname = ANY (current_schemas(false))";
-        let run = async |sql: &str| self.client.batch_execute(sql).await.map_err(words);
+        let client = &self.session.client;
+        let run = async |sql: &str| client.batch_execute(sql).await.map_err(failure);
         run(&format!("{BEGIN}; {LOCK_SCHEMA}")).await?;
-        let existing = self.client.query_typed_one(EXISTING, &[]).await;
+        let existing = client.query_typed_one(EXISTING, &[]).await;
         match existing
             .and_then(|row| row.try_get::<_, i64>(0))
-            .map_err(words)?
+            .map_err(failure)?
         {
-            0 => {
-                run(&format!(
-                    "{TABLES} INSERT INTO weir_schema VALUES ({SCHEMA});"
-                ))
-                .await?
-            }
-            1 => Err(
+            0 => (run(&format!(
+                "{TABLES} INSERT INTO weir_schema VALUES ({SCHEMA});"
+            ))
+            .await)
+                .map_err(|it| match it.is_mistake {
+                    true => it.and(Failure::mistake(
+                        "an administrator can make the tables, by the statements in docs/sql.md",
+                    )),
+                    false => it,
+                })?,
+            1 => Err(Failure::mistake(
                 "it has only one of the tables weir_schema and weir_counters; drop that one, or use another database",
-            )?,
+            ))?,
             _ => {}
         }
-        let version = self
-            .client
+        let version = client
             .query_typed_one("SELECT version FROM weir_schema", &[])
             .await;
-        match version.and_then(|row| row.try_get(0)).map_err(words)? {
+        match version.and_then(|row| row.try_get(0)).map_err(failure)? {
             SCHEMA => run("COMMIT").await,
             other => Err(other_schema(other)),
         }
@@ -140,23 +119,16 @@ impl Database for Postgres {
     type Location = Server;
 
     async fn open(server: &Server) -> Result<Self, Failure> {
-        let (client, connection) = server
-            .config
-            .connect(server.tls.clone())
-            .await
-            .map_err(words)?;
         let this = Self {
-            client,
-            // Its error also reaches the client's next call.
-            connection: tokio::spawn(async { drop(connection.await) }),
+            session: server.connect().await?,
             is_ending: false,
         };
-        this.make_tables().await?;
+        patiently(this.session.watch(this.make_tables())).await?;
         Ok(this)
     }
 
     fn is_closed(&self) -> bool {
-        self.is_ending || self.client.is_closed()
+        self.is_ending || self.session.client.is_closed()
     }
 
     async fn begin(&mut self, ids: &[RowId]) -> Result<(Micros, Vec<Option<Vec<u8>>>), Failure> {
@@ -165,18 +137,19 @@ impl Database for Postgres {
             (&digests as _, Type::BYTEA_ARRAY),
             (&counters as _, Type::TEXT_ARRAY),
         ];
+        let client = &self.session.client;
         let steps = try_join(
-            self.client.batch_execute(BEGIN),
-            self.client.query_typed_one(LOCK, &arrays),
+            client.batch_execute(BEGIN),
+            client.query_typed_one(LOCK, &arrays),
         );
         let ((), row) = steps.await.map_err(|error| {
             self.is_ending = error.is_closed() || error.code() == Some(&SqlState::ADMIN_SHUTDOWN);
-            words(error)
+            failure(error)
         })?;
-        let now: i64 = row.try_get(0).map_err(words)?;
-        let states: Vec<Vec<u8>> = row.try_get(1).map_err(words)?;
+        let now: i64 = row.try_get(0).map_err(failure)?;
+        let states: Vec<Vec<u8>> = row.try_get(1).map_err(failure)?;
         if states.len() != ids.len() {
-            return Err("its reply does not match the request".to_owned());
+            return Err(Failure::outage("its reply does not match the request"));
         }
         // An empty state is a row that was made only to be locked.
         let states = states
@@ -186,10 +159,10 @@ impl Database for Postgres {
     }
 
     async fn commit(&mut self, rows: &[Row]) -> Result<(), FailedCommit> {
+        let client = &self.session.client;
         if rows.is_empty() {
             // Unlike a commit, this does not wait for the disk.
-            return self
-                .client
+            return client
                 .batch_execute("ROLLBACK")
                 .await
                 .map_err(failed_commit);
@@ -206,18 +179,20 @@ impl Database for Postgres {
             (&expiries as _, Type::INT8_ARRAY),
         ];
         let steps = try_join(
-            self.client.execute_typed(UPDATE, &arrays),
-            self.client.batch_execute("COMMIT"),
+            client.execute_typed(UPDATE, &arrays),
+            client.batch_execute("COMMIT"),
         );
-        steps.await.map(drop).map_err(failed_commit)
+        self.session
+            .watch(steps)
+            .await
+            .map(drop)
+            .map_err(failed_commit)
     }
 
     async fn sweep(&mut self, most: u32) -> Result<u64, Failure> {
         let most = i64::from(most);
-        (self
-            .client
-            .execute_typed(SWEEP, &[(&most, Type::INT8)])
-            .await)
-            .map_err(words)
+        let limit = [(&most as _, Type::INT8)];
+        let delete = self.session.client.execute_typed(SWEEP, &limit);
+        self.session.watch(delete).await.map_err(failure)
     }
 }

@@ -1,0 +1,47 @@
+//! What the driver's errors mean to the store.
+
+use std::{error::Error as _, io};
+
+use tokio_postgres::{
+    Error,
+    error::{DbError, Severity, SqlState},
+};
+
+use crate::store::sql::database::{FailedCommit, Failure};
+
+/// The server's details can quote a row, so only its message is kept.
+pub(super) fn failure(error: Error) -> Failure {
+    match (error.as_db_error(), error.source()) {
+        (Some(error), _) if is_mistake(error) => Failure::mistake(error.message()),
+        (Some(error), _) => Failure::outage(error.message()),
+        (None, Some(cause)) => Failure {
+            why: format!("{error}: {cause}"),
+            // rustls reports a bad certificate as invalid data.
+            is_mistake: (cause.downcast_ref::<io::Error>())
+                .is_none_or(|it| it.kind() == io::ErrorKind::InvalidData),
+        },
+        (None, None) => Failure::outage(error),
+    }
+}
+
+/// The classes are those of unsupported features, bad settings, signing in, missing databases and schemas,
+/// and rights. PgBouncer gives all of its errors one code.
+fn is_mistake(error: &DbError) -> bool {
+    let by_pooler = ["authentication failed", "no such ", "unsupported startup"];
+    (["0A", "22", "28", "3D", "3F", "42"].iter())
+        .any(|class| error.code().code().starts_with(class))
+        || by_pooler.iter().any(|it| error.message().contains(it))
+}
+
+/// An error rolls the transaction back, but one of class 08 is a pooler's, about a lost connection. A session
+/// that is ended may have committed it, unless it was idle.
+pub(super) fn failed_commit(error: Error) -> FailedCommit {
+    let is_rolled_back = error.as_db_error().is_some_and(|it| {
+        it.parsed_severity() == Some(Severity::Error) && !it.code().code().starts_with("08")
+            || *it.code() == SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT
+    });
+    FailedCommit {
+        may_have_run: !is_rolled_back,
+        why: failure(error),
+    }
+}

@@ -1,0 +1,171 @@
+//! The certificates that Postgres's manual makes with `openssl`, which psql accepts and rustls does not.
+//!
+//! They are of version 1, or are their own authority, or have their host only as a common name. Their chain is
+//! checked here. Whatever this does not understand is refused.
+
+use rustls::{
+    CertificateError,
+    crypto::WebPkiSupportedAlgorithms,
+    pki_types::{
+        CertificateDer, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, UnixTime,
+    },
+};
+use x509_cert::{
+    TbsCertificate, Version,
+    der::{
+        self, Decode, Encode, Tag, Tagged,
+        asn1::AnyRef,
+        oid::{
+            AssociatedOid,
+            db::{rfc4519::COMMON_NAME, rfc5280::ID_KP_SERVER_AUTH},
+        },
+    },
+    ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage, NameConstraints, SubjectAltName},
+    spki::AlgorithmIdentifierOwned,
+};
+
+/// The most certificates between a server's and a root.
+const MAX_INTERMEDIATES: u8 = 6;
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Certificate(x509_cert::Certificate);
+
+impl Certificate {
+    pub(super) fn parse(bytes: &CertificateDer<'_>) -> der::Result<Self> {
+        x509_cert::Certificate::from_der(bytes).map(Self)
+    }
+
+    pub(super) fn of_version_1(bytes: &CertificateDer<'_>) -> Option<Self> {
+        (Self::parse(bytes).ok()).filter(|it| it.body().version == Version::V1)
+    }
+
+    pub(super) fn is_homemade(&self) -> bool {
+        self.body().issuer == self.body().subject || !self.has::<SubjectAltName>()
+    }
+
+    /// The first common name, if the certificate has no other kind of name.
+    pub(super) fn only_name(&self) -> Option<&str> {
+        let mut parts = self.body().subject.0.iter().flat_map(|it| it.0.iter());
+        let name = &parts.find(|it| it.oid == COMMON_NAME)?.value;
+        let is_text = matches!(
+            name.tag(),
+            Tag::Utf8String | Tag::PrintableString | Tag::Ia5String | Tag::TeletexString
+        );
+        (str::from_utf8(name.value()).ok()).filter(|_| is_text && !self.has::<SubjectAltName>())
+    }
+
+    pub(super) fn key(&self) -> Result<SubjectPublicKeyInfoDer<'static>, CertificateError> {
+        let key = self.body().subject_public_key_info.to_der();
+        Ok(key.map_err(|_| CertificateError::BadEncoding)?.into())
+    }
+
+    /// Follows its issuers, among `others`, to one of `roots`.
+    pub(super) fn verify(
+        &self,
+        others: &[CertificateDer<'_>],
+        roots: &[Self],
+        now: UnixTime,
+        algorithms: &WebPkiSupportedAlgorithms,
+    ) -> Result<(), CertificateError> {
+        self.check_alone(now)?;
+        if roots.contains(self) && self.body().issuer == self.body().subject {
+            return Ok(());
+        }
+        let others: Vec<_> = others.iter().flat_map(Self::parse).collect();
+        let mut last = self;
+        for below in 0..=MAX_INTERMEDIATES {
+            let vouches = |issuer: &Self, is_root| {
+                issuer.body().subject == last.body().issuer
+                    && issuer.check_alone(now).is_ok()
+                    && issuer.may_issue(below, is_root)
+                    && issuer.has_issued(last, algorithms).unwrap_or(false)
+            };
+            if roots.iter().any(|root| vouches(root, true)) {
+                return Ok(());
+            }
+            match others.iter().find(|other| vouches(other, false)) {
+                Some(issuer) => last = issuer,
+                None => break,
+            }
+        }
+        Err(CertificateError::UnknownIssuer)
+    }
+
+    /// Whether `signature` is its key's, over `message`.
+    pub(super) fn has_signed(
+        &self,
+        algorithm: &dyn SignatureVerificationAlgorithm,
+        message: &[u8],
+        signature: &[u8],
+    ) -> bool {
+        let info = &self.body().subject_public_key_info;
+        is_algorithm(&info.algorithm, &algorithm.public_key_alg_id())
+            && (info.subject_public_key.as_bytes())
+                .is_some_and(|key| algorithm.verify_signature(key, message, signature).is_ok())
+    }
+
+    fn has_issued(&self, other: &Self, algorithms: &WebPkiSupportedAlgorithms) -> Option<bool> {
+        let (message, signature) = (other.body().to_der().ok()?, other.0.signature.as_bytes()?);
+        Some(algorithms.all.iter().any(|&it| {
+            is_algorithm(&other.body().signature, &it.signature_alg_id())
+                && self.has_signed(it, &message, signature)
+        }))
+    }
+
+    /// What must hold of every certificate in a chain.
+    fn check_alone(&self, now: UnixTime) -> Result<(), CertificateError> {
+        let understood = [
+            BasicConstraints::OID,
+            ExtendedKeyUsage::OID,
+            KeyUsage::OID,
+            SubjectAltName::OID,
+        ];
+        let mut extensions = self.body().extensions.iter().flatten();
+        let is_for_servers = match self.body().get::<ExtendedKeyUsage>() {
+            Ok(uses) => uses.is_none_or(|(_, uses)| uses.0.contains(&ID_KP_SERVER_AUTH)),
+            Err(_) => false,
+        };
+        let validity = &self.body().validity;
+        if now.as_secs() < validity.not_before.to_unix_duration().as_secs() {
+            Err(CertificateError::NotValidYet)
+        } else if now.as_secs() > validity.not_after.to_unix_duration().as_secs() {
+            Err(CertificateError::Expired)
+        } else if !is_for_servers {
+            Err(CertificateError::InvalidPurpose)
+        } else if self.has::<NameConstraints>()
+            || extensions.any(|it| it.critical && !understood.contains(&it.extn_id))
+        {
+            Err(CertificateError::UnhandledCriticalExtension)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether it is an authority that may have `below` others between it and a server.
+    fn may_issue(&self, below: u8, is_root: bool) -> bool {
+        let body = self.body();
+        let is_authority = match body.get::<BasicConstraints>() {
+            Ok(Some((_, it))) => it.ca && it.path_len_constraint.is_none_or(|most| below <= most),
+            // Version 1 has no way to say so.
+            Ok(None) => is_root && body.version == Version::V1 && body.issuer == body.subject,
+            Err(_) => false,
+        };
+        is_authority
+            && (body.get::<KeyUsage>())
+                .is_ok_and(|uses| uses.is_none_or(|(_, it)| it.key_cert_sign()))
+    }
+
+    fn has<T: AssociatedOid>(&self) -> bool {
+        (self.body().extensions.iter().flatten()).any(|it| it.extn_id == T::OID)
+    }
+
+    fn body(&self) -> &TbsCertificate {
+        &self.0.tbs_certificate
+    }
+}
+
+/// rustls gives an identifier as the content of its sequence.
+fn is_algorithm(identifier: &AlgorithmIdentifierOwned, content: &[u8]) -> bool {
+    let bytes = identifier.to_der().unwrap_or_default();
+    AnyRef::from_der(&bytes).is_ok_and(|sequence| sequence.value() == content)
+}

@@ -1,0 +1,155 @@
+//! libpq's connection options: from a URL and, where that is silent, from the environment.
+
+use std::{collections::BTreeMap, env};
+
+use percent_encoding::percent_decode_str;
+
+use crate::error::Quoted;
+
+pub(super) const FORM: &str = "write postgres://USER:PASSWORD@HOST:PORT/DATABASE, and percent-encode any special characters in a password";
+
+/// Each option that is taken, and the variable that stands in for it.
+const KNOWN: [(&str, Option<&str>); 31] = [
+    ("application_name", Some("PGAPPNAME")),
+    ("channel_binding", Some("PGCHANNELBINDING")),
+    ("connect_timeout", Some("PGCONNECT_TIMEOUT")),
+    ("dbname", Some("PGDATABASE")),
+    ("fallback_application_name", None),
+    ("gssencmode", Some("PGGSSENCMODE")),
+    ("host", Some("PGHOST")),
+    ("hostaddr", Some("PGHOSTADDR")),
+    ("keepalives", None),
+    ("keepalives_count", None),
+    ("keepalives_idle", None),
+    ("keepalives_interval", None),
+    ("keepalives_retries", None),
+    ("load_balance_hosts", Some("PGLOADBALANCEHOSTS")),
+    ("options", Some("PGOPTIONS")),
+    ("passfile", Some("PGPASSFILE")),
+    ("password", Some("PGPASSWORD")),
+    ("port", Some("PGPORT")),
+    ("sslcert", Some("PGSSLCERT")),
+    ("sslkey", Some("PGSSLKEY")),
+    ("sslmode", Some("PGSSLMODE")),
+    ("sslnegotiation", Some("PGSSLNEGOTIATION")),
+    ("sslrootcert", Some("PGSSLROOTCERT")),
+    ("sslsni", Some("PGSSLSNI")),
+    ("target_session_attrs", Some("PGTARGETSESSIONATTRS")),
+    ("tcp_user_timeout", None),
+    ("user", Some("PGUSER")),
+    // These make no difference to the store.
+    ("client_encoding", None),
+    ("gsslib", None),
+    ("krbsrvname", None),
+    ("sslcompression", None),
+];
+
+/// With these set, psql could refuse a server that the store accepts, or go to another.
+const UNREAD_VARIABLES: [&str; 6] = [
+    "PGREQUIREAUTH",
+    "PGREQUIREPEER",
+    "PGSERVICE",
+    "PGSSLCRL",
+    "PGSSLCRLDIR",
+    "PGSSLMINPROTOCOLVERSION",
+];
+
+/// The values are bytes, as a password need not be UTF-8.
+#[derive(Default)]
+pub(super) struct Options(BTreeMap<&'static str, Vec<u8>>);
+
+impl Options {
+    /// `rest` is what follows `postgres:`. No error shows a part of it that could be a password.
+    pub(super) fn read(rest: &str) -> Result<Self, String> {
+        let rest = rest.strip_prefix("//").ok_or(FORM)?;
+        let (base, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let (authority, database) = base.split_once('/').unwrap_or((base, ""));
+        // A part of such a password would be taken for the host, which errors name.
+        if rest.matches('@').count() > usize::from(authority.contains('@')) {
+            return Err(FORM.to_owned());
+        }
+        let (account, hosts) = authority.split_once('@').unwrap_or(("", authority));
+        let (user, password) = account.split_once(':').unwrap_or((account, ""));
+        let (hosts, ports): (Vec<_>, Vec<_>) = hosts.split(',').map(host_and_port).unzip();
+
+        let mut options = Self::from_query(query)?;
+        for (name, value) in [
+            ("user", user),
+            ("password", password),
+            ("host", &hosts.join(",")),
+            ("port", &ports.join(",")),
+            ("dbname", database),
+        ] {
+            if !value.is_empty() {
+                let decoded = || percent_decode_str(value).collect();
+                options.0.entry(name).or_insert_with(decoded);
+            }
+        }
+        for (name, variable) in KNOWN {
+            if let Some(value) = variable.and_then(env::var_os) {
+                options.0.entry(name).or_insert(value.into_encoded_bytes());
+            }
+        }
+        Ok(options)
+    }
+
+    fn from_query(query: &str) -> Result<Self, String> {
+        let mut options = Self::default();
+        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+            let (name, value) = match pair.split_once('=').unwrap_or_default() {
+                // JDBC's spelling, which libpq takes too.
+                ("ssl", "true") => ("sslmode", "require"),
+                other => other,
+            };
+            let Some(&(name, _)) = KNOWN.iter().find(|(known, _)| *known == name) else {
+                // After a bare `&` in a password, the name is a part of it.
+                return Err(if name.is_empty() || options.0.contains_key("password") {
+                    format!("{FORM}; check the options after `?` too")
+                } else {
+                    let name = Quoted(name);
+                    format!("{name} is not supported; check the options after `?`, and remove it")
+                });
+            };
+            let held = options.0.entry(name).or_default();
+            match name {
+                "host" | "hostaddr" | "port" if !held.is_empty() => held.push(b','),
+                _ => held.clear(),
+            }
+            held.extend(percent_decode_str(value));
+        }
+        Ok(options)
+    }
+
+    /// `None` if it is not given, or is empty.
+    pub(super) fn bytes(&self, name: &str) -> Option<&[u8]> {
+        let value = self.0.get(name).filter(|value| !value.is_empty());
+        value.map(Vec::as_slice)
+    }
+
+    pub(super) fn text(&self, name: &str) -> Result<Option<&str>, String> {
+        (self.bytes(name).map(str::from_utf8).transpose())
+            .map_err(|_| format!("{name} is not UTF-8"))
+    }
+
+    /// The parts of an option that has one for each host.
+    pub(super) fn list(&self, name: &str) -> Result<Vec<&str>, String> {
+        let text = self.text(name)?;
+        Ok(text.map_or(Vec::new(), |text| text.split(',').collect()))
+    }
+}
+
+pub(in crate::store::sql) fn warn_of_unread_variables() {
+    for variable in UNREAD_VARIABLES {
+        if env::var_os(variable).is_some() {
+            tracing::warn!("{variable} is set, but the Postgres store does not apply it");
+        }
+    }
+}
+
+/// Splits `host`, `host:port` or `[address]:port`.
+fn host_and_port(text: &str) -> (&str, &str) {
+    match text.strip_prefix('[').and_then(|it| it.split_once(']')) {
+        Some((address, rest)) => (address, rest.strip_prefix(':').unwrap_or(rest)),
+        None => text.split_once(':').unwrap_or((text, "")),
+    }
+}

@@ -102,7 +102,7 @@ impl Suite {
         Charge::new(&self.rule, key.into(), 0, self.quota, action)
     }
 
-    fn take_under_larger(&self, key: &str) -> Charge {
+    fn take_under_larger(&self, key: impl Into<Key>) -> Charge {
         let mut charge = self.take(key, 1);
         charge.step.quota = self.larger;
         charge
@@ -275,7 +275,7 @@ impl Suite {
         let request = move |suite: Self, number: u32| async move {
             let mut charges = [
                 suite.take(user(number), 1),
-                suite.take_under_larger("all racers"),
+                suite.take_under_larger(Key::global()),
             ];
             if number % 3 == 2 {
                 charges.reverse();
@@ -294,7 +294,7 @@ impl Suite {
         for _ in 0..20 {
             counted = (
                 50 - self
-                    .one(self.take_under_larger("all racers").with(Action::Inspect))
+                    .one(self.take_under_larger(Key::global()).with(Action::Inspect))
                     .await?
                     .remaining
                     .min(50),
@@ -309,9 +309,9 @@ impl Suite {
             pause(SECOND / 10).await;
         }
         expect(
-            counted == (admitted, admitted) && admitted > 0,
+            counted == (admitted, admitted) && admitted == 50,
             &format!(
-                "two counters that race both count the {admitted} requests that passed, not {} and {}",
+                "50 requests pass two counters that race, and both count 50; {admitted} passed, and they count {} and {}",
                 counted.0, counted.1
             ),
         )

@@ -58,7 +58,11 @@ fn failure(error: rusqlite::Error) -> Failure {
 /// A commit is one write to the log. If that was refused, as on a full disk, there is no commit. If only
 /// the sync failed, there may be one.
 fn failed_commit(error: rusqlite::Error) -> FailedCommit {
-    let code = error.sqlite_error().map(|it| it.extended_code);
+    #[allow(
+        clippy::useless_conversion,
+        reason = "its type differs between versions of rusqlite"
+    )]
+    let code = error.sqlite_error().map(|it| i32::from(it.extended_code));
     FailedCommit {
         may_have_run: !matches!(code, Some(ffi::SQLITE_FULL | ffi::SQLITE_IOERR_WRITE)),
         why: failure(error),

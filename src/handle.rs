@@ -149,7 +149,7 @@ impl<R> Handle<R> {
         let policy = self.shared.load().policy.get();
         let limit = policy.find(rule).map(|rule| rule.limit.clone());
         limit
-            .filter(|limit| limit.local.cap.is_none())
+            .filter(|limit| !limit.options.is_cap())
             .ok_or_else(|| rule::unknown(rule))
     }
 

@@ -68,6 +68,14 @@ impl QuotaStatus {
         outcome: &Outcome,
         one_of_several: bool,
     ) -> Self {
+        if step.quota.is_cap() {
+            // When its entries expire says nothing of when a place will be free.
+            let retry_after = match outcome.decision().retry_after {
+                known @ (0 | NEVER) => known,
+                _ => SECOND,
+            };
+            return Self::bare(rule, retry_after);
+        }
         Self {
             rule: rule.clone(),
             quota: Some(step.quota),
@@ -77,6 +85,20 @@ impl QuotaStatus {
                 ..outcome.decision()
             },
             whole_at: outcome.whole_at,
+        }
+    }
+
+    /// For a limit that is no quota.
+    fn bare(rule: &Arc<RuleId>, retry_after: Micros) -> Self {
+        Self {
+            rule: rule.clone(),
+            quota: None,
+            one_of_several: false,
+            decision: Decision {
+                retry_after,
+                ..Decision::TRY_SOON
+            },
+            whole_at: 0,
         }
     }
 
@@ -123,21 +145,7 @@ impl Refusal {
 
     /// A refusal by `rule` that involves no quota.
     pub(crate) fn bare(rule: &Arc<RuleId>, reason: Reason, can_retry: bool) -> Self {
-        let decision = if can_retry {
-            Decision::TRY_SOON
-        } else {
-            Decision {
-                retry_after: NEVER,
-                ..Decision::TRY_SOON
-            }
-        };
-        let status = QuotaStatus {
-            rule: rule.clone(),
-            quota: None,
-            one_of_several: false,
-            decision,
-            whole_at: 0,
-        };
+        let status = QuotaStatus::bare(rule, if can_retry { SECOND } else { NEVER });
         Self::new(reason, smallvec![status], 0)
     }
 

@@ -305,6 +305,13 @@ fn what_is_wrong_is_refused_with_its_line_and_a_suggestion() {
         ("priority = 'low'", 4, "overload = \"shed\""),
         ("exempt = ['10.0.0.0/33']", 4, "write a CIDR"),
         ("max_in_flight = 3", 3, "second rule"),
+        ("shared = true", 4, "add `max_in_flight`"),
+        (
+            "[[rule.tier]]\nkeys = ['192.0.2.1']\nmax_in_flight = 5",
+            6,
+            "is no cap",
+        ),
+        ("[[rule.tier]]\nkeys = ['192.0.2.1']", 4, "this is missing"),
         ("fair_by = 'bearer'", 4, "raise the burst"),
         ("fair_by = 'global'", 4, "one tenant"),
         ("fair_by = 'tenant'", 4, "header:NAME"),
@@ -662,6 +669,44 @@ async fn the_description_says_what_will_be_charged() {
         ("limit = '9/d'\nadjust = 'byte'", "bytes"),
     ] {
         let error = load(rule_with(fields).as_bytes()).unwrap_err();
+        assert!(error.contains(why), "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cap_takes_tiers_and_can_be_shared_but_then_cannot_adapt() {
+    let file = |fields: &str| {
+        format!(
+            "[[rule]]\nname = 'jobs'\nkey = 'bearer'\nmax_in_flight = 2\n{fields}\n\
+             [[rule.tier]]\nkeys = ['pro']\nmax_in_flight = 5\n[[rule.tier]]\nkeys = ['staff']\nlimit = 'unlimited'\n"
+        )
+    };
+    for (fields, words) in [
+        ("", "get 5 in flight"),
+        ("shared = true", "each server has a cap of its own"),
+    ] {
+        let config: Config = file(fields).parse().unwrap();
+        assert!(config.to_string().contains(words), "{config}");
+        let app = support::caps::endless(config.layer().await.unwrap());
+        let held =
+            join_all(["free", "pro", "staff"].map(|it| support::caps::hold(&app, it, 9))).await;
+        assert_eq!(held.iter().map(Vec::len).collect::<Vec<_>>(), [2, 5, 9]);
+    }
+    for (text, why) in [
+        (
+            file("shared = true\nmin_in_flight = 1"),
+            "a shared cap cannot",
+        ),
+        (file("shared = true\nfair_by = 'ip'"), "a shared cap cannot"),
+        (file("min_in_flight = 1"), "one size for all"),
+        (file("") + "max_in_flight = 9", "either `max_in_flight`"),
+        (
+            file("").replace("'unlimited'", "'9/s'"),
+            "this rule is a cap",
+        ),
+        (file("").replace("= 5", "= 5\nburst = 9"), "no burst"),
+    ] {
+        let error = load(text.as_bytes()).unwrap_err();
         assert!(error.contains(why), "{error}");
     }
 }

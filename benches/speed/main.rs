@@ -6,6 +6,7 @@ mod support;
 mod table;
 
 mod billing;
+mod caps;
 mod check;
 mod gateways;
 mod layer;
@@ -23,7 +24,7 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 18] = [
+    let parts: [(&str, fn()); 19] = [
         ("router", router::policies),
         ("threads", router::threads),
         ("check", check::token_bucket),
@@ -35,6 +36,7 @@ fn main() {
         ("axum", servers::axum),
         ("redis", redis::run),
         ("sql", billing::sql),
+        ("caps", caps::run),
         ("tiers", billing::tier_table),
         ("sidecar", servers::sidecar),
         ("streams", streams::run),

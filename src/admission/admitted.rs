@@ -14,12 +14,12 @@ use super::{
     bill::Bill,
     claims::{Claim, Claims},
     item::Item,
-    places, refused,
+    places::{self, Place},
+    refused,
 };
 use crate::{
     Decision, Headers, NotServed, Report, RuleOutcome,
     http::{retry_after, style::Detail},
-    in_flight::Permit,
     limiter::{Backend, Held},
     refusal::QuotaStatus,
     rule::Limit,
@@ -46,7 +46,7 @@ pub(crate) struct Followup {
     bill: Option<Arc<Bill>>,
     /// Places under caps on requests in flight. They are dropped after the costs are settled, so that the
     /// next in line finds those counted.
-    permits: Option<Arc<[Permit]>>,
+    permits: Option<Arc<[Place]>>,
     /// What the headers are made from, if the bill can change them.
     figures: (Vec<Step>, Vec<Outcome>),
     /// For headers that list every quota.
@@ -61,7 +61,7 @@ impl Admitted {
     #[inline]
     pub(super) fn new<const N: usize>(
         claims: &mut Claims<'_, N>,
-        permits: &mut Vec<Permit>,
+        permits: &mut Vec<Place>,
         kept: &[Held],
         backend: &Arc<Backend>,
         waited: Micros,
@@ -145,8 +145,12 @@ impl Admitted {
             *old = new;
             old.decision.delay = delay;
         }
-        for permit in followup.permits.iter().flat_map(|permits| &**permits) {
-            permit.stop_timer(!head.status.is_server_error());
+        for place in followup.permits.iter().flat_map(|places| &**places) {
+            match (place, &mut followup.report) {
+                (Place::Local(permit), _) => permit.stop_timer(!head.status.is_server_error()),
+                (Place::Shared(place), Some(report)) => place.complete(report),
+                (Place::Shared(_), None) => {}
+            }
         }
         let mut response = Response::from_parts(head, body);
         if let Some(mut report) = followup.report.take() {
@@ -182,7 +186,7 @@ impl Followup {
     #[cold]
     fn new<const N: usize>(
         claims: &mut Claims<'_, N>,
-        permits: &mut Vec<Permit>,
+        permits: &mut Vec<Place>,
         kept: &[Held],
         backend: &Arc<Backend>,
     ) -> Option<Box<Self>> {
@@ -198,9 +202,15 @@ impl Followup {
                         Some(_) => limit.count_admission(0, claim.priority),
                         None => drop(places::refuse(claim)),
                     }
-                    permits.extend(permit);
+                    permits.extend(permit.map(Place::Local));
                     Some(trial)
                 }
+                None if claim.is_shadow() && limit.options.is_cap() => {
+                    let place = places::on_shared_cap(claims, claim, backend);
+                    permits.push(Place::Shared(place.try_in_shadow(claim.priority)));
+                    None
+                }
+                None if limit.options.is_cap() => Some(Some(claim.waited)),
                 None if claim.is_shadow() => {
                     let limits = iter::once(&**limit).chain(&limit.rehearsal);
                     let trials = limits.map(|it| {
@@ -235,7 +245,7 @@ impl Followup {
             }
             receipt.rules
         });
-        permits.iter_mut().for_each(Permit::start_timer);
+        permits.iter_mut().for_each(Place::start_timer);
         let bill = (!items.is_empty()).then(|| Bill::open(backend, items));
         let is_shown = claims.detail != Detail::Nothing && claims.source != Source::Open;
         let followup = Self {

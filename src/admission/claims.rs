@@ -27,7 +27,9 @@ pub(crate) struct Claim<'a> {
     pub(super) tenant: Option<Tenant>,
     /// How long this rule has made the request wait.
     pub(super) waited: Micros,
-    /// Its part of the request's steps and outcomes. Empty for a cap.
+    /// Under a local cap: the client's own, if its tier gives one.
+    pub(super) tier_cap: Option<u32>,
+    /// Its part of the request's steps and outcomes. Empty for a local cap.
     pub(crate) steps: Range<usize>,
 }
 
@@ -37,7 +39,7 @@ impl Claim<'_> {
         self.limit.options.shadow
     }
 
-    /// Whether it is on quotas, and can be refused for them.
+    /// Whether it is on the store's counters, and can be refused for them.
     #[inline]
     pub(super) fn is_enforced(&self) -> bool {
         !self.steps.is_empty() && !self.is_shadow()
@@ -175,16 +177,20 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
         // The key and the tier are large, so each stays where its closure put it.
         let Some(key) = &found else { return Ok(()) };
         let (limit, cost, has_receipt) = (&rule.limit, rule.cost(request), self.receipt.is_some());
-        if cost == 0 && (!has_receipt || limit.local.cap.is_some()) {
+        if cost == 0 && (!has_receipt || limit.options.is_cap()) {
             return Ok(());
         }
         let mut tier = rule.chosen_tier(request);
         if let (None, Some(table)) = (&tier, &limit.options.table) {
             tier = table.get(key);
         }
-        let quotas = &tier.as_ref().unwrap_or(&limit.tier).quotas[..];
-        if quotas.is_empty() && limit.local.cap.is_none() {
+        let tier = tier.as_ref().filter(|tier| limit.suits(tier));
+        let (mut quotas, mut tier_cap) = (&tier.unwrap_or(&limit.tier).quotas[..], None);
+        let Some(first) = quotas.first() else {
             return Ok(());
+        };
+        if limit.local.cap.is_some() {
+            (quotas, tier_cap) = (&[], tier.map(|_| first.count()));
         }
 
         self.are_plain &= limit.is_plain;
@@ -208,6 +214,7 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
             priority,
             tenant,
             waited: 0,
+            tier_cap,
             steps: first..first + quotas.len(),
         });
         if cost == 0 && !limit.options.shadow {
@@ -274,13 +281,18 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
     /// A charge for each outcome.
     pub(super) fn charges(&self) -> Vec<Charge> {
         let mut charges = Vec::with_capacity(self.outcomes.len());
-        charges.extend(self.enforced_steps().map(|(index, claim)| Charge {
+        charges.extend((self.enforced_steps()).map(|(index, claim)| self.charge(index, claim)));
+        charges
+    }
+
+    /// For the step at `index`, which is one of `claim`'s.
+    pub(super) fn charge(&self, index: usize, claim: &Claim<'_>) -> Charge {
+        Charge {
             rule: claim.limit.id.clone(),
             key: claim.key.clone(),
             step: self.steps[index],
             quotas: claim.steps.len() as u8,
-        }));
-        charges
+        }
     }
 
     /// The headers tell of more requests like this one, and not of what it last asked of the store.

@@ -8,10 +8,10 @@ use std::{
 use super::claims::Claim;
 use crate::{
     Key, Priority, Usage, algorithm,
-    fair::Tenant,
-    rule::Limit,
+    fair::{ShareClaim, Tenant},
+    rule::{Fair, Limit},
     rule_outcome::Trial,
-    store::{Action, Charge, Outcome, Step, StoreError, Verdict},
+    store::{Action, Charge, Keeper, Outcome, Step, StoreError, Verdict},
     sync::lock,
     time::Micros,
 };
@@ -195,12 +195,13 @@ impl Item {
             .collect()
     }
 
+    fn share(&self, step: &Step) -> Option<(&Fair, ShareClaim)> {
+        self.limit.share(self.tenant?, self.priority, step)
+    }
+
     fn correct_shares(&self, change: f64, now: Micros) {
         for Charge { step, .. } in &self.charges {
-            if let Some((fair, share)) = self
-                .tenant
-                .and_then(|it| self.limit.share(it, self.priority, step))
-            {
+            if let Some((fair, share)) = self.share(step) {
                 fair.shares.settle(&share, &step.quota, change, now);
             }
         }
@@ -223,6 +224,12 @@ impl Item {
             Expecting::Payment(cost) => {
                 for (charge, outcome) in zip(&self.charges, &mut outcomes) {
                     self.limit.review_late_cost(&charge.step.quota, outcome);
+                    if let Some((fair, share)) = self
+                        .share(&charge.step)
+                        .filter(|_| outcome.keeper == Keeper::Store)
+                    {
+                        fair.shares.confirm(&share, cost, outcome);
+                    }
                     // That time may be the end of the block, which says nothing of when the payment drains.
                     if outcome.blocked && charge.step.quota.algorithm.is_bucket() {
                         outcome.whole_at = outcome.at;

@@ -2,6 +2,7 @@
 //!
 //! The rules read a request into its `claims`. The state machine in `stages` takes those past the caps
 //! (`places`), the tenants' `shares` and the store, and ends with the request `admitted` or `refused`.
+//! A cap that all servers share is counted in the store (`shared_place`), and waited for as a `vacancy`.
 //! A cost that may be corrected later goes on a `bill`, which a handler reaches through its `receipt`.
 
 mod admitted;
@@ -13,8 +14,10 @@ mod measure;
 mod places;
 mod receipt;
 mod refused;
+mod shared_place;
 mod shares;
 mod stages;
+mod vacancy;
 
 use std::{mem, sync::Arc};
 

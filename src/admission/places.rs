@@ -7,7 +7,10 @@ use std::{
 
 use smallvec::SmallVec;
 
-use super::claims::Claim;
+use super::{
+    claims::{Claim, Claims},
+    shared_place::{SharedClaim, SharedPlace},
+};
 use crate::{
     Clock, Refusal,
     clock::Timer,
@@ -16,14 +19,66 @@ use crate::{
     time::Micros,
 };
 
-/// Adds to `permits` one for each enforced cap that it has none for yet. Stops at a cap that the request
+/// A request's room under one cap. Dropping it passes that on.
+pub(super) enum Place {
+    Local(Permit),
+    Shared(SharedPlace),
+}
+
+/// What a place was for, so that it can be taken again.
+pub(super) enum PlaceClaim {
+    Local(CapClaim),
+    Shared(SharedClaim),
+}
+
+impl Place {
+    pub(super) fn claim(&self) -> PlaceClaim {
+        match self {
+            Self::Local(permit) => PlaceClaim::Local(permit.claim().clone()),
+            Self::Shared(place) => PlaceClaim::Shared(place.claim().clone()),
+        }
+    }
+
+    /// See [`Permit::start_timer`].
+    pub(super) fn start_timer(&mut self) {
+        if let Self::Local(permit) = self {
+            permit.start_timer();
+        }
+    }
+}
+
+impl PlaceClaim {
+    /// A place, whether or not there is room.
+    pub(super) fn force(&self) -> Place {
+        match self {
+            Self::Local(claim) => Place::Local(claim.force()),
+            Self::Shared(claim) => Place::Shared(claim.clone().force()),
+        }
+    }
+}
+
+/// What `claim`, which is one of `claims`, asks of its shared cap.
+pub(super) fn on_shared_cap<const N: usize>(
+    claims: &Claims<'_, N>,
+    claim: &Claim<'_>,
+    backend: &Arc<Backend>,
+) -> SharedClaim {
+    SharedClaim {
+        backend: backend.clone(),
+        limit: Arc::clone(&claim.limit),
+        charge: claims.charge(claim.steps.start, claim),
+        runtime: tokio::runtime::Handle::try_current().ok(),
+    }
+}
+
+/// Adds to `permits` one for each enforced local cap that it has none for yet. Stops at a cap that the request
 /// must wait for, and returns that wait.
 ///
 /// Caps that queue come first, the smallest first. So a waiter holds no place that another request could
 /// be refused for, and none of a wide cap while a narrow one keeps it out.
 pub(super) fn enter_caps(
     claims: &[Claim<'_>],
-    permits: &mut Vec<Permit>,
+    permits: &mut Vec<Place>,
     backend: &Backend,
     waited: Micros,
 ) -> Result<Option<Box<InLine>>, Refusal> {
@@ -36,7 +91,11 @@ pub(super) fn enter_caps(
         .collect();
     caps.sort_by_key(|(_, claim, cap)| {
         let queues = claim.limit.overload.max_wait > 0;
-        if queues { cap.max() } else { u64::MAX }
+        if queues {
+            cap.max(claim.tier_cap)
+        } else {
+            u64::MAX
+        }
     });
     for &(index, claim, cap) in &caps[permits.len()..] {
         match on_cap(claim, cap, &backend.clock).enter(claim.patience(waited) > 0) {
@@ -44,7 +103,7 @@ pub(super) fn enter_caps(
                 let line = InLine::new(claims, index, permit, backend, waited);
                 return line.map(Some).ok_or_else(|| refuse(claim));
             }
-            Some(permit) => permits.push(permit),
+            Some(permit) => permits.push(Place::Local(permit)),
             None => return Err(refuse(claim)),
         }
     }
@@ -57,6 +116,7 @@ pub(super) fn on_cap(claim: &Claim<'_>, cap: &Arc<Occupancy>, clock: &Clock) -> 
         occupancy: cap.clone(),
         key: claim.key.fingerprint(),
         places: claim.cost,
+        tier: claim.tier_cap,
         priority: claim.priority,
         overload: claim.limit.overload,
         tenant: claim.tenant.map(|tenant| (tenant, claim.cost)),
@@ -66,7 +126,8 @@ pub(super) fn on_cap(claim: &Claim<'_>, cap: &Arc<Occupancy>, clock: &Clock) -> 
 
 /// Counts a refusal by the cap of `claim`.
 pub(super) fn refuse(claim: &Claim<'_>) -> Refusal {
-    let can_retry = (claim.limit.local.cap.as_ref()).is_some_and(|cap| claim.cost <= cap.max());
+    let can_retry =
+        (claim.limit.local.cap.as_ref()).is_none_or(|cap| claim.cost <= cap.max(claim.tier_cap));
     let reason = claim.limit.count_refusal(can_retry, claim.priority);
     Refusal::bare(&claim.limit.id, reason, can_retry)
 }
@@ -107,9 +168,13 @@ impl InLine {
         self.permit
     }
 
+    pub(super) fn poll_deadline(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.deadline.as_mut().poll(cx)
+    }
+
     /// Ready when the permit has its place or the time is up, with how long that took.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Micros> {
-        if self.permit.poll_place(cx).is_pending() && self.deadline.as_mut().poll(cx).is_pending() {
+        if self.permit.poll_place(cx).is_pending() && self.poll_deadline(cx).is_pending() {
             return Poll::Pending;
         }
         Poll::Ready((self.permit.claim().clock.micros()).saturating_sub(self.since))

@@ -6,12 +6,12 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use super::{bill::Bill, item::Item};
-use crate::{
-    Error, Usage,
-    in_flight::{CapClaim, Permit},
-    rule,
+use super::{
+    bill::Bill,
+    item::Item,
+    places::{Place, PlaceClaim},
 };
+use crate::{Error, Usage, rule};
 
 /// What a request was charged, for its handler to correct at any later time.
 ///
@@ -45,24 +45,24 @@ struct Inner {
     rules: Arc<HashSet<String>>,
     bill: Option<Arc<Bill>>,
     /// The request's permits for as long as it is in flight, and what they were for.
-    permits: Option<(Weak<[Permit]>, Vec<CapClaim>)>,
+    permits: Option<(Weak<[Place]>, Vec<PlaceClaim>)>,
     outer: Option<Receipt>,
 }
 
 /// Keeps a request in flight until it is dropped. [`Receipt::hold`] makes one.
 #[must_use = "the request leaves its caps when this is dropped"]
 pub struct Hold {
-    _permits: Vec<Arc<[Permit]>>,
+    _permits: Vec<Arc<[Place]>>,
 }
 
 impl Receipt {
     pub(super) fn new(
         rules: Arc<HashSet<String>>,
         bill: Option<Arc<Bill>>,
-        permits: Option<&Arc<[Permit]>>,
+        permits: Option<&Arc<[Place]>>,
         outer: Option<Self>,
     ) -> Self {
-        let claims = |permits: &[Permit]| permits.iter().map(Permit::claim).cloned().collect();
+        let claims = |permits: &[Place]| permits.iter().map(Place::claim).collect();
         Self(Arc::new(Inner {
             rules,
             bill,
@@ -125,8 +125,8 @@ impl Receipt {
     /// Call it before responding. After that the place has been given up, and is taken again even if
     /// the cap is full.
     pub fn hold(&self) -> Hold {
-        let held = |(permits, claims): &(Weak<[Permit]>, Vec<CapClaim>)| {
-            (permits.upgrade()).unwrap_or_else(|| claims.iter().map(CapClaim::force).collect())
+        let held = |(permits, claims): &(Weak<[Place]>, Vec<PlaceClaim>)| {
+            (permits.upgrade()).unwrap_or_else(|| claims.iter().map(PlaceClaim::force).collect())
         };
         let layers = self.layers().filter_map(|layer| layer.permits.as_ref());
         Hold {

@@ -8,7 +8,8 @@
 //!      │                        ┌─ Turn ─▶ ask the store ─▶ Store, if it is remote
 //!      │                        │                │            │
 //!      │   a fair quota is busy └──────── read the answer ◀───┘
-//!      │                                    │    │
+//!      │                                  │ │    │
+//!      ├── Vacancy ◀─ a shared cap is full┘ │    │
 //!      └────────────── Slot ◀───── for later┘    └─▶ Admitted, or refused
 //! ```
 //!
@@ -25,9 +26,10 @@ use std::{
 
 use super::{
     Admitted,
-    claims::Claims,
-    places::{self, InLine},
+    claims::{Claim, Claims},
+    places::{self, InLine, Place},
     refused, shares,
+    vacancy::{self, Vacancy},
 };
 use crate::{
     Refusal,
@@ -44,8 +46,10 @@ use crate::{
 pub(super) enum Stage {
     /// A look at its quotas, so that it does not wait for a place only to be refused by one of them.
     Look(Pending, Box<InLine>),
-    /// A place under a cap.
+    /// A place under a local cap.
     Place(Box<InLine>),
+    /// Its time to ask the store again for a place under a shared cap.
+    Vacancy(Box<Vacancy>),
     /// The answer of a remote store.
     Store(Turn),
     /// Its turn to book a slot on a quota that is shared fairly.
@@ -65,7 +69,10 @@ pub(super) struct Admission<'a, const INLINE: usize> {
     backend: Cow<'a, Arc<Backend>>,
     /// `None` for as long as the request may still go at once.
     reservation: Option<Box<Reservation>>,
-    permits: Vec<Permit>,
+    /// Those under shared caps are added last, when the request has been let through.
+    permits: Vec<Place>,
+    /// Its position in the line for a shared cap, while it asks the store.
+    vacancy: Option<Box<Vacancy>>,
     /// For slots and in lines.
     waited: Micros,
 }
@@ -78,6 +85,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             backend: Cow::Borrowed(backend),
             reservation: None,
             permits: Vec::new(),
+            vacancy: None,
             waited: 0,
         }
     }
@@ -91,7 +99,10 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         }
         match self.enter_caps()? {
             Some(line) => Ok(self.look_at_quotas(line)),
-            None if may_wait => self.take_quotas(None),
+            None if may_wait => match self.busy_line() {
+                Some(claim) => self.wait_for_vacancy(claim),
+                None => self.take_quotas(None),
+            },
             None => self.ask_with_shares(None),
         }
     }
@@ -99,6 +110,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     /// Carries on after a wait for a place or a slot, with whatever is not yet charged.
     fn resume(&mut self) -> Next {
         if let Some(line) = self.enter_caps()? {
+            self.vacancy = None;
             return Ok(Stage::Place(line));
         }
         // A provider may have asked for a pause meanwhile.
@@ -114,10 +126,32 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         places::enter_caps(claims, permits, &self.backend, self.waited)
     }
 
+    /// The claim on a shared cap that others wait for on this server, and that a new request must not pass.
+    fn busy_line(&self) -> Option<usize> {
+        self.claims.list.iter().position(|claim| {
+            vacancy::turn(claim, &self.backend, 0).is_some_and(|turn| turn.has_rivals())
+                && claim.cost <= self.claims.steps[claim.steps.start].quota.capacity()
+        })
+    }
+
+    #[cold]
+    fn wait_for_vacancy(&mut self, claim: usize) -> Next {
+        // A request that waits is not in flight.
+        self.permits.clear();
+        self.reservation().leave_seat();
+        let mut kept = self.vacancy.take().filter(|it| it.claim() == claim);
+        kept.iter_mut().for_each(|it| it.wait_again());
+        let claims = &self.claims.list;
+        let vacancy = kept.or_else(|| Vacancy::join(claims, claim, &self.backend, self.waited));
+        vacancy
+            .map(Stage::Vacancy)
+            .ok_or_else(|| places::refuse(&claims[claim]))
+    }
+
     #[cold]
     fn look_at_quotas(&mut self, line: Box<InLine>) -> Stage {
         let mut looks = self.claims.charges();
-        if looks.is_empty() {
+        if looks.iter().all(|look| look.step.quota.is_cap()) {
             return Stage::Place(line);
         }
         (looks.iter_mut()).for_each(|look| look.step.action = Action::Take(Take::default()));
@@ -202,6 +236,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         if !self.claims.outcomes.iter().all(Outcome::is_allowed) {
             return self.find_a_way_to_wait(turn);
         }
+        self.vacancy = None;
         self.hold();
         if self.is_paused() {
             self.give_back(|_| true);
@@ -225,21 +260,35 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 
     /// Every quota is charged. A request that had to wait has given up its places, and needs them again.
     fn go(&mut self) -> Next {
-        Ok(self.enter_caps()?.map_or(Stage::Admitted, Stage::Place))
+        let Some(line) = self.enter_caps()? else {
+            return Ok(Stage::Admitted);
+        };
+        self.give_back(|step| step.quota.is_cap());
+        Ok(Stage::Place(line))
     }
 
     /// The store has refused. If that is only because the request was forbidden to wait, this gets it the
-    /// turn or the seat that it lacks.
+    /// turn or the seat that it lacks. A shared cap that is full is waited for first, as a local one is.
     #[cold]
     fn find_a_way_to_wait(&mut self, turn: Turn) -> Next {
         let claims = &self.claims;
         let refused = || (claims.enforced_steps()).filter(|it| !claims.outcomes[it.0].is_allowed());
         let could_wait = refused().all(|(at, claim)| {
             let was_forbidden = (claims.steps[at].take()).is_some_and(|take| {
-                take.max_wait == Take::NO_WAIT && claim.patience(self.waited) > Take::NO_WAIT
+                (take.max_wait == Take::NO_WAIT || claim.limit.options.is_cap())
+                    && claim.patience(self.waited) > Take::NO_WAIT
             });
             was_forbidden && claims.outcomes[at].can_retry()
         });
+        let is_full = |claim: &Claim<'_>| {
+            claim.is_enforced()
+                && claim.limit.options.is_cap()
+                && !claims.outcomes[claim.steps.start].is_allowed()
+        };
+        if let Some(claim) = claims.list.iter().position(is_full).filter(|_| could_wait) {
+            return self.wait_for_vacancy(claim);
+        }
+        self.vacancy = None;
         let slowest = refused().filter(|_| could_wait).map(|(at, claim)| {
             let needs_turn = turn.is_none() && shares::is_fair(claim, &claims.steps[at]);
             (needs_turn, claims.outcomes[at].retry_at, at)
@@ -280,6 +329,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     fn wait_for_slots(&mut self, delay: Micros, turn: Turn) -> Stage {
         // A request that waits is not in flight.
         self.permits.clear();
+        self.give_back(|step| step.quota.is_cap());
         let (claims, clock) = (&self.claims, &self.backend.clock);
         let fair = (claims.enforced_steps())
             .filter(|&(at, claim)| shares::is_fair(claim, &claims.steps[at]))
@@ -305,7 +355,22 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         if line.permit.is_waiting() {
             return Err(places::refuse(&self.claims.list[line.claim]));
         }
-        self.permits.push(line.into_permit());
+        self.permits.push(Place::Local(line.into_permit()));
+        self.count_wait(waited);
+        self.give_back_lapsed(|_, _| true);
+        self.resume()
+    }
+
+    fn vacancy_may_have_come(
+        &mut self,
+        vacancy: Box<Vacancy>,
+        (waited, is_in_time): (Micros, bool),
+    ) -> Next {
+        self.claims.list[vacancy.claim()].waited += waited;
+        if !is_in_time {
+            return Err(places::refuse(&self.claims.list[vacancy.claim()]));
+        }
+        self.vacancy = Some(vacancy);
         self.count_wait(waited);
         self.give_back_lapsed(|_, _| true);
         self.resume()
@@ -324,7 +389,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
 
     fn look_has_come(&mut self, verdict: &Verdict, line: Box<InLine>) -> Next {
         if zip(&verdict.outcomes, &self.claims.steps)
-            .all(|(it, step)| step.is_soft() || it.remaining >= step.cost())
+            .all(|(it, step)| step.is_soft() || step.quota.is_cap() || it.remaining >= step.cost())
         {
             return Ok(Stage::Place(line));
         }
@@ -385,11 +450,33 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         }
     }
 
+    /// Hands each place that the store has just given from the reservation to a keeper that renews it, as the
+    /// inner service may not be ready for a long time.
+    #[inline(never)]
+    fn keep_shared_places(&mut self) {
+        if matches!(self.permits.last(), Some(Place::Shared(_))) {
+            return;
+        }
+        for claim in self
+            .claims
+            .enforced()
+            .filter(|it| it.limit.options.is_cap())
+        {
+            let place = places::on_shared_cap(&self.claims, claim, &self.backend);
+            (self.reservation.iter_mut()).for_each(|it| it.hand_over(&place.charge.step));
+            let outcome = &self.claims.outcomes[claim.steps.start];
+            self.permits.push(Place::Shared(place.keep(outcome)));
+        }
+    }
+
     /// Ends an admission that is [`Stage::Admitted`], as the request goes to the inner service.
     #[inline]
     pub(super) fn finish(&mut self) -> Admitted {
         if (self.waited > 0 || !self.claims.are_plain) && self.claims.detail != Detail::Nothing {
             self.claims.set_takes_for_headers();
+        }
+        if !self.claims.are_plain {
+            self.keep_shared_places();
         }
         let kept = (self.reservation.take()).map_or(Vec::new(), |it| it.keep());
         let (claims, permits) = (&mut self.claims, &mut self.permits);
@@ -401,6 +488,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     pub(super) fn wait(&mut self, stage: Stage) -> Box<Waiter> {
         if matches!(stage, Stage::Admitted) {
             self.hold();
+            self.keep_shared_places();
         }
         self.reservation();
         let admission = Admission {
@@ -408,6 +496,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             backend: Cow::Owned(Arc::clone(&self.backend)),
             reservation: self.reservation.take(),
             permits: mem::take(&mut self.permits),
+            vacancy: None,
             waited: self.waited,
         };
         Box::new(Waiter { admission, stage })
@@ -427,8 +516,9 @@ impl Waiter {
             match ready!(self.poll_stage(cx)) {
                 Ok(Stage::Admitted) => {
                     self.stage = Stage::Admitted;
+                    self.admission.keep_shared_places();
                     // The wait for the inner service is part of its latency.
-                    (self.admission.permits.iter_mut()).for_each(Permit::start_timer);
+                    (self.admission.permits.iter_mut()).for_each(Place::start_timer);
                     return Poll::Ready(Ok(()));
                 }
                 Ok(stage) => self.stage = stage,
@@ -455,6 +545,10 @@ impl Waiter {
             Stage::Place(mut line) => match line.poll(cx) {
                 Poll::Ready(waited) => return admission.place_has_come(*line, waited).into(),
                 Poll::Pending => Stage::Place(line),
+            },
+            Stage::Vacancy(mut vacancy) => match vacancy.poll(cx) {
+                Poll::Ready(end) => return admission.vacancy_may_have_come(vacancy, end).into(),
+                Poll::Pending => Stage::Vacancy(vacancy),
             },
             Stage::Store(turn) => match admission.reservation().poll_answer(cx) {
                 Poll::Ready(answer) => return admission.read_answer(answer, turn).into(),

@@ -101,6 +101,7 @@ impl Shape {
 pub(super) fn words(tier: &Tier) -> String {
     match &tier.quotas[..] {
         [] => "no limit".to_owned(),
+        [cap] if cap.is_cap() => format!("{} in flight", cap.count()),
         quotas => quotas
             .iter()
             .map(Quota::to_string)
@@ -138,18 +139,54 @@ pub(super) fn resets(tier: &Tier) -> Vec<String> {
 #[serde(deny_unknown_fields, expecting = "a tier")]
 pub(super) struct RawTier {
     keys: List,
-    limit: List,
+    limit: Option<List>,
+    max_in_flight: Option<u32>,
     burst: Option<u32>,
     time_zone: Option<String>,
     resets_at: Option<Moment>,
+}
+
+/// What a rule's tiers give.
+#[derive(Clone, Copy)]
+pub(super) enum Kind<'a> {
+    Quotas(Shape, Calendar<'a>),
+    Cap,
+}
+
+impl RawTier {
+    fn tier(&self, kind: Kind<'_>) -> Result<Tier, Problem> {
+        let own = Calendar {
+            time_zone: self.time_zone.as_deref(),
+            resets_at: self.resets_at.as_ref(),
+        };
+        let is_unlimited = |it: &List| matches!(&it.0[..], [only] if only.trim().eq_ignore_ascii_case("unlimited"));
+        let tier = match (kind, &self.limit, self.max_in_flight) {
+            (_, Some(limit), None) if is_unlimited(limit) => Tier::unlimited(),
+            (Kind::Quotas(shape, calendar), Some(limit), None) => shape.tier(limit, self.burst, own.or(calendar))?,
+            (Kind::Cap, None, Some(max)) => Tier::in_flight(max),
+            (Kind::Quotas(..), _, Some(_)) => {
+                Err("this rule has quotas, and is no cap; give the tier a `limit` instead").at("max_in_flight")?
+            }
+            (Kind::Quotas(..), None, None) => Err("this is missing; add one, such as limit = \"100/min\"").at("limit")?,
+            (Kind::Cap, _, _) => {
+                Err("this rule is a cap; give the tier either `max_in_flight`, or limit = \"unlimited\"").at("limit")?
+            }
+        };
+        let has_no_burst = tier.quotas.iter().all(Quota::is_cap);
+        forbid(
+            &[("burst", self.burst.is_some() && has_no_burst)],
+            "an unlimited tier has no burst, nor has a cap; remove this",
+        )?;
+        own.check_used(&tier.quotas)?;
+        Ok(tier)
+    }
 }
 
 /// The table of a rule's tiers, all their quotas, and sentences on each. A key that
 /// `has_spellings`, as a host does, may be listed in more than one.
 pub(super) fn table(
     tiers: &[RawTier],
-    shape: Shape,
-    calendar: Calendar<'_>,
+    kind: Kind<'_>,
     has_spellings: bool,
     listed: impl Fn(&str) -> Result<Key, &'static str>,
 ) -> Result<(TierTable, Vec<Quota>, Vec<String>), Problem> {
@@ -157,21 +194,7 @@ pub(super) fn table(
     let (mut clients, mut sentences) = (HashMap::new(), Vec::new());
     for (index, raw) in tiers.iter().enumerate() {
         let mut add = || {
-            let own = Calendar {
-                time_zone: raw.time_zone.as_deref(),
-                resets_at: raw.resets_at.as_ref(),
-            };
-            let tier = match &raw.limit.0[..] {
-                [only] if only.trim().eq_ignore_ascii_case("unlimited") => {
-                    forbid(
-                        &[("burst", raw.burst.is_some())],
-                        "an unlimited tier has no burst; remove this",
-                    )?;
-                    Tier::unlimited()
-                }
-                _ => shape.tier(&raw.limit, raw.burst, own.or(calendar))?,
-            };
-            own.check_used(&tier.quotas)?;
+            let tier = raw.tier(kind)?;
             quotas.extend_from_slice(&tier.quotas);
             for (position, text) in raw.keys.0.iter().enumerate() {
                 let client = listed(&secret::expand(text).at("keys")?).at("keys")?;

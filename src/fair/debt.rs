@@ -4,7 +4,10 @@
 //! may overdraw it by what the other tenants still owe. Every debt is paid off in time, so the limit holds
 //! in the long run.
 
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    mem,
+};
 
 use super::{ShareClaim, Tenant};
 use crate::time::{Micros, SECOND};
@@ -21,6 +24,8 @@ pub(super) struct Bucket {
     pub(super) rate: f64,
     /// Of all the tenants that have been seen lately.
     pub(super) weight: f64,
+    /// When it will be whole, by the store's last answer.
+    pub(super) whole_at: Micros,
 }
 
 /// One rule's debts, by bucket.
@@ -38,6 +43,8 @@ struct Book {
     paid: f64,
     at: Micros,
     rate: f64,
+    /// What the bucket holds at `at`, with the late costs, as far as this server knows.
+    level: f64,
     /// For each tenant: what `paid` will be when it is clear, and its weight.
     debtors: HashMap<u64, (f64, f64)>,
     /// The same ends as bits, which sort as the numbers do, each with its tenant.
@@ -45,8 +52,19 @@ struct Book {
     /// Sums over the debtors.
     owed: f64,
     weight: f64,
-    /// Late costs that a remote store may not have counted yet, and until when.
-    unconfirmed: (f64, Micros),
+    recent: Recent,
+}
+
+/// Late costs that an answer from the store may not include yet.
+#[derive(Default)]
+struct Recent {
+    tokens: f64,
+    /// Of those, what the store has not confirmed.
+    unconfirmed: f64,
+    /// When the last that it has confirmed was counted, on the store's clock.
+    counted_at: Micros,
+    /// By then any answer includes them, or they are lost.
+    until: Micros,
 }
 
 impl Debts {
@@ -91,19 +109,34 @@ impl Debts {
         others
     }
 
-    /// A bucket that others leave idle pays debts off sooner, so no more is owed than it has `spent`.
+    /// The store has counted a late cost of `tokens`, at `at` on its own clock.
+    pub(super) fn confirm(&mut self, share: &ShareClaim, tokens: f64, at: Micros) {
+        if let Some(Book { recent, .. }) = self.books.get_mut(&share.limit) {
+            recent.unconfirmed -= tokens;
+            recent.counted_at = recent.counted_at.max(at);
+        }
+    }
+
+    /// Takes in the `level` that the store has found at `at` on its clock, with the request's `own` charge.
     #[inline]
-    pub(super) fn limit_to(&mut self, share: &ShareClaim, spent: f64, now: Micros) {
+    pub(super) fn observe(
+        &mut self,
+        share: &ShareClaim,
+        (level, own): (f64, f64),
+        at: Micros,
+        now: Micros,
+    ) {
         if self.debtors > 0
             && let Some(book) = self.books.get_mut(&share.limit)
         {
-            let (tokens, until) = book.unconfirmed;
-            let excess = book.owed - spent - if now < until { tokens } else { 0.0 };
-            if excess > 0.0 {
-                self.debtors -= book.debtors.len();
-                book.pay(excess / book.weight);
-                self.debtors += book.debtors.len();
-            }
+            let recent = &book.recent;
+            let may_lack =
+                now < recent.until && (recent.unconfirmed > 0.0 || at <= recent.counted_at);
+            let level = level + if may_lack { recent.tokens } else { 0.0 };
+            book.level = level + now.saturating_sub(book.at) as f64 * book.rate;
+            self.debtors -= book.debtors.len();
+            book.limit_to(level - own);
+            self.debtors += book.debtors.len();
             if book.debtors.is_empty() {
                 self.books.remove(&share.limit);
             }
@@ -131,6 +164,20 @@ impl Book {
         let drained = now.saturating_sub(self.at) as f64 * bucket.rate;
         self.pay(PAYS * drained / bucket.weight.max(self.weight + beside));
         (self.at, self.rate) = (now, bucket.rate);
+        self.level =
+            (self.level - drained).max(bucket.whole_at.saturating_sub(now) as f64 * bucket.rate);
+        self.limit_to(self.level);
+    }
+
+    /// A bucket that others leave idle pays debts off sooner, so no more is owed than it holds.
+    fn limit_to(&mut self, level: f64) {
+        // Each round ends at least one debt, or reaches the level.
+        let mut debtors = usize::MAX;
+        while self.owed > level.max(0.0)
+            && self.debtors.len() < mem::replace(&mut debtors, self.debtors.len())
+        {
+            self.pay((self.owed - level.max(0.0)) / self.weight);
+        }
     }
 
     /// Each debtor pays `tokens` for each unit of its weight, or what it owes if that is less.
@@ -157,7 +204,7 @@ impl Book {
             return before;
         }
         let (after, weight) = ((before + change).max(0.0), f64::from(tenant.weight()));
-        self.owed -= before;
+        (self.owed, self.level) = (self.owed - before, (self.level + change).max(0.0));
         self.remove(tenant.fingerprint);
         if after > 0.0 {
             let end = self.paid + after / weight;
@@ -165,10 +212,14 @@ impl Book {
             self.ends.insert((end.to_bits(), tenant.fingerprint));
             (self.owed, self.weight) = (self.owed + after, self.weight + weight);
         }
-        self.unconfirmed = match self.unconfirmed {
-            (tokens, until) if now < until => (tokens + change.max(0.0), until),
-            _ => (change.max(0.0), now + SECOND),
-        };
+        if now >= self.recent.until {
+            self.recent = Recent {
+                until: now + SECOND,
+                ..Recent::default()
+            };
+        }
+        self.recent.tokens += change.max(0.0);
+        self.recent.unconfirmed += change.max(0.0);
         after
     }
 

@@ -69,10 +69,11 @@ fn period(quota: &Quota) -> Micros {
     quota.time_for(quota.capacity() as f64).max(quota.period)
 }
 
-fn bucket(member: &Member<'_>, quota: &Quota) -> Bucket {
+fn bucket(member: &Member<'_>, headroom: &Headroom, quota: &Quota) -> Bucket {
     Bucket {
         rate: rate(quota),
         weight: member.total_weight(),
+        whole_at: headroom.whole_at,
     }
 }
 
@@ -123,7 +124,7 @@ impl QuotaShares {
         member.account.pending = member.account.pending.saturating_add(share.cost);
         (
             reserve,
-            debts.of_others(share, || bucket(&member, quota), now),
+            debts.of_others(share, || bucket(&member, headroom, quota), now),
         )
     }
 
@@ -170,7 +171,9 @@ impl QuotaShares {
         }
         headroom.whole_at = now + outcome.whole_at.saturating_sub(outcome.now);
         headroom.stored_whole_at = outcome.whole_at;
-        debts.limit_to(share, outcome.spent as f64, now);
+        let level = outcome.whole_at.saturating_sub(outcome.now) as f64 * rate(quota);
+        let own = if is_admitted { share.cost as f64 } else { 0.0 };
+        debts.observe(share, (level, own), outcome.now, now);
         if !is_shown {
             return 0;
         }
@@ -190,9 +193,14 @@ impl QuotaShares {
     /// Counts `change` more, or less, for a request that has run.
     pub(crate) fn settle(&self, share: &ShareClaim, quota: &Quota, change: f64, now: Micros) {
         let (ledger, debts) = &mut *lock(&self.0);
-        let (mut member, _) = ledger.open(share).member();
+        let (mut member, headroom) = ledger.open(share).member();
         member.count(change);
-        debts.change(share, &bucket(&member, quota), change, now);
+        debts.change(share, &bucket(&member, headroom, quota), change, now);
+    }
+
+    /// The store has counted `tokens` that were [settled](Self::settle), and answered with `outcome`.
+    pub(crate) fn confirm(&self, share: &ShareClaim, tokens: u64, outcome: &Outcome) {
+        lock(&self.0).1.confirm(share, tokens as f64, outcome.now);
     }
 
     /// The lower the rank, the sooner the tenant's turn.

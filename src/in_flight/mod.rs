@@ -1,4 +1,4 @@
-//! Caps on requests in flight, local to the process.
+//! Caps on requests in flight, and counting those that are local to the process.
 
 mod adaptive;
 mod line;
@@ -15,7 +15,7 @@ pub(crate) use self::{
 /// A cap on requests in flight, for [`Rule::in_flight`](crate::Rule::in_flight).
 ///
 /// A request counts until its response body ends or is dropped. The count is local to the process,
-/// whatever the store.
+/// whatever the store, unless the cap is [`shared`](Self::shared).
 ///
 /// ```
 /// use tower_weir::{InFlight, Overload, RateLimitLayer, Rule, key};
@@ -30,6 +30,7 @@ pub(crate) use self::{
 #[derive(Clone)]
 pub struct InFlight {
     pub(crate) range: RangeInclusive<u32>,
+    pub(crate) is_shared: bool,
     signal: Option<Arc<dyn Fn() -> f64 + Send + Sync>>,
 }
 
@@ -47,6 +48,7 @@ impl InFlight {
     pub fn adaptive(range: RangeInclusive<u32>) -> Self {
         Self {
             range,
+            is_shared: false,
             signal: None,
         }
     }
@@ -60,12 +62,34 @@ impl InFlight {
         load: impl Fn() -> f64 + Send + Sync + 'static,
     ) -> Self {
         Self {
-            range,
             signal: Some(Arc::new(load)),
+            ..Self::adaptive(range)
         }
     }
 
-    fn is_fixed(&self) -> bool {
+    /// Holds one cap on all servers, in the layer's [store](crate::RateLimitLayer::store).
+    ///
+    /// ```
+    /// use tower_weir::{InFlight, Rule, key};
+    ///
+    /// let jobs = Rule::in_flight("jobs", InFlight::max(10).shared(), key::bearer_token());
+    /// ```
+    ///
+    /// A place is taken together with the request's quotas, and is renewed every 4 seconds by a task on the
+    /// request's tokio runtime. If its server dies, it is free again within 15 seconds. While the store fails, the
+    /// [failure policy](crate::OnFailure) applies.
+    ///
+    /// Each call to the store reads all of a key's places, so it suits caps of up to about 1,000. A shared cap
+    /// cannot adapt, or be [shared fairly](crate::Rule::fair_by) among tenants.
+    #[must_use]
+    pub fn shared(self) -> Self {
+        Self {
+            is_shared: true,
+            ..self
+        }
+    }
+
+    pub(crate) fn is_fixed(&self) -> bool {
         self.range.start() >= self.range.end()
     }
 }
@@ -74,6 +98,7 @@ impl fmt::Debug for InFlight {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("InFlight")
             .field("range", &self.range)
+            .field("is_shared", &self.is_shared)
             .finish_non_exhaustive()
     }
 }

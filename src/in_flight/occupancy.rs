@@ -62,6 +62,8 @@ pub(crate) struct CapClaim {
     pub(crate) key: u64,
     /// How much of the cap it takes.
     pub(crate) places: u64,
+    /// The client's own cap, if its tier gives one.
+    pub(crate) tier: Option<u32>,
     pub(crate) priority: Priority,
     pub(crate) overload: Overload,
     /// With the cost that counts against its share.
@@ -123,15 +125,16 @@ impl Occupancy {
         }
     }
 
-    /// The most that the cap can be.
-    pub(crate) fn max(&self) -> u64 {
-        (*self.cap.range.end()).into()
+    /// The most that the cap can be, for a client of that `tier`.
+    pub(crate) fn max(&self, tier: Option<u32>) -> u64 {
+        tier.unwrap_or(*self.cap.range.end()).into()
     }
 
     /// Whether `claim` can have its places now, beside those `held`.
     fn fits(&self, claim: &CapClaim, held: u64) -> bool {
         let mut controller = self.controller.as_deref().map(lock);
-        let cap = (controller.as_ref()).map_or(self.max(), |it| it.cap_for(claim.priority));
+        let cap =
+            (controller.as_ref()).map_or(self.max(claim.tier), |it| it.cap_for(claim.priority));
         let reserve = claim.overload.reserve_for(claim.priority, cap);
         // Anything that can fit at all passes an idle key.
         let free = (cap - reserve).max(claim.places).saturating_sub(held);
@@ -157,7 +160,7 @@ impl Occupancy {
 impl CapClaim {
     /// A permit, if there is room. If not, and it `may_wait`, one that [waits](Permit::is_waiting).
     pub(crate) fn enter(self, may_wait: bool) -> Option<Permit> {
-        if self.places > self.occupancy.max() {
+        if self.places > self.occupancy.max(self.tier) {
             return None;
         }
         let occupancy = &self.occupancy;
@@ -185,6 +188,11 @@ impl CapClaim {
         drop(keys);
         wakers.wake();
         Some(Permit::new(self, is_waiting.then_some(arrival)))
+    }
+
+    /// Whether any request holds a place on its key.
+    pub(crate) fn has_rivals(&self) -> bool {
+        lock(&self.occupancy.keys).places.contains_key(&self.key)
     }
 
     /// A permit, whether or not there is room.

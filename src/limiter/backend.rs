@@ -3,6 +3,7 @@
 use std::{
     any::Any,
     iter::zip,
+    slice,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -168,6 +169,17 @@ impl Backend {
                 result => result,
             })
         })
+    }
+
+    /// Sends `charges` now or never, for a caller that tries again by itself.
+    pub(crate) fn send_once(&self, charges: &[Charge]) -> Answer {
+        self.courier.call(charges, Width::Tier)
+    }
+
+    /// Carries out `charge` in the stand-in alone, if there is one.
+    pub(crate) fn count_here(&self, charge: &Charge) -> Option<Outcome> {
+        let verdict = self.stand_in.as_ref()?.decide(slice::from_ref(charge));
+        verdict.outcomes.first().copied()
     }
 
     /// Waits until the corrections that have been made so far are in the store.
@@ -349,7 +361,15 @@ impl Backend {
 
     /// What stands for the store's answer to corrections that wait in the outbox.
     fn queued(&self, charges: &[Charge]) -> Verdict {
-        let mut verdict = self.decide_here(charges);
+        // A place has an entry of its own in the stand-in.
+        let here = |it: &Charge| {
+            it.with(if it.step.quota.is_cap() {
+                Action::Inspect
+            } else {
+                it.step.action
+            })
+        };
+        let mut verdict = self.decide_here(&charges.iter().map(here).collect::<Vec<_>>());
         (verdict.outcomes.iter_mut()).for_each(|it| it.keeper = Keeper::Outbox);
         verdict
     }

@@ -183,6 +183,11 @@ impl Reservation {
         mem::take(&mut self.held)
     }
 
+    /// Leaves the charge on the counter of `step` to another owner.
+    pub(crate) fn hand_over(&mut self, step: &Step) {
+        self.held.retain(|held| !held.is_on(step));
+    }
+
     /// Gives back the charge on the counter of each step for which `is_unwanted` is true.
     pub(crate) fn give_back(&mut self, is_unwanted: impl Fn(&Step) -> bool) {
         let held = self.held.extract_if(.., |it| is_unwanted(&it.charge.step));

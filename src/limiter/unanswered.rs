@@ -103,7 +103,10 @@ fn reconcile(
                 withdrawals.push(charge.with(Action::Credit(charge.step.tokens())))
             }
             (Some(owed), None, _) => withdrawals.push(charge.refund(charge.step.tokens(), owed)),
-            (None, Some(there), Action::Take(_)) if !Charge::has_run(charges, here, at) => {
+            // A place that the policy gave is put in the store by its keeper.
+            (None, Some(there), Action::Take(_))
+                if charge.step.quota.is_cap() || !Charge::has_run(charges, here, at) =>
+            {
                 refunds.push(charge.refund(charge.step.cost(), &there[at]));
             }
             _ => {}

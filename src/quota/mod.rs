@@ -57,6 +57,8 @@ enum Choices {
     Conflicting,
     /// A method chose an algorithm that cannot hold the count, which was cut to fit.
     TooLarge,
+    /// It stands for a [cap on requests in flight](Quota::of_places).
+    Cap,
 }
 
 impl PartialEq for Choices {
@@ -397,6 +399,23 @@ impl Quota {
             Algorithm::CalendarWindow => Some(self.schedule.window(self.period, at).1),
             _ => None,
         }
+    }
+
+    /// How long a place under a shared cap counts, unless it is renewed.
+    pub(crate) const PLACE_TERM: Micros = 14 * SECOND;
+
+    /// A cap on requests in flight, as a store counts it: a log in which each place is an entry.
+    pub(crate) fn of_places(max: u32) -> Self {
+        Self {
+            period: Self::PLACE_TERM,
+            choices: Choices::Cap,
+            ..Self::per_second(max).sliding_log()
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_cap(&self) -> bool {
+        matches!(self.choices, Choices::Cap)
     }
 
     /// A fraction of the count and the burst, rounded up.

@@ -35,10 +35,13 @@ impl<R> ActiveRule<R> {
         layer: &Choices<R>,
     ) -> Self {
         let (options, choices) = (&rule.options, rule.choices.or(layer));
-        let id = |name: &str| RuleId::new(namespace, name);
+        let id = |name: &str| match options.is_cap() {
+            true => RuleId::of_cap(namespace, name),
+            false => RuleId::new(namespace, name),
+        };
         let mut overload = choices.overload.unwrap_or_default();
         // The layer's delay does not reach a cap.
-        if local.cap.is_some() && rule.choices.overload.is_none() {
+        if options.is_cap() && rule.choices.overload.is_none() {
             overload.max_wait = 0;
         }
         let limit = Limit::new(id, options, local, overload, choices.max_pause);

@@ -54,16 +54,18 @@ impl<R> Rule<R> {
                 cap.range
             )));
         }
-        let needs_quota = !options.quotas.is_empty()
-            || self.is_tiered()
-            || options.reads_response()
-            || options.block > 0;
-        if needs_quota {
-            return Err(Error::new(
-                "a cap on requests in flight has no quotas, tiers, blocks or adjustments; put those in a second rule",
-            ));
-        }
-        Ok(())
+        let why = if !options.quotas.is_empty() || options.reads_response() || options.block > 0 {
+            "a cap on requests in flight has no quotas, blocks or adjustments; put those in a second rule"
+        } else if !cap.is_fixed() && cap.is_shared {
+            "a shared cap cannot adapt, as each server sees only its own latency; use `InFlight::max`, and put an adaptive cap in a second rule"
+        } else if !cap.is_fixed() && self.is_tiered() {
+            "a cap that adapts has one size for all clients, so it has no tiers; put those in a second rule"
+        } else if cap.is_shared && options.is_fair {
+            "a shared cap cannot be divided fairly, as the store does not know whose places it holds; give each tenant a cap in a second rule"
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(why))
     }
 
     fn check_fairness(&self) -> Result<(), Error> {

@@ -24,7 +24,7 @@ pub(crate) struct Limit {
     pub(crate) id: Arc<RuleId>,
     pub(crate) options: Options,
     pub(crate) overload: Overload,
-    /// The rule's own quotas. A cap has none.
+    /// The rule's own quotas, or its [cap](Tier::in_flight).
     pub(crate) tier: Tier,
     pub(crate) local: Local,
     /// The longest pause that a provider can ask for. 0 ignores it.
@@ -40,6 +40,7 @@ pub(crate) struct Limit {
     pub(crate) sources: Option<Arc<Sources>>,
     metrics: RuleMetrics,
     overdraft_warning: Throttle,
+    tier_warning: Throttle,
 }
 
 impl Limit {
@@ -54,10 +55,13 @@ impl Limit {
         // The layer's shedding does not reach a rule that blocks.
         overload.reserves = overload.reserves.filter(|_| options.block == 0);
         // Nor does its soft limit reach a rule that is there to refuse.
-        overload.is_soft &= options.block == 0 && options.max_pause == 0 && local.fair.is_none();
+        overload.is_soft &= options.block == 0
+            && options.max_pause == 0
+            && local.fair.is_none()
+            && !options.is_cap();
         let max_pause = if options.max_pause > 0 {
             options.max_pause
-        } else if overload.is_soft {
+        } else if overload.is_soft || options.is_cap() {
             0
         } else {
             layer_pause
@@ -66,10 +70,13 @@ impl Limit {
             id,
             options: options.clone(),
             overload,
-            tier: Tier::sorted(options.quotas.iter().copied()),
+            tier: match &options.in_flight {
+                Some(cap) => Tier::in_flight(*cap.range.end()),
+                None => Tier::sorted(options.quotas.iter().copied()),
+            },
             local: local.clone(),
             max_pause,
-            is_plain: local.cap.is_none()
+            is_plain: !options.is_cap()
                 && local.fair.is_none()
                 && !options.shadow
                 && options.adjust.is_none()
@@ -80,6 +87,7 @@ impl Limit {
             sources: (options.sources.as_deref()).map(|it| Arc::new(Sources::new(it))),
             metrics: RuleMetrics::default(),
             overdraft_warning: Throttle::new(Duration::MAX),
+            tier_warning: Throttle::new(Duration::MAX),
         };
         if !options.shadow || options.block == 0 {
             return limit(id(&options.name), options.block, None);
@@ -95,7 +103,28 @@ impl Limit {
 
     #[inline]
     pub(crate) fn listed_tier(&self, key: &Key) -> Option<Tier> {
-        self.options.table.as_ref()?.get(key)
+        (self.options.table.as_ref()?.get(key)).filter(|tier| self.suits(tier))
+    }
+
+    /// Whether `tier` is of the rule's kind: quotas, or a cap.
+    #[inline]
+    pub(crate) fn suits(&self, tier: &Tier) -> bool {
+        let suits = (tier.quotas.first()).is_none_or(|it| it.is_cap() == self.options.is_cap());
+        if !suits {
+            self.warn_of_tier();
+        }
+        suits
+    }
+
+    #[cold]
+    fn warn_of_tier(&self) {
+        if self.tier_warning.is_due() {
+            tracing::warn!(
+                rule = self.options.name,
+                "A tier is ignored, and the rule's own limit applies. A cap on requests in flight takes only \
+                 `Tier::in_flight`, and any other rule only quotas."
+            );
+        }
     }
 
     /// What a request asks of `quota` under this rule. `has_receipt` says that a handler may correct the cost.
@@ -107,12 +136,20 @@ impl Limit {
         priority: Priority,
         has_receipt: bool,
     ) -> Take {
+        let take = Take::new(cost, quota, &self.overload, priority);
+        // A place cannot be booked, as no one knows when it will be free.
+        if quota.is_cap() {
+            return Take {
+                max_wait: 0,
+                ..take
+            };
+        }
         Take {
             block: self.block,
             longest_block: self.block.max(self.max_pause),
             obeys_pauses: self.max_pause > 0,
             refundable: has_receipt || self.options.adjust.is_some(),
-            ..Take::new(cost, quota, &self.overload, priority)
+            ..take
         }
     }
 

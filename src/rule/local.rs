@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Options;
 use crate::{
+    InFlight,
     fair::{Estimates, QuotaShares},
     in_flight::Occupancy,
     time::Micros,
@@ -11,7 +12,10 @@ use crate::{
 
 #[derive(Clone, Default)]
 pub(crate) struct Local {
+    /// Unless the cap is shared.
     pub(crate) cap: Option<Arc<Occupancy>>,
+    /// For a shared cap. Each key has one place here, which is the turn to ask the store again.
+    pub(crate) line: Option<Arc<Occupancy>>,
     pub(crate) fair: Option<Fair>,
 }
 
@@ -42,13 +46,23 @@ impl Fair {
 
 impl Local {
     pub(super) fn new(options: &Options, previous: Option<&Self>) -> Self {
-        let Self { cap, fair } = previous.cloned().unwrap_or_default();
-        let occupancy = |max| Arc::new(Occupancy::new(&options.name, max, cap.as_deref()));
-        let cap = options.in_flight.as_ref().map(occupancy);
-        let is_fair = options.is_fair && cap.is_none();
-        Self {
-            fair: is_fair.then(|| fair.unwrap_or_else(Fair::new)),
-            cap,
+        let Self { cap, line, fair } = previous.cloned().unwrap_or_default();
+        let occupancy = |max, previous: Option<Arc<_>>| {
+            Arc::new(Occupancy::new(&options.name, max, previous.as_deref()))
+        };
+        match &options.in_flight {
+            Some(max) if max.is_shared => Self {
+                line: Some(occupancy(&InFlight::max(1), line)),
+                ..Self::default()
+            },
+            Some(max) => Self {
+                cap: Some(occupancy(max, cap)),
+                ..Self::default()
+            },
+            None => Self {
+                fair: options.is_fair.then(|| fair.unwrap_or_else(Fair::new)),
+                ..Self::default()
+            },
         }
     }
 }

@@ -96,6 +96,11 @@ pub(crate) struct Options {
 }
 
 impl Options {
+    #[inline]
+    pub(crate) fn is_cap(&self) -> bool {
+        self.in_flight.is_some()
+    }
+
     fn reads_response(&self) -> bool {
         self.adjust.is_some() || self.max_pause > 0
     }
@@ -117,7 +122,8 @@ impl Rule {
     /// A rule that caps each key's requests in flight.
     ///
     /// Under its own [`Overload::delay`], a request waits for a place: highest priority first, then in
-    /// order. A delay that is set on the layer does not reach it.
+    /// order. A delay that is set on the layer does not reach it. [`Tier::in_flight`] gives a client a cap of
+    /// its own.
     pub fn in_flight(
         name: impl Into<String>,
         cap: InFlight,

@@ -123,7 +123,7 @@ impl<R> Policy<R> {
             .collect();
         let quotas =
             |rule: &ActiveRule<R>| (rule.limit.options.name.clone(), rule.limit.tier.clone());
-        let counted = rules.iter().filter(|rule| rule.limit.local.cap.is_none());
+        let counted = rules.iter().filter(|rule| !rule.limit.options.is_cap());
         common
             .namespace
             .set_rules(counted.clone().map(quotas).collect());

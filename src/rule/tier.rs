@@ -55,6 +55,21 @@ impl Tier {
         Self { quotas }
     }
 
+    /// A client's own cap, for a rule that [caps requests in flight](crate::Rule::in_flight).
+    ///
+    /// ```
+    /// use tower_weir::{InFlight, Rule, Tier, TierTable, key};
+    ///
+    /// let plans = TierTable::new();
+    /// plans.insert("token-of-acme", Tier::in_flight(50));
+    /// let jobs = Rule::in_flight("jobs", InFlight::max(10), key::bearer_token()).tier_table(&plans);
+    /// ```
+    ///
+    /// A rule with quotas ignores it, and a cap ignores a tier of quotas. Each logs a warning.
+    pub fn in_flight(max: u32) -> Self {
+        Quota::of_places(max).into()
+    }
+
     /// A tier that is not limited or counted.
     pub fn unlimited() -> Self {
         Self {

@@ -138,6 +138,17 @@ impl RuleId {
         })
     }
 
+    /// A cap's counters lie apart, so that a rule which becomes one does not take its quotas' counts for places.
+    pub(crate) fn of_cap(namespace: &str, name: &str) -> Arc<Self> {
+        // No rule's name has a tab in it.
+        let apart = Self::new(namespace, &format!("{name}\tcap"));
+        Arc::new(Self {
+            name: name.into(),
+            path: apart.path.clone(),
+            hash: apart.hash,
+        })
+    }
+
     /// Stands in for the rule and the key of that fingerprint.
     #[inline]
     pub(crate) fn mix(&self, key: u64) -> u64 {

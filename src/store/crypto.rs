@@ -15,6 +15,7 @@ pub(super) fn provider() -> Result<Arc<CryptoProvider>, &'static str> {
 #[cfg(not(any(feature = "postgres", feature = "redis-tls")))]
 pub(super) fn provider() -> Result<Arc<CryptoProvider>, &'static str> {
     // Only rustls knows which of its features are on, and it says that there is no single one by a panic.
+    #[allow(deprecated, reason = "later versions of rustls prefer a provider that is named")]
     let builder = std::panic::catch_unwind(rustls::ClientConfig::builder).map_err(|_| {
         "TLS needs a rustls crypto provider; call `CryptoProvider::install_default` before connecting"
     })?;

@@ -219,7 +219,10 @@ impl Nearest {
                 it.decision.reset_after,
             )
         };
-        outcomes.iter().enumerate().map(each).reduce(|a, b| {
+        let is_quota =
+            |&(index, _): &(usize, _)| steps.get(index).is_none_or(|it| !it.quota.is_cap());
+        let quotas = outcomes.iter().enumerate().filter(is_quota);
+        quotas.map(each).reduce(|a, b| {
             let mut nearer = if tightness(&b) > tightness(&a) { b } else { a };
             let delay = a.decision.delay.max(b.decision.delay);
             nearer.decision.delay = if nearer.decision.is_allowed() {

@@ -162,7 +162,12 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
             matches!(step.action, Action::Spend(_)),
         ),
         &Action::Credit(cost) => state.credit(cost),
-        Action::Refund(refund) => state.refund(quota, refund),
+        Action::Refund(refund) => {
+            state.refund(quota, refund);
+            if refund.renews {
+                state.charge(&state.scheduled_like(quota), now, refund.cost, false);
+            }
+        }
         Action::Pause(span) => state.blocked_until = state.blocked_until.max(now + span),
         Action::Reset => {
             *state = State::new(quota);

@@ -56,6 +56,8 @@ pub(crate) struct Refund {
     pub(crate) others_may_wait: bool,
     /// How long the rule's blocks are, to lift one that the charge caused. 0 lifts none.
     pub(crate) block: Micros,
+    /// Whether the cost is then spent again, at the present time.
+    pub(crate) renews: bool,
 }
 
 impl Refund {
@@ -68,6 +70,7 @@ impl Refund {
             keeper: outcome.keeper,
             others_may_wait: false,
             block: 0,
+            renews: false,
         }
     }
 }

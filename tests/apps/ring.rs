@@ -14,5 +14,6 @@ async fn main() {
     limits(SqlStore::connect(postgres).await.unwrap()).await;
     let redis = RedisStore::builder(redis).root_certificates(std::fs::read("../cert.pem").unwrap());
     limits(redis.connect().await.unwrap()).await;
+    #[allow(deprecated)]
     let _own = rustls::ClientConfig::builder();
 }

@@ -26,6 +26,7 @@ mod queues;
 mod reports;
 mod responses;
 mod rules;
+mod shared_caps;
 mod shed;
 mod together;
 mod tower_services;

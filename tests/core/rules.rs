@@ -454,7 +454,7 @@ fn bad_rules_are_refused_with_the_fix() {
             "block higher priorities",
         ),
         (
-            vec![Rule::in_flight("a", InFlight::max(1), key::global()).tier(|_| None)],
+            vec![Rule::in_flight("a", InFlight::adaptive(1..=9), key::global()).tier(|_| None)],
             "second rule",
         ),
         (

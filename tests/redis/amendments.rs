@@ -29,6 +29,10 @@ crate::budget_tests!(
     #[tokio::test]
     on_redis().await
 );
+crate::cap_tests!(
+    #[tokio::test]
+    on_redis().await
+);
 crate::lasting_tests!(
     #[tokio::test]
     on_redis().await

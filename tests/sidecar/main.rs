@@ -19,6 +19,7 @@ mod lifecycle;
 mod limits;
 mod logins;
 mod proxying;
+mod shared_caps;
 mod tokens;
 mod upstream;
 mod watching;

@@ -2,6 +2,7 @@
 
 use crate::{
     arithmetic::drained,
+    caps::Cap,
     ledger::{self, Entry, Ledger, TIMERS, TINY, enforced, is_in_outage},
     record::{Look, Name, Purpose, Record, Visit},
     scenario::*,
@@ -48,7 +49,7 @@ pub fn check(scenario: &Scenario, record: &Record) -> Checked {
     };
     for (index, visit) in record.visits.iter().enumerate() {
         judge.wait_ended(index, visit)?;
-        judge.caps_held(index, visit)?;
+        judge.caps_held(index)?;
         if !is_in_outage(record, visit) {
             judge.quotas_held(index, visit)?;
             judge.had_cause(index, visit)?;
@@ -80,28 +81,6 @@ impl Judge<'_> {
         self.entries(index).find(|it| is_it(it.0.id))
     }
 
-    /// The other visits on the same server and key of `rule`.
-    fn rivals(&self, index: usize, rule: &Rule) -> impl Iterator<Item = &Visit> {
-        let own = self.record.visits[index].request;
-        let others = self
-            .record
-            .visits
-            .iter()
-            .enumerate()
-            .filter(move |it| it.0 != index);
-        others.map(|it| it.1).filter(move |Visit { request, .. }| {
-            rule.matches(request)
-                && (request.server, rule.key_of(request)) == (own.server, rule.key_of(&own))
-        })
-    }
-
-    /// The sizes that a cap has had, or will have.
-    fn cap_sizes(&self, rule: &Rule) -> impl Iterator<Item = (u32, u32)> {
-        let reloads = (self.scenario.events.iter()).any(|it| matches!(it.1, Event::Reload { .. }));
-        let second = rule.cap(Version::Second).filter(|_| reloads);
-        rule.cap(Version::First).into_iter().chain(second)
-    }
-
     fn wait_ended(&self, index: usize, visit: &Visit) -> Checked {
         let rules = enforced(self.scenario, &visit.request);
         let longest = rules
@@ -120,26 +99,16 @@ impl Judge<'_> {
         Ok(())
     }
 
-    fn caps_held(&self, index: usize, visit: &Visit) -> Checked {
-        let Some(now) = visit.called else {
-            return Ok(());
-        };
-        for (at, rule) in enforced(self.scenario, &visit.request) {
-            let Some(cap) = self.cap_sizes(rule).map(|it| it.1).max() else {
-                continue;
-            };
-            let is_running =
-                |it: &&Visit| it.called.is_some_and(|called| called <= now) && now < it.ended;
-            let running = self
-                .rivals(index, rule)
-                .filter(is_running)
-                .chain([visit].into_iter().filter(is_running));
-            let held: u32 = running.map(|it| rule.cost_of(&it.request)).sum();
-            ensure!(
-                held <= cap,
-                NothingAdmitsTooMuch,
-                "visit {index} makes {held} in flight under rule {at}"
-            );
+    fn caps_held(&self, index: usize) -> Checked {
+        for cap in Cap::all(self.scenario, self.record, index) {
+            if let Some(held) = cap.excess() {
+                ensure!(
+                    false,
+                    NothingAdmitsTooMuch,
+                    "visit {index} makes {held} in flight under rule {}",
+                    cap.position
+                );
+            }
         }
         Ok(())
     }
@@ -181,6 +150,9 @@ impl Judge<'_> {
                 it.visit.request.server == visit.request.server
                     && it.visit.decided() < visit.arrived
                     && !it.may_be_uncounted
+                    && !self
+                        .scenario
+                        .kills(visit.request.server, it.visit.arrived..=now)
             };
             let counted = ledger.least_for_tenant(now, 0, is_known, Some(entry));
             ensure!(
@@ -194,26 +166,8 @@ impl Judge<'_> {
         Ok(())
     }
 
-    fn cap_may_be_full(&self, index: usize, visit: &Visit, rule: &Rule) -> bool {
-        let overlaps = |it: &&Visit| it.arrived <= visit.decided() && visit.arrived <= it.ended;
-        let held: u32 = self
-            .rivals(index, rule)
-            .filter(overlaps)
-            .map(|it| rule.cost_of(&it.request))
-            .sum();
-        let waits_behind = |it: &Visit| overlaps(&it) && it.waited() > 0 && rule.max_wait > 0;
-        let cost = rule.cost_of(&visit.request);
-        self.cap_sizes(rule).any(|(least, most)| {
-            let free = i64::from(least) - rule.reserve(&visit.request, least.into());
-            let is_crowded = rule.is_fair || i64::from(held + cost) > free;
-            cost > most || (held > 0 && (is_crowded || self.rivals(index, rule).any(waits_behind)))
-        })
-    }
-
     fn had_cause(&self, index: usize, visit: &Visit) -> Checked {
-        let caps = || {
-            enforced(self.scenario, &visit.request).filter(|it| it.1.cap(visit.version).is_some())
-        };
+        let caps = || Cap::all(self.scenario, self.record, index);
         if let Some(reply) = visit.refusal() {
             ensure!(
                 !reply.violated.is_empty(),
@@ -226,9 +180,7 @@ impl Judge<'_> {
                         ledger.may_lack_room(entry)
                             && self.could_not_wait(ledger, entry, &reply.violated)
                     }
-                    None => caps().any(|(at, rule)| {
-                        at == name.rule && self.cap_may_be_full(index, visit, rule)
-                    }),
+                    None => caps().any(|cap| cap.position == name.rule && cap.may_be_full()),
                 };
                 ensure!(
                     lacks_room,
@@ -240,8 +192,7 @@ impl Judge<'_> {
         let has_cause = || {
             self.entries(index)
                 .any(|(ledger, entry)| ledger.rule.max_wait > 0 && ledger.may_lack_room(entry))
-                || caps()
-                    .any(|(_, rule)| rule.max_wait > 0 && self.cap_may_be_full(index, visit, rule))
+                || caps().any(|cap| cap.rule.max_wait > 0 && cap.may_be_full())
         };
         ensure!(
             visit.waited() <= 0 || has_cause(),
@@ -343,8 +294,7 @@ impl Judge<'_> {
             _ => {
                 // Exception, "Slots that are left": one that passes in a cap's line must be booked again.
                 let mut rules = enforced(self.scenario, &visit.request);
-                let has_line =
-                    rules.any(|it| it.1.max_wait > 0 && it.1.cap(visit.version).is_some());
+                let has_line = rules.any(|it| it.1.max_wait > 0 && it.1.is_cap());
                 let may_fail = |ledger: &Ledger<'_>| {
                     (self.scenario.max_waiters < 100 && ledger.rule.max_wait > 0)
                         || (has_line && ledger.is_shaper() && visit.waited() > 0)

@@ -17,14 +17,21 @@ pub fn scenario(seed: u64) -> Scenario {
         },
     };
     let servers = pick(random, &[1, 1, 2, 3]);
-    let mut requests = requests(random, servers);
-    if one_in(random, 4) {
-        // The same again, when whatever the first round held should be long gone.
+    let rules: Vec<_> = (0..random.usize(1..=4)).map(|_| rule(random)).collect();
+    let shares_a_cap = rules.iter().any(Rule::is_shared_cap);
+    let mut requests = requests(random, servers, shares_a_cap);
+    if one_in(random, if shares_a_cap { 2 } else { 4 }) {
+        // The same again, when whatever the first round held should be gone, or has had to be renewed.
+        let pause = pick(
+            random,
+            &[600_000, if shares_a_cap { 17_000 } else { 600_000 }],
+        );
         let later = |it: &Request| Request {
-            at: it.at + 600_000,
+            at: it.at + pause,
             ..*it
         };
         requests.extend(requests.iter().map(later).collect::<Vec<_>>());
+        requests.sort_by_key(|it| it.at);
     }
     let span = requests[requests.len() - 1].at.min(12_000) + 1_000;
     let event = |random: &mut Rng| {
@@ -39,12 +46,15 @@ pub fn scenario(seed: u64) -> Scenario {
             6 => Event::StoreBroken { lasts },
             3 => Event::StoreSlow { lasts },
             4 => Event::InnerNotReady { lasts },
+            7 if store != Store::Memory => Event::Die {
+                server: random.usize(..servers),
+            },
             _ => Event::Look,
         };
         (random.i64(0..span), event)
     };
     Scenario {
-        rules: (0..random.usize(1..=4)).map(|_| rule(random)).collect(),
+        rules,
         store,
         servers,
         max_waiters: pick(random, &[1, 4, 1_000, 1_000, 1_000]),
@@ -58,10 +68,13 @@ pub fn scenario(seed: u64) -> Scenario {
 }
 
 fn rule(random: &mut Rng) -> Rule {
-    let is_cap = one_in(random, 5);
-    let is_fair = one_in(random, 6);
+    let is_cap = one_in(random, 4);
+    let is_shared = is_cap && random.bool();
+    let is_fair = !is_shared && one_in(random, 6);
     let sheds = one_in(random, 5);
-    let limit = if is_cap {
+    let limit = if is_shared {
+        Limit::SharedCap(random.u32(1..5))
+    } else if is_cap {
         let least = random.u32(1..5);
         let most = least + pick(random, &[0, 0, 20]);
         Limit::Cap { least, most }
@@ -74,6 +87,7 @@ fn rule(random: &mut Rng) -> Rule {
         let quotas = periods.into_iter().map(|it| quota(random, it, is_fair));
         Limit::Quotas(quotas.collect())
     };
+    let adapts = matches!(limit, Limit::Cap { least, most } if least < most);
     let changes = [
         Change::None,
         Change::Doubled,
@@ -95,7 +109,8 @@ fn rule(random: &mut Rng) -> Rule {
         },
         has_cost: one_in(random, 3),
         adjusts: !is_cap && one_in(random, 4),
-        pro: match !is_cap && one_in(random, 3) {
+        pro: match !adapts && one_in(random, 3) {
+            true if is_cap => Plan::Tripled,
             true => pick(random, &[Plan::Tripled, Plan::OneQuota]),
             false => Plan::Same,
         },
@@ -144,7 +159,7 @@ fn quota(random: &mut Rng, period: Ms, is_fair: bool) -> Quota {
     }
 }
 
-fn requests(random: &mut Rng, servers: usize) -> Vec<Request> {
+fn requests(random: &mut Rng, servers: usize, can_be_long: bool) -> Vec<Request> {
     let (users, leavers) = (random.u8(1..=3), pick(random, &[2, 5, 1_000]));
     let (pace, mut at) = (pick(random, &[30, 300, 1_500]), 0);
     let mut request = || {
@@ -167,7 +182,10 @@ fn requests(random: &mut Rng, servers: usize) -> Vec<Request> {
                 let most = pick(random, &[3, 500, 3_000]);
                 random.i64(0..most)
             }),
-            takes: pick(random, &[0, 0, 40, 300, 2_500]),
+            takes: match can_be_long && one_in(random, 10) {
+                true => pick(random, &[4_000, 9_000, 30_000]),
+                false => pick(random, &[0, 0, 40, 300, 2_500]),
+            },
             ending: match random.u8(..20) {
                 0..=4 => Ending::Costs(true_cost),
                 5..=7 => Ending::Settles(true_cost),

@@ -40,7 +40,10 @@ fn request(head: &Parts) -> &Request {
 fn rule(position: usize, spec: &scenario::Rule, version: Version) -> Rule {
     let (name, keyed) = (position.to_string(), spec.clone());
     let key = move |head: &Parts| Some(key(keyed.key_of(request(head))));
-    let mut rule = match spec.cap(version) {
+    let mut rule = match spec.cap(version, false) {
+        Some((_, size)) if spec.is_shared_cap() => {
+            Rule::in_flight(name, InFlight::max(size).shared(), key)
+        }
         Some((least, most)) => Rule::in_flight(name, InFlight::adaptive(least..=most), key),
         None => {
             let quotas = spec.quotas(version, false);
@@ -75,7 +78,10 @@ fn rule(position: usize, spec: &scenario::Rule, version: Version) -> Rule {
             rule.adjust(|head, cost| head.extensions.get().map_or(cost, |it: &Cost| it.0.into()));
     }
     if spec.pro != Plan::Same {
-        let pro = tier(&spec.quotas(version, true));
+        let pro = match spec.cap(version, true) {
+            Some((_, size)) => Tier::in_flight(size),
+            None => tier(&spec.quotas(version, true)),
+        };
         rule = rule.tier(move |head| request(head).is_pro.then(|| pro.clone()));
     }
     if spec.is_fair {

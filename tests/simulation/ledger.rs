@@ -171,7 +171,7 @@ impl<'a> Ledger<'a> {
         let (mut by_other_key, mut by_shorter, mut by_longer, mut by_cap) =
             (false, false, false, false);
         for (at, other) in enforced(scenario, request).filter(|it| it.1.max_wait > 0) {
-            by_cap |= other.cap(visit.version).is_some();
+            by_cap |= other.is_cap();
             let quotas = other.quotas(visit.version, request.is_pro);
             for period in quotas
                 .iter()
@@ -231,6 +231,8 @@ impl<'a> Ledger<'a> {
             may_be_uncounted: is_doubtful || (lands_by > 0 && !is_written_back),
             was_turned_away: visit.refusal().is_some()
                 && !waited
+                // Its refunds count as time in the store, and can hide a wait that was shorter.
+                && (visit.waited() == 0 || lands_by > 0)
                 && !(by_cap && visit.in_store > 0),
             may_retake: waited && (by_cap || by_shorter || by_longer),
             may_be_queued: false,

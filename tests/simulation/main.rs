@@ -8,6 +8,7 @@
 #![allow(unreachable_pub, reason = "a test has no API")]
 
 mod arithmetic;
+mod caps;
 mod checks;
 mod draw;
 mod layer;

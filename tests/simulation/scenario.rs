@@ -56,6 +56,10 @@ pub enum Event {
     InnerNotReady {
         lasts: Ms,
     },
+    /// One server is killed with its requests, and tells a remote store nothing. Another takes its place.
+    Die {
+        server: usize,
+    },
     /// Someone reads the usage of every key.
     Look,
 }
@@ -91,7 +95,11 @@ pub enum Limit {
     /// Longest period first.
     Quotas(Vec<Quota>),
     /// It adapts if the two differ.
-    Cap { least: u32, most: u32 },
+    Cap {
+        least: u32,
+        most: u32,
+    },
+    SharedCap(u32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -184,6 +192,14 @@ impl Scenario {
         self.latency() * Ms::from(self.rules.iter().any(changes))
     }
 
+    /// Whether `server` dies at one of these times, which are since the Unix epoch.
+    pub fn kills(&self, server: usize, times: std::ops::RangeInclusive<Ms>) -> bool {
+        self.events.iter().any(|&(at, event)| {
+            matches!(event, Event::Die { server: it } if it % self.servers == server)
+                && times.contains(&(self.start + at))
+        })
+    }
+
     /// Whether each server goes on from what it knew of `quota` while the store fails.
     pub fn stands_in_for(&self, quota: &Quota) -> bool {
         matches!(
@@ -197,12 +213,13 @@ impl Scenario {
 }
 
 impl Event {
-    /// How long the store fails for.
+    /// How long calls to the store can be lost for.
     pub fn fault(self) -> Option<Ms> {
         match self {
             Self::StoreDown { lasts } | Self::StoreBroken { lasts } | Self::StoreSlow { lasts } => {
                 Some(lasts)
             }
+            Self::Die { .. } => Some(0),
             _ => None,
         }
     }
@@ -257,12 +274,28 @@ impl Rule {
         kept.map(|it| scaled(it.1)).collect()
     }
 
-    pub fn cap(&self, version: Version) -> Option<(u32, u32)> {
-        let Limit::Cap { least, most } = self.limit else {
-            return None;
+    /// The least and the most that it can be.
+    pub fn cap(&self, version: Version, is_pro: bool) -> Option<(u32, u32)> {
+        let (least, most) = match self.limit {
+            Limit::Quotas(_) => return None,
+            Limit::Cap { least, most } => (least, most),
+            Limit::SharedCap(size) => (size, size),
         };
-        let scale = |number| self.on_reload.scale(version, number);
+        let tier = if is_pro && self.pro == Plan::Tripled {
+            3
+        } else {
+            1
+        };
+        let scale = |number| tier * self.on_reload.scale(version, number);
         Some((scale(least), scale(most)))
+    }
+
+    pub fn is_cap(&self) -> bool {
+        !matches!(self.limit, Limit::Quotas(_))
+    }
+
+    pub fn is_shared_cap(&self) -> bool {
+        matches!(self.limit, Limit::SharedCap(_))
     }
 
     /// `None` for the global key.

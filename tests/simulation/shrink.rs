@@ -19,7 +19,10 @@ type Edit<T> = fn(&mut T);
 type BoxedEdit = Box<dyn Fn(&mut Scenario)>;
 
 const OF_SCENARIO: [Edit<Scenario>; 6] = [
-    |it| it.store = Store::Memory,
+    |it| {
+        it.store = Store::Memory;
+        it.events.retain(|it| !matches!(it.1, Event::Die { .. }));
+    },
     |it| it.max_waiters = 1_000,
     |it| it.has_receipts = false,
     |it| it.lists_quotas = false,

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use tokio::sync::watch;
 use tower_weir::{
     Clock,
     store::{self, Answer, Charge, State, Store, StoreError},
@@ -27,10 +28,16 @@ pub struct Remote {
     pub world: Arc<World>,
     pub server: usize,
     pub latency: Ms,
+    pub is_dead: watch::Receiver<bool>,
 }
 
 impl Store for Remote {
     fn apply(&self, charges: &[Charge]) -> Answer {
+        if *self.is_dead.borrow() {
+            // Its tasks cannot be stopped, so their calls go nowhere.
+            let nowhere = &mut vec![State::default(); charges.len()];
+            return Answer::ready(Ok(store::settle(charges, nowhere, self.world.clock.now())));
+        }
         let (world, server) = (self.world.clone(), self.server);
         let is = |fault: fn(&Event) -> bool| world.until_end_of(fault).is_some();
         let is_slow = is(|it| matches!(it, Event::StoreSlow { .. }));

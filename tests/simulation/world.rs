@@ -9,7 +9,10 @@ use std::{
 use futures_util::future::{BoxFuture, join_all};
 use http::Response;
 use http_body_util::BodyExt;
-use tokio::time::{Sleep, sleep, timeout};
+use tokio::{
+    sync::watch,
+    time::{Sleep, sleep, timeout},
+};
 use tower::{Layer, Service};
 use tower_weir::{Clock, Handle, Headers, MemoryStore, RateLimit, RateLimitLayer, Receipt};
 
@@ -39,6 +42,14 @@ struct Server {
     service: RateLimit<Inner>,
     handle: Handle,
     version: Mutex<Version>,
+    is_dead: watch::Sender<bool>,
+}
+
+/// The process that runs as each server.
+type Servers = [Mutex<Arc<Server>>];
+
+fn running(servers: &Servers, index: usize) -> Arc<Server> {
+    servers[index % servers.len()].lock().unwrap().clone()
 }
 
 pub fn run(scenario: &Scenario) -> Record {
@@ -56,13 +67,14 @@ pub fn run(scenario: &Scenario) -> Record {
             .clock(world.clock.clone())
             .build()
             .unwrap();
-        let servers = (0..scenario.servers).map(|index| Arc::new(world.server(index, &memory)));
-        let servers: Vec<_> = servers.collect();
-        let events = (scenario.events.iter()).map(|&(at, it)| world.happen(at, it, &servers));
+        let server = |index| Mutex::new(world.server(index, Version::First, &memory));
+        let servers: Vec<_> = (0..scenario.servers).map(server).collect();
+        let events =
+            (scenario.events.iter()).map(|&(at, it)| world.happen(at, it, &servers, &memory));
         tokio::join!(join_all(events), world.send_traffic(&servers));
         for pause in [200, 9_000, 30_000] {
             sleep(duration(pause)).await;
-            world.look(&servers[0]).await;
+            world.look(&running(&servers, 0)).await;
         }
         std::mem::take(&mut *world.record())
     })
@@ -93,7 +105,7 @@ impl World {
             | Event::InnerNotReady { lasts } => {
                 (is_it(&event) && (at..at + lasts).contains(&now)).then_some(at + lasts - now)
             }
-            Event::Reload { .. } | Event::Look => None,
+            Event::Reload { .. } | Event::Die { .. } | Event::Look => None,
         };
         self.scenario.events.iter().filter_map(left).max()
     }
@@ -120,9 +132,14 @@ impl World {
         }
     }
 
-    fn server(self: &Arc<Self>, server: usize, memory: &MemoryStore) -> Server {
-        let scenario = &self.scenario;
-        let mut limit = RateLimitLayer::from_rules(layer::rules(scenario, Version::First)).unwrap();
+    fn server(
+        self: &Arc<Self>,
+        server: usize,
+        version: Version,
+        memory: &MemoryStore,
+    ) -> Arc<Server> {
+        let (scenario, is_dead) = (&self.scenario, watch::Sender::new(false));
+        let mut limit = RateLimitLayer::from_rules(layer::rules(scenario, version)).unwrap();
         limit = match scenario.store {
             Store::Memory => limit.store("sim", memory.clone()),
             Store::Remote {
@@ -136,6 +153,7 @@ impl World {
                         world,
                         server,
                         latency,
+                        is_dead: is_dead.subscribe(),
                     },
                 );
                 limit.on_failure(match on_failure {
@@ -152,18 +170,25 @@ impl World {
         if scenario.has_receipts {
             limit = limit.expose_receipt();
         }
-        Server {
+        Arc::new(Server {
             service: limit.layer(Inner(self.clone(), None)),
             handle: limit.handle(),
-            version: Mutex::new(Version::First),
-        }
+            version: Mutex::new(version),
+            is_dead,
+        })
     }
 
-    async fn happen(&self, at: Ms, event: Event, servers: &[Arc<Server>]) {
+    async fn happen(
+        self: &Arc<Self>,
+        at: Ms,
+        event: Event,
+        servers: &Servers,
+        memory: &MemoryStore,
+    ) {
         self.until(at).await;
         match event {
             Event::Reload { server } => {
-                let server = &servers[server % servers.len()];
+                let server = running(servers, server);
                 let mut version = server.version.lock().unwrap();
                 *version = match *version {
                     Version::First => Version::Second,
@@ -174,7 +199,15 @@ impl World {
                     .replace_rules(layer::rules(&self.scenario, *version)))
                 .unwrap();
             }
-            Event::Look => self.look(&servers[0]).await,
+            Event::Die { server } => {
+                let (old, server, now) =
+                    (running(servers, server), server % servers.len(), self.now());
+                old.is_dead.send_replace(true);
+                let version = *old.version.lock().unwrap();
+                *servers[server].lock().unwrap() = self.server(server, version, memory);
+                self.record().outages.push((server, now, now));
+            }
+            Event::Look => self.look(&running(servers, 0)).await,
             _ => {}
         }
     }
@@ -192,6 +225,9 @@ impl World {
                     .handle
                     .usage_under(&name, layer::key(key), &tier)
                     .await;
+                if *server.is_dead.borrow() {
+                    return;
+                }
                 // The store was last called then.
                 let at = self.now() - self.scenario.latency();
                 let looks = usage
@@ -213,7 +249,7 @@ impl World {
         }
     }
 
-    async fn send_traffic(self: &Arc<Self>, servers: &[Arc<Server>]) {
+    async fn send_traffic(self: &Arc<Self>, servers: &Servers) {
         let mut tasks = Vec::new();
         for &request in &self.scenario.requests {
             self.until(request.at).await;
@@ -264,11 +300,11 @@ impl World {
 
     fn send(
         self: &Arc<Self>,
-        servers: &[Arc<Server>],
+        servers: &Servers,
         request: Request,
         purpose: Purpose,
     ) -> tokio::task::JoinHandle<usize> {
-        let (world, server) = (self.clone(), servers[request.server].clone());
+        let (world, server) = (self.clone(), running(servers, request.server));
         tokio::spawn(async move {
             let visit = Visit {
                 request,
@@ -285,7 +321,12 @@ impl World {
             let index = world.record().visits.len();
             world.record().visits.push(visit);
             let call = VISIT.scope(index, ask(server.service.clone(), request));
-            let reply = timeout(duration(request.leaves_after.unwrap_or(STUCK)), call).await;
+            let mut is_dead = server.is_dead.subscribe();
+            let reply = tokio::select! {
+                biased;
+                _ = is_dead.wait_for(|it| *it) => Ok(None),
+                reply = timeout(duration(request.leaves_after.unwrap_or(STUCK)), call) => reply,
+            };
             let (now, mut record) = (world.now(), world.record());
             (record.visits[index].reply, record.visits[index].ended) = (reply.ok().flatten(), now);
             index

@@ -56,6 +56,13 @@ crate::budget_tests!(
         crate::on_store(&server.url(), server).await
     }
 );
+crate::cap_tests!(
+    #[tokio::test]
+    {
+        let server = Postgres::start();
+        crate::on_store(&server.url(), server).await
+    }
+);
 crate::lasting_tests!(
     #[tokio::test]
     {

@@ -55,6 +55,10 @@ crate::budget_tests!(
     #[tokio::test]
     on_sqlite().await
 );
+crate::cap_tests!(
+    #[tokio::test]
+    on_sqlite().await
+);
 crate::lasting_tests!(
     #[tokio::test]
     on_sqlite().await

@@ -5,6 +5,7 @@ pub mod amendments;
 pub mod billing;
 pub mod budgets;
 pub mod caddy;
+pub mod caps;
 pub mod envoy;
 pub mod http;
 pub mod lasting;

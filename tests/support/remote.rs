@@ -34,7 +34,7 @@ type Rows = HashMap<(String, Vec<u8>), (Vec<u8>, Duration)>;
 /// Its clock is tokio's, and its answers take 2 ms.
 pub struct Remote {
     clock: Clock,
-    rows: Mutex<Rows>,
+    rows: Arc<Mutex<Rows>>,
     health: Mutex<Health>,
     calls: AtomicUsize,
 }
@@ -43,8 +43,18 @@ impl Remote {
     pub fn new(health: Health) -> Arc<Self> {
         Arc::new(Self {
             clock: Clock::tokio(),
-            rows: Mutex::default(),
+            rows: Arc::default(),
             health: health.into(),
+            calls: AtomicUsize::new(0),
+        })
+    }
+
+    /// To the same data, with a health and a count of calls of its own.
+    pub fn another_connection(&self) -> Arc<Self> {
+        Arc::new(Self {
+            clock: self.clock.clone(),
+            rows: self.rows.clone(),
+            health: Mutex::default(),
             calls: AtomicUsize::new(0),
         })
     }

@@ -8,7 +8,7 @@ use crate::{
     config::{
         calendar::Calendar,
         key::{Extractor, KeySpec},
-        limit::{self, Shape},
+        limit::{self, Kind, Shape},
         problem::{At, Problem, forbid},
         store::StoreSettings,
     },
@@ -58,9 +58,13 @@ impl RawRule {
     ) -> Result<Draft, Problem> {
         let (spec, extractor, whom) = self.key(client_ip)?;
         let key = move |request: &_| extractor(request);
+        let listed = |text: &str| spec.listed(text, self.fallback_key.is_some(), client_ip);
         let Some(max) = self.max_in_flight else {
             forbid(
-                &[("min_in_flight", self.min_in_flight.is_some())],
+                &[
+                    ("min_in_flight", self.min_in_flight.is_some()),
+                    ("shared", self.shared.is_some()),
+                ],
                 "add `max_in_flight`, or remove this",
             )?;
             let limit = self
@@ -96,9 +100,12 @@ impl RawRule {
                 .iter()
                 .copied()
                 .fold(Rule::new(&self.name, tier.quotas[0], key), Rule::quota);
-            let listed = |text: &str| spec.listed(text, self.fallback_key.is_some(), client_ip);
-            let (table, listed_quotas, tiers) =
-                limit::table(&self.tier, shape, calendar, spec.is_host(), listed)?;
+            let (table, listed_quotas, tiers) = limit::table(
+                &self.tier,
+                Kind::Quotas(shape, calendar),
+                spec.is_host(),
+                listed,
+            )?;
             let quotas = [&tier.quotas[..], &listed_quotas].concat();
             calendar.check_used(&quotas)?;
             if !tiers.is_empty() {
@@ -128,7 +135,6 @@ impl RawRule {
             ("buckets", self.buckets.is_some()),
             ("time_zone", self.time_zone.is_some()),
             ("resets_at", self.resets_at.is_some()),
-            ("tier", !self.tier.is_empty()),
             ("adjust", self.adjust.is_some()),
             ("count_statuses", self.count_statuses.is_some()),
             ("block_for", self.block_for.is_some()),
@@ -137,6 +143,43 @@ impl RawRule {
         forbid(
             &for_quotas,
             "this does not go with `max_in_flight`; put it in a second rule",
+        )?;
+        let (table, _, tiers) = limit::table(&self.tier, Kind::Cap, spec.is_host(), listed)?;
+        let (cap, words) = self.cap(max, &whom, store)?;
+        let mut rule = Rule::in_flight(&self.name, cap, key);
+        if !tiers.is_empty() {
+            rule = rule.tier_table(&table);
+        }
+        let words = [words, tiers].concat();
+        self.fairness(Draft { rule, words }, &[], client_ip)
+    }
+
+    fn cap(
+        &self,
+        max: u32,
+        whom: &str,
+        store: &StoreSettings,
+    ) -> Result<(InFlight, Vec<String>), Problem> {
+        let adapts = self.min_in_flight.is_some();
+        if self.shared == Some(true) {
+            forbid(
+                &[
+                    ("min_in_flight", adapts),
+                    ("fair_by", self.fair_by.is_some()),
+                ],
+                "a shared cap cannot do this, as each server sees only its own requests; put it in a second rule",
+            )?;
+            let mut words = vec![format!(
+                "Allows {max} in flight for {whom}, on all servers together."
+            )];
+            if !store.is_shared() {
+                words.push("Warning: there is no store under [store], so each server has a cap of its own.".to_owned());
+            }
+            return Ok((InFlight::max(max).shared(), words));
+        }
+        forbid(
+            &[("tier", adapts && !self.tier.is_empty())],
+            "a cap that adapts has one size for all clients; remove this, or `min_in_flight`",
         )?;
         let (cap, count) = match self.min_in_flight {
             None => (InFlight::max(max), max.to_string()),
@@ -147,10 +190,6 @@ impl RawRule {
             Some(min) => Err(format!("{min} is above `max_in_flight`; use at most {max}"))
                 .at("min_in_flight")?,
         };
-        let draft = Draft {
-            rule: Rule::in_flight(&self.name, cap, key),
-            words: vec![format!("Allows {count} in flight for {whom}.")],
-        };
-        self.fairness(draft, &[], client_ip)
+        Ok((cap, vec![format!("Allows {count} in flight for {whom}.")]))
     }
 }

@@ -49,6 +49,7 @@ pub(super) struct RawRule {
     tier: Vec<RawTier>,
     max_in_flight: Option<u32>,
     min_in_flight: Option<u32>,
+    shared: Option<bool>,
     fair_by: Option<List>,
     weights: Option<BTreeMap<String, u32>>,
     cost: Option<Text>,

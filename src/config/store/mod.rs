@@ -179,6 +179,11 @@ impl RawStore {
 }
 
 impl StoreSettings {
+    /// Whether other processes can count in the same place.
+    pub(super) fn is_shared(&self) -> bool {
+        self.raw.redis.is_some() || self.sql.is_some()
+    }
+
     pub(super) fn supports(&self, quota: &Quota) -> Result<(), Error> {
         #[cfg(feature = "redis")]
         if self.raw.lease.is_some() {

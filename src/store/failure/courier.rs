@@ -128,7 +128,7 @@ impl Courier {
     }
 
     /// No request waits for a correction, so it is heard out if the store allows that.
-    fn call(&self, charges: &[Charge], width: Width) -> Answer {
+    pub(crate) fn call(&self, charges: &[Charge], width: Width) -> Answer {
         let mut answer = Padded::apply(&*self.store, charges, width);
         if !self.hears_late_answers() {
             answer = answer.within(self.deadline());

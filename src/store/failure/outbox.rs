@@ -128,9 +128,10 @@ impl Outbox {
         }
     }
 
-    /// Gives up on `charges`, which the store may or may not have carried out.
+    /// Gives up on `charges`, which the store may or may not have carried out. Places are no loss, as they expire.
     pub(crate) fn doubt(&self, charges: &[Charge]) {
-        if let tokens @ 1.. = Charge::tokens(charges) {
+        let quotas = charges.split(|it| it.step.quota.is_cap());
+        if let tokens @ 1.. = quotas.map(Charge::tokens).fold(0, u64::saturating_add) {
             self.lost.fetch_add(1, Ordering::Relaxed);
             telemetry::uncertain(tokens);
         }

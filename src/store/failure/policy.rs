@@ -130,6 +130,7 @@ impl OnFailure {
             }
             // No more than that was charged, so no more comes back.
             Action::Credit(cost) => *cost = (*cost).min(most),
+            Action::Spend(cost) if step.quota.is_cap() => *cost = (*cost).min(most),
             Action::Refund(refund) => refund.cost = refund.cost.min(most),
             _ => {}
         }

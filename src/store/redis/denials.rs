@@ -119,7 +119,14 @@ impl Denials {
         verdict: &Verdict,
         SentAt(sent, generation): SentAt,
     ) {
-        if verdict.is_allowed() || verdict.is_misplaced {
+        // Another server can free a place at any moment.
+        let is_full = |(charge, outcome): (&Charge, &Outcome)| {
+            charge.step.quota.is_cap() && !outcome.is_allowed()
+        };
+        if verdict.is_allowed()
+            || verdict.is_misplaced
+            || charges.iter().zip(&verdict.outcomes).any(is_full)
+        {
             return;
         }
         let received = Instant::now();

@@ -194,6 +194,7 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u64, Outco
     ][random.usize(..4)];
     match (random.u8(..40), earlier) {
         (kind @ 0..=5, Some((cost, outcome))) => Action::Refund(Refund {
+            renews: kind == 2,
             others_may_wait: kind > 2,
             block: random.u64(..=period) * random.u64(..2),
             ..Refund::of(random.u64(..=2 * cost).min(cost), &outcome)

@@ -99,7 +99,7 @@ impl Encoded {
                 let mark = dropped.unwrap_or(refund.mark.to_bits());
                 let flags = u8::from(refund.others_may_wait) + 2 * u8::from(dropped.is_some());
                 (
-                    3,
+                    if refund.renews { 8 } else { 3 },
                     flags,
                     [refund.cost.min(HORIZON), at, whole_at, refund.block, mark],
                 )

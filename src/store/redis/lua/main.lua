@@ -33,7 +33,7 @@ while position < #batch do
       block = block, edges = NO_EDGES, reserve = a, max_wait = b, longest_block = c, overdraft = overdraft,
       refundable = flag % 2 == 1, is_soft = flag >= 2,
     }
-    if action == REFUND then
+    if action == REFUND or action == RENEW then
       step.charged_at, step.whole_at, step.others_may_wait = a, b, flag % 2 == 1
       step.mark, step.dropped = flag < 2 and c or 0, flag >= 2 and c
     end

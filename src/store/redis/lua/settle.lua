@@ -1,5 +1,5 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
-local TAKE, SPEND, REFUND, INSPECT, PAUSE, RESET, CREDIT = 1, 2, 3, 4, 5, 6, 7
+local TAKE, SPEND, REFUND, INSPECT, PAUSE, RESET, CREDIT, RENEW = 1, 2, 3, 4, 5, 6, 7, 8
 local NO_EDGES, OUTCOME, replies = {}, '<ddddddddB', {}
 local BLOCKED, CANNOT_FIT, LACKS_EDGES, DROPPED, MISPLACED = 1, 2, 4, 8, 16
 local NEVER, GOLDEN_SECTION = math.huge, 695844410374403
@@ -83,6 +83,9 @@ local function prepare(step, s, now)
     move_mark(s, before)
   elseif action == REFUND then
     refund(s, step)
+  elseif action == RENEW then
+    refund(s, step)
+    charge(s, counted.meter.front(s), cost, false)
   elseif action == PAUSE then
     s.blocked_until = max(s.blocked_until, now + step.block)
   else

@@ -139,13 +139,14 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         // A request that waits is not in flight.
         self.permits.clear();
         self.reservation().leave_seat();
-        let mut kept = self.vacancy.take().filter(|it| it.claim() == claim);
-        kept.iter_mut().for_each(|it| it.wait_again());
-        let claims = &self.claims.list;
+        let (claims, kept) = (
+            &self.claims.list,
+            self.vacancy.take().filter(|it| it.claim() == claim),
+        );
         let vacancy = kept.or_else(|| Vacancy::join(claims, claim, &self.backend, self.waited));
-        vacancy
-            .map(Stage::Vacancy)
-            .ok_or_else(|| places::refuse(&claims[claim]))
+        let mut vacancy = vacancy.ok_or_else(|| places::refuse(&claims[claim]))?;
+        vacancy.pause(&self.claims.outcomes[claims[claim].steps.start]);
+        Ok(Stage::Vacancy(vacancy))
     }
 
     #[cold]

@@ -10,20 +10,24 @@ use super::{
     claims::Claim,
     places::{self, InLine},
 };
-use crate::{Overload, clock::Timer, in_flight::CapClaim, limiter::Backend, time::Micros};
+use crate::{
+    Overload, Quota, clock::Timer, in_flight::CapClaim, limiter::Backend, store::Outcome,
+    time::Micros,
+};
 
-/// The first in line pauses for a quarter of the time that it has been first, within these bounds. So short
-/// requests keep their places busy, and long ones cost ten calls a second.
+/// The first in line pauses for about a quarter of the time since a place was last taken or renewed, within these
+/// bounds. So short requests keep their places busy, long ones cost few calls, and all servers ask equally often.
 const SHORTEST_PAUSE: Micros = 2_000;
-const LONGEST_PAUSE: Micros = 100_000;
+const LONGEST_PAUSE: Micros = 80_000;
 
 /// A request in the line. It stays there while it asks the store.
 pub(super) struct Vacancy {
     line: Box<InLine>,
-    first_since: Option<Micros>,
     pause: Option<Timer>,
     /// When it last began to wait.
     since: Micros,
+    /// Varies its pauses, so that servers do not fall into step.
+    jitter: u64,
 }
 
 /// What `claim` asks of the line, if it is on a shared cap that it can still wait for.
@@ -51,14 +55,13 @@ impl Vacancy {
         waited: Micros,
     ) -> Option<Box<Self>> {
         let permit = turn(&claims[index], backend, waited)?.enter(true)?;
-        let mut this = Box::new(Self {
+        let now = backend.clock.micros();
+        Some(Box::new(Self {
             line: InLine::new(claims, index, permit, backend, waited)?,
-            first_since: None,
             pause: None,
-            since: 0,
-        });
-        this.wait_again();
-        Some(this)
+            since: now,
+            jitter: now,
+        }))
     }
 
     /// The index of the claim that waits.
@@ -66,15 +69,15 @@ impl Vacancy {
         self.line.claim
     }
 
-    /// The store has no place for it. One that is further back asks as soon as it is first.
-    pub(super) fn wait_again(&mut self) {
+    /// Begins a wait, which has a pause if `outcome` is a refusal. One that is further back asks as soon as it is first.
+    pub(super) fn pause(&mut self, outcome: &Outcome) {
         let clock = &self.line.permit.claim().clock;
         self.since = clock.micros();
-        if !self.line.permit.is_waiting() {
-            let as_first = self
-                .since
-                .saturating_sub(*self.first_since.get_or_insert(self.since));
-            self.pause = Some(clock.timer((as_first / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)));
+        if !self.line.permit.is_waiting() && !outcome.is_allowed() {
+            let quiet = (outcome.now + Quota::PLACE_TERM).saturating_sub(outcome.whole_at);
+            let pause = (quiet / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+            self.jitter = (self.jitter + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 1;
+            self.pause = Some(clock.timer(pause * 3 / 4 + (self.jitter >> 32) % (pause / 2)));
         }
     }
 

@@ -156,7 +156,7 @@ async fn in_an_outage_the_policy_applies_and_running_requests_count_again_after_
 }
 
 #[tokio::test(start_paused = true)]
-async fn any_number_of_waiters_cost_ten_calls_a_second_and_go_by_priority_then_in_order() {
+async fn any_number_of_waiters_cost_few_calls_and_go_by_priority_then_in_order() {
     let rule = (shared(1).overload(Overload::delay(secs(60)))).priority(|head| {
         if head.uri == "/7" {
             Priority::High
@@ -173,7 +173,7 @@ async fn any_number_of_waiters_cost_ten_calls_a_second_and_go_by_priority_then_i
     };
     let watch = async {
         sleep(secs(30)).await;
-        assert!(store.calls() < 25 + 10 * 30, "{}", store.calls());
+        assert!(store.calls() < 20 * 30, "{}", store.calls());
         drop(elsewhere);
     };
     tokio::join!(join_all((0..200).map(waiter)), watch);

@@ -22,35 +22,44 @@ use crate::support::{
 
 const CLIENT: [(&str, &str); 1] = [("authorization", "Bearer acme")];
 
-#[derive(Default)]
 struct Load {
     now: usize,
     most: usize,
-    /// The time that all requests have taken, in seconds.
+    /// The seconds that all requests have run for, until `at`.
     busy: f64,
+    at: Instant,
 }
 
-struct Running(Arc<Mutex<Load>>, Instant);
+impl Load {
+    fn change(&mut self, by: isize) -> f64 {
+        let since = std::mem::replace(&mut self.at, Instant::now());
+        self.busy += (self.at - since).as_secs_f64() * self.now as f64;
+        self.now = self.now.saturating_add_signed(by);
+        self.most = self.most.max(self.now);
+        self.busy
+    }
+}
+
+struct Running(Arc<Mutex<Load>>);
 
 impl Drop for Running {
     fn drop(&mut self) {
-        let mut load = self.0.lock().unwrap();
-        load.now -= 1;
-        load.busy += self.1.elapsed().as_secs_f64();
+        self.0.lock().unwrap().change(-1);
     }
 }
 
 /// Answers `/MILLIS` after that long.
 fn upstream() -> (Server, Arc<Mutex<Load>>) {
-    let load = Arc::<Mutex<Load>>::default();
+    let load = Arc::new(Mutex::new(Load {
+        now: 0,
+        most: 0,
+        busy: 0.0,
+        at: Instant::now(),
+    }));
     let shared = load.clone();
     let answer = async move |Path(millis): Path<u64>| {
-        let _running = Running(shared.clone(), Instant::now());
-        {
-            let mut load = shared.lock().unwrap();
-            load.now += 1;
-            load.most = load.most.max(load.now);
-        }
+        shared.lock().unwrap().change(1);
+        let _running = Running(shared.clone());
         sleep(ms(millis)).await;
     };
     (
@@ -72,16 +81,16 @@ async fn saturate(servers: &[Weir], load: &Mutex<Load>) -> f64 {
                 response.collect().await.unwrap();
                 if status != 200 {
                     assert_eq!(status, 429);
-                    sleep(ms(200)).await;
+                    sleep(ms(100 + (turn as u64 * 53 + id as u64 * 7) % 200)).await;
                 }
             }
         })
     };
     let clients: Vec<_> = (0..200).map(traffic).collect();
     sleep(secs(2)).await;
-    let (started, before) = (Instant::now(), load.lock().unwrap().busy);
+    let (started, before) = (Instant::now(), load.lock().unwrap().change(0));
     sleep(secs(6)).await;
-    let used = (load.lock().unwrap().busy - before) / started.elapsed().as_secs_f64() / 20.0;
+    let used = (load.lock().unwrap().change(0) - before) / started.elapsed().as_secs_f64() / 20.0;
     is_over.store(true, SeqCst);
     join_all(clients).await.into_iter().for_each(Result::unwrap);
     used

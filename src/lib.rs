@@ -165,6 +165,7 @@ mod manual {
         Algorithms: "docs/algorithms.md",
         Architecture: "docs/architecture.md",
         Billing: "docs/billing.md",
+        Callers: "docs/callers.md",
         Configuration: "docs/configuration.md",
         Envoy: "docs/envoy.md",
         ForwardAuth: "docs/forward-auth.md",

@@ -373,7 +373,7 @@ fn what_is_wrong_is_refused_with_its_line_and_a_suggestion() {
             5,
             "keep one",
         ),
-        ("ipv4_prefix = 24", 4, "move it above"),
+        ("key = 'bearer'\nipv4_prefix = 24", 5, "move it above"),
         (
             "burst\u{a0}= 5",
             4,

@@ -8,6 +8,7 @@ mod table;
 mod billing;
 mod caps;
 mod check;
+mod claims;
 mod gateways;
 mod layer;
 mod modes;
@@ -24,7 +25,7 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 19] = [
+    let parts: [(&str, fn()); 20] = [
         ("router", router::policies),
         ("threads", router::threads),
         ("check", check::token_bucket),
@@ -40,6 +41,7 @@ fn main() {
         ("tiers", billing::tier_table),
         ("sidecar", servers::sidecar),
         ("streams", streams::run),
+        ("claims", claims::run),
         ("gateways", gateways::run),
         ("replay", replay::run),
         ("waiters", waiters::run),

@@ -30,13 +30,21 @@ pub(crate) fn nginx_on_core(core: &str, http: &str, port: u16) -> Nginx {
 
 /// Thousands of requests a second, for one second.
 fn wrk(port: u16, refused: bool) -> f64 {
-    let report = output(on_core("1", "wrk").args([
-        "-t1",
-        "-c64",
-        "-d1s",
-        "-Hx-api-key: 0123456789abcdef0123456789abcdef",
-        &format!("http://127.0.0.1:{port}/"),
-    ]));
+    requests_a_second(
+        on_core("1", "wrk").args([
+            "-t1",
+            "-c64",
+            "-d1s",
+            "-Hx-api-key: 0123456789abcdef0123456789abcdef",
+            &format!("http://127.0.0.1:{port}/"),
+        ]),
+        refused,
+    )
+}
+
+/// In thousands, as a run of `wrk` reports it.
+pub(crate) fn requests_a_second(wrk: &mut Command, refused: bool) -> f64 {
+    let report = output(wrk);
     assert!(
         report.contains("Non-2xx") == refused && !report.contains("Socket errors"),
         "{report}"

@@ -237,7 +237,11 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         if !self.claims.outcomes.iter().all(Outcome::is_allowed) {
             return self.find_a_way_to_wait(turn);
         }
-        self.vacancy = None;
+        if let Some(vacancy) = self.vacancy.take() {
+            let at = self.claims.list[vacancy.claim()].steps.start;
+            let (step, outcome) = (&self.claims.steps[at], &self.claims.outcomes[at]);
+            vacancy.leave(step.usable(outcome) / step.cost().max(1));
+        }
         self.hold();
         if self.is_paused() {
             self.give_back(|_| true);

@@ -1,7 +1,7 @@
 //! Waiting for a place under a shared cap.
 //!
 //! No one can say when a place will be free, and a store tells no one when it is. So a key's waiters form a line on
-//! each server, and only the first asks the store again. A place that is freed here wakes no one, because this
+//! each server, and only the first asks the store again. If that finds more room, as many others ask at once. A place that is freed here wakes no one, because this
 //! server would then keep it for good, and starve the others.
 
 use std::task::{Context, Poll};
@@ -71,6 +71,7 @@ impl Vacancy {
 
     /// Begins a wait, which has a pause if `outcome` is a refusal. One that is further back asks as soon as it is first.
     pub(super) fn pause(&mut self, outcome: &Outcome) {
+        self.line.permit.step_back();
         let clock = &self.line.permit.claim().clock;
         self.since = clock.micros();
         if !self.line.permit.is_waiting() && !outcome.is_allowed() {
@@ -79,6 +80,11 @@ impl Vacancy {
             self.jitter = (self.jitter + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 1;
             self.pause = Some(clock.timer(pause * 3 / 4 + (self.jitter >> 32) % (pause / 2)));
         }
+    }
+
+    /// Leaves the line, after an answer from the store that has room for `others` like it.
+    pub(super) fn leave(&self, others: u64) {
+        self.line.permit.let_in(others);
     }
 
     /// Ready with how long it has waited this time, and whether to ask the store. If not, its time is up.

@@ -182,11 +182,12 @@ impl RawTier {
     }
 }
 
-/// The table of a rule's tiers, all their quotas, and sentences on each. A key that
+/// The table of a rule's tiers, all their quotas, and sentences on `who` is in each. A key that
 /// `has_spellings`, as a host does, may be listed in more than one.
 pub(super) fn table(
     tiers: &[RawTier],
     kind: Kind<'_>,
+    who: &str,
     has_spellings: bool,
     listed: impl Fn(&str) -> Result<Key, &'static str>,
 ) -> Result<(TierTable, Vec<Quota>, Vec<String>), Problem> {
@@ -216,7 +217,7 @@ pub(super) fn table(
                 }
             }
             sentences.push(format!(
-                "Listed clients ({}) get {}.",
+                "Listed {who} ({}) get {}.",
                 raw.keys.0.len(),
                 words(&tier)
             ));

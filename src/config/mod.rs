@@ -22,10 +22,14 @@
 //! serde format. `docs/configuration.md` lists every field.
 
 mod calendar;
+#[cfg(feature = "sidecar")]
+pub(crate) mod claims;
+mod condition;
 mod key;
 mod limit;
 #[cfg(feature = "sidecar")]
 pub(crate) mod need;
+mod part;
 mod problem;
 mod rule;
 pub(crate) mod secret;
@@ -38,8 +42,9 @@ use std::{collections::HashSet, fmt, path::Path, str::FromStr};
 use serde::{Deserialize, Deserializer, de, de::IgnoredAny};
 
 use self::{
+    part::Tokens,
     problem::{At, Problem, choose},
-    rule::{CheckedRule, RawRule},
+    rule::{CheckedRule, RawRule, prefixes_in_words, with_prefixes},
     store::{RawStore, StoreSettings},
     value::List,
 };
@@ -54,7 +59,7 @@ pub struct Config {
     rules: Vec<CheckedRule>,
     client_ip: ClientIp,
     /// For the description.
-    prefixes: [(&'static str, Option<u8>); 2],
+    prefixes: Vec<String>,
     headers: Headers,
     help_link: Option<String>,
     max_waiters: Option<usize>,
@@ -93,6 +98,8 @@ struct RawConfig {
     _forward_auth: Option<IgnoredAny>,
     #[serde(rename = "envoy")]
     _envoy: Option<IgnoredAny>,
+    #[cfg_attr(not(feature = "sidecar"), expect(dead_code))]
+    jwt: Option<IgnoredAny>,
     #[serde(rename = "sidecar")]
     _sidecar: Option<IgnoredAny>,
 }
@@ -140,7 +147,7 @@ impl Config {
         let found = found.ok_or_else(|| {
             Error::new(format!("no rule with a `limit` is named {}", Quoted(rule)))
         })?;
-        found.key(values, &self.client_ip).map_err(Error::new)
+        found.key(values).map_err(Error::new)
     }
 
     #[cfg(feature = "sidecar")]
@@ -150,14 +157,16 @@ impl Config {
 
     /// What `Display` says before it comes to the rules.
     pub(crate) fn describe_settings(&self) -> String {
-        let mut words = self.store.to_string();
-        for (family, bits) in self.prefixes {
-            if let Some(bits) = bits {
-                words +=
-                    &format!("\n{family} addresses in the same /{bits} network are one client.");
-            }
-        }
-        words
+        [&[self.store.to_string()], &self.prefixes[..]]
+            .concat()
+            .join("\n")
+    }
+
+    /// How the rule of that name finds a client's address.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn client_ip_of(&self, rule: &str) -> &ClientIp {
+        let found = self.rules.iter().find(|checked| checked.name == rule);
+        found.map_or(&self.client_ip, CheckedRule::client_ip)
     }
 
     /// How these rules find a client's address.
@@ -181,7 +190,7 @@ impl Config {
 }
 
 impl RawConfig {
-    fn check(self) -> Result<Config, Problem> {
+    fn check(self, tokens: Tokens) -> Result<Config, Problem> {
         let client_ip = self.client_ip()?;
         let store = self
             .store
@@ -192,7 +201,7 @@ impl RawConfig {
         let mut rules = Vec::new();
         for (index, raw) in self.rule.iter().enumerate() {
             let checked = match names.insert(&raw.name) {
-                true => raw.check(&client_ip, &store),
+                true => raw.check(&client_ip, &store, tokens),
                 false => {
                     Err("an earlier rule has this name; rename one, as counters belong to the name")
                         .at("name")
@@ -220,7 +229,7 @@ impl RawConfig {
         Ok(Config {
             rules,
             client_ip,
-            prefixes: [("IPv4", self.ipv4_prefix), ("IPv6", self.ipv6_prefix)],
+            prefixes: prefixes_in_words(self.ipv4_prefix, self.ipv6_prefix).collect(),
             headers,
             help_link: self.help_link,
             max_waiters: self.max_waiters,
@@ -245,13 +254,7 @@ impl RawConfig {
             }
             client_ip = client_ip.header(name.trim()).at("forwarded_header")?;
         }
-        if let Some(bits) = self.ipv4_prefix {
-            client_ip = client_ip.ipv4_prefix(bits).at("ipv4_prefix")?;
-        }
-        if let Some(bits) = self.ipv6_prefix {
-            client_ip = client_ip.ipv6_prefix(bits).at("ipv6_prefix")?;
-        }
-        Ok(client_ip)
+        with_prefixes(client_ip, self.ipv4_prefix, self.ipv6_prefix)
     }
 }
 
@@ -267,7 +270,7 @@ impl FromStr for Config {
 impl<'de> Deserialize<'de> for Config {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         RawConfig::deserialize(deserializer)?
-            .check()
+            .check(Tokens::InLibrary)
             .map_err(de::Error::custom)
     }
 }

@@ -26,6 +26,10 @@ pub enum Input {
     Query(String),
     /// A cookie.
     Cookie(String),
+    /// A parameter of the path.
+    Param,
+    /// A claim of a verified token.
+    Claim(String),
     /// The user name in Basic authentication.
     User,
     /// Any other header of the request.

@@ -7,13 +7,14 @@ use toml::de::{DeTable, DeValue};
 
 use super::{
     Config, RawConfig,
+    part::Tokens,
     problem::{Problem, Step, suggest},
     secret::redact,
 };
 use crate::Error;
 
 /// Fields that end up in a rule when they are written at the end of the file.
-const TOP_LEVEL: [&str; 10] = [
+const TOP_LEVEL: [&str; 8] = [
     "listen",
     "upstream",
     "admin",
@@ -21,8 +22,6 @@ const TOP_LEVEL: [&str; 10] = [
     "access_log",
     "cors_origins",
     "trusted_proxies",
-    "ipv4_prefix",
-    "ipv6_prefix",
     "headers",
 ];
 
@@ -103,20 +102,23 @@ impl Source {
     ///
     /// If anything is unknown, ambiguous or contradictory. The message gives the line and the fix.
     pub fn config(&self) -> Result<Config, Error> {
-        self.check(self.parse()?)
+        self.check(self.parse()?, Tokens::InLibrary)
     }
 
-    /// [`config`](Self::config), as if the file had no `[store]`.
+    /// [`config`](Self::config) for `weir`, which verifies tokens. Unless it `has_store`, the file's is left out.
     #[cfg(feature = "sidecar")]
-    pub(crate) fn config_without_store(&self) -> Result<Config, Error> {
-        self.check(RawConfig {
-            store: Default::default(),
-            ..self.parse()?
-        })
+    pub(crate) fn sidecars_config(&self, has_store: bool) -> Result<Config, Error> {
+        let mut raw: RawConfig = self.parse()?;
+        if !has_store {
+            raw.store = Default::default();
+        }
+        let tokens = raw.jwt.map_or(Tokens::NotSetUp, |_| Tokens::Verified);
+        self.check(raw, tokens)
     }
 
-    fn check(&self, raw: RawConfig) -> Result<Config, Error> {
-        (raw.check()).map_err(|problem| self.error(self.locate(&problem), &problem.to_string()))
+    fn check(&self, raw: RawConfig, tokens: Tokens) -> Result<Config, Error> {
+        (raw.check(tokens))
+            .map_err(|problem| self.error(self.locate(&problem), &problem.to_string()))
     }
 
     /// The file as the program's own type.

@@ -256,6 +256,15 @@ impl ClientIp {
         }
     }
 
+    /// How many leading bits of `address` make one client.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn prefix_of(&self, address: IpAddr) -> u32 {
+        match address.to_canonical() {
+            IpAddr::V4(_) => self.ipv4_mask.count_ones(),
+            IpAddr::V6(_) => self.ipv6_mask.count_ones(),
+        }
+    }
+
     /// The key extractor.
     pub fn key(&self) -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<> {
         let this = self.clone();

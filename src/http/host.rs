@@ -17,7 +17,7 @@ pub(super) fn of(request: &Parts) -> Option<Host> {
 }
 
 /// Every host that the request names, since servers disagree on which counts.
-pub(super) fn named(request: &Parts) -> impl Iterator<Item = Host> {
+pub(crate) fn named(request: &Parts) -> impl Iterator<Item = Host> {
     let target = (request.uri.authority()).map(|authority| authority.as_str().as_bytes());
     let lines = request.headers.get_all(HOST).into_iter();
     (target.into_iter().chain(lines.map(|line| line.as_bytes()))).map(normalise)

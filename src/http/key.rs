@@ -26,7 +26,9 @@ use http::{
 pub use super::client_ip::ClientIp;
 use super::{
     field::header_name,
-    host, missing_key, path,
+    host, missing_key,
+    param::Param,
+    path,
     values::{self, Value},
 };
 use crate::{Error, Key, error::Quoted, identity::Kind};
@@ -131,7 +133,7 @@ pub fn basic_user() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 's
 }
 
 /// A client could put a new key in one value and its real one in another.
-fn only(mut values: impl Iterator<Item = Value>) -> Option<Key> {
+pub(crate) fn only(mut values: impl Iterator<Item = Value>) -> Option<Key> {
     let first = values.next()?;
     if values.any(|other| other != first) {
         return Some(Key::missing());
@@ -141,15 +143,7 @@ fn only(mut values: impl Iterator<Item = Value>) -> Option<Key> {
 
 /// The token in `Authorization: Bearer <token>`.
 pub fn bearer_token() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
-    |request| {
-        let (scheme, token) = request
-            .headers
-            .get(AUTHORIZATION)?
-            .as_bytes()
-            .split_at_checked(7)?;
-        let token = token.trim_ascii();
-        (scheme.eq_ignore_ascii_case(b"bearer ") && !token.is_empty()).then(|| token.into())
-    }
+    |request| values::bearer(request.headers.get(AUTHORIZATION)?).map(Key::from)
 }
 
 /// A request extension, such as the user that an earlier layer has authenticated.
@@ -180,6 +174,31 @@ pub fn route() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static
 /// The request's path, normalised so that `/a/`, `//a`, `/%61` and `/a;b` are all `/a`.
 pub fn path() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 'static {
     |request| Some(path::normalise(path::of(request), path::Reading::Loose).into())
+}
+
+/// The parameter `name` of a path that matches `pattern`, which is in axum's syntax.
+///
+/// ```
+/// use tower_weir::{Quota, Rule, key};
+///
+/// let path = "/orgs/{org}/{*rest}";
+/// let orgs = Rule::new("orgs", Quota::per_minute(600), key::param(path, "org")?).path(path);
+/// # Ok::<(), tower_weir::Error>(())
+/// ```
+///
+/// Every spelling of a value is one key: `acme`, `%61cme` and `acme;v=1`, or `7`, `007` and `+7`. Name it in the first way
+/// in a [`TierTable`](crate::TierTable) or to a [`Handle`](crate::Handle). Requests in which servers would find
+/// different values, as in `/orgs/a/../b/x`, all share one key.
+///
+/// # Errors
+///
+/// If `pattern` is not a path, or has no such parameter.
+pub fn param(
+    pattern: &str,
+    name: &str,
+) -> Result<impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<>, Error> {
+    let param = Arc::new(Param::new(&[pattern], name, false)?);
+    Ok(move |request: &Parts| only(param.values(request)))
 }
 
 /// The same key in any letter case, for user names and e-mail addresses.

@@ -12,13 +12,14 @@ mod ietf;
 pub mod key;
 pub(crate) mod missing_key;
 pub(crate) mod not_served;
+pub(crate) mod param;
 pub(crate) mod path;
 pub(crate) mod rejection;
 pub(crate) mod retry_after;
 mod route_tree;
 pub(crate) mod routes;
 pub(crate) mod style;
-mod values;
+pub(crate) mod values;
 
 use http::{
     Method,

@@ -1,10 +1,12 @@
 //! The spellings of a path that servers treat as one.
 
+use std::borrow::Cow;
+
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
 
 /// The path as the client sent it, before any nested router stripped a prefix.
-pub(super) fn of(request: &Parts) -> &str {
+pub(crate) fn of(request: &Parts) -> &str {
     #[cfg(feature = "axum")]
     if let Some(original) = request.extensions.get::<axum::extract::OriginalUri>() {
         return original.path();
@@ -43,6 +45,29 @@ pub(crate) enum Reading {
 
 impl Reading {
     pub(super) const ALL: [Self; 3] = [Self::Strict, Self::Decoded, Self::Loose];
+}
+
+/// `path` as it was sent and, if that is odd, as each kind of server reads it.
+pub(crate) fn readings(path: &str) -> impl Iterator<Item = Cow<'_, [u8]>> {
+    let kinds = if is_normal(path) {
+        &[][..]
+    } else {
+        &Reading::ALL
+    };
+    let others = kinds.iter().map(|&kind| normalise(path, kind).into());
+    std::iter::once(path.as_bytes().into()).chain(others)
+}
+
+/// Where `..` leads depends on what separates segments. If that is in doubt, a server that mixes the
+/// [`readings`] could arrive somewhere that none of them does.
+pub(crate) fn climbs_in_doubt(path: &str) -> bool {
+    let climbs = || {
+        Vec::from_iter(percent_decode_str(path))
+            .windows(2)
+            .any(|pair| pair == b"..")
+    };
+    let differs = |kind| normalise(path, kind) != normalise(path, Reading::Strict);
+    !is_normal(path) && climbs() && Reading::ALL.into_iter().any(differs)
 }
 
 /// Decodes escapes once, drops empty and `.` segments, and resolves `..`.

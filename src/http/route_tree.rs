@@ -40,7 +40,56 @@ impl Capture {
 
 enum Segment {
     Literal(Vec<u8>),
-    Capture(Capture),
+    /// With its name.
+    Capture(Capture, Vec<u8>),
+}
+
+/// One pattern, from which a path's parameters can be read.
+pub(super) struct Pattern(Vec<Segment>);
+
+impl Pattern {
+    /// For a pattern that has been [checked](check).
+    pub(super) fn parse(pattern: &[u8]) -> Result<Self, &'static str> {
+        let segments: Vec<_> = (pattern.split(|&byte| byte == b'/').skip(1))
+            .map(segment)
+            .collect::<Result<_, _>>()?;
+        let takes_rest = |segment: &Segment| matches!(segment, Segment::Capture(capture, _) if capture.takes_rest);
+        if segments.iter().rev().skip(1).any(takes_rest) {
+            return Err("put {*rest} at the end");
+        }
+        Ok(Self(segments))
+    }
+
+    pub(super) fn position_of(&self, name: &[u8]) -> Option<usize> {
+        (self.0.iter()).position(|it| matches!(it, Segment::Capture(_, own) if own == name))
+    }
+
+    /// What the segment at `position` captures, if all of `path` matches as it would in a [`RouteTree`].
+    pub(super) fn capture<'a>(&self, mut path: &'a [u8], position: usize) -> Option<&'a [u8]> {
+        let mut found = None;
+        for (at, segment) in self.0.iter().enumerate() {
+            let rest = path.strip_prefix(b"/")?;
+            let takes_rest = matches!(segment, Segment::Capture(capture, _) if capture.takes_rest);
+            let end = rest
+                .iter()
+                .position(|&byte| byte == b'/')
+                .filter(|_| !takes_rest);
+            let text;
+            (text, path) = rest.split_at(end.unwrap_or(rest.len()));
+            match segment {
+                Segment::Literal(literal) if literal == text => {}
+                Segment::Capture(capture, _)
+                    if capture.fits(text, usize::from(path.is_empty())) =>
+                {
+                    if at == position {
+                        found = text.get(capture.prefix.len()..text.len() - capture.suffix.len());
+                    }
+                }
+                _ => return None,
+            }
+        }
+        found.filter(|_| path.is_empty())
+    }
 }
 
 impl RouteTree {
@@ -51,7 +100,7 @@ impl RouteTree {
 
     /// Adds a pattern that has been [checked](check).
     pub(super) fn insert(&mut self, pattern: &[u8], rule: usize) -> Result<(), &'static str> {
-        let segments = parse(pattern)?;
+        let Pattern(segments) = Pattern::parse(pattern)?;
         let mut node = self;
         for segment in segments {
             node = match segment {
@@ -62,7 +111,7 @@ impl RouteTree {
                         .entry(hash(&text), is_known, |(known, _)| hash(known));
                     &mut entry.or_insert((text, Self::default())).into_mut().1
                 }
-                Segment::Capture(capture) => {
+                Segment::Capture(capture, _) => {
                     let index = node
                         .captures
                         .iter()
@@ -140,18 +189,6 @@ pub(super) fn check(pattern: &str) -> Result<(), &'static str> {
     Ok(())
 }
 
-fn parse(pattern: &[u8]) -> Result<Vec<Segment>, &'static str> {
-    let segments: Vec<_> = (pattern.split(|&byte| byte == b'/').skip(1))
-        .map(segment)
-        .collect::<Result<_, _>>()?;
-    let takes_rest =
-        |segment: &Segment| matches!(segment, Segment::Capture(capture) if capture.takes_rest);
-    if segments.iter().rev().skip(1).any(takes_rest) {
-        return Err("put {*rest} at the end");
-    }
-    Ok(segments)
-}
-
 fn segment(mut text: &[u8]) -> Result<Segment, &'static str> {
     if text.starts_with(b":") {
         return Err("write a capture as {name}, not :name");
@@ -176,7 +213,8 @@ fn segment(mut text: &[u8]) -> Result<Segment, &'static str> {
                 if rest[..end].contains(&b':') {
                     return Err("a capture takes no pattern; write just {name}");
                 }
-                capture = Some((std::mem::take(&mut literal), rest[0] == b'*'));
+                let ([b'*', name @ ..] | name) = &rest[..end];
+                capture = Some((std::mem::take(&mut literal), rest[0] == b'*', name.to_vec()));
                 &rest[end + 1..]
             }
             [b'{' | b'}', ..] => {
@@ -191,11 +229,14 @@ fn segment(mut text: &[u8]) -> Result<Segment, &'static str> {
     }
     match capture {
         None => Ok(Segment::Literal(literal)),
-        Some((_, true)) if !literal.is_empty() => Err("put {*rest} at the end"),
-        Some((prefix, takes_rest)) => Ok(Segment::Capture(Capture {
-            prefix,
-            suffix: literal,
-            takes_rest,
-        })),
+        Some((_, true, _)) if !literal.is_empty() => Err("put {*rest} at the end"),
+        Some((prefix, takes_rest, name)) => Ok(Segment::Capture(
+            Capture {
+                prefix,
+                suffix: literal,
+                takes_rest,
+            },
+            name,
+        )),
     }
 }

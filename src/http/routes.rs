@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 
 use http::request::Parts;
-use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 pub(crate) use super::route_tree::Matches;
 use super::{
@@ -100,19 +100,11 @@ impl ExemptPaths {
             tree.find(&cased(reading, self.ignore_case), &mut matches);
             !matches.is_empty()
         };
-        if !has(&self.as_written, path.as_bytes()) {
-            return false;
-        }
-        if path::is_normal(path) {
-            return true;
-        }
-        let readings = Reading::ALL.map(|reading| path::normalise(path, reading));
-        // Where `..` leads depends on what separates segments. If that is in doubt, a server that
-        // mixes these readings could arrive somewhere that none of them does.
-        let decoded: Vec<u8> = percent_decode_str(path).collect();
-        let climbs = decoded.windows(2).any(|pair| pair == b"..");
-        let is_in_doubt = readings.iter().any(|reading| *reading != readings[0]);
-        !(climbs && is_in_doubt) && readings.iter().all(|reading| has(&self.normal, reading))
+        has(&self.as_written, path.as_bytes())
+            && path::readings(path)
+                .skip(1)
+                .all(|it| has(&self.normal, &it))
+            && !path::climbs_in_doubt(path)
     }
 }
 

@@ -11,10 +11,10 @@ use http::{
 use percent_encoding::percent_decode;
 use smallvec::SmallVec;
 
-pub(super) type Value = SmallVec<[u8; 64]>;
+pub(crate) type Value = SmallVec<[u8; 64]>;
 
 /// Each value of the query parameter `name`.
-pub(super) fn query(request: &Parts, name: &[u8]) -> impl Iterator<Item = Value> {
+pub(crate) fn query(request: &Parts, name: &[u8]) -> impl Iterator<Item = Value> {
     let pairs = request.uri.query().unwrap_or_default().as_bytes();
     (pairs.split(|&byte| byte == b'&').map(split_pair))
         .filter(move |(found, _)| form_decode(found).eq(name.iter().copied()))
@@ -33,7 +33,7 @@ fn form_decode(text: &[u8]) -> impl Iterator<Item = u8> {
 }
 
 /// Each value of the cookie `name`, without quotes or escapes.
-pub(super) fn cookie(request: &Parts, name: &[u8]) -> impl Iterator<Item = Value> {
+pub(crate) fn cookie(request: &Parts, name: &[u8]) -> impl Iterator<Item = Value> {
     (request.headers.get_all(COOKIE).into_iter())
         .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
         .map(split_pair)
@@ -51,8 +51,16 @@ fn split_pair(pair: &[u8]) -> (&[u8], &[u8]) {
     }
 }
 
+/// The token in a line of `Authorization`, if it is a bearer token.
+#[cfg_attr(not(feature = "sidecar"), allow(unreachable_pub))]
+#[inline]
+pub fn bearer(line: &HeaderValue) -> Option<&[u8]> {
+    let (scheme, token) = line.as_bytes().split_at_checked(7)?;
+    Some(token.trim_ascii()).filter(|it| scheme.eq_ignore_ascii_case(b"bearer ") && !it.is_empty())
+}
+
 /// The user name in each `Authorization` line, in UTF-8. It is empty for a line that has none.
-pub(super) fn basic_user(request: &Parts) -> impl Iterator<Item = Value> {
+pub(crate) fn basic_user(request: &Parts) -> impl Iterator<Item = Value> {
     let lines = request.headers.get_all(AUTHORIZATION).into_iter();
     lines.map(|line| user_in(line).unwrap_or_default())
 }

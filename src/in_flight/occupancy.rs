@@ -173,21 +173,15 @@ impl CapClaim {
         if fits && places.line.is_none() {
             places.take(&self);
             drop(keys);
-            return Some(Permit::new(self, None));
+            return Some(Permit::new(self, arrival, false));
         } else if !may_wait {
             return None;
         }
-        let (line, rule) =
-            &mut **(places.line).get_or_insert_with(|| Box::new((Line::new(), occupancy.clone())));
-        if rule.generation < occupancy.generation {
-            *rule = occupancy.clone();
-        }
-        line.join(arrival, &self);
-        let wakers = places.hand_out();
+        let wakers = places.join(arrival, &self);
         let is_waiting = keys.waiter(&self, arrival).is_some();
         drop(keys);
         wakers.wake();
-        Some(Permit::new(self, is_waiting.then_some(arrival)))
+        Some(Permit::new(self, arrival, is_waiting))
     }
 
     /// Whether any request holds a place on its key.
@@ -199,7 +193,7 @@ impl CapClaim {
     pub(crate) fn force(&self) -> Permit {
         let mut keys = lock(&self.occupancy.keys);
         keys.places.entry(self.key).or_default().take(self);
-        Permit::new(self.clone(), None)
+        Permit::new(self.clone(), keys.arrivals, false)
     }
 
     pub(crate) fn share(&self) -> Option<ShareClaim> {
@@ -281,6 +275,22 @@ impl Keys {
         wakers
     }
 
+    /// Moves a request that has its places into the line. It must have no tenant.
+    pub(super) fn step_back(&mut self, claim: &CapClaim, arrival: Arrival) -> Wakers {
+        let places = self.places.entry(claim.key).or_default();
+        places.held -= claim.places;
+        places.join(arrival, claim)
+    }
+
+    /// Hands out places until `count` are held, whatever the cap.
+    pub(super) fn let_in(&mut self, key: u64, count: u64) -> Wakers {
+        (self
+            .places
+            .get_mut(&key)
+            .map(|it| it.hand_out_at_least(count)))
+        .unwrap_or_default()
+    }
+
     /// Hands out what a higher cap has made free.
     pub(super) fn refill(&mut self, key: u64) -> Wakers {
         (self.places.get_mut(&key).map(Places::hand_out)).unwrap_or_default()
@@ -295,16 +305,31 @@ impl Places {
         }
     }
 
+    fn join(&mut self, arrival: Arrival, claim: &CapClaim) -> Wakers {
+        let occupancy = &claim.occupancy;
+        let (line, rule) =
+            &mut **(self.line).get_or_insert_with(|| Box::new((Line::new(), occupancy.clone())));
+        if rule.generation < occupancy.generation {
+            *rule = occupancy.clone();
+        }
+        line.join(arrival, claim);
+        self.hand_out()
+    }
+
     /// Gives places to waiters until the first does not fit. None passes it, so a dear request is not
     /// starved by cheap ones. The first always fits an idle key, so no one is stranded.
     fn hand_out(&mut self) -> Wakers {
+        self.hand_out_at_least(0)
+    }
+
+    fn hand_out_at_least(&mut self, least: u64) -> Wakers {
         let mut wakers = Wakers::default();
         let Some(mut boxed) = self.line.take() else {
             return wakers;
         };
         let (line, rule) = &mut *boxed;
         while let Some((arrival, first)) = line.first()
-            && rule.fits(first, self.held)
+            && (self.held < least || rule.fits(first, self.held))
         {
             let lane = first.lane();
             self.take(first);

@@ -15,8 +15,9 @@ use crate::{sync::lock, telemetry, time::Micros};
 /// a waiter which never woke.
 pub(crate) struct Permit {
     claim: CapClaim,
-    /// `None` once it is known to have its place.
-    arrival: Option<Arrival>,
+    arrival: Arrival,
+    /// False once it is known to have its place.
+    is_waiting: bool,
     /// For an adaptive cap: when the request was admitted.
     started: Option<Micros>,
     /// Whether the timer has been stopped. Relaxed: it guards no other memory.
@@ -24,10 +25,11 @@ pub(crate) struct Permit {
 }
 
 impl Permit {
-    pub(super) fn new(claim: CapClaim, arrival: Option<Arrival>) -> Self {
+    pub(super) fn new(claim: CapClaim, arrival: Arrival, is_waiting: bool) -> Self {
         Self {
             claim,
             arrival,
+            is_waiting,
             started: None,
             is_timed: AtomicBool::new(false),
         }
@@ -38,21 +40,38 @@ impl Permit {
     }
 
     pub(crate) fn is_waiting(&self) -> bool {
-        self.arrival.is_some()
+        self.is_waiting
     }
 
     /// Ready when it has its place.
     pub(crate) fn poll_place(&mut self, cx: &Context<'_>) -> Poll<()> {
-        if let Some(arrival) = self.arrival {
+        if self.is_waiting {
             let mut keys = lock(&self.claim.occupancy.keys);
-            if let Some(waker) = keys.waiter(&self.claim, arrival) {
+            if let Some(waker) = keys.waiter(&self.claim, self.arrival) {
                 let replaced = waker.replace(cx.waker().clone());
                 drop((keys, replaced));
                 return Poll::Pending;
             }
         }
-        self.arrival = None;
+        self.is_waiting = false;
         Poll::Ready(())
+    }
+
+    /// Lets those who wait in, whatever the cap, until `count` hold a place beside this one.
+    pub(crate) fn let_in(&self, count: u64) {
+        let wakers = lock(&self.claim.occupancy.keys).let_in(self.claim.key, count + 1);
+        wakers.wake();
+    }
+
+    /// Gives up its place, and goes back to where it stood in the line. If it is the first, it has its place again.
+    pub(crate) fn step_back(&mut self) {
+        if !self.is_waiting {
+            let mut keys = lock(&self.claim.occupancy.keys);
+            let wakers = keys.step_back(&self.claim, self.arrival);
+            self.is_waiting = keys.waiter(&self.claim, self.arrival).is_some();
+            drop(keys);
+            wakers.wake();
+        }
     }
 
     /// What its tenant has waiting, and what all have.
@@ -106,7 +125,8 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let wakers = lock(&self.claim.occupancy.keys).leave(&self.claim, self.arrival);
+        let wakers = lock(&self.claim.occupancy.keys)
+            .leave(&self.claim, self.is_waiting.then_some(self.arrival));
         wakers.wake();
         if !std::thread::panicking() {
             self.stop_timer(false);

@@ -9,7 +9,7 @@ mod batch;
 mod dry_run;
 mod reveal;
 
-use std::path::Path;
+use std::{net::IpAddr, path::Path};
 
 pub use self::{
     batch::{Batch, Counters, Item},
@@ -17,15 +17,16 @@ pub use self::{
     reveal::reveal,
 };
 use crate::{
-    Error, Rule,
+    Error, Key, Rule,
     config::{Config, Source},
 };
 pub use crate::{
     config::{
+        claims::Claims,
         need::{Input, Need},
         secret::expand_env,
     },
-    http::rejection::is_grpc,
+    http::{rejection::is_grpc, values::bearer},
     throttle::Throttle,
 };
 
@@ -38,13 +39,28 @@ pub fn read_up_to(path: &Path, mebibytes: u16) -> Result<Source, Error> {
     Source::read_up_to(path, mebibytes)
 }
 
-/// [`Source::config`], as if the file had no `[store]`.
+/// [`Source::config`], in which rules can read the [`Claims`] of a token.
+///
+/// # Errors
+///
+/// If the file is wrong.
+pub fn config(source: &Source) -> Result<Config, Error> {
+    source.sidecars_config(true)
+}
+
+/// [`config`], as if the file had no `[store]`.
 ///
 /// # Errors
 ///
 /// If the rest of the file is wrong.
 pub fn config_without_store(source: &Source) -> Result<Config, Error> {
-    source.config_without_store()
+    source.sidecars_config(false)
+}
+
+/// The key that `rule` gives `address`, and how many of its bits that keeps.
+pub fn network(config: &Config, rule: &str, address: IpAddr) -> (Key, u32) {
+    let client_ip = config.client_ip_of(rule);
+    (client_ip.key_of(address), client_ip.prefix_of(address))
 }
 
 /// What the rules read besides a request's method and path, for a program that may not have it all.

@@ -1,6 +1,9 @@
 //! Caps that servers share through a store, on paused time.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    cell::RefCell,
+    sync::{Arc, Mutex},
+};
 
 use axum::{Extension, Router};
 use futures_util::future::join_all;
@@ -177,7 +180,7 @@ async fn any_number_of_waiters_cost_few_calls_and_go_by_priority_then_in_order()
         drop(elsewhere);
     };
     tokio::join!(join_all((0..200).map(waiter)), watch);
-    let expected: Vec<_> = [0, 7].into_iter().chain(1..7).chain(8..200).collect();
+    let expected: Vec<_> = [7].into_iter().chain(0..7).chain(8..200).collect();
     assert_eq!(*order.lock().unwrap(), expected);
 
     let (_elsewhere, started) = (hold(&b, "ann", 1).await, Instant::now());
@@ -191,14 +194,18 @@ async fn under_delay_a_busy_server_keeps_the_places_in_use_and_does_not_starve_a
         &shared(10).overload(Overload::delay(secs(10))),
         OnFailure::closed(),
     );
-    let started = Instant::now();
+    let (started, random) = (Instant::now(), RefCell::new(fastrand::Rng::with_seed(1)));
     let client = async |(app, from): (&Router, u64)| {
         sleep(secs(from)).await;
         let mut served = 0;
         while started.elapsed() < secs(30) {
             let response = begin(app, "ann", "/").await;
-            assert_eq!(response.status(), 200);
-            sleep(ms(150 + served % 7 * 17)).await;
+            assert_eq!(response.status(), 200, "from {from}, after {served}");
+            let takes = random.borrow_mut().u64(150..250);
+            sleep(ms(takes)).await;
+            drop(response);
+            // The next request is on its way.
+            sleep(ms(1)).await;
             served += 1;
         }
         served
@@ -208,6 +215,40 @@ async fn under_delay_a_busy_server_keeps_the_places_in_use_and_does_not_starve_a
     let [busy, late] = [busy, late].map(|it| it.iter().sum::<u64>());
     // Ten places for 30 seconds, at 200 ms each.
     assert!(busy + late > 1_400 && late > 300, "{busy} and {late}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_line_drains_after_a_stall_though_requests_come_faster_than_the_store_answers() {
+    let [(_, a), (_, b)] = servers(
+        &shared(100).overload(Overload::delay(secs(1))),
+        OnFailure::closed(),
+    );
+    let stalled = (hold(&b, "ann", 20).await, hold(&b, "ann", 80).await);
+    tokio::spawn(async move {
+        sleep(ms(200)).await;
+        drop(stalled);
+    });
+    // Two a millisecond, each of 10 ms, and the store takes 2 ms.
+    let request = |number: u64| {
+        let app = a.clone();
+        tokio::spawn(async move {
+            sleep(ms(number / 2)).await;
+            let (arrived, response) = (Instant::now(), begin(&app, "ann", "/").await);
+            let waited = arrived.elapsed();
+            sleep(ms(10)).await;
+            (response.status().as_u16(), waited)
+        })
+    };
+    let ends: Vec<_> = join_all((0..3_000).map(request))
+        .await
+        .into_iter()
+        .flatten()
+        .collect();
+    assert!(
+        ends.iter().all(|it| it.0 == 200) && ends[2_999].1 < ms(5),
+        "{:?}",
+        ends[2_999]
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -108,3 +108,48 @@ fn the_page_is_never_written_over_a_log() {
         folder.text("--html page log")
     );
 }
+
+#[test]
+fn conditions_and_parameters_are_replayed_from_what_the_log_has_and_claims_are_not() {
+    let config = include_str!("../../examples/api.toml").to_owned()
+        + "[[rule]]\nname = 'orgs'\npath = '/orgs/{org}'\nwhen = { 'query:format' = 'csv' }\nkey = 'param:org'\nlimit = '2/hour'\n\
+           [[rule]]\nname = 'networks'\nipv4_prefix = 24\nunless = { path = '/orgs/b' }\nlimit = '4/hour'\n\
+           [[rule]]\nname = 'batches'\nwhen = { 'header:x-batch' = '*' }\nlimit = '1/hour'\n";
+    let targets = [
+        "a?format=csv",
+        "%61?format=csv",
+        "a?format=csv",
+        "a?format=json",
+        "b?format=csv",
+        "c",
+    ];
+    let line = |(at, target)| {
+        crate::line(
+            &format!("192.0.2.{at}"),
+            at,
+            &format!("GET /orgs/{target}"),
+            200,
+        )
+    };
+    let folder =
+        crate::Folder::new(&config).with("a.log", (1..).zip(targets).map(line).collect::<String>());
+    let (found, words) = (folder.json("a.log"), folder.text("a.log"));
+    let refused = [3, 4].map(|rule| &found["rules"][rule]["refused"]);
+    assert_eq!(refused, [1, 0], "{found}");
+    for expected in [
+        "`unless` needs the claim sub of a verified token",
+        "`when` needs the header x-batch",
+    ] {
+        assert!(
+            words
+                .split_whitespace()
+                .collect::<Vec<_>>()
+                .join(" ")
+                .contains(expected),
+            "{words}"
+        );
+    }
+    let tighter = crate::Folder::new(&config.replace("4/hour", "3/hour"))
+        .with("a.log", std::fs::read(folder.path("a.log")).unwrap());
+    assert!(tighter.text("a.log").contains("192.0.2.0/24"));
+}

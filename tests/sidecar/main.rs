@@ -7,6 +7,7 @@ mod access_log;
 mod addresses;
 mod admin;
 mod browsers;
+mod claims;
 mod clients;
 mod commands;
 mod docs;

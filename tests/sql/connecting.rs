@@ -200,6 +200,13 @@ fn a_chain_that_psql_refuses_is_refused() {
         ((AUTHORITY, -1), ("", 9), false),
         ((AUTHORITY, 9), ("extendedKeyUsage=clientAuth", 9), false),
         ((AUTHORITY, 9), ("1.2.3.4=critical,ASN1:NULL", 9), false),
+        ((AUTHORITY, 9), ("keyUsage=keyCertSign", 9), false),
+        ((AUTHORITY, 9), ("nsCertType=client", 9), false),
+        (
+            (AUTHORITY, 9),
+            ("nsCertType=server\nkeyUsage=digitalSignature", 9),
+            true,
+        ),
         (("", 9), ("", 9), false),
         (("basicConstraints=CA:FALSE", 9), ("", 9), false),
         ((&cannot_sign, 9), ("", 9), false),
@@ -232,6 +239,13 @@ fn a_chain_that_psql_refuses_is_refused() {
             trial.both(connect && is_named, &url);
         }
     }
+    // The root file can have the intermediates, but not only those.
+    trial.issue("middle", "middle", "root", 9, AUTHORITY);
+    trial.issue("server", "localhost", "middle", 9, "");
+    trial.present(&["server"]);
+    trial.sh("cat middle.crt root.crt > both.crt");
+    trial.with("sslmode=verify-full&sslrootcert=both.crt", [false, true]);
+    trial.with("sslmode=verify-full&sslrootcert=middle.crt", [false, false]);
     // An issuer's name constraints hold for a common name too.
     trial.issue("middle", "middle", "root", 9, &constrained);
     trial.issue(
@@ -333,6 +347,7 @@ fn the_environment_applies_where_the_url_is_silent_as_in_psql() {
     for refused in [
         "options=-cnone%3D1",
         "pgbouncer=true",
+        "sslmode=",
         "gssencmode=require",
         "target_session_attrs=standby",
     ] {
@@ -396,6 +411,7 @@ async fn an_error_names_the_option_and_tells_a_mistake_from_an_outage() {
         (format!("{url}?connect_timeout=soon"), "connect_timeout"),
         (format!("{url}?password=a&{PASSWORD}=b"), "percent-encode"),
         (format!("{url}?sslmode=verify-full"), "certificate"),
+        (format!("{url}?sslrootcert=system"), "certificate"),
         (format!("{url}none"), "does not exist"),
         (
             url.replace(PASSWORD, "wrong"),

@@ -8,6 +8,7 @@ pub mod caddy;
 pub mod caps;
 pub mod envoy;
 pub mod http;
+pub mod issuer;
 pub mod lasting;
 pub mod logs;
 pub mod models;

@@ -21,6 +21,7 @@ mod access_log;
 mod admin;
 mod envoy;
 mod forward_auth;
+mod jwt;
 mod proxy;
 mod replay;
 

@@ -2,132 +2,99 @@
 
 use std::sync::Arc;
 
-use super::{Draft, RawRule};
+use super::{Draft, RawRule, reads::Reads};
 use crate::{
     InFlight, Quota, Rule,
     config::{
         calendar::Calendar,
-        key::{Extractor, KeySpec},
         limit::{self, Kind, Shape},
+        part::Extractor,
         problem::{At, Problem, forbid},
         store::StoreSettings,
     },
-    key::{self, ClientIp},
+    key,
 };
 
+/// The rule's key, and whom that gives a quota.
+fn extractor(reads: &Reads) -> (Extractor, String) {
+    let (first, words) = (reads.key.extractor(), reads.key.words());
+    let Some(fallback) = &reads.fallback_key else {
+        return (first, words);
+    };
+    let second = fallback.extractor();
+    let either = key::either(
+        move |request| first(request),
+        move |request| second(request),
+    );
+    (
+        Arc::new(either),
+        format!("{words}, or else {}", fallback.words()),
+    )
+}
+
 impl RawRule {
-    /// Of `key` and of `fallback_key`.
-    pub(super) fn key_specs(&self) -> Result<(KeySpec, Option<KeySpec>), Problem> {
-        let parse = |list| KeySpec::parse(list, self.ignore_key_case);
-        let spec = parse(self.key.as_ref()).at("key")?;
-        let fallback = self.fallback_key.as_ref().map(|list| parse(Some(list)));
-        Ok((spec, fallback.transpose().at("fallback_key")?))
+    pub(super) fn allowance(&self, reads: &Reads, store: &StoreSettings) -> Result<Draft, Problem> {
+        match self.max_in_flight {
+            None => self.quotas(reads, store),
+            Some(max) => self.in_flight(max, reads, store),
+        }
     }
 
-    fn key(&self, client_ip: &ClientIp) -> Result<(KeySpec, Extractor, String), Problem> {
-        let (spec, fallback) = self.key_specs()?;
-        let tenant = KeySpec::parse(self.fair_by.as_ref(), self.ignore_key_case).at("fair_by")?;
-        let has_letters = [&spec, &tenant]
-            .into_iter()
-            .chain(&fallback)
-            .any(KeySpec::has_letters);
+    fn quotas(&self, reads: &Reads, store: &StoreSettings) -> Result<Draft, Problem> {
         forbid(
-            &[("ignore_key_case", self.ignore_key_case && !has_letters)],
-            "this rule's key has no letters; remove this, or set `key`",
+            &[
+                ("min_in_flight", self.min_in_flight.is_some()),
+                ("shared", self.shared.is_some()),
+            ],
+            "add `max_in_flight`, or remove this",
         )?;
-        let (first, words) = (spec.extractor(client_ip), spec.words());
-        let Some(fallback) = fallback else {
-            return Ok((spec, first, words));
+        let limit = (self.limit.as_ref())
+            .ok_or("this is missing; add one, such as limit = \"100/min\"")
+            .at("limit")?;
+        let shape = Shape::parse(self.algorithm.as_deref(), self.buckets)?;
+        let calendar = Calendar {
+            time_zone: self.time_zone.as_deref(),
+            resets_at: self.resets_at.as_ref(),
         };
-        let second = fallback.extractor(client_ip);
-        let either = key::either(
-            move |request| first(request),
-            move |request| second(request),
-        );
-        Ok((
-            spec,
-            Arc::new(either),
-            format!("{words}, or else {}", fallback.words()),
-        ))
+        let tier = shape.tier(limit, self.burst, calendar)?;
+        (tier
+            .quotas
+            .iter()
+            .try_for_each(|quota| store.supports(quota)))
+        .at("algorithm")?;
+        let cost = self.fixed_cost().filter(|_| !self.is_soft()).unwrap_or(0);
+        let is_too_small = |quota: &&Quota| (1..cost).contains(&quota.capacity());
+        if let Some(quota) =
+            (tier.quotas.iter().find(is_too_small)).filter(|_| self.tier.is_empty())
+        {
+            return Err(format!(
+                "{cost} can never fit in {quota}; lower it, or raise the limit"
+            ))
+            .at("cost");
+        }
+        let (key, whom) = extractor(reads);
+        let first = Rule::new(&self.name, tier.quotas[0], move |request| key(request));
+        let draft = Draft {
+            rule: tier.quotas[1..].iter().copied().fold(first, Rule::quota),
+            words: [
+                vec![format!("Allows {} for {whom}.", limit::words(&tier))],
+                limit::resets(&tier),
+            ]
+            .concat(),
+        };
+        let (mut draft, listed) = self.tiers(draft, Kind::Quotas(shape, calendar), reads)?;
+        let quotas = [&tier.quotas[..], &listed].concat();
+        calendar.check_used(&quotas)?;
+        let warning = |quota| {
+            format!(
+                "Warning: a cost of {cost} can never fit in {quota}, so its clients are always refused."
+            )
+        };
+        (draft.words).extend(quotas.iter().filter(is_too_small).map(warning));
+        self.fairness(draft, &quotas, reads)
     }
 
-    pub(super) fn allowance(
-        &self,
-        client_ip: &ClientIp,
-        store: &StoreSettings,
-    ) -> Result<Draft, Problem> {
-        let (spec, extractor, whom) = self.key(client_ip)?;
-        let key = move |request: &_| extractor(request);
-        let listed = |text: &str| spec.listed(text, self.fallback_key.is_some(), client_ip);
-        let Some(max) = self.max_in_flight else {
-            forbid(
-                &[
-                    ("min_in_flight", self.min_in_flight.is_some()),
-                    ("shared", self.shared.is_some()),
-                ],
-                "add `max_in_flight`, or remove this",
-            )?;
-            let limit = self
-                .limit
-                .as_ref()
-                .ok_or("this is missing; add one, such as limit = \"100/min\"")
-                .at("limit")?;
-            let shape = Shape::parse(self.algorithm.as_deref(), self.buckets)?;
-            let calendar = Calendar {
-                time_zone: self.time_zone.as_deref(),
-                resets_at: self.resets_at.as_ref(),
-            };
-            let tier = shape.tier(limit, self.burst, calendar)?;
-            (tier
-                .quotas
-                .iter()
-                .try_for_each(|quota| store.supports(quota)))
-            .at("algorithm")?;
-            let cost = self.fixed_cost().filter(|_| !self.is_soft()).unwrap_or(0);
-            let is_too_small = |quota: &&Quota| (1..cost).contains(&quota.capacity());
-            if let Some(quota) = tier
-                .quotas
-                .iter()
-                .find(is_too_small)
-                .filter(|_| self.tier.is_empty())
-            {
-                return Err(format!(
-                    "{cost} can never fit in {quota}; lower it, or raise the limit"
-                ))
-                .at("cost");
-            }
-            let mut rule = tier.quotas[1..]
-                .iter()
-                .copied()
-                .fold(Rule::new(&self.name, tier.quotas[0], key), Rule::quota);
-            let (table, listed_quotas, tiers) = limit::table(
-                &self.tier,
-                Kind::Quotas(shape, calendar),
-                spec.is_host(),
-                listed,
-            )?;
-            let quotas = [&tier.quotas[..], &listed_quotas].concat();
-            calendar.check_used(&quotas)?;
-            if !tiers.is_empty() {
-                rule = rule.tier_table(&table);
-            }
-            let warning = |quota| {
-                format!(
-                    "Warning: a cost of {cost} can never fit in {quota}, so its clients are always refused."
-                )
-            };
-            let draft = Draft {
-                rule,
-                words: [
-                    vec![format!("Allows {} for {whom}.", limit::words(&tier))],
-                    limit::resets(&tier),
-                    tiers,
-                    quotas.iter().filter(is_too_small).map(warning).collect(),
-                ]
-                .concat(),
-            };
-            return self.fairness(draft, &quotas, client_ip);
-        };
+    fn in_flight(&self, max: u32, reads: &Reads, store: &StoreSettings) -> Result<Draft, Problem> {
         let for_quotas = [
             ("limit", self.limit.is_some()),
             ("algorithm", self.algorithm.is_some()),
@@ -144,14 +111,11 @@ impl RawRule {
             &for_quotas,
             "this does not go with `max_in_flight`; put it in a second rule",
         )?;
-        let (table, _, tiers) = limit::table(&self.tier, Kind::Cap, spec.is_host(), listed)?;
+        let (key, whom) = extractor(reads);
         let (cap, words) = self.cap(max, &whom, store)?;
-        let mut rule = Rule::in_flight(&self.name, cap, key);
-        if !tiers.is_empty() {
-            rule = rule.tier_table(&table);
-        }
-        let words = [words, tiers].concat();
-        self.fairness(Draft { rule, words }, &[], client_ip)
+        let rule = Rule::in_flight(&self.name, cap, move |request| key(request));
+        let (draft, _) = self.tiers(Draft { rule, words }, Kind::Cap, reads)?;
+        self.fairness(draft, &[], reads)
     }
 
     fn cap(

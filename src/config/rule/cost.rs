@@ -6,7 +6,8 @@ use super::{Draft, RawRule, statuses::Statuses};
 use crate::{
     Rule,
     config::{
-        key::{claim_in_words, header_reference},
+        key::claim_in_words,
+        part::header_reference,
         problem::{At, Problem, choose, forbid},
         value::{List, Text},
     },

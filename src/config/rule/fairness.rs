@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Draft, RawRule};
+use super::{Draft, RawRule, reads::Reads};
 use crate::{
     Key, Quota,
     config::{
@@ -10,7 +10,6 @@ use crate::{
         problem::{At, Problem, forbid},
         secret,
     },
-    key::ClientIp,
     rule::check_fair_quota,
 };
 
@@ -20,16 +19,15 @@ impl RawRule {
         &self,
         mut draft: Draft,
         quotas: &[Quota],
-        client_ip: &ClientIp,
+        reads: &Reads,
     ) -> Result<Draft, Problem> {
-        if self.fair_by.is_none() {
+        let Some(spec) = &reads.fair_by else {
             forbid(
                 &[("weights", self.weights.is_some())],
                 "weights are for fair shares; add `fair_by`, or remove this",
             )?;
             return Ok(draft);
-        }
-        let spec = KeySpec::parse(self.fair_by.as_ref(), self.ignore_key_case).at("fair_by")?;
+        };
         if spec.is_global() {
             return Err(
                 "that makes all clients one tenant; use what tells them apart, such as \"bearer\"",
@@ -43,7 +41,7 @@ impl RawRule {
         let check = |quota| check_fair_quota(quota, self.max_wait.is_some());
         quotas.iter().try_for_each(check).at("fair_by")?;
 
-        let tenant = spec.extractor(client_ip);
+        let tenant = spec.extractor();
         let sentence = if self.shadow {
             "Fair shares start when it leaves shadow mode.".to_owned()
         } else {
@@ -51,7 +49,7 @@ impl RawRule {
         };
         draft = draft.with(|rule| rule.fair_by(move |it| tenant(it)), sentence);
 
-        let weights = self.weights(&spec, client_ip).at("weights")?;
+        let weights = self.weights(spec).at("weights")?;
         if weights.is_empty() {
             return Ok(draft);
         }
@@ -59,7 +57,7 @@ impl RawRule {
             "Listed tenants ({}) have their own weights, and the rest have 1.",
             weights.len()
         );
-        let tenant = spec.extractor(client_ip);
+        let tenant = spec.extractor();
         let weight = move |request: &_| {
             let listed = tenant(request).and_then(|tenant| weights.get(&tenant));
             listed.copied().unwrap_or(1)
@@ -68,10 +66,10 @@ impl RawRule {
     }
 
     /// Errors leave the tenants out, as they may be secrets.
-    fn weights(&self, spec: &KeySpec, client_ip: &ClientIp) -> Result<HashMap<Key, u32>, String> {
+    fn weights(&self, spec: &KeySpec) -> Result<HashMap<Key, u32>, String> {
         let mut weights = HashMap::new();
         for (text, &weight) in self.weights.iter().flatten() {
-            let tenant = spec.listed(&secret::expand(text)?, false, client_ip)?;
+            let tenant = spec.listed(&secret::expand(text)?, false)?;
             if weight == 0 {
                 return Err("a weight is 0; use 1 or more".to_owned());
             }

@@ -5,18 +5,23 @@ mod cost;
 mod fairness;
 #[cfg(feature = "sidecar")]
 mod needs;
+mod reads;
 mod response;
 mod scope;
 mod statuses;
+mod tiers;
 
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
+use self::reads::Reads;
+pub(super) use self::reads::{prefixes_in_words, with_prefixes};
 use super::{
     calendar::Moment,
-    key::KeySpec,
+    condition::RawConditions,
     limit::RawTier,
+    part::Tokens,
     problem::{At, Problem},
     store::StoreSettings,
     value::{List, Span, Text},
@@ -34,10 +39,14 @@ pub(super) struct RawRule {
     ignore_path_case: bool,
     methods: Option<List>,
     exempt: Option<List>,
+    when: Option<RawConditions>,
+    unless: Option<RawConditions>,
     key: Option<List>,
     fallback_key: Option<List>,
     #[serde(default)]
     ignore_key_case: bool,
+    ipv4_prefix: Option<u8>,
+    ipv6_prefix: Option<u8>,
     missing_key: Option<String>,
     limit: Option<List>,
     algorithm: Option<String>,
@@ -45,6 +54,7 @@ pub(super) struct RawRule {
     buckets: Option<u32>,
     time_zone: Option<String>,
     resets_at: Option<Moment>,
+    tier_by: Option<List>,
     #[serde(default)]
     tier: Vec<RawTier>,
     max_in_flight: Option<u32>,
@@ -74,16 +84,20 @@ pub(super) struct CheckedRule {
     pub(super) has_quotas: bool,
     #[cfg(feature = "sidecar")]
     pub(super) needs: Vec<super::need::Need>,
-    key: KeySpec,
-    fallback_key: Option<KeySpec>,
+    reads: Reads,
 }
 
 impl CheckedRule {
     /// The key of the client with these values.
-    pub(super) fn key(&self, texts: &[&str], client_ip: &ClientIp) -> Result<Key, &'static str> {
-        let by_address = self.fallback_key.as_ref().filter(|spec| spec.is_address());
-        (by_address.and_then(|spec| spec.named(texts, client_ip).ok()))
-            .map_or_else(|| self.key.named(texts, client_ip), Ok)
+    pub(super) fn key(&self, texts: &[&str]) -> Result<Key, &'static str> {
+        let by_address = (self.reads.fallback_key.as_ref()).filter(|spec| spec.is_address());
+        (by_address.and_then(|spec| spec.named(texts).ok()))
+            .map_or_else(|| self.reads.key.named(texts), Ok)
+    }
+
+    #[cfg(feature = "sidecar")]
+    pub(super) fn client_ip(&self) -> &ClientIp {
+        &self.reads.client_ip
     }
 }
 
@@ -108,22 +122,22 @@ impl RawRule {
         &self,
         client_ip: &ClientIp,
         store: &StoreSettings,
+        tokens: Tokens,
     ) -> Result<CheckedRule, Problem> {
         check_name(&self.name).at("name")?;
-        let draft = self.allowance(client_ip, store)?;
-        let draft = self.scope(draft, client_ip)?;
+        let reads = Reads::new(self, client_ip, tokens)?;
+        let draft = self.allowance(&reads, store)?;
+        let draft = self.scope(draft, &reads)?;
         let draft = self.cost(draft, client_ip)?;
         let Draft { rule, words } = self.response(draft, client_ip)?;
-        let (key, fallback_key) = self.key_specs()?;
         Ok(CheckedRule {
             name: self.name.clone(),
             rule,
             words: format!("Rule {}:\n  {}", Quoted(&self.name), words.join("\n  ")),
             has_quotas: self.limit.is_some(),
             #[cfg(feature = "sidecar")]
-            needs: self.needs(),
-            key,
-            fallback_key,
+            needs: self.needs(&reads),
+            reads,
         })
     }
 }

@@ -1,27 +1,16 @@
 //! What a rule's fields read.
 
-use super::{RawRule, cost::Adjust};
+use super::{RawRule, cost::Adjust, reads::Reads};
 use crate::config::{
-    key::{KeySpec, header_reference},
     need::{Input, Need},
+    part::header_reference,
 };
 
 impl RawRule {
     /// For a rule that has been checked.
-    pub(super) fn needs(&self) -> Vec<Need> {
-        let mut inputs = Vec::new();
-        for (field, list) in [
-            ("key", &self.key),
-            ("fallback_key", &self.fallback_key),
-            ("fair_by", &self.fair_by),
-        ] {
-            // Only `key` has a default.
-            if let Ok(spec) = KeySpec::parse(list.as_ref(), false)
-                && (list.is_some() || field == "key")
-            {
-                inputs.extend(spec.inputs().map(|input| (field, Some(input))));
-            }
-        }
+    pub(super) fn needs(&self, reads: &Reads) -> Vec<Need> {
+        let mut inputs: Vec<_> =
+            (reads.parts().map(|(field, part)| (field, part.input()))).collect();
         let header = |text: &str| header_reference(text).ok()?.map(Input::Header);
         let adjusted = |list| match Adjust::parse(list) {
             Ok(Adjust::OnlyFailures) => Input::Status,

@@ -6,7 +6,8 @@ use super::{Draft, RawRule};
 use crate::{
     Overload, Priority, Rule,
     config::{
-        key::{claim_in_words, header_reference},
+        key::claim_in_words,
+        part::header_reference,
         problem::{At, Problem, choose, forbid},
         value::Span,
     },

@@ -2,10 +2,14 @@
 
 use http::Method;
 
-use super::{Draft, RawRule};
+use super::{
+    Draft, RawRule,
+    reads::{Reads, prefixes_in_words},
+};
 use crate::{
     MissingKey, Rule,
     config::{
+        part::Passing,
         problem::{At, Problem, choose, forbid},
         value::List,
     },
@@ -13,11 +17,19 @@ use crate::{
         host::HostPattern,
         routes::{ExemptPaths, Routes},
     },
-    key::ClientIp,
 };
 
 impl RawRule {
-    pub(super) fn scope(&self, mut draft: Draft, client_ip: &ClientIp) -> Result<Draft, Problem> {
+    pub(super) fn paths(&self) -> Result<Vec<&str>, Problem> {
+        let paths = entries(self.path.as_ref(), "remove it to match every path").at("path")?;
+        (paths
+            .iter()
+            .try_for_each(|path| Routes::default().insert(path, false, 0)))
+        .at("path")?;
+        Ok(paths)
+    }
+
+    pub(super) fn scope(&self, mut draft: Draft, reads: &Reads) -> Result<Draft, Problem> {
         let methods = self
             .methods
             .as_ref()
@@ -31,7 +43,7 @@ impl RawRule {
         } else {
             names.join(", ")
         };
-        let paths = entries(self.path.as_ref(), "remove it to match every path").at("path")?;
+        let paths = self.paths()?;
         let hosts = entries(self.host.as_ref(), "remove it to match every host").at("host")?;
         let exempt = entries(self.exempt_paths.as_ref(), "remove it").at("exempt_paths")?;
         let mut places = if paths.is_empty() {
@@ -44,10 +56,7 @@ impl RawRule {
         }
         let sentence = format!("Applies to {names} requests on {places}.");
         draft = draft.with(|rule| rule.methods(methods), sentence);
-        for &path in &paths {
-            Routes::default().insert(path, false, 0).at("path")?;
-            draft.rule = draft.rule.path(path);
-        }
+        draft.rule = paths.iter().copied().fold(draft.rule, Rule::path);
         for &host in &hosts {
             HostPattern::parse(host).at("host")?;
             draft.rule = draft.rule.host(host);
@@ -67,12 +76,33 @@ impl RawRule {
             draft = draft.with(Rule::ignore_path_case, "Paths match in any letter case.");
         }
         if let Some(networks) = &self.exempt {
-            let test = client_ip.within(networks.0.clone()).at("exempt")?;
+            let test = reads.client_ip.within(networks.0.clone()).at("exempt")?;
             draft = draft.with(
                 |rule| rule.exempt(test),
                 format!("Exempts clients in {}.", networks.0.join(", ")),
             );
         }
+        // Where servers could read a value in several ways, the rule applies if it would under any of them.
+        if let Some(when) = reads.when.clone() {
+            let sentence = format!("Applies only if {}.", when.words());
+            draft = draft.with(
+                |rule| rule.exempt(move |it| when.passing(it) == Passing::None),
+                sentence,
+            );
+        }
+        if let Some(unless) = reads.unless.clone() {
+            let mut sentence = format!("Does not apply if {}.", unless.words());
+            if unless.are_open() {
+                sentence += "\n  Warning: any client can meet this `unless`, by what it sends. Use a claim, an address, or a secret from the environment.";
+            }
+            draft = draft.with(
+                |rule| rule.exempt(move |it| unless.passing(it) == Passing::All),
+                sentence,
+            );
+        }
+        draft
+            .words
+            .extend(prefixes_in_words(self.ipv4_prefix, self.ipv6_prefix));
         if let Some(name) = &self.missing_key {
             let options = [
                 ("share", (MissingKey::Share, "share one quota")),

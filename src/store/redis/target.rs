@@ -152,6 +152,8 @@ impl Target {
 
 fn failure_to_connect(error: RedisError) -> StoreError {
     let is_mistake = match error.kind() {
+        // A full server says this to `AUTH` too.
+        _ if error.to_string().contains("max number of clients") => false,
         ErrorKind::AuthenticationFailed
         | ErrorKind::InvalidClientConfig
         | ErrorKind::RESP3NotSupported => true,

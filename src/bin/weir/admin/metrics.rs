@@ -19,6 +19,14 @@ pub(crate) fn install() -> Result<PrometheusHandle, BoxError> {
         "weir_upstream_errors_total",
         "Requests that the upstream failed, by status."
     );
+    describe_counter!(
+        "weir_jwt_checks_total",
+        "Checks of tokens that were not remembered, by outcome."
+    );
+    describe_counter!(
+        "weir_jwks_fetches_total",
+        "Reads of the key set, by outcome."
+    );
     describe_counter!("weir_reloads_total", "Reloads, by outcome.");
     describe_counter!(
         "weir_access_log_dropped_total",

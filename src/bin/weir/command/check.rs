@@ -5,9 +5,12 @@ use std::{
     path::Path,
 };
 
+use tower_weir::__sidecar::{Input, needs};
+
 use crate::{
     error::BoxError,
-    settings::{ForwardAuthTable, Loaded},
+    jwt,
+    settings::{ForwardAuthTable, JwtTable, KeysAt, Loaded},
 };
 
 /// Describes a file. One written for the library alone is valid too.
@@ -68,6 +71,33 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
             out,
             "In a browser, pages from {origins} can read refusals and the limit headers."
         )?;
+    }
+    if let Some(JwtTable {
+        jwks,
+        issuer,
+        audiences,
+    }) = &file.jwt
+    {
+        let keys = match jwks {
+            KeysAt::File(path) => format!("the keys ({}) in {jwks}", jwt::read_file(path)?.len()),
+            KeysAt::Address(..) => format!("keys that it fetches from {jwks}"),
+        };
+        let audiences: Vec<_> = audiences.iter().map(|it| format!("{it:?}")).collect();
+        let audiences = audiences.join(" or ");
+        writeln!(
+            out,
+            "Verifies bearer tokens from {issuer:?} for {audiences}, with {keys}."
+        )?;
+        match needs(&config).any(|need| matches!(need.input, Input::Claim(_))) {
+            true => writeln!(
+                out,
+                "A request with a bad token has no claims, and is still passed on."
+            ),
+            false => writeln!(
+                out,
+                "Warning: no rule reads a claim, such as \"jwt:sub\", so no token is looked at."
+            ),
+        }?;
     }
     match (reads_rules, config.rules().next()) {
         (true, _) => writeln!(out, "{config}")?,

@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use http::{HeaderName, header};
-use serde::Deserialize;
 use tower_weir::{
     __sidecar::{self, Input, Need},
     Rule,
@@ -16,14 +15,6 @@ use crate::error::BoxError;
 pub(crate) struct Policy {
     /// With no store, so none of the store's secrets or files need be at hand.
     pub(super) config: Config,
-    pub(super) prefixes: Prefixes,
-}
-
-/// `Config` has checked these.
-#[derive(Deserialize)]
-pub(super) struct Prefixes {
-    pub(super) ipv4_prefix: Option<u8>,
-    pub(super) ipv6_prefix: Option<u8>,
 }
 
 /// A rule of the file.
@@ -42,8 +33,7 @@ impl Policy {
         if config.rules().next().is_none() {
             Err(format!("{} has no [[rule]] to replay", path.display()))?;
         }
-        let prefixes = source.parse()?;
-        Ok(Self { config, prefixes })
+        Ok(Self { config })
     }
 
     pub(super) fn forwarded_header(&self) -> &HeaderName {
@@ -93,6 +83,8 @@ fn words(input: &Input) -> String {
         Input::Host => "the host",
         Input::Query(name) => return format!("the query parameter {}", Clean(name)),
         Input::Cookie(name) => return format!("the cookie {name}"),
+        Input::Param => "the path",
+        Input::Claim(name) => return format!("the claim {} of a verified token", Clean(name)),
         Input::User => "the user name",
         Input::Header(name) => return format!("the header {name}"),
         Input::Status => "the status",

@@ -137,8 +137,8 @@ impl Record {
             Input::Header(name) => !header(name.as_str()).is_empty(),
             Input::Query(name) => names(&self.target, name),
             Input::Cookie(name) => names(header("cookie"), name),
-            Input::Status => true,
-            Input::ResponseHeaders | Input::ResponseBody | Input::End => false,
+            Input::Param | Input::Status => true,
+            Input::Claim(_) | Input::ResponseHeaders | Input::ResponseBody | Input::End => false,
         }
     }
 }

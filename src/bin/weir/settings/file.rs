@@ -6,7 +6,8 @@ use serde::{Deserialize, de::IgnoredAny};
 use tower_weir::config::{Config, Source};
 
 use super::{
-    Address, CorsOrigins, Destination, EnvoyTable, ForwardAuthTable, Origin, Token, Tuning,
+    Address, CorsOrigins, Destination, EnvoyTable, ForwardAuthTable, JwtTable, Origin, Token,
+    Tuning,
 };
 use crate::{descriptors::Domains, error::BoxError};
 
@@ -21,6 +22,7 @@ pub(crate) struct File {
     pub(crate) cors_origins: Option<CorsOrigins>,
     pub(crate) forward_auth: Option<ForwardAuthTable>,
     pub(crate) envoy: Option<EnvoyTable>,
+    pub(crate) jwt: Option<JwtTable>,
     #[serde(default, rename = "sidecar")]
     pub(crate) tuning: Tuning,
     // `Config` has checked it.
@@ -37,8 +39,9 @@ pub(crate) struct Loaded {
 impl Loaded {
     pub(crate) fn read(path: &Path) -> Result<Self, BoxError> {
         let source = Source::read(path)?;
-        let config = source.config()?;
-        let file: File = source.parse()?;
+        let config = tower_weir::__sidecar::config(&source)?;
+        let mut file: File = source.parse()?;
+        file.jwt.iter_mut().for_each(|it| it.jwks.locate(path));
         file.check(&config)
             .map_err(|why| format!("{} {why}", path.display()))?;
         if file.forward_auth.is_some() {
@@ -74,6 +77,17 @@ impl File {
         } else {
             Ok(())
         }
+    }
+}
+
+/// Where `path` leads, if the `config` file names it: from that file's folder or, if nothing is there, from the
+/// working one.
+pub(super) fn beside(config: &Path, path: &Path) -> PathBuf {
+    let beside = config.parent().unwrap_or(config).join(path);
+    if !beside.exists() && path.exists() {
+        path.to_owned()
+    } else {
+        beside
     }
 }
 

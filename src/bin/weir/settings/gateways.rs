@@ -11,7 +11,7 @@ use tower_weir::{
     config::Config,
 };
 
-use super::{Address, list::List};
+use super::{Address, file::beside, list::List};
 use crate::error::BoxError;
 
 #[derive(Clone, PartialEq, Deserialize)]
@@ -58,8 +58,6 @@ impl ForwardAuthTable {
 }
 
 impl EnvoyTable {
-    /// A relative path starts from the folder of the `config` file or, if nothing is there, from the
-    /// working one.
     pub(crate) fn paths(&self, config: &Path) -> Result<Vec<PathBuf>, BoxError> {
         if self.files.0.is_empty() {
             return Err(format!(
@@ -68,15 +66,7 @@ impl EnvoyTable {
             )
             .into());
         }
-        let locate = |text: &String| {
-            let path = PathBuf::from(expand_env(text)?.trim());
-            let beside = config.parent().unwrap_or(config).join(&path);
-            Ok(if !beside.exists() && path.exists() {
-                path
-            } else {
-                beside
-            })
-        };
+        let locate = |text: &String| Ok(beside(config, expand_env(text)?.trim().as_ref()));
         self.files.0.iter().map(locate).collect()
     }
 }

@@ -5,6 +5,7 @@ mod cors;
 mod destination;
 mod file;
 mod gateways;
+mod jwt;
 mod list;
 mod origin;
 mod token;
@@ -24,6 +25,7 @@ pub(crate) use self::{
     destination::Destination,
     file::{File, Loaded, files_of},
     gateways::{EnvoyTable, ForwardAuthTable, Gateway},
+    jwt::{JwtTable, KeysAt},
     list::List,
     origin::Origin,
     token::Token,
@@ -44,6 +46,7 @@ pub(crate) struct Setup {
     pub(crate) admin_token: Option<Token>,
     pub(crate) access_log: Option<Destination>,
     pub(crate) cors_origins: Option<CorsOrigins>,
+    pub(crate) jwt: Option<JwtTable>,
     pub(crate) tuning: Tuning,
     pub(crate) config: Config,
     /// What any rule reads.
@@ -80,6 +83,7 @@ impl Setup {
             admin_token: file.admin_token,
             access_log: file.access_log,
             cors_origins: file.cors_origins,
+            jwt: file.jwt,
             tuning: file.tuning,
             inputs: needs(&config).map(|need| need.input.clone()).collect(),
             config,

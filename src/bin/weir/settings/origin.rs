@@ -59,7 +59,7 @@ impl Origin {
         Ok(Self::of_url(&format!("http://{address}"))?)
     }
 
-    fn of_url(text: &str) -> Result<Self, &'static str> {
+    pub(super) fn of_url(text: &str) -> Result<Self, &'static str> {
         const FORM: &str =
             "the upstream is not a URL; write http://HOST:PORT or https://HOST, or unix:PATH";
         let uri = text.parse::<Uri>().map_err(|_| FORM)?.into_parts();

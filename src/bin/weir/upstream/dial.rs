@@ -70,7 +70,7 @@ impl Tls {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         if roots.is_empty() {
-            return Err("there are no root certificates to check the upstream by; install them, or set SSL_CERT_FILE".into());
+            return Err("there are no root certificates to check the server by; install them, or set SSL_CERT_FILE".into());
         }
         let config = ClientConfig::builder_with_provider(Arc::new(
             rustls::crypto::aws_lc_rs::default_provider(),

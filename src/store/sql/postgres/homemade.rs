@@ -16,7 +16,7 @@ use x509_cert::{
         self, Decode, Encode, Tag, Tagged,
         asn1::AnyRef,
         oid::{
-            AssociatedOid,
+            AssociatedOid, ObjectIdentifier,
             db::{rfc4519::COMMON_NAME, rfc5280::ID_KP_SERVER_AUTH},
         },
     },
@@ -40,7 +40,7 @@ impl Certificate {
     }
 
     pub(super) fn is_homemade(&self) -> bool {
-        self.body().issuer == self.body().subject || !self.has::<SubjectAltName>()
+        self.is_own_issuer() || !self.has::<SubjectAltName>()
     }
 
     /// The first common name, if the certificate has no other kind of name.
@@ -68,7 +68,10 @@ impl Certificate {
         algorithms: &WebPkiSupportedAlgorithms,
     ) -> Result<(), CertificateError> {
         self.check_alone(now)?;
-        if roots.contains(self) && self.body().issuer == self.body().subject {
+        if !self.may_serve() {
+            return Err(CertificateError::InvalidPurpose);
+        }
+        if roots.contains(self) && self.is_own_issuer() {
             return Ok(());
         }
         let others: Vec<_> = others.iter().flat_map(Self::parse).collect();
@@ -80,10 +83,15 @@ impl Certificate {
                     && issuer.may_issue(below, is_root)
                     && issuer.has_issued(last, algorithms).unwrap_or(false)
             };
-            if roots.iter().any(|root| vouches(root, true)) {
+            // As in OpenSSL, a chain ends only at a certificate that is its own issuer.
+            if (roots.iter()).any(|root| root.is_own_issuer() && vouches(root, true)) {
                 return Ok(());
             }
-            match others.iter().find(|other| vouches(other, false)) {
+            match roots
+                .iter()
+                .chain(&others)
+                .find(|other| vouches(other, false))
+            {
                 Some(issuer) => last = issuer,
                 None => break,
             }
@@ -141,13 +149,31 @@ impl Certificate {
         }
     }
 
+    fn is_own_issuer(&self) -> bool {
+        self.body().issuer == self.body().subject
+    }
+
+    /// Whether its key may be used in a server's handshake.
+    fn may_serve(&self) -> bool {
+        const NETSCAPE_TYPE: ObjectIdentifier =
+            ObjectIdentifier::new_unwrap("2.16.840.1.113730.1.1");
+        const SERVER: u8 = 0x40;
+        let mut types =
+            (self.body().extensions.iter().flatten()).filter(|it| it.extn_id == NETSCAPE_TYPE);
+        let suits =
+            |it: KeyUsage| it.digital_signature() || it.key_encipherment() || it.key_agreement();
+        types.all(|it| matches!(it.extn_value.as_bytes(), [_, _, _, bits] if bits & SERVER != 0))
+            && (self.body().get::<KeyUsage>())
+                .is_ok_and(|uses| uses.is_none_or(|(_, it)| suits(it)))
+    }
+
     /// Whether it is an authority that may have `below` others between it and a server.
     fn may_issue(&self, below: u8, is_root: bool) -> bool {
         let body = self.body();
         let is_authority = match body.get::<BasicConstraints>() {
             Ok(Some((_, it))) => it.ca && it.path_len_constraint.is_none_or(|most| below <= most),
             // Version 1 has no way to say so.
-            Ok(None) => is_root && body.version == Version::V1 && body.issuer == body.subject,
+            Ok(None) => is_root && body.version == Version::V1,
             Err(_) => false,
         };
         is_authority

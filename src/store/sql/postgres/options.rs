@@ -90,7 +90,14 @@ impl Options {
                 options.0.entry(name).or_insert(value.into_encoded_bytes());
             }
         }
-        Ok(options)
+        // As from a template's unset variable. Taking the default would check less than was meant.
+        match ["sslmode", "channel_binding"]
+            .into_iter()
+            .find(|it| options.0.get(it).is_some_and(Vec::is_empty))
+        {
+            Some(name) => Err(format!("{name} is empty; give it a value, or remove it")),
+            None => Ok(options),
+        }
     }
 
     fn from_query(query: &str) -> Result<Self, String> {
@@ -143,6 +150,11 @@ pub(in crate::store::sql) fn warn_of_unread_variables() {
         if env::var_os(variable).is_some() {
             tracing::warn!("{variable} is set, but the Postgres store does not apply it");
         }
+    }
+    if env::home_dir().is_some_and(|home| home.join(".postgresql/root.crl").exists()) {
+        tracing::warn!(
+            "~/.postgresql/root.crl is there, but the Postgres store does not check for revoked certificates"
+        );
     }
 }
 

@@ -152,6 +152,12 @@ impl Server {
         if self.tls.encryption == Encryption::Always || !(is_for_tls && first.is_mistake) {
             return Err(first);
         }
+        if self.tls.checks() {
+            tracing::warn!(
+                why = first.why,
+                "trying Postgres without TLS, as sslmode allows; set it to verify-full to forbid that"
+            );
+        }
         unencrypted().await.map_err(|error| match failure(error) {
             second if second.is_mistake && second != first => first.and(second.at("without TLS")),
             second => second,

@@ -66,6 +66,11 @@ impl Tls {
             None if verifies => Trust::System,
             None => Trust::Anyone,
         };
+        // As in libpq 16: whoever asks for the system's roots wants the server checked.
+        let encryption = match (encryption, &trust) {
+            (Encryption::IfPossible, Trust::System) => Encryption::Always,
+            _ => encryption,
+        };
         let identity = match (
             file("sslcert", "postgresql.crt")?,
             file("sslkey", "postgresql.key")?,
@@ -88,6 +93,11 @@ impl Tls {
             tls.connector()?;
         }
         Ok(tls)
+    }
+
+    /// Whether there are roots to check the server by.
+    pub(super) fn checks(&self) -> bool {
+        !matches!(self.trust, Trust::Anyone)
     }
 
     /// The files are read for each connection, so that certificates can be renewed.

@@ -18,16 +18,17 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     let mut watch = Watch::new(args.config.clone().filter(|_| args.watch));
     let sidecar = Sidecar::start(args.setup()?).await?;
     loop {
-        let result = tokio::select! {
+        let setup = tokio::select! {
             order = signals.next() => match order {
                 Order::Stop => break,
                 Order::Reload => {
                     sidecar.reopen_log();
-                    read(args).await.and_then(|setup| sidecar.reload(setup))
+                    read(args).await
                 }
             },
-            setup = watch.next(async || read(args).await) => setup.and_then(|setup| sidecar.reload_unasked(setup)),
+            setup = watch.next(async || read(args).await) => setup.and_then(|setup| sidecar.whole(setup)),
         };
+        let result = async { sidecar.reload(setup?).await }.await;
         let outcome = if result.is_ok() { "ok" } else { "failed" };
         metrics::counter!("weir_reloads_total", "outcome" => outcome).increment(1);
         match result {

@@ -15,6 +15,7 @@ use crate::{
     envoy::{Decider, Grpc, Json},
     error::BoxError,
     forward_auth::{Allow, ForwardAuth},
+    jwt::{self, Verified, Verifier},
     proxy::{self, Forward, Proxy},
     server::{Client, Listener, Pages, Serve, Server},
     settings::{Address, EnvoyTable, ForwardAuthTable, Latest, Origin, Setup, Tuning},
@@ -32,6 +33,7 @@ pub(super) struct Sidecar {
     setup: Arc<Setup>,
     latest: Latest,
     handle: Handle,
+    verifier: jwt::Current,
     tuning: Tuning,
     /// All but the admin listener, which goes on while these drain.
     servers: Vec<Server>,
@@ -67,6 +69,7 @@ impl Sidecar {
             setup: setup.clone(),
             latest,
             handle: layer.handle(),
+            verifier: Arc::new(Verifier::new(&setup, None, false).await?.into()),
             servers: Vec::new(),
             grpc: None,
             admin: None,
@@ -135,10 +138,14 @@ impl Sidecar {
         layer: RateLimitLayer,
     ) -> Result<(), BoxError> {
         let (gateway, latest, log) = (table.gateway, self.latest.clone(), self.log.clone());
+        let verifier = self.verifier.clone();
         self.serve_gateway(&table.listen, "serving forward auth", move |_| {
             ForwardAuth {
                 limiter: Logged {
-                    inner: layer.layer(Allow),
+                    inner: Verified {
+                        inner: layer.layer(Allow),
+                        verifier: verifier.clone(),
+                    },
                     log: log.clone(),
                 },
                 gateway,
@@ -171,36 +178,41 @@ impl Sidecar {
         layer: RateLimitLayer,
     ) -> Result<(), BoxError> {
         let (proxy, log) = (Proxy::new(upstream, &self.latest)?, self.log.clone());
-        let listener = Listener::bind(address)?;
+        let (listener, verifier) = (Listener::bind(address)?, self.verifier.clone());
         tracing::info!(address = %listener.address, %upstream, "listening");
         self.servers.push(Server::start(
             listener,
             self.tuning,
             &self.latest,
             move |client| Logged {
-                inner: layer.layer(Forward::new(proxy.clone(), client)),
+                inner: Verified {
+                    inner: layer.layer(Forward::new(proxy.clone(), client)),
+                    verifier: verifier.clone(),
+                },
                 log: log.clone(),
             },
         ));
         Ok(())
     }
 
-    /// Reloads, unless that would lift limits by what may be only the first half of a file.
-    pub(super) fn reload_unasked(&self, setup: Setup) -> Result<(), BoxError> {
+    /// Refuses a `setup` that would lift limits by what may be only the first half of a file.
+    pub(super) fn whole(&self, setup: Setup) -> Result<Setup, BoxError> {
         if setup.may_be_cut_short(&self.latest.load()) {
             return Err("a file has lost all of its limits, and may be half written; send SIGHUP if that is meant".into());
         }
-        self.reload(setup)
+        Ok(setup)
     }
 
-    pub(super) fn reload(&self, setup: Setup) -> Result<(), BoxError> {
+    pub(super) async fn reload(&self, setup: Setup) -> Result<(), BoxError> {
         if self.setup.envoy.is_some() && setup.envoy.is_none() {
             return Err("removing [envoy] needs a restart".into());
         }
         if self.setup.forward_auth.is_some() {
             ForwardAuthTable::check_rules(&setup.config)?;
         }
+        let verifier = Verifier::new(&setup, self.verifier.load_full(), true).await?;
         self.handle.replace_rules(setup.config.rules())?;
+        self.verifier.store(verifier);
         if setup.config.rules().next().is_none() && setup.envoy.is_none() {
             tracing::warn!("the file now has no rules, so every request passes");
         }

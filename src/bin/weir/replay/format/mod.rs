@@ -40,8 +40,11 @@ impl Format {
     /// Whether a line can hold `input`. A given log may still lack it.
     pub(super) fn can_show(self, input: &Input, forwarded: &http::HeaderName) -> bool {
         match (input, self) {
-            (Input::ResponseHeaders | Input::ResponseBody | Input::End, _) => false,
-            (Input::Address | Input::Status, _) | (_, Self::Caddy | Self::Traefik) => true,
+            (Input::Claim(_) | Input::ResponseHeaders | Input::ResponseBody | Input::End, _) => {
+                false
+            }
+            (Input::Address | Input::Param | Input::Status, _)
+            | (_, Self::Caddy | Self::Traefik) => true,
             (_, Self::Weir) | (Input::Cookie(_), _) => false,
             (Input::Query(_), _) => true,
             (Input::Host, _) => self != Self::Combined,

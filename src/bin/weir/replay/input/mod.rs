@@ -66,7 +66,7 @@ impl Logs {
         let mut formats = self.logs.iter().filter_map(|log| log.format).peekable();
         if matches!(
             input,
-            Input::ResponseHeaders | Input::ResponseBody | Input::End
+            Input::Claim(_) | Input::ResponseHeaders | Input::ResponseBody | Input::End
         ) {
             return Some("which replay does not read from any log".to_owned());
         }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use http::{HeaderValue, Request};
 use sha2::{Digest, Sha256};
-use tower_weir::__sidecar::reveal;
+use tower_weir::__sidecar::{network, reveal};
 use tower_weir::Key;
 
 use crate::replay::{Policy, traffic::Logged, words::excerpt};
@@ -16,12 +16,18 @@ pub(in crate::replay) struct Label {
 }
 
 impl Label {
-    pub(super) fn new(policy: &Policy, key: &Key, is_secret: bool, request: Logged<'_>) -> Self {
+    pub(super) fn new(
+        policy: &Policy,
+        rule: &str,
+        key: &Key,
+        is_secret: bool,
+        request: Logged<'_>,
+    ) -> Self {
         let address = client_address(policy, request);
         let host_name = Some(request.peer_name())
             .filter(|name| !name.is_empty() && address == request.entry.peer)
             .map(|name| String::from_utf8_lossy(name).into_owned());
-        let address_key = address.map(|it| policy.config.client_ip().key_of(it));
+        let (address_key, bits) = address.map(|it| network(&policy.config, rule, it)).unzip();
         let mut seen_at = host_name.clone().or(address.map(|it| it.to_string()));
         let client = match reveal(key) {
             None => "(no key)".to_owned(),
@@ -31,7 +37,8 @@ impl Label {
                 let masked = address_key.and_then(|key| reveal(&key));
                 let part = parts.iter_mut().find(|it| Some(&**it) == masked.as_ref());
                 if let Some((part, address)) = part.zip(address) {
-                    *part = host_name.unwrap_or_else(|| part.clone() + &prefix(policy, address));
+                    *part = host_name
+                        .unwrap_or_else(|| part.clone() + &prefix(address, bits.unwrap_or(0)));
                     seen_at = None;
                 }
                 parts.join(", ")
@@ -60,11 +67,8 @@ fn client_address(policy: &Policy, logged: Logged<'_>) -> Option<IpAddr> {
 }
 
 /// Empty where a client is one address.
-fn prefix(policy: &Policy, address: IpAddr) -> String {
-    let (bits, whole) = match address {
-        IpAddr::V4(_) => (policy.prefixes.ipv4_prefix.unwrap_or(32), 32),
-        IpAddr::V6(_) => (policy.prefixes.ipv6_prefix.unwrap_or(56), 128),
-    };
+fn prefix(address: IpAddr, bits: u32) -> String {
+    let whole = if address.is_ipv4() { 32 } else { 128 };
     if bits == whole {
         String::new()
     } else {

@@ -65,7 +65,8 @@ impl<'a> Outcomes<'a> {
             rule.clients_refused.entry(client);
         }
         let is_secret = self.file[index].has_secret_keys && !self.show_keys;
-        let label = || Label::new(self.policy, ruling.key(), is_secret, request);
+        let name = self.file[index].rule.name();
+        let label = || Label::new(self.policy, name, ruling.key(), is_secret, request);
         rule.top_clients.add(&client, counts, label);
         let path = request.path();
         (rule.top_paths).add(&path[..path.len().min(MAX_PATH)], counts, || ());

@@ -1,0 +1,167 @@
+//! Keeping the key set current.
+
+use std::{
+    path::Path,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http::{
+    Request, StatusCode, Version,
+    header::{ACCEPT, HOST, USER_AGENT},
+    uri::PathAndQuery,
+};
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper_util::rt::TokioIo;
+use tokio::{
+    sync::Notify,
+    task::spawn_blocking,
+    time::{Instant, sleep, sleep_until, timeout},
+};
+use tower_weir::{__sidecar::Throttle, config::Source};
+
+use super::key_set::{Exposure, KeySet};
+use crate::{
+    error::BoxError,
+    settings::{KeysAt, Origin},
+    upstream::Dialer,
+};
+
+const MAX_BYTES: usize = 1 << 20;
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How often a source is asked.
+struct Pace {
+    every: Duration,
+    /// After a failure. It doubles with each, up to the next.
+    first_retry: Duration,
+    /// Between those that a token with an unknown `kid` causes, which any client can send.
+    least_gap: Duration,
+}
+
+impl Pace {
+    fn of(place: &KeysAt) -> Self {
+        let (every, first_retry, least_gap) = match place {
+            KeysAt::File(_) => (5, 1, 1),
+            KeysAt::Address(..) => (600, 1, 30),
+        };
+        Self {
+            every: Duration::from_secs(every),
+            first_retry: Duration::from_secs(first_retry),
+            least_gap: Duration::from_secs(least_gap),
+        }
+    }
+}
+
+/// The last good key set of a file or an address. Its task ends some time after it is dropped.
+pub(super) struct Keys {
+    pub(super) place: KeysAt,
+    pub(super) set: ArcSwap<KeySet>,
+    doubt: Arc<Notify>,
+    warning: Throttle,
+}
+
+impl Keys {
+    /// Fetches them once, and says how that went.
+    pub(super) async fn start(place: KeysAt) -> (Arc<Self>, Result<(), BoxError>) {
+        let keys = Arc::new(Self {
+            place,
+            set: ArcSwap::default(),
+            doubt: Arc::default(),
+            warning: Throttle::new(Duration::from_secs(60)),
+        });
+        let first = keys.refresh().await;
+        tokio::spawn(follow(
+            Arc::downgrade(&keys),
+            Pace::of(&keys.place),
+            keys.doubt.clone(),
+            first.is_ok(),
+        ));
+        (keys, first)
+    }
+
+    /// Has them fetched soon, as they may have changed.
+    pub(super) fn doubt(&self) {
+        self.doubt.notify_one();
+    }
+
+    async fn refresh(&self) -> Result<(), BoxError> {
+        let fetched = match self.place.clone() {
+            KeysAt::File(path) => spawn_blocking(move || read_file(&path)).await?,
+            KeysAt::Address(origin, target) => (timeout(TIMEOUT, download(origin, target)).await)
+                .unwrap_or_else(|_| Err(format!("no answer within {TIMEOUT:?}").into()))
+                .map_err(|why| format!("cannot fetch {}: {why}", self.place).into()),
+        };
+        let outcome = if fetched.is_ok() { "ok" } else { "failed" };
+        metrics::counter!("weir_jwks_fetches_total", "outcome" => outcome).increment(1);
+        self.set.store(fetched?.into());
+        Ok(())
+    }
+}
+
+impl Drop for Keys {
+    fn drop(&mut self) {
+        self.doubt();
+    }
+}
+
+async fn follow(keys: Weak<Keys>, pace: Pace, doubt: Arc<Notify>, mut is_good: bool) {
+    let (mut retry, mut may_doubt) = (pace.first_retry, Instant::now());
+    loop {
+        if is_good {
+            retry = pace.first_retry;
+            if timeout(pace.every, doubt.notified()).await.is_ok() {
+                sleep_until(may_doubt).await;
+                may_doubt = Instant::now() + pace.least_gap;
+            }
+        } else {
+            sleep(retry).await;
+            retry = pace.least_gap.min(2 * retry);
+        }
+        let Some(keys) = keys.upgrade() else { return };
+        let result = keys.refresh().await;
+        // This answers the doubts that came meanwhile.
+        drop(timeout(Duration::ZERO, doubt.notified()).await);
+        is_good = result.is_ok();
+        if let Err(error) = result
+            && keys.warning.is_due()
+        {
+            tracing::warn!(%error, keys = keys.set.load().len(), "keeping the last good key set");
+        }
+    }
+}
+
+pub(crate) fn read_file(path: &Path) -> Result<KeySet, BoxError> {
+    let keys = KeySet::parse(Source::read(path)?.as_str(), Exposure::Private);
+    Ok(keys.map_err(|why| format!("cannot use {}: {why}", path.display()))?)
+}
+
+/// It follows no redirect, which could lead to a server that the file does not name.
+async fn download(origin: Origin, target: PathAndQuery) -> Result<KeySet, BoxError> {
+    let request = Request::get(target.as_str())
+        .header(HOST, origin.authority.as_str())
+        .header(ACCEPT, "application/json")
+        .header(USER_AGENT, "weir")
+        .body(Empty::<Bytes>::new())?;
+    // Reading the system's roots blocks.
+    let dialer = spawn_blocking(move || Dialer::new(&origin, TIMEOUT)).await??;
+    let stream = TokioIo::new(dialer.dial(Version::HTTP_11).await?);
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+    let answer = async move {
+        let response = sender.send_request(request).await?;
+        if response.status() != StatusCode::OK {
+            return Err(format!("it answered {}", response.status()).into());
+        }
+        Limited::new(response.into_body(), MAX_BYTES)
+            .collect()
+            .await
+    };
+    let (body, _) = tokio::join!(answer, connection);
+    let text = String::from_utf8_lossy(&body?.to_bytes()).into_owned();
+    Ok(KeySet::parse(
+        text.trim_start_matches('\u{feff}'),
+        Exposure::Public,
+    )?)
+}

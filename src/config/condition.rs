@@ -1,0 +1,217 @@
+//! A rule's `when` and `unless`.
+//!
+//! Their values may be secrets, so no message or description shows one.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
+
+use http::request::Parts;
+use serde::Deserialize;
+
+use super::{
+    part::{Part, Passing, Reader},
+    secret,
+    value::List,
+};
+use crate::{Key, identity::fold_case};
+
+#[derive(Deserialize)]
+#[serde(transparent)]
+pub(super) struct RawConditions(BTreeMap<String, Written>);
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "write text in quotes, or a list of texts")]
+enum Written {
+    Flag(bool),
+    Texts(List),
+}
+
+/// All of them must hold.
+#[derive(Clone)]
+pub(super) struct Conditions(Arc<[Condition]>);
+
+struct Condition {
+    part: Part,
+    test: Test,
+    /// How many values it lists.
+    count: usize,
+    /// Whether any client could send one of them.
+    is_open: bool,
+}
+
+enum Test {
+    Present,
+    Networks(Box<dyn Fn(&Parts) -> bool + Send + Sync>),
+    Values(Values),
+}
+
+#[derive(Default)]
+struct Values {
+    /// A key is found by a keyed hash, so the time of a look-up says nothing of a secret.
+    exact: HashSet<Key>,
+    /// The pieces between each pattern's wildcards.
+    patterns: Vec<Vec<Vec<u8>>>,
+    ignore_case: bool,
+}
+
+impl Conditions {
+    pub(super) fn parse(
+        RawConditions(raw): &RawConditions,
+        reader: &Reader<'_>,
+    ) -> Result<Self, String> {
+        if raw.is_empty() {
+            return Err(r#"it is empty; write a condition, such as { "header:x-batch" = "*" }, or remove it"#.to_owned());
+        }
+        let each = raw.iter().map(|(name, written)| {
+            let part = Part::parse(name, reader)?;
+            let noun = part.noun();
+            let texts = match written {
+                Written::Flag(flag) => &[flag.to_string()][..],
+                Written::Texts(List(texts)) => texts,
+            };
+            Condition::new(part, texts, reader).map_err(|why| format!("for the {noun}, {why}"))
+        });
+        Ok(Self(each.collect::<Result<_, _>>()?))
+    }
+
+    /// The fewest readings that meet any one of them.
+    pub(super) fn passing(&self, request: &Parts) -> Passing {
+        (self.0.iter().map(|it| it.passing(request)).min()).unwrap_or(Passing::All)
+    }
+
+    pub(super) fn parts(&self) -> impl Iterator<Item = &Part> {
+        self.0.iter().map(|it| &it.part)
+    }
+
+    /// Whether any client could meet them all, with no secret, token or address of its own.
+    pub(super) fn are_open(&self) -> bool {
+        self.0.iter().all(|it| it.is_open)
+    }
+
+    pub(super) fn words(&self) -> String {
+        let words = |it: &Condition| {
+            let what = match (&it.test, it.count) {
+                (Test::Present, _) => "is present".to_owned(),
+                (Test::Networks(_), 1) => "is in the listed network".to_owned(),
+                (Test::Networks(_), count) => format!("is in one of {count} listed networks"),
+                (Test::Values(_), 1) => "matches the listed value".to_owned(),
+                (Test::Values(_), count) => format!("matches one of {count} listed values"),
+            };
+            format!("the {} {what}", it.part.noun())
+        };
+        self.0.iter().map(words).collect::<Vec<_>>().join(", and ")
+    }
+}
+
+impl Condition {
+    fn new(part: Part, texts: &[String], reader: &Reader<'_>) -> Result<Self, String> {
+        let is_any =
+            |text: &String| !text.is_empty() && text.trim().bytes().all(|byte| byte == b'*');
+        let test = match &part {
+            Part::Global => Err("there is nothing to test; name a value, such as \"header:NAME\"")?,
+            _ if texts.is_empty() => Err("the list is empty; give a value, or \"*\" for any")?,
+            _ if texts.iter().any(|it| it.trim().is_empty()) => {
+                Err("a value is empty; for any value, write \"*\"")?
+            }
+            _ if texts.iter().any(is_any) => Test::Present,
+            Part::Ip(client_ip) => {
+                let networks: Vec<_> = texts
+                    .iter()
+                    .map(|it| secret::expand(it))
+                    .collect::<Result<_, _>>()?;
+                let test = client_ip.within(networks).map_err(|_| "a value is not a network; write a CIDR such as \"10.0.0.0/8\", or one address")?;
+                Test::Networks(Box::new(test))
+            }
+            _ => Test::Values(Values::new(&part, texts, reader)?),
+        };
+        let is_open = match (&part, &test) {
+            (Part::Ip(_), Test::Present) => true,
+            (Part::Ip(_), _) => texts.iter().any(|it| it.trim().ends_with("/0")),
+            _ => !part.is_verified() && texts.iter().any(|it| !it.contains("${")),
+        };
+        Ok(Self {
+            part,
+            test,
+            count: texts.len(),
+            is_open,
+        })
+    }
+
+    fn passing(&self, request: &Parts) -> Passing {
+        match (&self.test, &self.part) {
+            (Test::Networks(holds), _) if holds(request) => Passing::All,
+            (Test::Networks(_), _) => Passing::None,
+            (Test::Present, Part::Ip(client_ip)) => client_ip
+                .address(request)
+                .map_or(Passing::None, |_| Passing::All),
+            (Test::Present, part) => part.test(request, |_| true),
+            (Test::Values(values), part) => part.test(request, |it| values.contain(it)),
+        }
+    }
+}
+
+impl Values {
+    fn new(part: &Part, texts: &[String], reader: &Reader<'_>) -> Result<Self, String> {
+        let ignore_case = reader.ignore_case
+            || part.is_host()
+            || (reader.ignore_path_case && matches!(part, Part::Path | Part::Param(..)));
+        let mut this = Self {
+            ignore_case,
+            ..Self::default()
+        };
+        for text in texts {
+            // Variables are filled in afterwards, so that a `*` in a secret is no wildcard.
+            let piece = |template: &str| match secret::expand(template)? {
+                text if text.trim().is_empty() && !template.trim().is_empty() => {
+                    Err("a variable is empty; set it, or remove the value".to_owned())
+                }
+                text => Ok(text),
+            };
+            let pieces: Vec<_> = text
+                .trim()
+                .split('*')
+                .map(piece)
+                .collect::<Result<_, _>>()?;
+            if let [whole] = &pieces[..] {
+                let key = part.key_of(whole.trim())?;
+                this.exact
+                    .insert(if ignore_case { key.folded() } else { key });
+            } else {
+                let cased = |it: String| {
+                    if ignore_case {
+                        fold_case(it.as_bytes()).into_vec()
+                    } else {
+                        it.into_bytes()
+                    }
+                };
+                this.patterns.push(pieces.into_iter().map(cased).collect());
+            }
+        }
+        Ok(this)
+    }
+
+    fn contain(&self, value: &[u8]) -> bool {
+        let folded = self.ignore_case.then(|| fold_case(value));
+        let value = folded.as_deref().unwrap_or(value);
+        (!self.exact.is_empty() && self.exact.contains(&Key::from(value)))
+            || self
+                .patterns
+                .iter()
+                .any(|pieces| fits(pieces, value).is_some())
+    }
+}
+
+/// Whether `value` is `pieces` with anything between them. It never goes back, as the first place for a piece is the best.
+fn fits(pieces: &[Vec<u8>], value: &[u8]) -> Option<()> {
+    let [first, middle @ .., last] = pieces else {
+        return None;
+    };
+    let mut rest = value.strip_prefix(&first[..])?.strip_suffix(&last[..])?;
+    for piece in middle.iter().filter(|it| !it.is_empty()) {
+        let at = rest.windows(piece.len()).position(|it| it == piece)?;
+        rest = &rest[at + piece.len()..];
+    }
+    Some(())
+}

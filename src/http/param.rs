@@ -1,0 +1,87 @@
+//! A parameter of the path, with every spelling of a value read as one.
+
+use http::request::Parts;
+
+use super::{
+    path::{self, Reading},
+    route_tree::{self, Pattern},
+    values::Value,
+};
+use crate::{Error, error::Quoted, identity::fold_case};
+
+/// No server decodes a path more often.
+const MAX_DECODINGS: usize = 4;
+
+pub(crate) struct Param {
+    /// Each with the position of the segment that holds the parameter.
+    patterns: Vec<(Pattern, usize)>,
+    ignore_case: bool,
+}
+
+impl Param {
+    /// Each of `patterns` is in axum's syntax, and must capture `name`.
+    pub(crate) fn new(patterns: &[&str], name: &str, ignore_case: bool) -> Result<Self, Error> {
+        let cased = |text: &[u8]| {
+            if ignore_case {
+                fold_case(text)
+            } else {
+                text.into()
+            }
+        };
+        let parse = |&text: &&str| {
+            let normal = cased(&path::normalise(text, Reading::Decoded));
+            let pattern = (route_tree::check(text).and_then(|()| Pattern::parse(&normal)))
+                .map_err(|why| Error::new(format!("bad path {}: {why}", Quoted(text))))?;
+            let position = pattern
+                .position_of(&cased(name.as_bytes()))
+                .ok_or_else(|| {
+                    Error::new(format!(
+                        "the path {} has no parameter {}; write it in braces, as in /orgs/{{org}}",
+                        Quoted(text),
+                        Quoted(name)
+                    ))
+                })?;
+            Ok((pattern, position))
+        };
+        Ok(Self {
+            patterns: patterns.iter().map(parse).collect::<Result<_, Error>>()?,
+            ignore_case,
+        })
+    }
+
+    /// Its value in each reading of the path that has it.
+    pub(crate) fn values(&self, request: &Parts) -> impl Iterator<Item = Value> {
+        let value = |reading: std::borrow::Cow<'_, [u8]>| {
+            let folded = self.ignore_case.then(|| fold_case(&reading));
+            let reading = folded.as_deref().unwrap_or(&reading);
+            let captured =
+                (self.patterns.iter()).find_map(|(pattern, at)| pattern.capture(reading, *at))?;
+            Some(self.plain(captured)).filter(|it| !it.is_empty())
+        };
+        path::readings(path::of(request)).filter_map(value)
+    }
+
+    /// With no escapes, `;` parameters or outer slashes. A number has no sign or leading zeros, as a server that
+    /// parses it would take any of those.
+    pub(crate) fn plain(&self, text: &[u8]) -> Value {
+        let mut value = Value::from_slice(text);
+        for _ in 0..MAX_DECODINGS {
+            if !value.iter().any(|byte| b"%;/\\".contains(byte))
+                && !matches!(&value[..], b"." | b"..")
+            {
+                break;
+            }
+            value = path::normalise(&String::from_utf8_lossy(&value), Reading::Loose)[1..].into();
+        }
+        let ([b'+', digits @ ..] | digits) = &value[..];
+        if !digits.is_empty() && digits.iter().all(u8::is_ascii_digit) {
+            let zeros = digits.iter().take_while(|&&digit| digit == b'0').count();
+            return digits[zeros.min(digits.len() - 1)..].into();
+        }
+        if self.ignore_case {
+            fold_case(&value)
+        } else {
+            value
+        }
+    }
+}

@@ -36,7 +36,7 @@ async fn figures(app: &Router, peer: &str, target: &str, headers: Headers<'_>) -
 #[tokio::test]
 async fn when_holds_if_any_reading_matches_and_unless_only_if_all_do() {
     // The two flags are whether some reading matches, and whether all do.
-    let cases: [(&str, &str, Headers<'_>, [bool; 2]); 24] = [
+    let cases: [(&str, &str, Headers<'_>, [bool; 2]); 30] = [
         ("'query:f' = ['csv', 'xls*']", "/?f=csv", &[], [true; 2]),
         (
             "'query:f' = ['csv', 'xls*']",
@@ -137,7 +137,28 @@ async fn when_holds_if_any_reading_matches_and_unless_only_if_all_do() {
         ),
         ("path = '/static/*'", "/static/a", &[], [true; 2]),
         ("path = '/static/*'", "/static/../admin", &[], [true, false]),
+        ("path = '/health/'", "/health/", &[], [true; 2]),
+        ("path = '/café'", "/caf%C3%A9", &[], [true; 2]),
+        ("path = '/café/*'", "/caf%C3%A9/a", &[], [true; 2]),
         ("'param:org' = 'acme'", "/orgs/%61cme/x", &[], [true; 2]),
+        (
+            "'param:org' = 'acme'",
+            "/orgs/r1//../../acme/x",
+            &[],
+            [true, false],
+        ),
+        (
+            "'param:org' = 'r1'",
+            "/orgs/r1//../../acme/x",
+            &[],
+            [true, false],
+        ),
+        (
+            "'param:org' = 'acme'",
+            "/orgs/r1/a%2Fb\\..\\..\\acme/x",
+            &[],
+            [true, false],
+        ),
         (
             "'param:org' = 'acme'",
             "/orgs/acme/../other/x",
@@ -260,6 +281,8 @@ async fn every_spelling_of_a_path_parameter_is_one_key_in_the_file_and_in_rust()
         "/orgs/acme%2F/a",
         "/orgs%2Facme/a",
     ];
+    let in_doubt = ["/orgs/r1//../../acme/x", "/orgs/r2/a%2Fb\\..\\..\\acme/x"];
+    assert_eq!(in_doubt.map(of), [0; 2].map(|_| of("/orgs/a/../b/x")));
     for (value, paths) in [
         ("acme", &acme[..]),
         (

@@ -15,7 +15,7 @@ use super::{
     secret,
     value::List,
 };
-use crate::{Key, identity::fold_case};
+use crate::{Key, http::path, identity::fold_case};
 
 #[derive(Deserialize)]
 #[serde(transparent)]
@@ -88,6 +88,11 @@ impl Conditions {
     /// Whether any client could meet them all, with no secret, token or address of its own.
     pub(super) fn are_open(&self) -> bool {
         self.0.iter().all(|it| it.is_open)
+    }
+
+    /// Whether a client can fail them by leaving out its token, or spoiling it.
+    pub(super) fn need_a_token(&self) -> bool {
+        self.parts().any(Part::is_claim)
     }
 
     pub(super) fn words(&self) -> String {
@@ -163,33 +168,39 @@ impl Values {
         };
         for text in texts {
             // Variables are filled in afterwards, so that a `*` in a secret is no wildcard.
-            let piece = |template: &str| match secret::expand(template)? {
-                text if text.trim().is_empty() && !template.trim().is_empty() => {
-                    Err("a variable is empty; set it, or remove the value".to_owned())
-                }
-                text => Ok(text),
-            };
-            let pieces: Vec<_> = text
-                .trim()
-                .split('*')
-                .map(piece)
-                .collect::<Result<_, _>>()?;
-            if let [whole] = &pieces[..] {
-                let key = part.key_of(whole.trim())?;
-                this.exact
-                    .insert(if ignore_case { key.folded() } else { key });
-            } else {
-                let cased = |it: String| {
-                    if ignore_case {
-                        fold_case(it.as_bytes()).into_vec()
-                    } else {
-                        it.into_bytes()
-                    }
-                };
-                this.patterns.push(pieces.into_iter().map(cased).collect());
+            let pieces = text.trim().split('*').map(secret::expand_secret);
+            let mut pieces: Vec<_> = pieces.collect::<Result<_, _>>()?;
+            if let [whole] = &mut pieces[..] {
+                *whole = whole.trim().to_owned();
+            }
+            this.insert(&pieces, |whole| part.key_of(whole))?;
+            // One reading of a path is as it was sent.
+            if matches!(part, Part::Path) {
+                let sent: Vec<_> = pieces.iter().map(|it| path::as_sent(it)).collect();
+                this.insert(&sent, |whole| Ok(whole.into()))?;
             }
         }
         Ok(this)
+    }
+
+    /// Adds a value, given as the pieces between its wildcards.
+    fn insert(
+        &mut self,
+        pieces: &[String],
+        key_of: impl Fn(&str) -> Result<Key, &'static str>,
+    ) -> Result<(), &'static str> {
+        if let [whole] = pieces {
+            let key = key_of(whole)?;
+            self.exact
+                .insert(if self.ignore_case { key.folded() } else { key });
+        } else {
+            let cased = |it: &String| match self.ignore_case {
+                true => fold_case(it.as_bytes()).into_vec(),
+                false => it.clone().into_bytes(),
+            };
+            self.patterns.push(pieces.iter().map(cased).collect());
+        }
+        Ok(())
     }
 
     fn contain(&self, value: &[u8]) -> bool {

@@ -151,7 +151,7 @@ impl Part {
             Self::Host => unambiguous(HOST, key::host()),
             Self::Header(name) => unambiguous(name.clone(), key::by_header(name)),
             Self::Query(extractor, _) | Self::Cookie(extractor, _) => extractor,
-            Self::Param(param, _) => Arc::new(move |request| key::only(param.values(request))),
+            Self::Param(param, _) => Arc::new(move |request| param.key(request)),
             #[cfg(feature = "sidecar")]
             Self::Claim(name) => unambiguous(AUTHORIZATION, move |request| {
                 let mut values = Claims::of(request, &name);
@@ -166,7 +166,6 @@ impl Part {
     /// Puts each reading of it to `test`. An address and `global` have none.
     pub(super) fn test(&self, request: &Parts, test: impl Fn(&[u8]) -> bool) -> Passing {
         let lines = |name| request.headers.get_all(name).into_iter();
-        let climbs = || path::climbs_in_doubt(path::of(request)).then_some(false);
         match self {
             Self::Ip(_) | Self::Global => Passing::None,
             _ if self.is_host() => Passing::of(host::named(request).map(|it| test(&it))),
@@ -177,11 +176,10 @@ impl Part {
             Self::Basic => {
                 Passing::of(values::basic_user(request).map(|it| !it.is_empty() && test(&it)))
             }
-            Self::Path => Passing::of(
-                path::readings(path::of(request))
-                    .map(|it| test(&it))
-                    .chain(climbs()),
-            ),
+            Self::Path | Self::Param(..) if path::climbs_in_doubt(path::of(request)) => {
+                Passing::Some
+            }
+            Self::Path => Passing::of(path::readings(path::of(request)).map(|it| test(&it))),
             Self::Header(name) => Passing::of(lines(name).map(|it| test(it.as_bytes()))),
             Self::Query(_, name) => {
                 Passing::of(values::query(request, name.as_bytes()).map(|it| test(&it)))
@@ -189,9 +187,7 @@ impl Part {
             Self::Cookie(_, name) => {
                 Passing::of(values::cookie(request, name.as_bytes()).map(|it| test(&it)))
             }
-            Self::Param(param, _) => {
-                Passing::of(param.values(request).map(|it| test(&it)).chain(climbs()))
-            }
+            Self::Param(param, _) => Passing::of(param.values(request).map(|it| test(&it))),
             // Only the first token is verified, and the upstream may take another.
             #[cfg(feature = "sidecar")]
             Self::Claim(_) if lines_differ(request, &AUTHORIZATION) => Passing::Some,
@@ -224,13 +220,17 @@ impl Part {
         !matches!(self, Self::Ip(_) | Self::Global)
     }
 
-    /// Whether a client cannot choose it.
-    pub(super) fn is_verified(&self) -> bool {
+    pub(super) fn is_claim(&self) -> bool {
         #[cfg(feature = "sidecar")]
         if matches!(self, Self::Claim(_)) {
             return true;
         }
-        matches!(self, Self::Ip(_))
+        false
+    }
+
+    /// Whether a client cannot choose it.
+    pub(super) fn is_verified(&self) -> bool {
+        self.is_claim() || matches!(self, Self::Ip(_))
     }
 
     /// Whether a client can send any value at no cost to itself: it is no secret, and does not choose what is served.

@@ -18,6 +18,18 @@ pub fn expand_env(template: &str) -> Result<String, crate::Error> {
 ///
 /// Between `://` and `@`, the value is percent-encoded, so a password can hold any character.
 pub(super) fn expand(template: &str) -> Result<String, String> {
+    expand_with(template, |_| Ok(()))
+}
+
+/// As [`expand`], where an empty variable would leave a value that anyone can guess.
+pub(super) fn expand_secret(template: &str) -> Result<String, String> {
+    expand_with(template, |value| match value.trim() {
+        "" => Err("a variable is empty; set it, or remove the value"),
+        _ => Ok(()),
+    })
+}
+
+fn expand_with(template: &str, check: fn(&str) -> Result<(), &str>) -> Result<String, String> {
     let credentials = template
         .find("://")
         .zip(template.rfind('@'))
@@ -30,6 +42,7 @@ pub(super) fn expand(template: &str) -> Result<String, String> {
             .ok_or("a `${` is not closed; write `${NAME}`")?;
         let value = std::env::var(name)
             .map_err(|_| format!("the environment variable {} is not set", Quoted(name)))?;
+        check(&value)?;
         expanded.push_str(before);
         match credentials.contains(&position) {
             true => expanded.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC)),

@@ -133,7 +133,7 @@ pub fn basic_user() -> impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + 's
 }
 
 /// A client could put a new key in one value and its real one in another.
-pub(crate) fn only(mut values: impl Iterator<Item = Value>) -> Option<Key> {
+pub(super) fn only(mut values: impl Iterator<Item = Value>) -> Option<Key> {
     let first = values.next()?;
     if values.any(|other| other != first) {
         return Some(Key::missing());
@@ -198,7 +198,7 @@ pub fn param(
     name: &str,
 ) -> Result<impl Fn(&Parts) -> Option<Key> + Clone + Send + Sync + use<>, Error> {
     let param = Arc::new(Param::new(&[pattern], name, false)?);
-    Ok(move |request: &Parts| only(param.values(request)))
+    Ok(move |request: &Parts| param.key(request))
 }
 
 /// The same key in any letter case, for user names and e-mail addresses.

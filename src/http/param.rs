@@ -3,11 +3,12 @@
 use http::request::Parts;
 
 use super::{
+    key,
     path::{self, Reading},
     route_tree::{self, Pattern},
     values::Value,
 };
-use crate::{Error, error::Quoted, identity::fold_case};
+use crate::{Error, Key, error::Quoted, identity::fold_case};
 
 /// No server decodes a path more often.
 const MAX_DECODINGS: usize = 4;
@@ -47,6 +48,13 @@ impl Param {
             patterns: patterns.iter().map(parse).collect::<Result<_, Error>>()?,
             ignore_case,
         })
+    }
+
+    /// Requests in which servers could find different values share one key.
+    pub(crate) fn key(&self, request: &Parts) -> Option<Key> {
+        let key = key::only(self.values(request))?;
+        let is_in_doubt = path::climbs_in_doubt(path::of(request));
+        Some(if is_in_doubt { Key::missing() } else { key })
     }
 
     /// Its value in each reading of the path that has it.

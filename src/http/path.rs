@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use http::request::Parts;
-use percent_encoding::percent_decode_str;
+use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};
 
 /// The path as the client sent it, before any nested router stripped a prefix.
 pub(crate) fn of(request: &Parts) -> &str {
@@ -39,12 +39,19 @@ pub(crate) enum Reading {
     Strict,
     /// `%2F` is a separator, as in nginx.
     Decoded,
-    /// So is `\`, as in browsers' URL parsers, and `;` starts parameters, as in servlet containers.
+    /// So is `\`, and `;` starts parameters, as in servlet containers.
     Loose,
+    /// `\` is a separator, `%2F` is not, and `..` can remove an empty segment, as in JavaScript's `URL`.
+    Url,
 }
 
 impl Reading {
-    pub(super) const ALL: [Self; 3] = [Self::Strict, Self::Decoded, Self::Loose];
+    pub(super) const ALL: [Self; 4] = [Self::Strict, Self::Decoded, Self::Loose, Self::Url];
+}
+
+/// `path` as a client sends it, which escapes whatever is not ASCII.
+pub(crate) fn as_sent(path: &str) -> String {
+    utf8_percent_encode(path, CONTROLS).to_string()
 }
 
 /// `path` as it was sent and, if that is odd, as each kind of server reads it.
@@ -73,10 +80,11 @@ pub(crate) fn climbs_in_doubt(path: &str) -> bool {
 /// Decodes escapes once, drops empty and `.` segments, and resolves `..`.
 pub(crate) fn normalise(path: &str, reading: Reading) -> Vec<u8> {
     let mut normal = Vec::with_capacity(path.len());
-    for segment in path.split('/') {
+    for segment in path.split(|it| it == '/' || (it == '\\' && reading == Reading::Url)) {
         let segment: Vec<u8> = percent_decode_str(segment).collect();
         match reading {
-            Reading::Strict => push(&mut normal, &segment),
+            Reading::Url if segment.is_empty() => normal.push(b'/'),
+            Reading::Strict | Reading::Url => push(&mut normal, &segment),
             Reading::Decoded => segment
                 .split(|&byte| byte == b'/')
                 .for_each(|part| push(&mut normal, part)),
@@ -85,6 +93,9 @@ pub(crate) fn normalise(path: &str, reading: Reading) -> Vec<u8> {
                 .for_each(|part| push(&mut normal, part)),
         }
     }
+    // The empty segments that no `..` removed.
+    normal.dedup_by(|a, b| [*a, *b] == *b"//");
+    normal.pop_if(|last| *last == b'/');
     if normal.is_empty() {
         normal.push(b'/');
     }

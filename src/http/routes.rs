@@ -6,7 +6,6 @@
 use std::borrow::Cow;
 
 use http::request::Parts;
-use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 pub(crate) use super::route_tree::Matches;
 use super::{
@@ -81,8 +80,7 @@ impl ExemptPaths {
         for pattern in patterns.iter().map(AsRef::as_ref) {
             let normal = path::normalise(pattern, Reading::Decoded);
             insert(&mut this.normal, pattern, &cased(&normal, ignore_case), 0)?;
-            // Clients escape whatever is not ASCII.
-            let sent = utf8_percent_encode(pattern, CONTROLS).to_string();
+            let sent = path::as_sent(pattern);
             insert(
                 &mut this.as_written,
                 pattern,

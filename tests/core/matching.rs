@@ -56,6 +56,15 @@ async fn a_rule_matches_its_hosts_in_any_spelling() {
 }
 
 #[tokio::test]
+async fn a_rule_matches_where_dots_remove_an_empty_segment() {
+    let rule = closed().path("/api/login");
+    for path in ["/api//../login", "/api/x//../../login", "/api/login//.."] {
+        assert!(applies(&rule, path, &[]).await, "{path}");
+    }
+    assert!(!applies(&rule, "/api/../login", &[]).await);
+}
+
+#[tokio::test]
 async fn an_exemption_holds_only_if_every_reading_of_the_path_is_exempt() {
     let exempt = ["/healthz", "/static/{*rest}", "/ready/", "/café"];
     let rule = exempt.into_iter().fold(closed(), Rule::exempt_path);

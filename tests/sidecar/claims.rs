@@ -47,7 +47,7 @@ impl KeyServer {
         }
     }
 
-    fn answer(&self, status: u16, body: impl ToString) {
+    fn answer(&self, status: u16, body: impl std::fmt::Display) {
         let mut state = self.state.lock().unwrap();
         (state.0, state.1) = (status.try_into().unwrap(), body.to_string());
     }
@@ -163,6 +163,7 @@ async fn the_example_serves_anonymous_free_and_paid_callers_through_a_rotation()
     assert!(!has_claims(&weir, &staff).await, "its key is gone");
     assert!(ask("usage users sam").contains("4 used"));
     assert_eq!(keys.fetches(), 2);
+    assert!(has_claims(&weir, &format!("{rotated}==")).await);
     assert!(!weir.log().contains(&ann[7..40]));
 }
 
@@ -298,7 +299,7 @@ async fn keys_of_each_kind_work_from_a_file_that_is_read_again() {
     fs::write(&file, "{").unwrap();
     weir.reload(&config).await;
     eventually("it has found the file broken", async || {
-        weir.log().contains("keeping the last good")
+        weir.log().contains("keeping the last key set")
     })
     .await;
     assert!(has_claims(&weir, &tokens[0]).await);
@@ -360,6 +361,38 @@ async fn the_last_good_keys_outlive_failed_fetches_and_clients_cannot_hurry_thos
     weir.reload(&example(&moved.server.url("/"))).await;
     assert!(weir.log().contains("it answered 302") && has_claims(&weir, &token).await);
     assert!(moved.fetches() == 1 && !weir.log().contains("s3cret"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn withdrawing_the_only_key_stops_its_tokens() {
+    let mut issuer = Issuer::start();
+    let (app, keys) = (app(), KeyServer::start(&[issuer.key("key", "RS256")]));
+    let config = example(&keys.server.url("/"));
+    let weir = Weir::start(&app.url(""), &config);
+    let token = issuer.bearer("key", &json!({ "sub": "ann" }));
+    assert!(has_claims(&weir, &token).await);
+    keys.answer(200, json!({ "keys": [] }));
+    weir.reload(&config).await;
+    eventually("the key is gone", async || !has_claims(&weir, &token).await).await;
+}
+
+#[test]
+fn an_empty_secret_is_refused_even_after_a_prefix() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("weir.toml");
+    for value in ["Bearer ${EMPTY}", "key-${EMPTY}*"] {
+        let rule =
+            format!("[[rule]]\nname = 'a'\nlimit = '1/s'\nunless = {{ 'header:x' = '{value}' }}");
+        fs::write(&path, rule).unwrap();
+        let mut check = crate::weir();
+        let ran = check
+            .arg("check")
+            .arg(&path)
+            .env("EMPTY", "")
+            .output()
+            .unwrap();
+        assert!(String::from_utf8_lossy(&ran.stderr).contains("a variable is empty"));
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -145,7 +145,7 @@ pub(crate) struct RunArgs {
     pub(crate) limit: Vec<String>,
 
     /// Whose quota a request spends: ip, global, bearer, basic, path, host, header:NAME,
-    /// query:NAME or cookie:NAME
+    /// query:NAME or cookie:NAME. A file can also use param:NAME and jwt:CLAIM
     #[arg(long, default_value = "ip")]
     pub(crate) key: String,
 

@@ -84,7 +84,10 @@ impl RawRule {
         }
         // Where servers could read a value in several ways, the rule applies if it would under any of them.
         if let Some(when) = reads.when.clone() {
-            let sentence = format!("Applies only if {}.", when.words());
+            let mut sentence = format!("Applies only if {}.", when.words());
+            if when.need_a_token() {
+                sentence += " Requests with no good token need a rule of their own.";
+            }
             draft = draft.with(
                 |rule| rule.exempt(move |it| when.passing(it) == Passing::None),
                 sentence,

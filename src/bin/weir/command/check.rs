@@ -79,7 +79,11 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
     }) = &file.jwt
     {
         let keys = match jwks {
-            KeysAt::File(path) => format!("the keys ({}) in {jwks}", jwt::read_file(path)?.len()),
+            KeysAt::File(path) => {
+                let count = jwt::read_file(path)?.usable();
+                let count = count.map_err(|why| format!("cannot use {jwks}: {why}"))?;
+                format!("the keys ({count}) in {jwks}")
+            }
             KeysAt::Address(..) => format!("keys that it fetches from {jwks}"),
         };
         let audiences: Vec<_> = audiences.iter().map(|it| format!("{it:?}")).collect();

@@ -43,13 +43,20 @@ impl KeySet {
             .filter_map(|it| PublicKey::parse(it, exposure))
             .collect();
         match keys.len() {
-            0 => Err("it has no RSA, P-256, P-384 or Ed25519 key for signatures".to_owned()),
-            1..=MAX_KEYS => Ok(Self(keys)),
+            ..=MAX_KEYS => Ok(Self(keys)),
             _ => Err(format!("it has more than {MAX_KEYS} keys")),
         }
     }
 
-    pub(crate) fn len(&self) -> usize {
+    /// How many keys it has, or why none will do.
+    pub(crate) fn usable(&self) -> Result<usize, &'static str> {
+        match self.len() {
+            0 => Err("it has no RSA, P-256, P-384 or Ed25519 key for signatures"),
+            count => Ok(count),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
         self.0.len()
     }
 

@@ -96,8 +96,10 @@ impl Keys {
         };
         let outcome = if fetched.is_ok() { "ok" } else { "failed" };
         metrics::counter!("weir_jwks_fetches_total", "outcome" => outcome).increment(1);
+        // An empty set takes effect too: the issuer may have withdrawn its only key.
         self.set.store(fetched?.into());
-        Ok(())
+        let usable = self.set.load().usable().map(drop);
+        Ok(usable.map_err(|why| format!("cannot use {}: {why}", self.place))?)
     }
 }
 
@@ -128,7 +130,7 @@ async fn follow(keys: Weak<Keys>, pace: Pace, doubt: Arc<Notify>, mut is_good: b
         if let Err(error) = result
             && keys.warning.is_due()
         {
-            tracing::warn!(%error, keys = keys.set.load().len(), "keeping the last good key set");
+            tracing::warn!(%error, keys = keys.set.load().len(), "keeping the last key set that could be read");
         }
     }
 }

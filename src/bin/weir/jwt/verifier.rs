@@ -96,9 +96,13 @@ impl Verifier {
     }
 
     /// `None` unless the token is good now.
-    pub(super) fn claims(&self, token: &[u8]) -> Option<Claims> {
+    pub(super) fn claims(&self, mut token: &[u8]) -> Option<Claims> {
         if token.len() > MAX_TOKEN {
             return None;
+        }
+        // Some libraries accept a padded signature, so padding must not be a way to lose one's claims.
+        while let [rest @ .., b'='] = token {
+            token = rest;
         }
         let (digest, keys) = (Sha256::digest(token).into(), self.keys.set.load());
         let remembered = self.cache.find(&digest).filter(|it| keys.holds(&it.signer));

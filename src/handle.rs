@@ -1,6 +1,6 @@
 //! Looking at and changing a layer while it runs.
 
-use std::{fmt, iter, sync::Arc};
+use std::{fmt, iter, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
 use http::request::Parts;
@@ -11,9 +11,10 @@ use crate::{
     rule::{self, Limit, Policy, Tier},
     shared::Shared,
     store::{Action, Charge, Outcome, Verdict},
+    time,
 };
 
-/// Looks at or resets a key, and replaces the rules, while a layer runs.
+/// Looks at, blocks or resets a key, and replaces the rules, while a layer runs.
 ///
 /// [`RateLimitLayer::handle`](crate::RateLimitLayer::handle) gives one, which reaches that layer and all its
 /// clones.
@@ -116,6 +117,53 @@ impl<R> Handle<R> {
         self.apply(&charges).await.map(drop)
     }
 
+    /// Shuts `key` out of `rule` for `duration`, which is cut to ten years. Its requests get 429 at once, even
+    /// if the rule delays, sheds or has a soft limit, and they spend nothing.
+    ///
+    /// The block is kept in the store, so it reaches every server and outlives a change of rules. It replaces
+    /// any earlier block. [`reset`](Self::reset) lifts it, and so does a duration of zero, which keeps the counts.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_weir::{Quota, RateLimitLayer, Rule, key};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower_weir::Error> {
+    /// let api = Rule::new("api", Quota::per_minute(100), key::bearer_token());
+    /// let handle = RateLimitLayer::from_rules([api])?.handle();
+    ///
+    /// handle.block("api", "leaked-token", Duration::from_secs(3_600)).await?;
+    /// assert!(handle.usage("api", "leaked-token").await?[0].is_blocked());
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If no rule with quotas has that name, or the store fails. Also if the rule's table makes the key
+    /// unlimited, as its requests then never reach the store.
+    pub async fn block(
+        &self,
+        rule: &str,
+        key: impl Into<Key>,
+        duration: Duration,
+    ) -> Result<(), Error> {
+        let (limit, key) = (self.limit(rule)?, key.into());
+        let listed = limit.listed_tier(&key);
+        let Some(&quota) = listed.as_ref().unwrap_or(&limit.tier).quotas.first() else {
+            return Err(Error::new(format!(
+                "the key is unlimited under the rule '{rule}', so it cannot be blocked there; take it out of its tier"
+            )));
+        };
+        let ban = Action::Ban(time::span(duration));
+        let with_siblings = |limit: &Arc<Limit>| {
+            let mut charges = limit.every_counter(&key, Action::Inspect);
+            (charges[0].step.action, charges[0].step.quota) = (ban, quota);
+            charges
+        };
+        let limits = iter::once(&limit).chain(&limit.rehearsal);
+        let charges: Vec<_> = limits.flat_map(with_siblings).collect();
+        self.apply(&charges).await.map(drop)
+    }
+
     /// Waits until every refund and late cost so far is in the store, with what was served during an
     /// outage, and gives leased tokens back. Call it after a graceful shutdown, before `main` returns.
     ///
@@ -208,10 +256,12 @@ impl<R> Handle<R> {
 }
 
 fn usages(found: &[(Quota, Outcome)]) -> Vec<Usage> {
-    (found
-        .iter()
-        .map(|(quota, outcome)| Usage::new(*quota, outcome)))
-    .collect()
+    let first = found.first().map(|it| &it.1);
+    let usage = |&(quota, outcome): &(Quota, Outcome)| match first.filter(|it| it.is_banned()) {
+        Some(banned) => Usage::new(quota, &outcome).under_ban(banned.banned_seconds),
+        None => Usage::new(quota, &outcome),
+    };
+    found.iter().map(usage).collect()
 }
 
 impl<R> Clone for Handle<R> {

@@ -55,6 +55,7 @@ pub(crate) struct QuotaStatus {
     pub(crate) quota: Option<Quota>,
     /// Whether the rule has several quotas, so that its name alone does not identify this one.
     pub(crate) one_of_several: bool,
+    pub(crate) is_banned: bool,
     pub(crate) decision: Decision,
     /// When the quota is whole, since the Unix epoch.
     pub(crate) whole_at: Micros,
@@ -80,6 +81,7 @@ impl QuotaStatus {
             rule: rule.clone(),
             quota: Some(step.quota),
             one_of_several,
+            is_banned: outcome.is_banned(),
             decision: Decision {
                 remaining: step.usable(outcome),
                 ..outcome.decision()
@@ -94,12 +96,18 @@ impl QuotaStatus {
             rule: rule.clone(),
             quota: None,
             one_of_several: false,
+            is_banned: false,
             decision: Decision {
                 retry_after,
                 ..Decision::TRY_SOON
             },
             whole_at: 0,
         }
+    }
+
+    /// Whether the refusal may be for load, and not for what the client itself has done.
+    pub(crate) fn may_be_for_load(&self) -> bool {
+        self.decision.retry_after().is_some() && !self.is_banned
     }
 
     /// The limit's name for clients: the rule's, followed by the period if the rule has several.
@@ -166,9 +174,10 @@ impl Refusal {
 
     /// The quota that refused, to tell a month that is used up from a burst.
     ///
-    /// `None` if no quota did: under a cap, for a missing key, or when the store has failed.
+    /// `None` if no quota did: under a cap, for a missing key or one that is [blocked by hand](crate::Handle::block),
+    /// or when the store has failed.
     pub fn quota(&self) -> Option<Quota> {
-        self.worst().quota
+        self.worst().quota.filter(|_| !self.worst().is_banned)
     }
 
     /// The wait in whole seconds, rounded up.
@@ -202,6 +211,9 @@ impl fmt::Display for Refusal {
                     "The request costs more than the limit '{rule}' ({}) allows at once.",
                     quota.rate()
                 )
+            }
+            _ if self.worst().is_banned => {
+                write!(f, "The client is blocked under the limit '{rule}'.")
             }
             (_, Some(quota)) => write!(f, "The limit '{rule}' ({}) is used up.", quota.rate()),
             (_, None) => write!(f, "The limit '{rule}' allows no more requests in flight."),

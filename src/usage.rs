@@ -18,6 +18,7 @@ pub struct Usage {
     used: u64,
     remaining: u64,
     is_blocked: bool,
+    pub(crate) banned_seconds: u32,
     reset_after: Duration,
 }
 
@@ -28,12 +29,23 @@ impl Usage {
             used: outcome.spent,
             remaining: outcome.remaining,
             is_blocked: outcome.blocked,
+            banned_seconds: 0,
             reset_after: match quota.window_end(outcome.now) {
                 Some(end) if outcome.whole_at <= outcome.now => {
                     Duration::from_micros(end - outcome.now)
                 }
                 _ => outcome.decision().reset_after(),
             },
+        }
+    }
+
+    /// Only a key's first counter holds its ban.
+    pub(crate) fn under_ban(self, banned_seconds: u32) -> Self {
+        Self {
+            remaining: 0,
+            is_blocked: true,
+            banned_seconds,
+            ..self
         }
     }
 
@@ -57,7 +69,8 @@ impl Usage {
         self.remaining
     }
 
-    /// Whether the key is [blocked](crate::Rule::block_for), or paused at a provider's request.
+    /// Whether the key is blocked, [by its rule](crate::Rule::block_for) or [by hand](crate::Handle::block), or
+    /// paused at a provider's request.
     pub fn is_blocked(&self) -> bool {
         self.is_blocked
     }

@@ -9,6 +9,8 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: shop
                 use_remote_address: true
+                # The number of load balancers in front. With too few, all clients are one; with too many, they can lie.
+                xff_num_trusted_hops: 0
                 route_config:
                   virtual_hosts:
                     - name: shop
@@ -30,6 +32,10 @@ static_resources:
                       # With this, weir's on_failure = "closed" refuses requests, and so does weir being down.
                       failure_mode_deny: true
                       enable_x_ratelimit_headers: DRAFT_VERSION_03
+                      # Envoy adds this only to the refusals that it enforces.
+                      response_headers_to_add:
+                        - header: { key: content-type, value: application/problem+json }
+                          append_action: OVERWRITE_IF_EXISTS_OR_ADD
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service: { envoy_grpc: { cluster_name: weir } }

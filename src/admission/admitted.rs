@@ -69,7 +69,7 @@ impl Admitted {
         for claim in claims.list.iter().filter(|_| telemetry::ENABLED) {
             let limit: &Limit = &claim.limit;
             if !limit.options.shadow {
-                limit.count_admission(claim.waited, claim.priority);
+                limit.count_admission(claim.waited, &claim.key, claim.priority);
             }
         }
         let mut admitted = Self::default();
@@ -199,7 +199,7 @@ impl Followup {
                     let permit = places::on_cap(claim, cap, &backend.clock).enter(false);
                     let trial = permit.is_some().then_some(0);
                     match permit {
-                        Some(_) => limit.count_admission(0, claim.priority),
+                        Some(_) => limit.count_admission(0, &claim.key, claim.priority),
                         None => drop(places::refuse(claim)),
                     }
                     permits.extend(permit.map(Place::Local));
@@ -353,5 +353,5 @@ fn try_in_shadow(
     let steps: SmallVec<[Step; ON_STACK]> = steps.iter().map(own).collect();
     let mut verdict = Verdict::blank(steps.len());
     store.decide(&steps, &mut verdict.outcomes);
-    Some(limit.count_in_shadow(&verdict.outcomes, claim.priority))
+    Some(limit.count_in_shadow(&verdict.outcomes, &claim.key, claim.priority))
 }

@@ -251,7 +251,7 @@ impl<'a, const INLINE: usize> Claims<'a, INLINE> {
             MissingKey::Refuse => {}
         }
         let limit = &rule.limit;
-        limit.count_refusal(false, priority);
+        limit.count_refusal(false, &Key::missing(), priority);
         if let Some(Report(rulings)) = &mut self.report {
             rulings.push(Ruling {
                 rule: limit.id.clone(),

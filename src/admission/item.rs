@@ -210,7 +210,9 @@ impl Item {
     pub(super) fn answered(&self, expecting: Expecting, answer: Result<Verdict, StoreError>) {
         let mut outcomes = answer.unwrap_or_default().outcomes;
         if matches!(expecting, Expecting::Trial) && !outcomes.is_empty() {
-            let trial = self.limit.count_in_shadow(&outcomes, self.priority);
+            let trial = self
+                .limit
+                .count_in_shadow(&outcomes, &self.key, self.priority);
             lock(&self.balance).trial = Some(trial);
         }
         let mut balance = lock(&self.balance);

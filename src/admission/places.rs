@@ -128,7 +128,9 @@ pub(super) fn on_cap(claim: &Claim<'_>, cap: &Arc<Occupancy>, clock: &Clock) -> 
 pub(super) fn refuse(claim: &Claim<'_>) -> Refusal {
     let can_retry =
         (claim.limit.local.cap.as_ref()).is_none_or(|cap| claim.cost <= cap.max(claim.tier_cap));
-    let reason = claim.limit.count_refusal(can_retry, claim.priority);
+    let reason = claim
+        .limit
+        .count_refusal(can_retry, &claim.key, claim.priority);
     Refusal::bare(&claim.limit.id, reason, can_retry)
 }
 

@@ -20,8 +20,11 @@ pub(super) fn by_quotas<const N: usize>(claims: &Claims<'_, N>) -> Refusal {
         let Some(index) = refused.max_by_key(tightness) else {
             continue;
         };
-        let can_retry = statuses[index].decision.retry_after().is_some();
-        let reason = claim.limit.count_refusal(can_retry, claim.priority);
+        let reason = (claim.limit).count_refusal(
+            statuses[index].may_be_for_load(),
+            &claim.key,
+            claim.priority,
+        );
         if worst.is_none_or(|(worst, _)| tightness(&index) > tightness(&worst)) {
             worst = Some((index, reason));
         }
@@ -34,7 +37,9 @@ pub(super) fn by_quotas<const N: usize>(claims: &Claims<'_, N>) -> Refusal {
 #[cold]
 pub(super) fn by_store<const N: usize>(claims: &Claims<'_, N>) -> Refusal {
     for claim in claims.enforced() {
-        claim.limit.count(RuleOutcome::Unavailable, claim.priority);
+        claim
+            .limit
+            .count(RuleOutcome::Unavailable, &claim.key, claim.priority);
     }
     let first = claims.enforced().next().unwrap_or(&claims.list[0]);
     Refusal::bare(&first.limit.id, Reason::StoreUnavailable, true)
@@ -62,7 +67,7 @@ pub(super) fn with_report<const N: usize>(refusal: Refusal, claims: &mut Claims<
             .max_by_key(|status| status.decision.tightness());
         let outcome = match refusal.reason() {
             Reason::StoreUnavailable if claim.is_enforced() => Some(RuleOutcome::Unavailable),
-            _ => refused.map(|it| claim.limit.refusal(it.decision.retry_after().is_some())),
+            _ => refused.map(|it| claim.limit.refusal(it.may_be_for_load())),
         };
         claim.ruling(outcome, 0)
     };

@@ -10,7 +10,7 @@
 use std::{
     future::poll_fn,
     slice,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, atomic::Ordering},
     task::Poll,
 };
 
@@ -111,6 +111,8 @@ impl Holding {
             }
         }
         lock(&self.state).is_busy = call.is_some();
+        let SharedClaim { limit, charge, .. } = &self.claim;
+        (limit.local.shared_places).fetch_add(charge.step.cost(), Ordering::Relaxed);
         let keeper = (self.claim.runtime.as_ref())
             .map(|it| it.spawn(self.clone().keep(call)).abort_handle());
         SharedPlace {
@@ -206,7 +208,10 @@ impl Holding {
             (Purpose::Renewal, _) if result.as_ref().is_err_and(StoreError::is_not_applied) => {}
             (Purpose::Renewal, outcome) => lock(&self.state).in_store = outcome.copied(),
             (Purpose::Trial(priority), Some(outcome)) => {
-                let trial = self.claim.limit.count_in_shadow(outcomes, priority);
+                let trial =
+                    self.claim
+                        .limit
+                        .count_in_shadow(outcomes, &self.claim.charge.key, priority);
                 lock(&self.state).trial = Some(trial);
                 if trial.is_some() {
                     self.record(outcome);
@@ -273,6 +278,8 @@ impl SharedPlace {
 /// The refund is sent from here, so that it reaches the store before the client's next request.
 impl Drop for SharedPlace {
     fn drop(&mut self) {
+        let SharedClaim { limit, charge, .. } = self.claim();
+        (limit.local.shared_places).fetch_sub(charge.step.cost(), Ordering::Relaxed);
         let mut state = lock(&self.holding.state);
         state.has_ended = true;
         if !state.is_busy {

@@ -73,6 +73,18 @@ fn record_each<const N: usize>(claims: &mut Claims<'_, N>, has_answered: bool, b
                     (fair.shares).record(&share, &step.quota, overload, (answer, is_shown), now);
                 outcome.remaining = outcome.remaining.saturating_sub(kept);
                 take.reserve = overload.reserve_for(claim.priority, step.quota.capacity());
+            } else if has_answered
+                && claim.cost > 0
+                && let Some((fair, share)) =
+                    (claim.tenant).and_then(|it| claim.limit.share(it, claim.priority, step))
+            {
+                // It was charged before a wait, and has now been looked at again.
+                let share = ShareClaim {
+                    cost: claim.cost,
+                    ..share
+                };
+                let kept = (fair.shares).kept(&share, &step.quota, overload, outcome, now);
+                outcome.remaining = outcome.remaining.saturating_sub(kept);
             }
         }
     }

@@ -283,7 +283,7 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
                 (take.max_wait == Take::NO_WAIT || claim.limit.options.is_cap())
                     && claim.patience(self.waited) > Take::NO_WAIT
             });
-            was_forbidden && claims.outcomes[at].can_retry()
+            was_forbidden && claims.outcomes[at].can_retry() && !claims.outcomes[at].is_banned()
         });
         let is_full = |claim: &Claim<'_>| {
             claim.is_enforced()

@@ -63,6 +63,7 @@ pub struct Config {
     headers: Headers,
     help_link: Option<String>,
     max_waiters: Option<usize>,
+    pub(crate) is_shadow: bool,
     store: StoreSettings,
 }
 
@@ -77,6 +78,8 @@ struct RawConfig {
     headers: Option<String>,
     help_link: Option<String>,
     max_waiters: Option<usize>,
+    #[serde(default)]
+    shadow: bool,
     #[serde(default)]
     store: RawStore,
     #[serde(default)]
@@ -157,9 +160,16 @@ impl Config {
 
     /// What `Display` says before it comes to the rules.
     pub(crate) fn describe_settings(&self) -> String {
-        [&[self.store.to_string()], &self.prefixes[..]]
-            .concat()
-            .join("\n")
+        let shadow = "The whole file is in shadow mode: no request is refused or delayed.";
+        let mut sentences = [&[self.store.to_string()], &self.prefixes[..]].concat();
+        sentences.extend(self.is_shadow.then(|| shadow.to_owned()));
+        sentences.join("\n")
+    }
+
+    /// The name of each rule, and the sentences that describe it.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn describe_rules(&self) -> impl Iterator<Item = (&str, &[String])> {
+        self.rules.iter().map(|it| (&*it.name, &*it.sentences))
     }
 
     /// How the rule of that name finds a client's address.
@@ -190,7 +200,10 @@ impl Config {
 }
 
 impl RawConfig {
-    fn check(self, tokens: Tokens) -> Result<Config, Problem> {
+    fn check(mut self, tokens: Tokens) -> Result<Config, Problem> {
+        self.rule
+            .iter_mut()
+            .for_each(|rule| rule.shadow |= self.shadow);
         let client_ip = self.client_ip()?;
         let store = self
             .store
@@ -233,6 +246,7 @@ impl RawConfig {
             headers,
             help_link: self.help_link,
             max_waiters: self.max_waiters,
+            is_shadow: self.shadow,
             store,
         })
     }
@@ -281,9 +295,14 @@ impl fmt::Display for Config {
         if self.rules.is_empty() {
             f.write_str("\nThere are no rules: every request passes.")?;
         }
-        self.rules
-            .iter()
-            .try_for_each(|checked| write!(f, "\n{}", checked.words))
+        self.rules.iter().try_for_each(|it| {
+            write!(
+                f,
+                "\nRule {}:\n  {}",
+                Quoted(&it.name),
+                it.sentences.join("\n  ")
+            )
+        })
     }
 }
 

@@ -174,15 +174,26 @@ impl QuotaShares {
         let level = outcome.whole_at.saturating_sub(outcome.now) as f64 * rate(quota);
         let own = if is_admitted { share.cost as f64 } else { 0.0 };
         debts.observe(share, (level, own), outcome.now, now);
-        if !is_shown {
-            return 0;
+        if is_shown {
+            headroom.kept(&member, outcome, &terms)
+        } else {
+            0
         }
-        let shed = quota.capacity() - terms.capacity as u64;
-        let free = outcome.remaining.saturating_sub(shed);
-        match headroom.passes(&member, free, &terms) * share.cost {
-            usable if usable + share.cost > free => 0,
-            usable => free - usable,
-        }
+    }
+
+    /// How many of the remaining tokens of `outcome` the tenant could not have.
+    pub(crate) fn kept(
+        &self,
+        share: &ShareClaim,
+        quota: &Quota,
+        overload: &Overload,
+        outcome: &Outcome,
+        now: Micros,
+    ) -> u64 {
+        let ledger = &mut lock(&self.0).0;
+        let terms = Terms::new(ledger, share, quota, overload, now);
+        let (member, headroom) = ledger.open(share).member();
+        headroom.kept(&member, outcome, &terms)
     }
 
     /// Takes back the `cost` of a request that was admitted, and did not run.
@@ -314,6 +325,20 @@ impl Headroom {
         }
         member.count(tokens);
         member.lead(member.account.tag);
+    }
+
+    /// How many of the remaining tokens of `outcome` are kept from `member`.
+    #[inline]
+    fn kept(&self, member: &Member<'_>, outcome: &Outcome, terms: &Terms<'_>) -> u64 {
+        let (shed, cost) = (
+            terms.quota.capacity() - terms.capacity as u64,
+            terms.cost as u64,
+        );
+        let free = outcome.remaining.saturating_sub(shed);
+        match self.passes(member, free, terms) * cost {
+            usable if usable + cost > free => 0,
+            usable => free - usable,
+        }
     }
 
     /// How many more requests of `member` would pass at once, with `free` tokens in the bucket. Its reserve

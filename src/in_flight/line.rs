@@ -58,6 +58,11 @@ impl<D: Ranked> Line<D> {
         }
     }
 
+    #[cfg(feature = "sidecar")]
+    pub(super) fn len(&self) -> usize {
+        self.lanes.values().map(|lane| lane.waiters.len()).sum()
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.lanes.is_empty()
     }

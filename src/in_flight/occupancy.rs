@@ -130,6 +130,19 @@ impl Occupancy {
         tier.unwrap_or(*self.cap.range.end()).into()
     }
 
+    /// The places that are held and the requests that wait, over all keys.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn totals(&self) -> (u64, u64) {
+        let waiting = |it: &Places| it.line.as_ref().map_or(0, |line| line.0.len() as u64);
+        (lock(&self.keys).places.values())
+            .fold((0, 0), |sum, it| (sum.0 + it.held, sum.1 + waiting(it)))
+    }
+
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn adapted(&self) -> Option<u64> {
+        Some(lock(self.controller.as_ref()?).cap_for(Priority::default()))
+    }
+
     /// Whether `claim` can have its places now, beside those `held`.
     fn fits(&self, claim: &CapClaim, held: u64) -> bool {
         let mut controller = self.controller.as_deref().map(lock);

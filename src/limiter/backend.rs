@@ -187,6 +187,12 @@ impl Backend {
         self.courier.flush().await.map_err(failed)
     }
 
+    /// Whether the store is failing, and for how many counters a correction waits.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn trouble(&self) -> (bool, usize) {
+        (self.breaker.is_any_failing(), self.courier.outbox.size())
+    }
+
     /// For a task that may yet send a correction, so that a flush waits for it.
     pub(crate) fn ticket(&self) -> Ticket {
         self.courier.outbox.ticket()
@@ -310,7 +316,7 @@ impl Backend {
         if self.breaker.succeeded(route, is_fresh) {
             self.courier.hurry();
         }
-        if !is_fresh {
+        if !is_fresh || verdict.is_misplaced {
             return;
         }
         let (outbox, is_allowed) = (&self.courier.outbox, verdict.is_allowed());
@@ -318,6 +324,11 @@ impl Backend {
             let is_reset = matches!(charge.step.action, Action::Reset);
             if is_reset {
                 outbox.forget(&charge.step);
+            }
+            // After a refusal, a key that was not asked reads as whole.
+            let was_asked = is_allowed || outcome.spent > 0 || outcome.blocked;
+            if let Some(stand_in) = self.stand_in.as_ref().filter(|_| was_asked) {
+                stand_in.learn_ban(charge, outcome);
             }
             match &self.stand_in {
                 Some(stand_in) if is_reset => stand_in.repeat(charge),
@@ -327,8 +338,7 @@ impl Backend {
                         if Charge::has_run(charges, &verdict.outcomes, at) {
                             stand_in.repeat(charge);
                         }
-                    // After a refusal, a key that was not asked reads as whole.
-                    } else if is_allowed || outcome.spent > 0 || outcome.blocked {
+                    } else if was_asked {
                         stand_in.learn(&charge.step, outcome);
                     }
                 }

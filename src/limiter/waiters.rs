@@ -62,6 +62,13 @@ impl Waiters {
         self.taken.load(Ordering::Relaxed) >= self.max / 2
     }
 
+    /// How many requests have a seat, and how many can.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn seats(&self) -> (usize, usize) {
+        let waiting = |it: &Queue| it.seats.values().filter(|slots| slots.is_empty()).count();
+        (lock(&self.queues).values().map(waiting).sum(), self.max)
+    }
+
     pub(super) fn expect(self: &Arc<Self>, seat: Option<&Seat>) -> Expected {
         let expected = Expected {
             waiters: self.clone(),

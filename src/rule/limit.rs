@@ -239,21 +239,26 @@ impl Limit {
     }
 
     /// Counts what a shadow rule would have done. Returns the delay, if it would have admitted the request.
-    pub(crate) fn count_in_shadow(&self, outcomes: &[Outcome], priority: Priority) -> Trial {
+    pub(crate) fn count_in_shadow(
+        &self,
+        outcomes: &[Outcome],
+        key: &Key,
+        priority: Priority,
+    ) -> Trial {
         let delay = Outcome::trial(outcomes);
         match (&self.rehearsal, delay) {
             // That is counted instead.
             (Some(_), _) => {}
-            (None, Some(delay)) => self.count_admission(delay, priority),
-            (None, None) => drop(self.count_refusal(true, priority)),
+            (None, Some(delay)) => self.count_admission(delay, key, priority),
+            (None, None) => drop(self.count_refusal(true, key, priority)),
         }
         delay
     }
 
     /// Counts an admission after `delay`.
     #[inline]
-    pub(crate) fn count_admission(&self, delay: Micros, priority: Priority) {
-        let count = |outcome| self.metrics.count(&self.options.name, outcome, priority);
+    pub(crate) fn count_admission(&self, delay: Micros, key: &Key, priority: Priority) {
+        let count = |outcome| self.record(outcome, key, priority);
         if delay == 0 {
             return count(RuleOutcome::Allowed);
         }
@@ -264,8 +269,8 @@ impl Limit {
     }
 
     /// Counts a refusal, and says how it reads.
-    pub(crate) fn count_refusal(&self, can_retry: bool, priority: Priority) -> Reason {
-        self.count(self.refusal(can_retry), priority);
+    pub(crate) fn count_refusal(&self, can_retry: bool, key: &Key, priority: Priority) -> Reason {
+        self.count(self.refusal(can_retry), key, priority);
         if self.sheds(can_retry) {
             Reason::Shed
         } else {
@@ -287,13 +292,23 @@ impl Limit {
     }
 
     /// Counts and logs a request that was not admitted.
-    pub(crate) fn count(&self, outcome: RuleOutcome, priority: Priority) {
-        self.metrics.count(&self.options.name, outcome, priority);
+    pub(crate) fn count(&self, outcome: RuleOutcome, key: &Key, priority: Priority) {
+        self.record(outcome, key, priority);
         tracing::debug!(
             rule = self.options.name,
             ?outcome,
             ?priority,
             "over a rate limit"
         );
+    }
+
+    #[inline]
+    #[cfg_attr(not(feature = "sidecar"), allow(unused_variables))]
+    fn record(&self, outcome: RuleOutcome, key: &Key, priority: Priority) {
+        self.metrics.count(&self.options.name, outcome, priority);
+        #[cfg(feature = "sidecar")]
+        if let Some(observer) = &self.options.observer {
+            observer.count(key, outcome);
+        }
     }
 }

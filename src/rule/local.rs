@@ -1,6 +1,6 @@
 //! What a rule keeps in this process, and hands on to the rule that replaces it.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicU64};
 
 use super::Options;
 use crate::{
@@ -16,6 +16,8 @@ pub(crate) struct Local {
     pub(crate) cap: Option<Arc<Occupancy>>,
     /// For a shared cap. Each key has one place here, which is the turn to ask the store again.
     pub(crate) line: Option<Arc<Occupancy>>,
+    /// What this process holds of a shared cap. Relaxed: it is only shown.
+    pub(crate) shared_places: Arc<AtomicU64>,
     pub(crate) fair: Option<Fair>,
 }
 
@@ -46,13 +48,19 @@ impl Fair {
 
 impl Local {
     pub(super) fn new(options: &Options, previous: Option<&Self>) -> Self {
-        let Self { cap, line, fair } = previous.cloned().unwrap_or_default();
+        let Self {
+            cap,
+            line,
+            shared_places,
+            fair,
+        } = previous.cloned().unwrap_or_default();
         let occupancy = |max, previous: Option<Arc<_>>| {
             Arc::new(Occupancy::new(&options.name, max, previous.as_deref()))
         };
         match &options.in_flight {
             Some(max) if max.is_shared => Self {
                 line: Some(occupancy(&InFlight::max(1), line)),
+                shared_places,
                 ..Self::default()
             },
             Some(max) => Self {

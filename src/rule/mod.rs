@@ -93,6 +93,8 @@ pub(crate) struct Options {
     sources: Option<Vec<crate::CostSource>>,
     /// The longest pause that a provider can ask for. 0 ignores it.
     max_pause: Micros,
+    #[cfg(feature = "sidecar")]
+    pub(crate) observer: Option<Arc<dyn crate::__sidecar::Observer>>,
 }
 
 impl Options {

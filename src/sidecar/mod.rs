@@ -7,6 +7,7 @@ mod bare;
 mod batch;
 #[allow(missing_debug_implementations, reason = "they hold a policy")]
 mod dry_run;
+mod observer;
 mod reveal;
 
 use std::{net::IpAddr, path::Path};
@@ -14,11 +15,13 @@ use std::{net::IpAddr, path::Path};
 pub use self::{
     batch::{Batch, Counters, Item},
     dry_run::{DryClaim, DryRun, SizedCounters, Sizes},
-    reveal::reveal,
+    observer::{CapUse, Health, Observer, banned_seconds, cap_use, fingerprint, health, observe},
+    reveal::{reveal, reveal_with},
 };
 use crate::{
-    Error, Key, Rule,
+    Error, Key, Quota, Rule,
     config::{Config, Source},
+    quota::Algorithm,
 };
 pub use crate::{
     config::{
@@ -71,6 +74,24 @@ pub fn needs(config: &Config) -> impl Iterator<Item = &Need> {
 /// What a configuration's `Display` says before it comes to the rules.
 pub fn describe_settings(config: &Config) -> String {
     config.describe_settings()
+}
+
+/// The name of each rule, and the sentences that describe it.
+pub fn describe_rules(config: &Config) -> impl Iterator<Item = (&str, &[String])> {
+    config.describe_rules()
+}
+
+/// A quota in words, with when it resets if it follows the calendar.
+pub fn describe_quota(quota: &Quota) -> String {
+    match quota.algorithm {
+        Algorithm::CalendarWindow => format!("{}, which resets {},", quota.rate(), quota.resets()),
+        _ => quota.to_string(),
+    }
+}
+
+/// Whether the whole file is in shadow mode.
+pub fn is_shadow(config: &Config) -> bool {
+    config.is_shadow
 }
 
 /// A copy of `rule` under another name, with `percent` of its own quotas. Its tiers stay as they are.

@@ -20,6 +20,9 @@ const CALENDAR_VERSION: u8 = 2;
 const LARGE_VERSION: u8 = 3;
 /// Starts a value that holds a shelved state, and then the present one.
 const WITH_SHELVED: u8 = VERSION | 0x80;
+/// Added to the end of a ban. No block that a key earns ends so far after the state's time, and a release that
+/// knows no bans still reads the count.
+const BAN: u64 = HORIZON + MAX_SPAN;
 const HEADER_LEN: usize = 50;
 const ENTRY_LEN: usize = 12;
 
@@ -39,6 +42,7 @@ impl State {
         // A mark is kept as a block that is over, which on a clock near the epoch it may not be.
         bytes.put_u64_le(match self.mark.to_bits() {
             mark @ 1.. if mark <= self.seen => mark,
+            _ if self.is_banned => self.blocked_until + BAN,
             _ => self.blocked_until,
         });
         let period = u128::from(self.quota.period);
@@ -136,6 +140,8 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
     let (mut header, entries) = bytes.split_at_checked(HEADER_LEN)?;
     let (version, quota) = (header.get_u8(), Quota::decode(&mut header)?);
     let [seen, blocked_until, first, second] = [(); 4].map(|()| header.get_u64_le());
+    let is_banned = blocked_until.saturating_sub(seen) > BAN;
+    let blocked_until = blocked_until - if is_banned { BAN } else { 0 };
     if version != version_for(&quota, second) || seen.max(blocked_until).max(first) > MAX_INSTANT {
         return None;
     }
@@ -174,6 +180,7 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
         meter,
         seen,
         blocked_until: blocked_until - mark.to_bits(),
+        is_banned,
         mark,
         ..State::new(&quota)
     })

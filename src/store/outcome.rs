@@ -27,6 +27,8 @@ pub(crate) struct Outcome {
     /// It can be above the limit.
     pub(crate) spent: u64,
     pub(crate) blocked: bool,
+    /// What is left of a ban, rounded up.
+    pub(crate) banned_seconds: u32,
     pub(crate) keeper: Keeper,
 }
 
@@ -73,6 +75,7 @@ impl Outcome {
             remaining: limit,
             spent: 0,
             blocked: false,
+            banned_seconds: 0,
             keeper: Keeper::Store,
         }
     }
@@ -80,6 +83,10 @@ impl Outcome {
     #[inline]
     pub(crate) fn is_allowed(&self) -> bool {
         self.retry_at <= self.now
+    }
+
+    pub(crate) fn is_banned(&self) -> bool {
+        self.banned_seconds > 0
     }
 
     /// Whether it was refused, and a later try could succeed.

@@ -70,7 +70,7 @@ fn decide_by_period(
 ) -> bool {
     let mut copies = steps.iter().all(Step::only_looks).then(|| states.to_vec());
     let states = copies.as_deref_mut().unwrap_or(states);
-    let Some(mut found) = Found::take(steps, states) else {
+    let Some(mut found) = Found::take(steps, states, now) else {
         return false;
     };
     decide(steps, &mut found.states, now, outcomes);
@@ -87,7 +87,12 @@ pub(super) fn decide(steps: &[Step], states: &mut [State], now: Micros, outcomes
     };
     let stored: SmallVec<[Option<State>; 4]> = states.iter().map(as_stored).collect();
     let last_spent: SmallVec<[Micros; 4]> = states.iter().map(|it| it.meter.last_spent()).collect();
-    states.iter_mut().for_each(|state| state.advance(now));
+    for (step, state) in zip(steps, &mut *states) {
+        if matches!(step.action, Action::Ban(_)) && state.is_vacant() {
+            *state = State::new(&step.quota);
+        }
+        state.advance(now);
+    }
 
     let only_look = steps.iter().all(Step::only_looks);
     if only_look {
@@ -144,10 +149,15 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
     let (quota, now) = (&step.quota, state.seen);
     // Only a take knows its key's quota for certain. Whatever else touches the key may be
     // working from an older tier, and leaves the quota as it is.
-    if step.take().is_some() || (!step.inspects() && state.needed_until() <= now) {
+    let may_adopt = !matches!(step.action, Action::Inspect | Action::Ban(_));
+    if step.take().is_some() || (may_adopt && state.needed_until() <= now) {
         state.adopt(quota, last_spent);
     }
     match &step.action {
+        // No one waits for the end of a ban, and it holds under a soft limit too.
+        Action::Take(take) if state.is_banned && take.cost > 0 => {
+            return Slot::at(state.slot(quota, take, now).opens.max(state.blocked_until));
+        }
         Action::Take(take) => {
             if state.blocked_until > now {
                 shorten_block(state, take, state.slot(quota, &take.of_one(), now).at);
@@ -169,6 +179,7 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
             }
         }
         Action::Pause(span) => state.blocked_until = state.blocked_until.max(now + span),
+        Action::Ban(span) => state.ban(now + span, now),
         Action::Reset => {
             *state = State::new(quota);
             state.advance(now);
@@ -180,7 +191,7 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
 /// Ends a block sooner if the rule, as it is now, would not start one so long. Without the block,
 /// one token would fit at `fits_at`.
 fn shorten_block(state: &mut State, take: &Take, fits_at: Micros) {
-    if state.blocked_until > state.seen {
+    if state.blocked_until > state.seen && !state.is_banned {
         state.blocked_until = match take.longest_block {
             0 => 0,
             longest => (state.blocked_until).min(fits_at.max(state.seen + longest)),

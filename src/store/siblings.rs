@@ -38,7 +38,10 @@ pub(super) fn are_misplaced(steps: &[Step], states: &[State]) -> bool {
 }
 
 fn needs_its_period(step: &Step) -> bool {
-    !matches!(step.action, Action::Inspect | Action::Reset)
+    !matches!(
+        step.action,
+        Action::Inspect | Action::Ban(_) | Action::Reset
+    )
 }
 
 /// The positions of each run of siblings.
@@ -77,12 +80,19 @@ pub(super) struct Found {
 
 impl Found {
     /// `None` unless there is a step for every sibling.
-    pub(super) fn take(steps: &[Step], stored: &mut [State]) -> Option<Self> {
+    pub(super) fn take(steps: &[Step], stored: &mut [State], now: Micros) -> Option<Self> {
         if runs(steps).any(|run| run.len() < SIBLINGS) {
             return None;
         }
         let mut places = vec![None; steps.len()];
         runs(steps).for_each(|run| find(steps, stored, run, &mut places));
+        // A ban stays in the first counter, whichever state a take moves there.
+        let is_moved = |&first: &usize| {
+            steps[first].take().is_some() && places[first] != Some(Place::Counter(first))
+        };
+        let bans: Vec<_> = (runs(steps).map(|run| run.start).filter(is_moved))
+            .filter_map(|first| Some((first, stored[first].take_ban()?)))
+            .collect();
         let mut states = vec![State::default(); steps.len()];
         for (state, place) in zip(&mut states, &places) {
             if let &Some(Place::Shelf(at)) = place {
@@ -93,6 +103,12 @@ impl Found {
             if let &Some(Place::Counter(at)) = place {
                 *state = mem::take(&mut stored[at]);
             }
+        }
+        for (first, until) in bans.into_iter().filter(|it| it.1 > now) {
+            if states[first].is_vacant() {
+                states[first].advance(now);
+            }
+            states[first].ban(until, now);
         }
         Some(Self { states, places })
     }

@@ -1,6 +1,6 @@
 //! What a store keeps for one key.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use super::{Mark, Outcome, Refund, take::Counter};
 use crate::{
@@ -21,6 +21,8 @@ pub struct State {
     /// The latest clock reading.
     pub(crate) seen: Micros,
     pub(crate) blocked_until: Micros,
+    /// Whether the block is a ban: one that an operator made, and that no rule shortens.
+    pub(crate) is_banned: bool,
     pub(crate) mark: Mark,
     /// What was spent under a longer period that the key is no longer under, for as long as it would
     /// count. Without it, a moment under a quota per second would refill a quota per day.
@@ -52,6 +54,7 @@ impl State {
             meter: AnyMeter::new(quota),
             seen: 0,
             blocked_until: 0,
+            is_banned: false,
             mark: Mark::NONE,
             shelved: None,
             kept_until: KeptUntil(0),
@@ -107,6 +110,7 @@ impl State {
             self.blocked_until = self.blocked_until.saturating_sub(self.seen - now);
         }
         self.seen = now;
+        self.is_banned &= self.blocked_until > now;
         self.meter.advance(&self.quota, now);
         self.drop_idle_mark();
         self.shelved.take_if(|shelved| {
@@ -140,6 +144,7 @@ impl State {
         if shortens && self.shelved.is_none() && self.meter.whole_at(&self.quota) > self.seen {
             self.shelved = Some(Box::new(Self {
                 blocked_until: 0,
+                is_banned: false,
                 ..self.clone()
             }));
         }
@@ -214,11 +219,25 @@ impl State {
         let caused_block = refund.block > 0
             && refund.charged.whole_at.saturating_add(refund.block) > self.blocked_until;
         if caused_block
+            && !self.is_banned
             && self.blocked_until > now
             && Outcome::of(&self.meter, quota, now).remaining > 0
         {
             self.blocked_until = 0;
         }
+    }
+
+    /// Replaces any block with a ban that lasts `until` then. One that is over only lifts an earlier ban.
+    pub(crate) fn ban(&mut self, until: Micros, now: Micros) {
+        self.take_ban();
+        if until > now {
+            (self.blocked_until, self.is_banned, self.mark) = (until, true, Mark::NONE);
+        }
+    }
+
+    /// Lifts the ban, and says when it was to end.
+    pub(crate) fn take_ban(&mut self) -> Option<Micros> {
+        mem::take(&mut self.is_banned).then(|| mem::take(&mut self.blocked_until))
     }
 
     /// Where an advanced state stands under its own quota.
@@ -232,6 +251,10 @@ impl State {
         }
         Outcome {
             blocked: true,
+            banned_seconds: match self.is_banned {
+                true => (self.blocked_until - self.seen).div_ceil(SECOND) as u32,
+                false => 0,
+            },
             remaining: 0,
             whole_at: self.whole_at(),
             ..outcome

@@ -41,6 +41,9 @@ pub(crate) enum Action {
     Inspect,
     /// Admit nothing for this long.
     Pause(Micros),
+    /// Refuse the key at once for this long, in place of any block. It is for a key's first counter,
+    /// which every request asks.
+    Ban(Micros),
     /// Forget the key.
     Reset,
 }

@@ -5,6 +5,7 @@ mod support;
 
 mod amendments;
 mod billing;
+mod blocks;
 mod client_address;
 mod concurrency;
 mod counting;

@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 
 use crate::{
-    Service, app, example,
+    Service, app, balancer, example, post_from,
     support::{
         envoy::Envoy,
         http::{Reply, Server, client, fetch, request},
@@ -14,6 +14,7 @@ use crate::{
 
 struct Stack {
     url: String,
+    port: u16,
     _parts: (Envoy, Service, Server),
 }
 
@@ -31,6 +32,7 @@ impl Stack {
             example("envoy-ratelimit.yaml", &ports).replace("timeout: 0.02s", "timeout: 4s");
         Self {
             url: format!("http://127.0.0.1:{port}/"),
+            port,
             _parts: (Envoy::start(&edit(config), port), service, app),
         }
     }
@@ -145,5 +147,37 @@ async fn envoy_reads_each_failure_policy_as_it_is_meant() {
         for status in statuses {
             assert_eq!(stack.get("ann").await.status, status, "{policy}");
         }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refusal_that_envoy_does_not_enforce_leaves_the_apps_content_type_alone() {
+    let stack = Stack::start("", |text| {
+        let setting = "filter_enforced: { runtime_key: a, default_value: { numerator: 0 } }";
+        text.replace("failure_mode_deny: true", setting)
+    });
+    for _ in 0..5 {
+        let reply = stack.get("ann").await;
+        assert_eq!(
+            (reply.status, &*reply.header("content-type")),
+            (200, "text/plain; charset=utf-8")
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn behind_a_balancer_each_client_has_its_own_quota_and_cannot_lie() {
+    let stack = Stack::start("", |text| {
+        (text.replace("hops: 0", "hops: 1"))
+            .replace("requests_per_unit: 20", "requests_per_unit: 1")
+    });
+    let (_balancer, port) = balancer(stack.port);
+    let url = format!("http://127.0.0.1:{port}/");
+    for client in [2, 3] {
+        assert_eq!(post_from(client, &url, &[]), "200");
+        assert_eq!(
+            post_from(client, &url, &["x-forwarded-for: 192.0.2.1"]),
+            "429"
+        );
     }
 }

@@ -1,25 +1,27 @@
 //! envoyproxy/ratelimit's files, as people write and save them.
 
-use std::fs;
+use std::{fs, process::Command};
 
 use tempfile::TempDir;
 
-use crate::{Service, allows, weir};
+use crate::{Service, allows};
 
 /// What `weir check` says of a folder with these files, or its complaint.
 fn check(files: &[(&str, &[u8])]) -> Result<String, String> {
     let dir = TempDir::new().unwrap();
     fs::create_dir(dir.path().join("limits")).unwrap();
     for (name, bytes) in files {
-        fs::write(dir.path().join("limits").join(name), bytes).unwrap();
+        let file = dir.path().join("limits").join(name);
+        fs::create_dir_all(file.parent().unwrap()).unwrap();
+        fs::write(file, bytes).unwrap();
     }
     fs::write(
         dir.path().join("weir.toml"),
         "[envoy]\nlisten = '127.0.0.1:0'\nfiles = 'limits'",
     )
     .unwrap();
-    let output = weir()
-        .arg("check")
+    let output = Command::new("prlimit")
+        .args(["--as=1000000000", env!("CARGO_BIN_EXE_weir"), "check"])
         .arg(dir.path().join("weir.toml"))
         .output()
         .unwrap();
@@ -263,4 +265,67 @@ async fn a_change_to_the_folder_is_reloaded_and_keeps_the_counts() {
             .contains("removing [envoy] needs a restart")
     );
     service.expect(&[("a=1", "OK 6")]).await;
+}
+
+#[test]
+fn what_a_folder_has_beside_its_yaml_files_is_named_as_skipped() {
+    let other = b"domain: other";
+    let files = [
+        ("a.yaml", USUAL.as_bytes()),
+        ("team/b.yaml", other),
+        ("plain", other),
+        ("..data/a.yaml", USUAL.as_bytes()),
+    ];
+    let said = check(&files).unwrap();
+    assert!(
+        said.contains("Skipped: /limits/plain, /limits/team. To read one"),
+        "{said}"
+    );
+}
+
+#[test]
+fn a_huge_list_in_brackets_or_a_huge_domain_takes_little_memory() {
+    let list = format!("[{}]", "a,".repeat(2_150_000));
+    for yaml in [list.clone(), format!("domain: a\ndescriptors:\n- {list}")] {
+        assert!(
+            check_one(&yaml)
+                .unwrap_err()
+                .contains("too large to be in brackets")
+        );
+    }
+    let limits = (0..8_000).map(|key| format!("- {{ key: k{key}, {} }}\n", allows(1)));
+    let yaml = format!(
+        "domain: {}\ndescriptors:\n{}",
+        "a".repeat(200_000),
+        limits.collect::<Vec<_>>().concat()
+    );
+    assert!(check_one(&yaml).unwrap().contains("7800 more limits"));
+}
+
+#[test]
+fn a_calendar_is_described_and_one_that_cannot_work_is_refused() {
+    let limit = |fields| {
+        check_one(&format!(
+            "domain: a\ndescriptors: [{{ key: a, rate_limit: {{ requests_per_unit: 5, {fields} }} }}]"
+        ))
+    };
+    let said = limit("unit: month, time_zone: Europe/Paris").unwrap();
+    assert!(
+        said.contains(
+            "5 per month, which resets on day 1 of each month, at 00:00 Europe/Paris, for each a"
+        ),
+        "{said}"
+    );
+    for (fields, why) in [
+        ("unit: hour, calendar: true", "only a day"),
+        ("unit: day, calendar: true, burst: 5", "only a fixed window"),
+        ("unit: day, time_zone: Mars", "Mars"),
+        (
+            "unit: day, time_zone: UTC, calendar: false",
+            "needs the calendar",
+        ),
+        ("unit: year, calendar: true, unit_multiplier: 11", "line 2"),
+    ] {
+        assert!(limit(fields).unwrap_err().contains(why), "{fields}");
+    }
 }

@@ -5,7 +5,7 @@ use std::{any::Any, fs, process::Command};
 use tempfile::NamedTempFile;
 
 use crate::{
-    app, example,
+    BALANCER, app, balancer, example, post_from,
     support::{
         caddy::Caddy,
         envoy::Envoy,
@@ -14,6 +14,7 @@ use crate::{
         nginx::Nginx,
         process::{free_port, output},
         redis::Redis,
+        traefik::Traefik,
         weir::Weir,
     },
     weir,
@@ -22,18 +23,20 @@ use crate::{
 fn start(gateway: &str, edit: impl Fn(String) -> String) -> Weir {
     let port = free_port();
     let config = example("forward-auth.toml", &[(8082, port)])
+        .replace(BALANCER.0, BALANCER.1)
         .replace("\"nginx\"", &format!("\"{gateway}\""));
     Weir::with_files(weir(), &[], &[("weir.toml", &edit(config))], port)
 }
 
 /// The gateway's port, and what keeps it running.
-fn gateway(name: &str, weir: &Weir) -> (u16, Box<dyn Any + Send>) {
+async fn gateway(name: &str, weir: &Weir) -> (u16, Box<dyn Any + Send>) {
     let (app, port) = (app(), free_port());
     let config = |file| {
         example(
             file,
             &[(8080, port), (8082, weir.port), (3000, app.address.port())],
         )
+        .replace(BALANCER.0, BALANCER.1)
     };
     let running: Box<dyn Any + Send> = match name {
         "nginx" => Box::new(Nginx::start(&config("nginx.conf"), port)),
@@ -41,6 +44,9 @@ fn gateway(name: &str, weir: &Weir) -> (u16, Box<dyn Any + Send>) {
             &config("envoy-ext-authz.yaml").replace("timeout: 1s", "timeout: 30s"),
             port,
         )),
+        "traefik" => Box::new(
+            Traefik::start(&config("traefik-static.yml"), &config("traefik.yml"), port).await,
+        ),
         _ => Box::new(Caddy::start(&config("Caddyfile"), port)),
     };
     (port, Box::new((running, app)))
@@ -48,7 +54,7 @@ fn gateway(name: &str, weir: &Weir) -> (u16, Box<dyn Any + Send>) {
 
 async fn limits_through(name: &str, shed_status: u16) {
     let weir = start(name, |config| config);
-    let (port, _gateway) = gateway(name, &weir);
+    let (port, _gateway) = gateway(name, &weir).await;
     let send = async |method: &str, path: &str, headers: &[_]| {
         fetch(&format!("{method} http://127.0.0.1:{port}{path}"), headers).await
     };
@@ -86,7 +92,8 @@ async fn limits_through(name: &str, shed_status: u16) {
         let reply = send("GET", "/", &api).await;
         assert!(
             reply.status == 200
-                && (name == "caddy" || reply.header("x-ratelimit-remaining") == remaining)
+                && (matches!(name, "caddy" | "traefik")
+                    || reply.header("x-ratelimit-remaining") == remaining)
         );
     }
     assert_eq!(send("HEAD", "/", &api).await.status, 429);
@@ -118,6 +125,48 @@ async fn the_rules_hold_through_envoy() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Traefik, which tests/run installs where it can"]
+async fn the_rules_hold_through_traefik_alone_and_behind_a_balancer() {
+    limits_through("traefik", 503).await;
+    tells_clients_apart_behind_a_balancer("traefik").await;
+}
+
+async fn tells_clients_apart_behind_a_balancer(name: &str) {
+    let weir = start(name, |config| config);
+    let (port, _gateway) = gateway(name, &weir).await;
+    let (_balancer, port) = balancer(port);
+    let login = format!("http://127.0.0.1:{port}/login");
+    for client in [2, 3] {
+        let statuses = [(); 3].map(|()| post_from(client, &login, &[]));
+        assert_eq!(statuses, ["200", "200", "429"], "{name}");
+    }
+    for disguise in [
+        "x-forwarded-for: 192.0.2.1",
+        "x-forwarded-uri: /",
+        "x-forwarded-method: GET",
+    ] {
+        assert_eq!(
+            post_from(2, &login, &[disguise]),
+            "429",
+            "{name}: {disguise}"
+        );
+    }
+    let api = ["host: api.example", "x-forwarded-host: other.example"];
+    assert_eq!(
+        post_from(4, &format!("http://127.0.0.1:{port}/"), &api),
+        "400",
+        "{name}"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn behind_a_balancer_each_client_has_its_own_quota_and_cannot_lie() {
+    for name in ["nginx", "caddy", "envoy"] {
+        tells_clients_apart_behind_a_balancer(name).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn two_replicas_behind_two_gateways_hold_one_limit_on_redis() {
     let redis = Redis::start();
     let store = format!(
@@ -125,7 +174,9 @@ async fn two_replicas_behind_two_gateways_hold_one_limit_on_redis() {
         redis.url()
     );
     let replicas = ["nginx", "caddy"].map(|name| (name, start(name, |config| config + &store)));
-    let gateways = replicas.each_ref().map(|(name, weir)| gateway(name, weir));
+    let gateways =
+        futures_util::future::join_all(replicas.iter().map(|(name, weir)| gateway(name, weir)))
+            .await;
     for (index, status) in [200, 200, 429, 429].into_iter().enumerate() {
         let login = format!("POST http://127.0.0.1:{}/login", gateways[index % 2].0);
         assert_eq!(fetch(&login, &[]).await.status, status);
@@ -169,7 +220,7 @@ async fn a_call_must_come_from_a_trusted_proxy_with_the_gateways_headers() {
             .contains("lacks X-Forwarded-For;")
     );
     let wary = start("caddy", |config| {
-        config.replace("[\"127.0.0.1\"]", "'10.0.0.0/8'")
+        config.replace("\"127.0.0.1\"", "'10.0.0.0/8'")
     });
     let reply = fetch(&wary.url("/"), &CALL).await;
     assert!(reply.status == 403 && reply.text().contains("trusted_proxies"));

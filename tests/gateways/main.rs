@@ -8,6 +8,7 @@ mod files;
 mod forward_auth;
 mod grpc;
 mod matching;
+mod operating;
 
 use std::{fs, process::Command};
 
@@ -17,7 +18,8 @@ use serde_json::{Value, json};
 
 use self::support::{
     http::{Reply, Server, client},
-    process::free_port,
+    nginx::Nginx,
+    process::{free_port, output},
     weir::Weir,
 };
 
@@ -42,6 +44,29 @@ fn example(name: &str, ports: &[(u16, u16)]) -> String {
     text.split_inclusive(|char: char| !char.is_ascii_digit())
         .map(replace)
         .collect()
+}
+
+/// The address that the examples give a load balancer, and the one that it has here.
+const BALANCER: (&str, &str) = ("192.0.2.10", "127.0.0.9");
+
+/// nginx as a load balancer in front of `gateway`, and its port.
+fn balancer(gateway: u16) -> (Nginx, u16) {
+    let (port, address) = (free_port(), BALANCER.1);
+    let config = format!(
+        "server {{ listen 127.0.0.1:{port}; location / {{
+            proxy_bind {address}; proxy_pass http://127.0.0.1:{gateway}; proxy_http_version 1.1;
+            proxy_set_header Host $host; proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for; }} }}"
+    );
+    (Nginx::start(&config, port), port)
+}
+
+/// The status of a POST from the address 127.0.0.`client`.
+fn post_from(client: u8, url: &str, headers: &[&str]) -> String {
+    let mut curl = Command::new("curl");
+    curl.args("-s --noproxy * -o /dev/null -w %{http_code} -d a=b --interface".split(' '));
+    curl.args([&format!("127.0.0.{client}"), url])
+        .args(headers.iter().flat_map(|it| ["-H", it]));
+    tokio::task::block_in_place(|| output(&mut curl))
 }
 
 /// `weir` as Envoy's service. Its `port` is that of `/json`.

@@ -215,7 +215,7 @@ async fn a_refusal_has_each_status_a_time_to_retry_and_a_problem_document() {
         );
         assert_eq!(
             answer["responseHeadersToAdd"],
-            json!([{ "key": "retry-after", "value": retry }, { "key": "content-type", "value": "application/problem+json" }])
+            json!([{ "key": "retry-after", "value": retry }])
         );
         let problem: Value = serde_json::from_slice(
             &BASE64_STANDARD

@@ -37,6 +37,10 @@ crate::lasting_tests!(
     #[tokio::test]
     on_redis().await
 );
+crate::block_tests!(
+    #[tokio::test]
+    on_redis().await
+);
 crate::billing_tests!(
     #[tokio::test]
     on_redis().await

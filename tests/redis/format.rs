@@ -149,3 +149,20 @@ fn keys_of_every_kind_keep_their_encoding() {
         assert_eq!(key.to_bytes(), bytes);
     }
 }
+
+#[tokio::test]
+async fn the_sample_of_a_block_by_hand_is_read_as_one() {
+    let redis = Redis::start();
+    assert_eq!(
+        restore(&redis, include_str!("../fixtures/redis-block.txt")),
+        1
+    );
+    let decision = limiter(yearly(4), &connect(&redis).await)
+        .check_async("s3cret")
+        .await;
+    assert!(
+        decision
+            .retry_after()
+            .is_some_and(|it| (secs(3_500)..=secs(3_600)).contains(&it))
+    );
+}

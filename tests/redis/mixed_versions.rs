@@ -1,13 +1,14 @@
 //! A server of the first release, on the same counters as this one.
 
 use bytes::BufMut;
-use tower_weir::Quota;
+use tower_weir::{Key, Quota, RateLimitLayer, Rule, key};
 
 use crate::{
     connect, exact,
     support::{
         algorithms,
         amendments::{Logins, login},
+        http::{app, passes},
         redis::Redis,
         secs, yearly,
     },
@@ -58,4 +59,25 @@ async fn old_and_new_servers_hold_one_limit_and_one_block() {
             assert_eq!(admitted, 10, "{quota}");
         }
     }
+}
+
+#[tokio::test]
+async fn the_first_release_still_reads_a_count_that_is_blocked_by_hand() {
+    let (redis, quota) = (Redis::start(), yearly(3));
+    let rule = Rule::new("api", quota, key::global());
+    let layer = RateLimitLayer::from_rules([rule]).unwrap();
+    let layer = layer
+        .store("mixed", connect(&redis).await)
+        .on_failure(exact());
+    let (handle, app) = (layer.handle(), app(layer));
+    assert_eq!(passes(&app, 2, "/", &[]).await, 2);
+    handle
+        .block("api", Key::global(), secs(3_600))
+        .await
+        .unwrap();
+    assert!(!take_as_released(&redis, 1, 3, quota, 0));
+    assert_eq!(
+        handle.usage("api", Key::global()).await.unwrap()[0].used(),
+        2
+    );
 }

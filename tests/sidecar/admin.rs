@@ -18,7 +18,7 @@ use crate::{
     },
 };
 
-const TOKEN: &str = "a-long-and-secret-token";
+pub(crate) const TOKEN: &str = "a-long-and-secret-token";
 
 const RULES: &str = "
 [[rule]]
@@ -50,7 +50,7 @@ key = 'global'
 max_in_flight = 100
 ";
 
-fn with_admin(store: &str) -> (Weir, Server, u16) {
+pub(crate) fn with_admin(store: &str) -> (Weir, Server, u16) {
     let port = free_port();
     let (weir, upstream) = start(&format!(
         "admin = '127.0.0.1:{port}'\nadmin_token = '{TOKEN}'\n{store}{RULES}"
@@ -58,16 +58,17 @@ fn with_admin(store: &str) -> (Weir, Server, u16) {
     (weir, upstream, port)
 }
 
-fn ask(weir: &Weir, words: &str) -> Command {
-    let (mut command, (action, rest)) = (crate::weir(), words.split_once(' ').unwrap());
+pub(crate) fn ask(weir: &Weir, words: &str) -> Command {
+    let (mut command, mut words) = (crate::weir(), words.split(' '));
     command
-        .args([action, "--config"])
+        .args(words.next())
+        .arg("--config")
         .arg(weir.path("weir.toml"))
-        .args(rest.split(' '));
+        .args(words);
     command
 }
 
-async fn post(port: u16, path: &str, authorization: &str, body: &str) -> Reply {
+pub(crate) async fn post(port: u16, path: &str, authorization: &str, body: &str) -> Reply {
     let request = Request::post(format!("http://127.0.0.1:{port}{path}"))
         .header("authorization", authorization);
     Reply::read(

@@ -171,3 +171,21 @@ async fn the_admin_listener_is_separate_and_its_metrics_pass_promtool() {
             .stdin(std::fs::File::open(weir.path("metrics")).unwrap()),
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_idle_http2_client_that_does_not_read_holds_up_no_stop() {
+    let (mut weir, _upstream) = start("[sidecar]\ngrace_period = '10min'\nidle_timeout = '10min'");
+    let stream = TcpStream::connect(("127.0.0.1", weir.port)).await.unwrap();
+    let (mut sender, mut connection) = h2::client::handshake(stream).await.unwrap();
+    let request = http::Request::head(weir.url("/")).body(()).unwrap();
+    let (response, _) = sender.send_request(request, true).unwrap();
+    tokio::select! {
+        response = response => assert_eq!(response.unwrap().status(), 200),
+        _ = &mut connection => panic!("the connection ended"),
+    }
+    weir.process.signal("TERM");
+    eventually("it stops", async || {
+        weir.process.0.try_wait().unwrap().is_some()
+    })
+    .await;
+}

@@ -63,9 +63,11 @@ impl<'a> Cap<'a> {
     /// What is in flight when the visit is called, if that is more than the cap.
     pub fn excess(&self) -> Option<u32> {
         let now = self.visit.called?;
+        // Those that are called in the same millisecond may come after a visit that ends at once.
+        let last = now - Ms::from(self.visit.ended == now);
         let is_running =
-            |it: &&Visit| it.called.is_some_and(|called| called <= now) && now < it.ended;
-        let running = || self.rivals().chain([self.visit]).filter(is_running);
+            |it: &&Visit| it.called.is_some_and(|called| called <= last) && now < it.ended;
+        let running = || self.rivals().filter(is_running).chain([self.visit]);
         let counted: Vec<_> = match self.rule.is_shared_cap() {
             false => running().collect(),
             // Exception, "An outage": each server knows only its own places.

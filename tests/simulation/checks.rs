@@ -4,7 +4,7 @@ use crate::{
     arithmetic::drained,
     caps::Cap,
     ledger::{self, Entry, Ledger, TIMERS, TINY, enforced, is_in_outage},
-    record::{Look, Name, Purpose, Record, Visit},
+    record::{Ban, Look, Name, Purpose, Record, Visit},
     scenario::*,
 };
 
@@ -50,6 +50,7 @@ pub fn check(scenario: &Scenario, record: &Record) -> Checked {
     for (index, visit) in record.visits.iter().enumerate() {
         judge.wait_ended(index, visit)?;
         judge.caps_held(index)?;
+        judge.bans_held(index, visit)?;
         if !is_in_outage(record, visit) {
             judge.quotas_held(index, visit)?;
             judge.had_cause(index, visit)?;
@@ -111,6 +112,39 @@ impl Judge<'_> {
             }
         }
         Ok(())
+    }
+
+    /// In an outage, only the server that made a ban surely knows of it.
+    fn bans_held(&self, index: usize, visit: &Visit) -> Checked {
+        let Store::Remote { on_failure, .. } = self.scenario.store else {
+            return self.ban_refused(index, visit, |_| true);
+        };
+        self.ban_refused(index, visit, |ban| {
+            let is_known = ban.server == visit.request.server
+                && on_failure == OnFailure::Local
+                && !self.scenario.kills(ban.server, ban.asked..=visit.decided());
+            is_known || !is_in_outage(self.record, visit)
+        })
+    }
+
+    fn ban_refused(&self, index: usize, visit: &Visit, is_known: impl Fn(&Ban) -> bool) -> Checked {
+        for (at, rule) in enforced(self.scenario, &visit.request) {
+            let key = rule.key_of(&visit.request);
+            let ban = self
+                .record
+                .sure_ban(at, key, visit.arrived, visit.decided());
+            ensure!(
+                visit.admitted.is_none() || !ban.is_some_and(&is_known),
+                NothingAdmitsTooMuch,
+                "visit {index} passed {ban:?}"
+            );
+        }
+        Ok(())
+    }
+
+    fn may_be_banned(&self, rule: usize, visit: &Visit) -> bool {
+        let key = self.scenario.rules[rule].key_of(&visit.request);
+        (self.record).may_be_banned(rule, key, visit.arrived, visit.decided())
     }
 
     fn quotas_held(&self, index: usize, visit: &Visit) -> Checked {
@@ -183,7 +217,7 @@ impl Judge<'_> {
                     None => caps().any(|cap| cap.position == name.rule && cap.may_be_full()),
                 };
                 ensure!(
-                    lacks_room,
+                    lacks_room || self.may_be_banned(name.rule, visit),
                     RefusalsAndWaitsHaveACause,
                     "visit {index} was refused by {name:?}, which had room"
                 );
@@ -247,7 +281,10 @@ impl Judge<'_> {
             }
             let room = free - entry.dearest() - f64::from(remaining) - 1.0;
             ensure!(
-                ledger.may_hold_more(entry, room) || ledger.may_lack_room(entry) || rule.is_fair,
+                ledger.may_hold_more(entry, room)
+                    || ledger.may_lack_room(entry)
+                    || rule.is_fair
+                    || self.may_be_banned(name.rule, visit),
                 HeadersAreTrue,
                 "visit {index} was told that only {remaining} remain of {name:?}"
             );
@@ -280,11 +317,18 @@ impl Judge<'_> {
                 && it.ended + it.in_store >= first.arrived
                 && (settles || asks_again || is_doubtful)
         };
-        let is_reload = |&(at, event): &(Ms, Event)| {
-            matches!(event, Event::Reload { .. }) && self.scenario.start + at >= first.arrived
+        let is_operator = |&(at, event): &(Ms, Event)| {
+            let takes = self.scenario.latency();
+            let at = if matches!(event, Event::Block { .. }) {
+                at + takes
+            } else {
+                at
+            };
+            matches!(event, Event::Reload { .. } | Event::Block { .. })
+                && self.scenario.start + at >= first.arrived
         };
         let is_void = self.record.visits.iter().enumerate().any(has_spent_since)
-            || self.scenario.events.iter().any(is_reload);
+            || self.scenario.events.iter().any(is_operator);
         // Exceptions, "Caps", "Fair shares" and "Seats": none of these can say what will be free.
         let is_estimate = match visit.purpose {
             Purpose::Retry(_) => {
@@ -312,6 +356,13 @@ impl Judge<'_> {
 
     fn usage_is_true(&self, look: &Look) -> Checked {
         let (now, used) = (look.at, f64::from(look.used));
+        let (rule, key) = (look.rule, look.key);
+        let began = now - 2 * self.scenario.latency();
+        ensure!(
+            look.is_blocked || self.record.sure_ban(rule, key, began, now).is_none(),
+            HeadersAreTrue,
+            "{look:?} does not show the ban"
+        );
         let Some(ledger) = self
             .ledgers
             .iter()
@@ -348,7 +399,9 @@ impl Judge<'_> {
             "{look:?} is above {most}"
         );
         ensure!(
-            !look.is_blocked || ledger.may_be_blocked(now, now, None),
+            !look.is_blocked
+                || ledger.may_be_blocked(now, now, None)
+                || self.record.may_be_banned(rule, key, now, now),
             RefusalsAndWaitsHaveACause,
             "{look:?} has no cause"
         );

@@ -49,6 +49,12 @@ pub fn scenario(seed: u64) -> Scenario {
             7 if store != Store::Memory => Event::Die {
                 server: random.usize(..servers),
             },
+            8 | 9 => Event::Block {
+                server: random.usize(..servers),
+                rule: random.usize(..4),
+                request: random.usize(..2),
+                lasts: lasts * pick(random, &[0, 1, 1, 4, 4_000]),
+            },
             _ => Event::Look,
         };
         (random.i64(0..span), event)

@@ -7,6 +7,7 @@ pub struct Record {
     /// In order of arrival.
     pub visits: Vec<Visit>,
     pub looks: Vec<Look>,
+    pub bans: Vec<Ban>,
     /// A server, and from when to when its calls to the store may have failed or been skipped.
     pub outages: Vec<(usize, Ms, Ms)>,
     /// The visits in the order in which the rules let them through.
@@ -70,6 +71,47 @@ pub struct Look {
     pub used: u32,
     pub remaining: u32,
     pub is_blocked: bool,
+}
+
+/// A block that an operator asked for.
+#[derive(Clone, Copy, Debug)]
+pub struct Ban {
+    pub server: usize,
+    pub rule: usize,
+    pub key: Option<u8>,
+    pub asked: Ms,
+    pub answered: Ms,
+    pub lasts: Ms,
+    /// Whether the call succeeded. One that failed may have run.
+    pub is_sure: bool,
+}
+
+impl Record {
+    fn bans_of(&self, rule: usize, key: Option<u8>) -> impl Iterator<Item = &Ban> {
+        (self.bans.iter()).filter(move |it| (it.rule, it.key) == (rule, key))
+    }
+
+    /// Whether a ban may be in force at some time in `from..=to`.
+    pub fn may_be_banned(&self, rule: usize, key: Option<u8>, from: Ms, to: Ms) -> bool {
+        let is_replaced = |ban: &Ban| {
+            (self.bans_of(rule, key))
+                .any(|it| it.is_sure && ban.answered < it.asked && it.answered < from)
+        };
+        (self.bans_of(rule, key)).any(|it| {
+            it.lasts > 0 && it.asked <= to && from <= it.answered + it.lasts && !is_replaced(it)
+        })
+    }
+
+    /// A ban that is surely in force throughout `from..=to`.
+    pub fn sure_ban(&self, rule: usize, key: Option<u8>, from: Ms, to: Ms) -> Option<&Ban> {
+        let has_rival = |ban: &Ban| {
+            (self.bans_of(rule, key).filter(|it| !std::ptr::eq(*it, ban)))
+                .any(|it| it.answered >= ban.asked && it.asked <= to)
+        };
+        (self.bans_of(rule, key)).find(|it| {
+            it.is_sure && it.answered < from && to < it.asked + it.lasts && !has_rival(it)
+        })
+    }
 }
 
 impl Visit {

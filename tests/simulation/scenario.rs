@@ -60,6 +60,13 @@ pub enum Event {
     Die {
         server: usize,
     },
+    /// An operator blocks the key that a request has under a rule. 0 lifts a block.
+    Block {
+        server: usize,
+        rule: usize,
+        request: usize,
+        lasts: Ms,
+    },
     /// Someone reads the usage of every key.
     Look,
 }

@@ -105,7 +105,7 @@ impl World {
             | Event::InnerNotReady { lasts } => {
                 (is_it(&event) && (at..at + lasts).contains(&now)).then_some(at + lasts - now)
             }
-            Event::Reload { .. } | Event::Die { .. } | Event::Look => None,
+            _ => None,
         };
         self.scenario.events.iter().filter_map(left).max()
     }
@@ -206,6 +206,30 @@ impl World {
                 let version = *old.version.lock().unwrap();
                 *servers[server].lock().unwrap() = self.server(server, version, memory);
                 self.record().outages.push((server, now, now));
+            }
+            Event::Block {
+                server,
+                rule,
+                request,
+                lasts,
+            } => {
+                let Scenario {
+                    rules, requests, ..
+                } = &self.scenario;
+                let (rule, asked) = (rule % rules.len(), self.now());
+                let key = rules[rule].key_of(&requests[request % requests.len()]);
+                let (handle, name) = (&running(servers, server).handle, rule.to_string());
+                let result = handle.block(&name, layer::key(key), duration(lasts)).await;
+                let ban = Ban {
+                    server: server % servers.len(),
+                    rule,
+                    key,
+                    asked,
+                    answered: self.now(),
+                    lasts,
+                    is_sure: result.is_ok(),
+                };
+                self.record().bans.push(ban);
             }
             Event::Look => self.look(&running(servers, 0)).await,
             _ => {}

@@ -70,6 +70,13 @@ crate::lasting_tests!(
         crate::on_store(&server.url(), server).await
     }
 );
+crate::block_tests!(
+    #[tokio::test]
+    {
+        let server = Postgres::start();
+        crate::on_store(&server.url(), server).await
+    }
+);
 
 #[tokio::test(flavor = "multi_thread")]
 async fn servers_that_start_at_once_and_name_rows_in_any_order_never_deadlock() {

@@ -63,6 +63,10 @@ crate::lasting_tests!(
     #[tokio::test]
     on_sqlite().await
 );
+crate::block_tests!(
+    #[tokio::test]
+    on_sqlite().await
+);
 crate::billing_tests!(
     #[tokio::test]
     on_sqlite().await

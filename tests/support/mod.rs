@@ -3,6 +3,7 @@
 
 pub mod amendments;
 pub mod billing;
+pub mod blocks;
 pub mod budgets;
 pub mod caddy;
 pub mod caps;
@@ -21,6 +22,7 @@ pub mod remote;
 #[cfg(feature = "sidecar")]
 pub mod rls;
 pub mod together;
+pub mod traefik;
 #[cfg(feature = "sidecar")]
 pub mod weir;
 

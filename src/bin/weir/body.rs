@@ -59,6 +59,10 @@ pub(crate) fn json(status: StatusCode, value: &serde_json::Value) -> Response<Fu
     typed(status, "application/json", format!("{value}\n").into())
 }
 
+pub(crate) fn html(page: String) -> Response<Full<Bytes>> {
+    typed(StatusCode::OK, "text/html; charset=utf-8", page.into())
+}
+
 fn typed(status: StatusCode, kind: &'static str, body: Bytes) -> Response<Full<Bytes>> {
     let mut response = Response::new(Full::new(body));
     *response.status_mut() = status;

@@ -3,6 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap_complete::Shell;
 use serde::Deserialize;
 use tower_weir::config::{Config, deserialize_duration};
 
@@ -19,6 +20,8 @@ const EXAMPLES: &str = r#"Examples:
   weir run --config weir.toml --watch
   weir replay --config weir.toml /var/log/nginx/access.log*
   weir usage --config weir.toml api some-key
+  weir top --config weir.toml
+  weir block --config weir.toml api 192.0.2.1 --for 1h
 
 A small weir.toml:
   listen = "127.0.0.1:8080"
@@ -58,6 +61,24 @@ pub(crate) enum Command {
     Usage(ClientArgs),
     /// Forget what one client has used and lift its block, in the running sidecar
     Reset(ClientArgs),
+    /// Shut one client out of a rule for a time, through the running sidecar
+    Block {
+        #[command(flatten)]
+        client: ClientArgs,
+
+        /// How long, such as 1h or 7d. 0 lifts the block and keeps the counts
+        #[arg(long = "for", value_name = "TIME")]
+        time: String,
+    },
+    /// Show the clients that each rule has refused most in the last 5 minutes, by asking the running sidecar
+    Top(AdminArgs),
+    /// Exit with 0 if the running sidecar is healthy, and otherwise with 1
+    Health(AdminArgs),
+    /// Print the script that completes weir's commands in a shell
+    Completions {
+        /// The shell
+        shell: Shell,
+    },
 }
 
 #[derive(Args)]
@@ -96,7 +117,7 @@ fn duration(text: &str) -> Result<Duration, serde_json::Error> {
 }
 
 #[derive(Args)]
-pub(crate) struct ClientArgs {
+pub(crate) struct AdminArgs {
     /// The configuration file, for its `admin` and `admin_token`
     #[arg(long, short, value_name = "FILE")]
     pub(crate) config: PathBuf,
@@ -104,6 +125,12 @@ pub(crate) struct ClientArgs {
     /// The sidecar's admin listener; overrides the file
     #[arg(long, value_name = "ADDR")]
     pub(crate) admin: Option<Address>,
+}
+
+#[derive(Args)]
+pub(crate) struct ClientArgs {
+    #[command(flatten)]
+    pub(crate) sidecar: AdminArgs,
 
     /// The rule's name
     pub(crate) rule: String,

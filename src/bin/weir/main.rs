@@ -5,8 +5,10 @@ mod error;
 mod stream;
 mod sync;
 mod tokens;
+mod view;
 
 mod http2;
+mod tally;
 mod yaml;
 
 mod body;
@@ -29,11 +31,11 @@ mod cli;
 mod command;
 
 use std::{
-    io::{self, IsTerminal},
+    io::{self, IsTerminal, Write},
     process::ExitCode,
 };
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use tokio::runtime;
 use tracing_subscriber::EnvFilter;
 
@@ -57,8 +59,19 @@ fn execute(command: Command) -> Result<(), BoxError> {
     match command {
         Command::Check { file } => command::check(&file),
         Command::Replay(args) => command::replay(&args),
-        Command::Usage(args) => block_on(command::ask(Action::Usage, &args)),
-        Command::Reset(args) => block_on(command::ask(Action::Reset, &args)),
+        Command::Usage(args) => block_on(command::ask(Action::Usage, &args, None)),
+        Command::Reset(args) => block_on(command::ask(Action::Reset, &args, None)),
+        Command::Block { client, time } => {
+            block_on(command::ask(Action::Block, &client, Some(&time)))
+        }
+        Command::Top(args) => block_on(command::top(&args)),
+        Command::Health(args) => block_on(command::health(&args)),
+        Command::Completions { shell } => {
+            // `generate` would panic if the reader had left.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "weir", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
         Command::Run(args) => {
             start_logging(args.log_format);
             block_on(command::run(&args))

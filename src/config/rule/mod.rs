@@ -26,7 +26,7 @@ use super::{
     store::StoreSettings,
     value::{List, Span, Text},
 };
-use crate::{Key, Rule, error::Quoted, key::ClientIp, rule::check_name};
+use crate::{Key, Rule, key::ClientIp, rule::check_name};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a rule")]
@@ -72,7 +72,7 @@ pub(super) struct RawRule {
     block_for: Option<Span>,
     obey_retry_after: Option<Span>,
     #[serde(default)]
-    shadow: bool,
+    pub(super) shadow: bool,
 }
 
 /// A rule that has been checked.
@@ -80,7 +80,7 @@ pub(super) struct RawRule {
 pub(super) struct CheckedRule {
     pub(super) name: String,
     pub(super) rule: Rule,
-    pub(super) words: String,
+    pub(super) sentences: Vec<String>,
     pub(super) has_quotas: bool,
     #[cfg(feature = "sidecar")]
     pub(super) needs: Vec<super::need::Need>,
@@ -133,7 +133,7 @@ impl RawRule {
         Ok(CheckedRule {
             name: self.name.clone(),
             rule,
-            words: format!("Rule {}:\n  {}", Quoted(&self.name), words.join("\n  ")),
+            sentences: words,
             has_quotas: self.limit.is_some(),
             #[cfg(feature = "sidecar")]
             needs: self.needs(&reads),

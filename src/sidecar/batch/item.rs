@@ -61,11 +61,10 @@ impl Counters {
         self.item(key.into(), quota, Action::Credit(cost))
     }
 
-    /// Adds one to `weir_decisions_total`, with this name as the rule. A batch does not, as only its
+    /// Adds one to `weir_decisions_total`, with `rule` as the rule's name, which must be the same each time. A batch does not, as only its
     /// caller knows what became of the request.
-    pub fn count(&self, outcome: RuleOutcome) {
-        self.metrics
-            .count(&self.id.name, outcome, Priority::default());
+    pub fn count(&self, rule: &str, outcome: RuleOutcome) {
+        self.metrics.count(rule, outcome, Priority::default());
     }
 
     fn item(&self, key: Key, quota: Quota, action: Action) -> Item {

@@ -80,6 +80,12 @@ impl Breaker {
         Ok(())
     }
 
+    /// Whether the last call on any route failed.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn is_any_failing(&self) -> bool {
+        (lock(&self.outage).as_ref()).is_some_and(|it| !it.runs.is_empty())
+    }
+
     /// Whether the route's last call failed.
     pub(crate) fn is_failing(&self, route: impl FnOnce() -> Route) -> bool {
         self.failing.load(Ordering::Relaxed) && {

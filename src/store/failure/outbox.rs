@@ -111,6 +111,12 @@ impl Outbox {
             && lock(&self.queue).lines.contains_key(&step.rule_and_key())
     }
 
+    /// The counters that corrections wait for.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn size(&self) -> usize {
+        lock(&self.queue).size
+    }
+
     /// Drops what waits for the key and rule of `step`, as after a reset.
     pub(crate) fn forget(&self, step: &Step) {
         self.change(|queue| drop(queue.take(step.rule_and_key())));

@@ -1,13 +1,16 @@
 //! The limiter in memory that decides while a store fails.
 
-use std::sync::OnceLock;
+use std::sync::{
+    OnceLock,
+    atomic::{AtomicU64, Ordering},
+};
 
 use super::OnFailure;
 use crate::{
     Clock, MemoryStore, Quota,
     algorithm::{AnyMeter, Meter},
     store::{Action, Charge, Outcome, Source, State, Step, Verdict},
-    time::{HOUR, NEVER},
+    time::{HOUR, NEVER, SECOND},
 };
 
 /// Whether a quota is so long that starting it afresh in an outage would give away too much.
@@ -21,6 +24,8 @@ pub(crate) struct StandIn {
     clock: Clock,
     /// It is made when it first has something to hold.
     counters: OnceLock<MemoryStore>,
+    /// When the last ban that it has heard of ends. Relaxed: it only saves work.
+    bans_end: AtomicU64,
 }
 
 impl StandIn {
@@ -29,6 +34,7 @@ impl StandIn {
             policy,
             clock,
             counters: OnceLock::new(),
+            bans_end: AtomicU64::new(0),
         }
     }
 
@@ -81,10 +87,23 @@ impl StandIn {
             }
             meter => meter.charge(&quota, at, spent),
         }
-        if outcome.blocked && outcome.retry_at != NEVER {
+        if outcome.blocked && !outcome.is_banned() && outcome.retry_at != NEVER {
             state.blocked_until = now + outcome.retry_at.saturating_sub(outcome.now);
         }
         self.counters().put(step, state, now);
+    }
+
+    /// Takes note of a ban, or that one has been lifted, from the store's answer to a take or a ban.
+    pub(crate) fn learn_ban(&self, charge: &Charge, outcome: &Outcome) {
+        let knows = matches!(charge.step.action, Action::Take(_) | Action::Ban(_));
+        let ends = self.bans_end.load(Ordering::Relaxed);
+        if !knows || charge.step.index > 0 || !(outcome.is_banned() || ends > outcome.now) {
+            return;
+        }
+        let left = u64::from(outcome.banned_seconds) * SECOND;
+        self.bans_end
+            .fetch_max(outcome.now + left, Ordering::Relaxed);
+        self.decide(&[charge.with(Action::Ban(left))]);
     }
 
     fn counters(&self) -> &MemoryStore {

@@ -258,12 +258,15 @@ impl MemoryStore {
         counted
     }
 
-    /// Replaces the counter of `step`. What that held of a longer period stays, on the shelf.
+    /// Replaces the counter of `step`. Its ban stays, and so does what it held of a longer period, on the shelf.
     pub(crate) fn put(&self, step: &Step, mut state: State, now: Micros) {
         let mut shard = self.0.shards[self.shard_of(step)].lock();
         let before = shard.wide_bytes;
         shard.latest = shard.latest.max(now);
         let mut old = shard.load(step.fingerprint);
+        if let Some(until) = old.take_ban() {
+            state.ban(until, now);
+        }
         if old.quota.period != state.quota.period && !old.is_vacant() {
             // The key's quotas have changed, so a sibling may have an older count of this period.
             for sibling in (0..SIBLINGS as u8)

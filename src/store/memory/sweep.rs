@@ -44,7 +44,9 @@ impl Worth {
         let age = Reverse(state.meter.last_spent());
         state.advance(now);
         let spent = state.meter.spent(&state.quota);
-        let share_spent = if state.blocked_until > now || state.meter.front() > now {
+        let share_spent = if state.is_banned {
+            FULL + 2
+        } else if state.blocked_until > now || state.meter.front() > now {
             FULL + 1
         } else if spent == 0 && state.shelved.is_none() {
             return None;

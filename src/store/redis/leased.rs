@@ -248,12 +248,14 @@ impl Leased {
             .shared()
     }
 
-    /// A reset or a pause on this process takes effect here at once, so the key's leases go back.
+    /// A reset, a pause or a ban on this process takes effect here at once, so the key's leases go back.
     fn revoke(&self, charges: &[Charge]) {
-        for charge in charges
-            .iter()
-            .filter(|charge| matches!(charge.step.action, Action::Reset | Action::Pause(_)))
-        {
+        for charge in charges.iter().filter(|charge| {
+            matches!(
+                charge.step.action,
+                Action::Reset | Action::Pause(_) | Action::Ban(_)
+            )
+        }) {
             self.give_back(|it| {
                 it.charge.rule.path == charge.rule.path && it.charge.key == charge.key
             });

@@ -203,6 +203,7 @@ fn action(random: &mut fastrand::Rng, quota: &Quota, earlier: Option<(u64, Outco
         (7, _) => Action::Pause(random.u64(..=period)),
         (8, _) => Action::Reset,
         (9, _) => Action::Credit(cost),
+        (10, _) => Action::Ban(random.u64(..=period) * random.u64(..3)),
         _ => {
             let mut sometimes = |odds, most| {
                 if random.u8(..odds) == 0 {
@@ -248,6 +249,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
         ]
         .map(|index| new_quota(random, index));
         let (mut earlier, mut last) = ([None; 3], START);
+        let (first, mut has_changed) = (quotas, false);
         let (periods, mut has_moved) = (quotas.map(|it| it.period), false);
 
         for _ in 0..40 {
@@ -278,6 +280,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                 quotas[1] = Quota::new(5, Duration::from_micros(quotas[0].period + 1)).unwrap();
             }
             has_moved |= quotas.map(|it| it.period) != periods;
+            has_changed |= quotas != first;
             let mut request = |random: &mut fastrand::Rng| {
                 let count = if seed % 2 == 0 {
                     1
@@ -295,6 +298,11 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                             is_soft: false,
                             ..take
                         }),
+                        action => action,
+                    };
+                    let action = match action {
+                        // A ban would keep an idle counter's old quota, which memory forgets sooner than Redis.
+                        Action::Ban(_) if index == 1 || has_changed => Action::Spend(1),
                         action => action,
                     };
                     Charge::new(
@@ -419,11 +427,15 @@ fn both_move_and_shelve_counts_alike_as_quotas_come_and_go() {
                 take(0),
                 Action::Spend(3),
                 Action::Credit(1),
-            ][random.usize(..6)];
+                Action::Ban(random.u64(..longest)),
+            ][random.usize(..7)];
             let charge = |(index, quota): (u8, &Quota)| {
                 Charge::new(&rule, Key::global(), index, *quota, action)
             };
-            let own: Vec<_> = (0..).zip(&tier).map(charge).collect();
+            let mut own: Vec<_> = (0..).zip(&tier).map(charge).collect();
+            if matches!(action, Action::Ban(_)) {
+                own.truncate(1);
+            }
             let wide = Padded::charges(&own, Width::All).all;
             let load = |lua: &mut Lua| -> Vec<State> {
                 let state = |bytes: Vec<u8>| State::from_bytes(&bytes).unwrap();

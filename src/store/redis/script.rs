@@ -38,7 +38,7 @@ static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(&SOURCE).get
 /// Lua's `unpack` has a limit of about 8,000 values.
 pub(super) const MAX_STEPS: usize = 4_096;
 
-const OUTCOME_LEN: usize = 65;
+const OUTCOME_LEN: usize = 69;
 const QUOTA_LEN: usize = 17;
 
 /// Whether the script is named by its hash or sent whole, which also loads it.
@@ -172,7 +172,7 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
     const DROPPED: u8 = 8;
     let [now, at, retry_at, whole_at, mark, limit, remaining, spent] =
         [(); 8].map(|()| (bytes.get_f64_le() as u64).min(1 << 54));
-    let flags = bytes.get_u8();
+    let (banned_seconds, flags) = (bytes.get_u32_le(), bytes.get_u8());
     Outcome {
         now,
         at,
@@ -188,6 +188,7 @@ fn parse_outcome(mut bytes: &[u8]) -> Outcome {
         remaining,
         spent,
         blocked: flags & BLOCKED != 0,
+        banned_seconds,
         keeper: Keeper::Store,
     }
 }

@@ -106,6 +106,7 @@ impl Encoded {
             }
             Action::Inspect => (4, 0, [0; 5]),
             Action::Pause(span) => (5, 0, [0, 0, 0, span, 0]),
+            Action::Ban(span) => (9, 0, [0, 0, 0, span, 0]),
             Action::Reset => (6, 0, [0; 5]),
             Action::Credit(cost) => (7, 0, [cost.min(HORIZON), 0, 0, 0, 0]),
         };

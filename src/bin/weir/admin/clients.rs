@@ -1,18 +1,19 @@
-//! `POST /usage` and `POST /reset`: one client's counters.
+//! `POST /usage`, `/reset` and `/block`: one client's counters.
 
-use bytes::Bytes;
-use http::{
-    HeaderValue, Method, Request, Response, StatusCode,
-    header::{ALLOW, AUTHORIZATION, WWW_AUTHENTICATE},
-};
-use http_body_util::Full;
+use std::time::Duration;
+
+use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tower_weir::{Handle, Usage, config::Config};
+use tower_weir::{
+    __sidecar::banned_seconds,
+    Handle, Usage,
+    config::{Config, deserialize_duration},
+};
 
 use crate::{
     body::{self, Inbound},
-    settings::{List, Token},
+    settings::List,
 };
 
 const MAX_BODY: usize = 8 << 10;
@@ -21,6 +22,7 @@ const MAX_BODY: usize = 8 << 10;
 pub(crate) enum Action {
     Usage,
     Reset,
+    Block,
 }
 
 impl Action {
@@ -28,11 +30,12 @@ impl Action {
         match self {
             Self::Usage => "/usage",
             Self::Reset => "/reset",
+            Self::Block => "/block",
         }
     }
 
     pub(super) fn at(path: &str) -> Option<Self> {
-        [Self::Usage, Self::Reset]
+        [Self::Usage, Self::Reset, Self::Block]
             .into_iter()
             .find(|action| action.path() == path)
     }
@@ -43,64 +46,73 @@ impl Action {
 struct Question {
     rule: String,
     key: List,
+    #[serde(rename = "for")]
+    time: Option<Value>,
 }
 
 type Problem = (StatusCode, String);
 
-pub(super) async fn respond(
+pub(super) async fn answer(
     action: Action,
-    request: Request<Inbound>,
-    token: &Token,
-    config: &Config,
-    handle: &Handle,
-) -> Response<Full<Bytes>> {
-    let answer = async { answer(action, &question(request, token).await?, config, handle).await };
-    let (status, error) = match answer.await {
-        Ok(answer) => return body::json(StatusCode::OK, &answer),
-        Err(problem) => problem,
-    };
-    let mut response = body::json(status, &json!({ "error": error }));
-    let (name, value) = match status {
-        StatusCode::UNAUTHORIZED => (WWW_AUTHENTICATE, "Bearer"),
-        _ => (ALLOW, "POST"),
-    };
-    response
-        .headers_mut()
-        .insert(name, HeaderValue::from_static(value));
-    response
-}
-
-/// The body is not read until the token is known to be right.
-async fn question(request: Request<Inbound>, token: &Token) -> Result<Question, Problem> {
-    const FORM: &str = r#"send JSON such as {"rule": "api", "key": "192.0.2.1"}"#;
-    if !(request.headers().get(AUTHORIZATION)).is_some_and(|offered| token.is_in(offered)) {
-        let fix = "send `Authorization: Bearer` and the running sidecar's `admin_token`";
-        return Err((StatusCode::UNAUTHORIZED, fix.to_owned()));
-    }
-    if request.method() != Method::POST {
-        return Err((StatusCode::METHOD_NOT_ALLOWED, "use POST".to_owned()));
-    }
-    let bytes = body::read(request.into_body(), MAX_BODY).await;
-    let bytes = bytes.map_err(|status| (status, format!("{FORM}, of at most {MAX_BODY} bytes")))?;
-    // serde's message could quote the key.
-    serde_json::from_slice(&bytes).map_err(|_| (StatusCode::BAD_REQUEST, FORM.to_owned()))
-}
-
-async fn answer(
-    action: Action,
-    Question { rule, key }: &Question,
+    body: Inbound,
     config: &Config,
     handle: &Handle,
 ) -> Result<Value, Problem> {
+    let Question { rule, key, time } = &question(action, body).await?;
     let values: Vec<_> = key.0.iter().map(String::as_str).collect();
-    let key = (config.key(rule, &values))
+    let key = config
+        .key(rule, &values)
         .map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
     let failed = |error: tower_weir::Error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string());
-    if action == Action::Reset {
-        handle.reset(rule, &key).await.map_err(failed)?;
-        tracing::info!(rule, "an operator has reset a key");
+    let mut quotas = handle.usage(rule, &key).await.map_err(failed)?;
+    match time {
+        Some(_) if quotas.is_empty() => {
+            let why = "the key is unlimited under this rule, so it cannot be blocked there; take it out of its tier";
+            return Err((StatusCode::BAD_REQUEST, why.to_owned()));
+        }
+        Some(time) => {
+            let time = duration(time)?;
+            handle.block(rule, &key, time).await.map_err(failed)?;
+            tracing::info!(
+                rule,
+                seconds = time.as_secs(),
+                "an operator has blocked a key"
+            );
+        }
+        None if action == Action::Reset => {
+            handle.reset(rule, &key).await.map_err(failed)?;
+            tracing::info!(rule, "an operator has reset a key");
+        }
+        None => {}
     }
-    let quotas = handle.usage(rule, &key).await.map_err(failed)?;
-    let is_blocked = quotas.iter().any(Usage::is_blocked);
-    Ok(json!({ "rule": rule, "blocked": is_blocked, "quotas": quotas }))
+    if action != Action::Usage {
+        quotas = handle.usage(rule, &key).await.map_err(failed)?;
+    }
+    let mut answer =
+        json!({ "rule": rule, "blocked": quotas.iter().any(Usage::is_blocked), "quotas": quotas });
+    if let Some(seconds @ 1..) = quotas.first().map(banned_seconds) {
+        answer["blocked_for_seconds"] = seconds.into();
+    }
+    Ok(answer)
+}
+
+async fn question(action: Action, body: Inbound) -> Result<Question, Problem> {
+    let form = match action {
+        Action::Block => r#"send JSON such as {"rule": "api", "key": "192.0.2.1", "for": "1h"}"#,
+        _ => r#"send JSON such as {"rule": "api", "key": "192.0.2.1"}"#,
+    };
+    let bytes = body::read(body, MAX_BODY).await;
+    let bytes = bytes.map_err(|status| (status, format!("{form}, of at most {MAX_BODY} bytes")))?;
+    // serde's message could quote the key.
+    let question = serde_json::from_slice::<Question>(&bytes).ok();
+    (question.filter(|it| it.time.is_some() == (action == Action::Block)))
+        .ok_or_else(|| (StatusCode::BAD_REQUEST, form.to_owned()))
+}
+
+/// A file has no use for a time of zero, but here it lifts a block.
+fn duration(time: &Value) -> Result<Duration, Problem> {
+    if time == 0 || time == "0" || time == "0s" {
+        return Ok(Duration::ZERO);
+    }
+    deserialize_duration(time).map_err(|error| (StatusCode::BAD_REQUEST, format!("`for`: {error}")))
 }

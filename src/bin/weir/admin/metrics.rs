@@ -27,6 +27,10 @@ pub(crate) fn install() -> Result<PrometheusHandle, BoxError> {
         "weir_jwks_fetches_total",
         "Reads of the key set, by outcome."
     );
+    describe_counter!(
+        "weir_unknown_domain_calls_total",
+        "Calls from Envoy for a domain that no file has."
+    );
     describe_counter!("weir_reloads_total", "Reloads, by outcome.");
     describe_counter!(
         "weir_access_log_dropped_total",
@@ -35,6 +39,7 @@ pub(crate) fn install() -> Result<PrometheusHandle, BoxError> {
     describe_counter!("weir_evictions_total", "Keys given up at the memory cap.");
     // Prometheus sees no increase in a counter's first value, so those that alerts watch start at 0.
     counter!("weir_evictions_total").increment(0);
+    counter!("weir_unknown_domain_calls_total").increment(0);
     counter!("weir_reloads_total", "outcome" => "failed").increment(0);
 
     // Histograms keep every sample until this folds them in, scraped or not.

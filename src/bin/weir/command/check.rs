@@ -54,7 +54,7 @@ pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
     if file.admin_token.is_some() {
         writeln!(
             out,
-            "Whoever has `admin_token` can see and reset a client's usage."
+            "Whoever has `admin_token` can see the status page, and see, block and reset a client."
         )?;
     }
     if file.tuning.proxy_protocol {

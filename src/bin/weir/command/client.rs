@@ -1,47 +1,19 @@
-//! `weir usage` and `weir reset`: ask the running sidecar about one client.
+//! `weir usage`, `weir reset` and `weir block`: ask the running sidecar about one client.
 
-use std::{
-    io::{self, Write},
-    time::Duration,
-};
+use std::io::{self, Write};
 
-use bytes::Bytes;
-use http::{
-    Request, StatusCode, Version,
-    header::{AUTHORIZATION, CONTENT_TYPE, HOST},
-};
-use http_body_util::{Either, Full};
-use hyper_util::rt::TokioIo;
 use jiff::SignedDuration;
 use serde::Deserialize;
 use serde_json::json;
-use tower_weir::config::Source;
 
-use crate::{
-    admin::Action,
-    body,
-    cli::ClientArgs,
-    error::BoxError,
-    settings::{Address, Origin, Token},
-    upstream::Dialer,
-};
-
-/// Long enough for a SQL store's deadline, several times over.
-const TIMEOUT: Duration = Duration::from_secs(40);
-const MAX_ANSWER: usize = 64 << 10;
-
-/// The rest of the file is not read, so its other secrets need not be set.
-#[derive(Deserialize)]
-struct File {
-    admin: Option<Address>,
-    admin_token: Option<Token>,
-}
+use super::remote::Remote;
+use crate::{admin::Action, cli::ClientArgs, error::BoxError};
 
 #[derive(Deserialize)]
-#[serde(untagged)]
-enum Answer {
-    Problem { error: String },
-    Found { quotas: Vec<Usage>, blocked: bool },
+struct Answer {
+    quotas: Vec<Usage>,
+    blocked: bool,
+    blocked_for_seconds: Option<f64>,
 }
 
 #[derive(Deserialize)]
@@ -52,60 +24,44 @@ struct Usage {
     reset_after_seconds: f64,
 }
 
-pub(crate) async fn ask(action: Action, args: &ClientArgs) -> Result<(), BoxError> {
-    let file: File = Source::read(&args.config)?.parse()?;
-    let lacks = |field| {
-        format!(
-            "{} has no `{field}`; add one, and restart the sidecar",
-            args.config.display()
-        )
-    };
-    let admin = (args.admin.clone().or(file.admin)).ok_or_else(|| lacks("admin"))?;
-    let token = file.admin_token.ok_or_else(|| lacks("admin_token"))?;
+/// `time` is how long a block lasts.
+pub(crate) async fn ask(
+    action: Action,
+    args: &ClientArgs,
+    time: Option<&str>,
+) -> Result<(), BoxError> {
+    let remote = Remote::new(&args.sidecar)?;
     let key = match &args.key[..] {
         [dash] if dash == "-" => io::stdin().lines().collect::<Result<_, _>>()?,
         values => values.to_vec(),
     };
-    let request = Request::post(action.path())
-        .header(HOST, "localhost")
-        .header(AUTHORIZATION, token.authorization())
-        .header(CONTENT_TYPE, "application/json")
-        .body(json!({ "rule": args.rule, "key": key }).to_string().into())?;
-    let answer = tokio::time::timeout(TIMEOUT, send(&admin, request)).await;
-    let answer = answer.unwrap_or_else(|elapsed| Err(elapsed.into()));
-    match answer.map_err(|error| format!("cannot ask the sidecar at {admin}: {error}"))? {
-        Answer::Problem { error } => Err(error.into()),
-        Answer::Found { quotas, blocked } => Ok(show(action, &quotas, blocked)?),
+    let mut question = json!({ "rule": args.rule, "key": key });
+    if let Some(time) = time {
+        question["for"] = time.into();
     }
+    Ok(show(
+        action,
+        &remote.ask(action.path(), Some(question)).await?,
+    )?)
 }
 
-async fn send(admin: &Address, request: Request<Full<Bytes>>) -> Result<Answer, BoxError> {
-    let stream = Dialer::new(&Origin::of_listener(admin)?, TIMEOUT)?
-        .dial(Version::HTTP_11)
-        .await?;
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    let (head, body) = sender.send_request(request).await?.into_parts();
-    if head.status == StatusCode::NOT_FOUND {
-        return Err("it is running without `admin_token`; reload it".into());
-    }
-    let bytes = body::read(Either::Left(body), MAX_ANSWER)
-        .await
-        .unwrap_or_default();
-    Ok(serde_json::from_slice(&bytes)
-        .map_err(|_| format!("its answer, {}, is not weir's", head.status))?)
-}
-
-fn show(action: Action, quotas: &[Usage], is_blocked: bool) -> io::Result<()> {
+fn show(action: Action, answer: &Answer) -> io::Result<()> {
+    let quotas = &answer.quotas;
     let (mut out, time) = (io::stdout().lock(), |seconds: f64| {
         SignedDuration::from_secs(seconds.ceil() as i64)
     });
     if action == Action::Reset {
         writeln!(out, "Reset.")?;
     }
-    if is_blocked {
-        writeln!(out, "Blocked.")?;
+    match answer.blocked_for_seconds {
+        Some(left) => writeln!(
+            out,
+            "Blocked. An operator's block ends in {:#}.",
+            time(left)
+        )?,
+        None if answer.blocked => writeln!(out, "Blocked.")?,
+        None if action == Action::Block => writeln!(out, "Not blocked.")?,
+        None => {}
     }
     if quotas.is_empty() {
         writeln!(out, "Unlimited.")?;

@@ -2,7 +2,12 @@
 
 mod check;
 mod client;
+mod health;
+mod remote;
 mod replay;
 mod run;
+mod top;
 
-pub(crate) use self::{check::check, client::ask, replay::replay, run::run};
+pub(crate) use self::{
+    check::check, client::ask, health::health, replay::replay, run::run, top::top,
+};

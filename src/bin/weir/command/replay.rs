@@ -9,7 +9,8 @@ use std::{
 use crate::{
     cli::{ReplayArgs, TextOrJson},
     error::BoxError,
-    replay::{self, Clean, Options, Page, Policy},
+    replay::{self, Options, Page, Policy},
+    view::{html::OPENING, words::Clean},
 };
 
 pub(crate) fn replay(args: &ReplayArgs) -> Result<(), BoxError> {
@@ -55,12 +56,9 @@ fn check_page(path: &Path) -> Result<(), String> {
     }
     let mut start = Vec::new();
     File::open(path)
-        .and_then(|file| {
-            file.take(Page::OPENING.len() as u64)
-                .read_to_end(&mut start)
-        })
+        .and_then(|file| file.take(OPENING.len() as u64).read_to_end(&mut start))
         .map_err(|error| format!("cannot read {name}: {error}"))?;
-    if start.is_empty() || start == Page::OPENING.as_bytes() {
+    if start.is_empty() || start == OPENING.as_bytes() {
         return Ok(());
     }
     Err(format!(

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{Limit, Mode};
+use tower_weir::__sidecar::describe_quota;
+
+use super::{Limit, Mode, Rate};
 
 const MAX_LISTED: usize = 200;
 
@@ -15,33 +17,15 @@ pub(super) struct Description {
 }
 
 impl Description {
-    /// `path` has each key, and whether it has a value. Values are left out, as they may be secrets.
-    pub(super) fn add(&mut self, limit: &Limit, path: &[(&str, bool)], line: usize) {
+    pub(super) fn add(&mut self, limit: &Limit, path: &[(&str, &str)], line: usize) {
         self.limits += 1;
-        if self.limits > MAX_LISTED {
-            return;
+        if self.limits <= MAX_LISTED {
+            let allowed = allowance(limit.rate, path, limit.mode, limit.is_shadow);
+            self.words.push(format!(
+                "Line {line}: {allowed}, as {:?}.",
+                limit.label.name
+            ));
         }
-        let entry = |&(key, has_value): &(&str, bool)| {
-            format!(
-                "{} {}",
-                if has_value { "one" } else { "each" },
-                key.escape_debug()
-            )
-        };
-        let entries: Vec<_> = path.iter().map(entry).collect();
-        let allowed = limit
-            .rate
-            .map_or("no limit".to_owned(), |rate| rate.quota.to_string());
-        let mode = match limit.mode {
-            Mode::Refuses => "",
-            Mode::Quota => ", in quota mode",
-            Mode::Shadow => ", in shadow mode",
-        };
-        self.words.push(format!(
-            "Line {line}: {allowed} for {}{mode}, as {:?}.",
-            entries.join(" and "),
-            limit.label.text
-        ));
     }
 
     pub(super) fn ignore(&mut self, field: &'static str, line: usize) {
@@ -60,4 +44,26 @@ impl Description {
         self.words.extend(self.ignored.into_iter().map(ignored));
         self.words
     }
+}
+
+/// `path` has each key and value. Values are left out, as they may be secrets.
+pub(super) fn allowance(
+    rate: Option<Rate>,
+    path: &[(&str, &str)],
+    mode: Mode,
+    is_shadow: bool,
+) -> String {
+    let entry = |&(key, value): &(&str, &str)| {
+        let key: String = key.chars().take(80).flat_map(char::escape_debug).collect();
+        format!("{} {key}", if value.is_empty() { "each" } else { "one" })
+    };
+    let entries: Vec<_> = path.iter().map(entry).collect();
+    let allowed = rate.map_or("no limit".to_owned(), |rate| describe_quota(&rate.quota));
+    let mode = match (mode, is_shadow) {
+        (Mode::Refuses, false) => "",
+        (Mode::Quota, false) => ", in quota mode",
+        (Mode::Refuses, true) => ", in shadow mode",
+        (Mode::Quota, true) => ", in quota and shadow mode",
+    };
+    format!("{allowed} for {}{mode}", entries.join(" and "))
 }

@@ -6,69 +6,84 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{Domain, read};
+use super::{Domain, Label, read};
 use crate::{
     error::BoxError,
+    view::words::Clean,
     yaml::{self, Problem},
 };
 
 const MAX_MEBIBYTES: u16 = 8;
 
-/// Each with its file.
-#[derive(Default)]
-pub(crate) struct Domains(BTreeMap<Vec<u8>, (Domain, PathBuf)>);
+/// More are only counted.
+const MAX_SKIPPED_NAMED: usize = 10;
 
-/// `path`, or the YAML files in it if it is a folder. Hidden ones are left out, as editors and Kubernetes
-/// keep copies there.
+#[derive(Default)]
+pub(crate) struct Domains {
+    /// Each with its file.
+    by_name: BTreeMap<Vec<u8>, (Domain, PathBuf)>,
+    /// What lies in a folder and is not read.
+    skipped: Vec<PathBuf>,
+}
+
+/// `path`, or the YAML files in it if it is a folder.
 pub(crate) fn list_files(path: &Path) -> Vec<PathBuf> {
+    look_in(path).0
+}
+
+/// [`list_files`], and what else the folder has. The copies that editors and Kubernetes keep are in neither.
+fn look_in(path: &Path) -> (Vec<PathBuf>, Vec<PathBuf>) {
     let Ok(entries) = fs::read_dir(path) else {
-        return vec![path.to_owned()];
+        return (vec![path.to_owned()], Vec::new());
     };
-    let is_yaml = |file: &PathBuf| {
-        let name = file
-            .file_name()
+    let name = |file: &Path| {
+        file.file_name()
             .unwrap_or_default()
             .to_string_lossy()
-            .to_ascii_lowercase();
-        !name.starts_with('.') && (name.ends_with(".yaml") || name.ends_with(".yml"))
+            .to_ascii_lowercase()
     };
-    let mut files: Vec<_> = entries
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(is_yaml)
-        .collect();
-    files.sort();
-    files
+    let mut all: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
+    all.retain(|file| !name(file).starts_with('.') && !name(file).ends_with('~'));
+    all.sort();
+    all.into_iter()
+        .partition(|file| [".yaml", ".yml"].iter().any(|it| name(file).ends_with(it)))
 }
 
 impl Domains {
-    pub(crate) fn load(paths: &[PathBuf]) -> Result<Self, BoxError> {
+    /// `is_shadow` puts every limit in shadow mode.
+    pub(crate) fn load(paths: &[PathBuf], is_shadow: bool) -> Result<Self, BoxError> {
         let mut domains = Self::default();
         for path in paths {
-            let files = list_files(path);
+            let (files, others) = look_in(path);
+            domains
+                .skipped
+                .extend(others.into_iter().filter(|it| !paths.contains(it)));
             if files.is_empty() {
-                return Err(format!("{} has no .yaml or .yml files", path.display()).into());
+                let fix = "name any other file, or a folder within it, in `files`";
+                return Err(format!("{} has no .yaml or .yml files; {fix}", path.display()).into());
             }
             for file in files {
                 let source = tower_weir::__sidecar::read_up_to(&file, MAX_MEBIBYTES)?;
                 let located = |Problem { line, message }| {
                     format!("{}, line {line}: {message}", file.display())
                 };
-                domains.add(source.as_str(), &file).map_err(located)?;
+                domains
+                    .add(source.as_str(), &file, is_shadow)
+                    .map_err(located)?;
             }
         }
         Ok(domains)
     }
 
-    fn add(&mut self, text: &str, file: &Path) -> Result<(), Problem> {
+    fn add(&mut self, text: &str, file: &Path, is_shadow: bool) -> Result<(), Problem> {
         let empty = || Problem {
             line: 1,
             message: "the file is empty; it needs a `domain`".to_owned(),
         };
         let document = yaml::parse(text)?.ok_or_else(empty)?;
-        let domain = read::domain(&document)?;
+        let domain = read::domain(&document, is_shadow)?;
         match self
-            .0
+            .by_name
             .insert(domain.name.clone().into(), (domain, file.to_owned()))
         {
             Some((_, earlier)) => document.problem(format!(
@@ -80,23 +95,48 @@ impl Domains {
     }
 
     pub(crate) fn get(&self, name: &[u8]) -> Option<&Domain> {
-        self.0.get(name).map(|(domain, _)| domain)
+        self.by_name.get(name).map(|(domain, _)| domain)
+    }
+
+    pub(crate) fn labels(&self) -> impl Iterator<Item = &Label> {
+        let domains = self.by_name.values();
+        domains
+            .flat_map(|(it, _)| it.labels.iter().chain([&it.overrides]))
+            .map(|it| &**it)
+    }
+
+    /// A warning that names what was not read, which envoyproxy/ratelimit would have read.
+    pub(crate) fn skipped(&self) -> Option<String> {
+        let mut names: Vec<_> = (self.skipped.iter().take(MAX_SKIPPED_NAMED))
+            .map(|it| Clean(it.display()).to_string())
+            .collect();
+        if let more @ 1.. = self.skipped.len() - names.len() {
+            names.push(format!("and {more} more"));
+        }
+        (!names.is_empty()).then(|| {
+            format!(
+                "Only a folder's own .yaml and .yml files are read. Skipped: {}. To read one, name it in `files`.",
+                names.join(", ")
+            )
+        })
     }
 
     /// Whether any file has lost all of the descriptors that it has in `before`.
     pub(crate) fn empties_any_of(&self, before: &Self) -> bool {
         let was_filled =
-            |file| (before.0.values()).any(|(domain, was)| was == file && !domain.is_empty());
-        (self.0.values()).any(|(domain, file)| domain.is_empty() && was_filled(file))
+            |file| (before.by_name.values()).any(|(domain, was)| was == file && !domain.is_empty());
+        (self.by_name.values()).any(|(domain, file)| domain.is_empty() && was_filled(file))
     }
 }
 
 impl fmt::Display for Domains {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (Domain { name, words, .. }, file) in self.0.values() {
+        for (Domain { name, words, .. }, file) in self.by_name.values() {
             writeln!(f, "Domain {name:?}, in {}:", file.display())?;
             words.iter().try_for_each(|line| writeln!(f, "  {line}"))?;
         }
-        Ok(())
+        self.skipped()
+            .iter()
+            .try_for_each(|it| writeln!(f, "Warning: {it}"))
     }
 }

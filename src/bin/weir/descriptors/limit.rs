@@ -1,11 +1,18 @@
 //! What a descriptor allows.
 
 use std::{
+    iter,
     sync::{Arc, OnceLock},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
-use tower_weir::{__sidecar::Counters, Error, Handle, Quota};
+use jiff::{Timestamp, tz::TimeZone};
+use tower_weir::{
+    __sidecar::{Counters, Throttle},
+    Error, Handle, Quota,
+};
+
+use crate::tally::Tally;
 
 /// Numbered as in Envoy's messages.
 #[derive(Clone, Copy, PartialEq)]
@@ -72,6 +79,27 @@ impl Rate {
             multiplier,
         })
     }
+
+    /// The same, in windows that begin at midnight in `zone`: on a Monday, or on the first of a month or a year.
+    pub(super) fn on_calendar(self, zone: &str) -> Result<Self, Error> {
+        const FIRST_MONDAY: Duration = Duration::from_secs(4 * 86_400);
+        let (count, units) = (self.quota.count(), u64::from(self.multiplier));
+        let quota = match self.unit {
+            Unit::Month => format!("{count}/{units}months").parse()?,
+            Unit::Year => format!("{count}/{}months", 12 * units).parse()?,
+            _ => self.quota,
+        };
+        let mut quota = quota.time_zone(zone)?;
+        if self.unit == Unit::Week {
+            let monday = Timestamp::UNIX_EPOCH + FIRST_MONDAY;
+            let zone = TimeZone::get(zone.trim()).unwrap_or(TimeZone::UTC);
+            let midnight = zone
+                .to_timestamp(TimeZone::UTC.to_datetime(monday))
+                .unwrap_or(monday);
+            quota = quota.resets_at(SystemTime::UNIX_EPOCH + midnight.as_duration().unsigned_abs());
+        }
+        Ok(Self { quota, ..self })
+    }
 }
 
 pub(crate) struct Limit {
@@ -81,6 +109,7 @@ pub(crate) struct Limit {
     pub(crate) name: String,
     pub(crate) replaces: Vec<String>,
     pub(crate) mode: Mode,
+    pub(crate) is_shadow: bool,
     pub(crate) charges_refusals: bool,
     pub(crate) label: Arc<Label>,
 }
@@ -91,31 +120,54 @@ pub(crate) enum Mode {
     Refuses,
     /// It is refused if it is over all of its limits in this mode.
     Quota,
-    Shadow,
 }
 
-/// What limits are called in metrics, refusals and the store. It never holds a descriptor's value.
+/// The most characters in the name of a rule.
+const MAX_STORED: usize = 64;
+
+/// What limits are called.
 pub(crate) struct Label {
-    pub(crate) text: String,
+    /// In refusals and the store. It never holds a descriptor's value.
+    stored: String,
+    /// In metrics, `weir check` and `weir top`.
+    pub(crate) name: String,
+    /// What it allows, for the status page.
+    pub(crate) sentence: String,
     counters: OnceLock<Result<Counters, Error>>,
+    pub(crate) tally: OnceLock<Arc<Tally>>,
+    /// For the advice to set `charge_refusals`.
+    pub(crate) warning: Throttle,
 }
 
 impl Label {
-    /// A rule's name has at most 64 printable characters. Labels that come out alike still count apart, as
-    /// the domain and every entry are in the key.
-    pub(super) fn new(text: &str) -> Arc<Self> {
-        let printable = text
-            .chars()
-            .map(|char| if matches!(char, ' '..='~') { char } else { '_' });
+    pub(super) fn new(stored: String, name: String, sentence: String) -> Arc<Self> {
         Arc::new(Self {
-            text: printable.take(64).collect(),
+            stored,
+            name,
+            sentence,
             counters: OnceLock::new(),
+            tally: OnceLock::new(),
+            warning: Throttle::new(Duration::MAX),
         })
+    }
+
+    /// `parts` with dots between them, cut to what a rule's name can be. Limits whose names come out alike still
+    /// count apart, as the domain and every entry are in the key.
+    pub(super) fn stored_name<'a>(parts: impl IntoIterator<Item = &'a str>) -> String {
+        Self::join(parts, MAX_STORED)
+    }
+
+    pub(super) fn join<'a>(parts: impl IntoIterator<Item = &'a str>, most: usize) -> String {
+        let chars = parts
+            .into_iter()
+            .flat_map(|part| iter::once('.').chain(part.chars()));
+        let printable = |char| if matches!(char, ' '..='~') { char } else { '_' };
+        chars.skip(1).map(printable).take(most).collect()
     }
 
     pub(crate) fn counters(&self, handle: &Handle) -> Result<&Counters, &Error> {
         self.counters
-            .get_or_init(|| Counters::new(handle, &self.text))
+            .get_or_init(|| Counters::new(handle, &self.stored))
             .as_ref()
     }
 }

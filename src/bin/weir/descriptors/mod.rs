@@ -3,6 +3,7 @@
 mod describe;
 mod files;
 mod limit;
+mod names;
 mod read;
 mod tree;
 mod wildcards;

@@ -1,12 +1,11 @@
 //! From one file's YAML to its domain.
 
-use std::{collections::HashMap, sync::Arc};
-
 use tower_weir::Quota;
 
 use super::{
     Domain, Label, Limit, MAX_ENTRIES, Mode, Rate, Unit,
-    describe::Description,
+    describe::{Description, allowance},
+    names::Names,
     tree::{Level, Node},
 };
 use crate::yaml::{self, Fields, Problem};
@@ -14,7 +13,10 @@ use crate::yaml::{self, Fields, Problem};
 /// A kind of map: what to call it, and its fields.
 type Kind = (&'static str, &'static [&'static str]);
 
-const FILE: Kind = ("the top level", &["domain", "descriptors"]);
+const FILE: Kind = (
+    "the top level",
+    &["domain", "descriptors", "charge_refusals"],
+);
 const DESCRIPTOR: Kind = (
     "a descriptor",
     &[
@@ -42,6 +44,8 @@ const RATE_LIMIT: Kind = (
         "burst",
         "unit_multiplier",
         "charge_refusals",
+        "calendar",
+        "time_zone",
     ],
 );
 const REPLACED: Kind = ("an entry of `replaces`", &["name"]);
@@ -50,36 +54,53 @@ const IGNORED: [&str; 3] = ["detailed_metric", "value_to_metric", "metadata"];
 
 struct Reader<'a> {
     domain: &'a str,
-    labels: HashMap<String, Arc<Label>>,
-    /// The keys above the present descriptor, each with whether it has a value.
-    path: Vec<(&'a str, bool)>,
+    /// What its limits have unless they say.
+    charges_refusals: bool,
+    is_shadow: bool,
+    names: Names,
+    /// The keys and values above the present descriptor.
+    path: Vec<(&'a str, &'a str)>,
     description: Description,
 }
 
-pub(super) fn domain(document: &yaml::Node) -> Result<Domain, Problem> {
+/// `is_shadow` puts every limit in shadow mode.
+pub(super) fn domain(document: &yaml::Node, is_shadow: bool) -> Result<Domain, Problem> {
     let fields = fields(document, FILE)?;
-    let name = fields.text("domain")?;
+    let (name, charges_refusals) = (fields.text("domain")?, fields.flag("charge_refusals")?);
     if name.is_empty() {
         return document.problem("there is no `domain`; add the one that Envoy's filter names");
     }
-    let mut reader = Reader {
-        domain: name,
-        labels: HashMap::new(),
-        path: Vec::new(),
-        description: Description::default(),
+    let read = |names| {
+        let mut reader = Reader {
+            domain: name,
+            charges_refusals,
+            is_shadow,
+            names,
+            path: Vec::new(),
+            description: Description::default(),
+        };
+        Ok((reader.level(&fields)?, reader))
     };
-    let root = reader.level(&fields)?;
+    let (mut root, mut reader) = read(Names::default())?;
+    if let Some(names) = reader.names.told_apart() {
+        (root, reader) = read(names)?;
+    }
+    let overrides = Label::stored_name([name, "override"]);
+    let sentence = "The limits that Envoy sends with its calls.".to_owned();
     Ok(Domain {
         name: name.to_owned(),
         root,
-        overrides: Label::new(&format!("{name}.override")),
+        overrides: Label::new(overrides.clone(), overrides, sentence),
+        charges_refusals,
+        is_shadow,
+        labels: reader.names.labels,
         words: reader.description.finish(),
     })
 }
 
 fn fields(node: &yaml::Node, (_, known): Kind) -> Result<Fields<'_>, Problem> {
     node.fields(known, &|name| {
-        let home = [FILE, DESCRIPTOR, RATE_LIMIT]
+        let home = [RATE_LIMIT, FILE, DESCRIPTOR]
             .into_iter()
             .find(|(_, fields)| fields.contains(&name));
         let likeness = |field: &&&str| {
@@ -128,7 +149,7 @@ impl<'a> Reader<'a> {
                     self.description.ignore(name, field.line);
                 }
             }
-            self.path.push((key, !value.is_empty()));
+            self.path.push((key, value));
             let node = Node {
                 limit: self.limit(&fields)?,
                 shared_as: is_shared.then(|| value.to_owned()),
@@ -145,14 +166,12 @@ impl<'a> Reader<'a> {
     }
 
     fn limit(&mut self, descriptor: &Fields<'a>) -> Result<Option<Limit>, Problem> {
-        let mode = match (
-            descriptor.flag("shadow_mode")?,
-            descriptor.flag("quota_mode")?,
-        ) {
-            (true, _) => Mode::Shadow,
-            (false, true) => Mode::Quota,
-            (false, false) => Mode::Refuses,
+        let mode = if descriptor.flag("quota_mode")? {
+            Mode::Quota
+        } else {
+            Mode::Refuses
         };
+        let is_shadow = descriptor.flag("shadow_mode")? || self.is_shadow;
         let Some(node) = descriptor.get("rate_limit") else {
             return Ok(None);
         };
@@ -167,31 +186,21 @@ impl<'a> Reader<'a> {
                 other => replaces.push(other.to_owned()),
             }
         }
+        let rate = rate(node, &own)?;
+        let sentence = || format!("Allows {}.", allowance(rate, &self.path, mode, is_shadow));
         let limit = Limit {
-            rate: rate(node, &own)?,
+            rate,
             name: name.to_owned(),
             replaces,
             mode,
-            charges_refusals: own.flag("charge_refusals")?,
-            label: self.label(name),
+            is_shadow,
+            charges_refusals: own
+                .get("charge_refusals")
+                .map_or(Ok(self.charges_refusals), yaml::Node::flag)?,
+            label: self.names.label(self.domain, &self.path, name, sentence),
         };
         self.description.add(&limit, &self.path, node.line);
         Ok(Some(limit))
-    }
-
-    /// The domain, and the limit's name or else its keys.
-    fn label(&mut self, name: &str) -> Arc<Label> {
-        let keys: Vec<_> = self.path.iter().map(|(key, _)| *key).collect();
-        let own = if name.is_empty() {
-            keys.join(".")
-        } else {
-            name.to_owned()
-        };
-        let text = format!("{}.{own}", self.domain);
-        self.labels
-            .entry(text)
-            .or_insert_with_key(|text| Label::new(text))
-            .clone()
     }
 }
 
@@ -205,9 +214,16 @@ fn rate(node: &yaml::Node, fields: &Fields<'_>) -> Result<Option<Rate>, Problem>
                 fields.get(name).filter(|it| it.text().ok() != Some(""))?,
             ))
         };
-        return match ["unit", "unit_multiplier", "algorithm", "burst"]
-            .into_iter()
-            .find_map(needless)
+        return match [
+            "unit",
+            "unit_multiplier",
+            "algorithm",
+            "burst",
+            "calendar",
+            "time_zone",
+        ]
+        .into_iter()
+        .find_map(needless)
         {
             Some((name, field)) => field.problem(format!(
                 "an unlimited limit has no `{name}`; remove one of the two"
@@ -224,7 +240,31 @@ fn rate(node: &yaml::Node, fields: &Fields<'_>) -> Result<Option<Rate>, Problem>
             (fields.get("unit_multiplier").unwrap_or(node)).problem(error.to_string())
         })?;
     rate.quota = shape(rate.quota, node, fields, number("burst")?)?;
-    Ok(Some(rate))
+    calendar(rate, fields).map(Some)
+}
+
+/// A `time_zone` implies `calendar`.
+fn calendar(rate: Rate, fields: &Fields<'_>) -> Result<Rate, Problem> {
+    let (flag, zone) = (fields.get("calendar"), fields.get("time_zone"));
+    let Some(field) = zone.or(flag) else {
+        return Ok(rate);
+    };
+    if !flag.map_or(Ok(true), yaml::Node::flag)? {
+        return zone.map_or(Ok(rate), |it| {
+            it.problem("a time zone needs the calendar; remove `calendar: false`")
+        });
+    }
+    if matches!(rate.unit, Unit::Second | Unit::Minute | Unit::Hour) {
+        return field
+            .problem("only a day, week, month or year can follow the calendar; remove this");
+    }
+    if rate.quota != rate.quota.fixed_window() {
+        return field.problem(
+            "only a fixed window can follow the calendar; remove this, or `algorithm` and `burst`",
+        );
+    }
+    (rate.on_calendar(zone.map_or(Ok("UTC"), yaml::Node::text)?))
+        .or_else(|error| field.problem(error.to_string()))
 }
 
 /// A `burst` with no `algorithm` makes a token bucket.

@@ -12,6 +12,11 @@ pub(crate) struct Domain {
     pub(super) root: Level,
     /// For the limits that a request brings with it.
     pub(crate) overrides: Arc<Label>,
+    /// For those too.
+    pub(crate) charges_refusals: bool,
+    pub(crate) is_shadow: bool,
+    /// Of its own limits.
+    pub(super) labels: Vec<Arc<Label>>,
     /// What `weir check` says of it, a line each.
     pub(super) words: Vec<String>,
 }

@@ -8,14 +8,10 @@ use std::{iter::zip, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use http::{
-    header::{CONTENT_TYPE, RETRY_AFTER},
-    request::Parts,
-};
+use http::{header::RETRY_AFTER, request::Parts};
 use smallvec::SmallVec;
-use tower_weir::__sidecar::Throttle;
 use tower_weir::{
-    __sidecar::{Batch, Counters, Item},
+    __sidecar::{Batch, Counters, Item, Throttle, fingerprint},
     Decision, Handle, RuleOutcome, Usage,
 };
 
@@ -23,12 +19,19 @@ use super::{
     messages::{self, Code, CurrentLimit, Pair, Request, Response, Status},
     plan::{self, Ask, Check, Plan},
 };
-use crate::{descriptors::Mode, settings::Latest};
+use crate::{
+    admin::Tallies,
+    descriptors::Mode,
+    settings::Latest,
+    tally::Tally,
+    view::words::{excerpt, masked},
+};
 
 #[derive(Clone)]
 pub(crate) struct Decider {
     pub(crate) handle: Handle,
     pub(crate) latest: Latest,
+    pub(crate) tallies: Tallies,
 }
 
 /// Why a call has no answer.
@@ -44,6 +47,7 @@ struct Counted<'a> {
     place: usize,
     check: &'a Check<'a>,
     counters: &'a Counters,
+    tally: Option<&'a Tally>,
 }
 
 /// Descriptors that were decided together. They are all in one mode.
@@ -68,6 +72,7 @@ impl Decider {
             ..Response::default()
         };
         let Some(domain) = setup.domains.get(&request.domain) else {
+            mention_unknown(&request.domain);
             return Ok(response);
         };
         let plans = plan::plans(request, domain).map_err(Fault::Invalid)?;
@@ -79,7 +84,14 @@ impl Decider {
                 Plan::Counted(check) => {
                     let counters = check.label.counters(&self.handle);
                     let counters = counters.map_err(|error| Fault::Invalid(error.to_string()))?;
+                    let tally = || {
+                        &**check
+                            .label
+                            .tally
+                            .get_or_init(|| self.tallies.of(&check.label.name))
+                    };
                     counted.push(Counted {
+                        tally: setup.admin_token.is_some().then(tally),
                         place,
                         check,
                         counters,
@@ -100,9 +112,22 @@ impl Decider {
     }
 }
 
+fn mention_unknown(domain: &[u8]) {
+    static WARNING: Throttle = Throttle::new(Duration::from_secs(60));
+    metrics::counter!("weir_unknown_domain_calls_total").increment(1);
+    if WARNING.is_due() {
+        tracing::warn!(
+            domain = excerpt(&String::from_utf8_lossy(domain)),
+            "no file has this domain, so its requests are not limited; check `domain` in Envoy's filter"
+        );
+    }
+}
+
 impl Counted<'_> {
     fn is_ordinary(&self) -> bool {
-        self.check.mode == Mode::Refuses && matches!(self.check.ask, Ask::Take(_))
+        self.check.mode == Mode::Refuses
+            && !self.check.is_shadow
+            && matches!(self.check.ask, Ask::Take(_))
     }
 
     fn goes_with(&self, other: &Self) -> bool {
@@ -125,7 +150,7 @@ impl Counted<'_> {
             Check {
                 rate,
                 name,
-                mode,
+                is_shadow,
                 ask,
                 ..
             },
@@ -138,7 +163,7 @@ impl Counted<'_> {
             Ask::Take(hits) if is_cancelled => *hits,
             _ => 0,
         };
-        let is_over = !decision.is_allowed() && *mode != Mode::Shadow;
+        let is_over = !decision.is_allowed() && !is_shadow;
         Status {
             code: if is_over { Code::OverLimit } else { Code::Ok } as i32,
             current_limit: Some(CurrentLimit {
@@ -157,28 +182,44 @@ impl Counted<'_> {
         }
     }
 
-    fn count(&self, is_allowed: bool, is_request_over: bool) {
-        self.counters.count(
-            match (self.check.ask, self.check.mode, is_allowed, is_request_over) {
-                (Ask::Refund(_), ..) => return self.mention_stream_end(),
-                (_, _, true, false) => RuleOutcome::Allowed,
-                (_, Mode::Shadow, false, false) => RuleOutcome::WouldRefuse,
-                (_, Mode::Refuses | Mode::Quota, false, true) => RuleOutcome::Rejected,
-                _ => return,
-            },
-        );
-        if matches!(self.check.ask, Ask::Look) {
-            self.mention_stream_end();
+    fn count(&self, outcome: RuleOutcome) {
+        let Check {
+            label,
+            key,
+            descriptor,
+            ..
+        } = self.check;
+        self.counters.count(&label.name, outcome);
+        if let Some(tally) = self.tally {
+            let values = || descriptor.entries.iter().map(|it| masked(&it.value));
+            tally.add(fingerprint(key), outcome, || {
+                values().collect::<Vec<_>>().join(", ")
+            });
         }
     }
 
-    /// Looks and refunds suggest that Envoy also calls when a stream is done, which needs a setting.
-    fn mention_stream_end(&self) {
-        static WARNING: Throttle = Throttle::new(Duration::MAX);
-        if !self.check.charges_refusals && WARNING.is_due() {
+    /// Looks, refunds and a large cost that does not fit suggest that Envoy also calls when a stream is done. Such
+    /// a call is not charged if it is refused, unless the limit says so.
+    fn review(&self, decision: Decision) {
+        let Check {
+            label,
+            ask,
+            charges_refusals,
+            ..
+        } = self.check;
+        static ONCE: Throttle = Throttle::new(Duration::MAX);
+        let (sign, warning) = match *ask {
+            Ask::Look | Ask::Refund(_) => ("a limit is being looked at or refunded", &ONCE),
+            Ask::Take(2..) if !decision.is_allowed() && decision.remaining() > 0 => (
+                "a cost of several hits did not fit in what was left, and was not counted",
+                &label.warning,
+            ),
+            _ => return,
+        };
+        if !charges_refusals && warning.is_due() {
             tracing::warn!(
-                rule = self.check.label.text,
-                "a limit is being looked at or refunded; if Envoy has `apply_on_stream_done` for it, set `charge_refusals: true`"
+                rule = label.name,
+                "{sign}; if Envoy has `apply_on_stream_done` for it, set `charge_refusals: true` in its `rate_limit`, or beside `domain` for overrides"
             );
         }
     }
@@ -190,12 +231,21 @@ impl Group<'_> {
         (!matches!(ask, Ask::Refund(_))).then_some(*mode)
     }
 
-    fn is_over(&self) -> bool {
+    fn is_shadow(&self) -> bool {
+        self.members.iter().any(|it| it.check.is_shadow)
+    }
+
+    fn lacks_room(&self) -> bool {
         self.batch.as_ref().is_some_and(|batch| !batch.is_allowed())
     }
 
+    /// One in shadow mode never is, so in quota mode it lets the request pass, as in envoyproxy/ratelimit.
+    fn is_over(&self) -> bool {
+        self.lacks_room() && !self.is_shadow()
+    }
+
     fn can_refuse(&self) -> bool {
-        matches!(self.mode(), Some(Mode::Refuses | Mode::Quota))
+        self.mode().is_some() && !self.is_shadow()
     }
 }
 
@@ -215,7 +265,7 @@ fn conclude(groups: Vec<Group<'_>>, mut response: Response) -> Result<Response, 
     };
     if !is_over && unchecked().next().is_some() {
         (unchecked().flat_map(|group| group.members))
-            .for_each(|it| it.counters.count(RuleOutcome::Unavailable));
+            .for_each(|it| it.count(RuleOutcome::Unavailable));
         groups
             .into_iter()
             .filter_map(|group| group.batch)
@@ -235,18 +285,38 @@ fn conclude(groups: Vec<Group<'_>>, mut response: Response) -> Result<Response, 
         let soonest = in_mode(Mode::Quota)
             .filter(|_| is_out_of_quota)
             .min_by_key(wait);
-        let latest = in_mode(Mode::Refuses).chain(soonest).max_by_key(wait);
+        let latest = in_mode(Mode::Refuses)
+            .filter(|it| it.is_over())
+            .chain(soonest)
+            .max_by_key(wait);
         refuse(
             &mut response,
             latest.and_then(|group| group.batch.as_ref()?.refusal()),
         );
     }
-    for Group { members, batch } in groups {
-        let Some(batch) = batch else { continue };
+    let would_be_out_of_quota = in_mode(Mode::Quota).all(Group::lacks_room);
+    for group in groups {
+        let (mode, is_shadow) = (group.mode(), group.is_shadow());
+        let Group {
+            members,
+            batch: Some(batch),
+        } = group
+        else {
+            continue;
+        };
         for (member, (decision, usage)) in zip(members, batch.answers()) {
             response.statuses[member.place] =
                 member.status(decision, usage, is_over && batch.is_allowed());
-            member.count(decision.is_allowed(), is_over);
+            member.review(decision);
+            match (mode, decision.is_allowed(), is_shadow, is_over) {
+                (None, ..) => {}
+                (_, true, _, false) => member.count(RuleOutcome::Allowed),
+                (_, false, true, false) if mode == Some(Mode::Refuses) || would_be_out_of_quota => {
+                    member.count(RuleOutcome::WouldRefuse)
+                }
+                (_, false, false, true) => member.count(RuleOutcome::Rejected),
+                _ => {}
+            }
         }
         if is_over {
             batch.cancel();
@@ -264,21 +334,16 @@ fn wait_of((decision, _): (Decision, Option<Usage>)) -> Duration {
     decision.retry_after().unwrap_or(never)
 }
 
-/// Envoy makes its own limit headers from the statuses, so ours are left out.
+/// Envoy makes its own limit headers from the statuses, so ours are left out. So is the content type, which Envoy
+/// would add to the app's own response when it does not enforce the refusal.
 fn refuse(response: &mut Response, refusal: Option<http::Response<Bytes>>) {
     let (head, body) = refusal.unwrap_or_default().into_parts();
-    let pair = |name: http::HeaderName| {
-        let value = Bytes::copy_from_slice(head.headers.get(&name)?.as_bytes());
-        Some(Pair {
-            key: name.to_string().into(),
-            value,
-        })
-    };
+    let retry_after = head.headers.get(RETRY_AFTER).map(|value| Pair {
+        key: RETRY_AFTER.to_string().into(),
+        value: Bytes::copy_from_slice(value.as_bytes()),
+    });
     response.overall_code = Code::OverLimit as i32;
-    response.response_headers_to_add = [RETRY_AFTER, CONTENT_TYPE]
-        .into_iter()
-        .filter_map(pair)
-        .collect();
+    response.response_headers_to_add = retry_after.into_iter().collect();
     response.raw_body = body;
 }
 

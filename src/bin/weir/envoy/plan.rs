@@ -19,6 +19,8 @@ pub(super) struct Check<'a> {
     pub(super) name: &'a str,
     pub(super) rate: Rate,
     pub(super) mode: Mode,
+    pub(super) is_shadow: bool,
+    pub(super) descriptor: &'a Descriptor,
     pub(super) charges_refusals: bool,
     pub(super) key: Key,
     pub(super) ask: Ask,
@@ -88,7 +90,7 @@ fn plan<'a>(
             None => return Ok((Plan::NoLimit, None)),
         },
     };
-    let charges_refusals = limit.is_some_and(|limit| limit.charges_refusals);
+    let charges_refusals = limit.map_or(domain.charges_refusals, |limit| limit.charges_refusals);
     let ask = match descriptor
         .hits_addend
         .unwrap_or(request.hits_addend.max(1).into())
@@ -109,6 +111,8 @@ fn plan<'a>(
         name: limit.map_or("", |limit| &limit.name),
         rate,
         mode: limit.map_or(Mode::Refuses, |limit| limit.mode),
+        is_shadow: limit.map_or(domain.is_shadow, |limit| limit.is_shadow),
+        descriptor,
         charges_refusals,
         key: scope
             .into_iter()

@@ -7,7 +7,6 @@
 
 // Each module builds on those above it.
 mod record;
-mod words;
 
 mod format;
 mod policy;
@@ -25,7 +24,6 @@ pub(crate) use self::{
     format::Format,
     policy::Policy,
     report::{Findings, Page},
-    words::Clean,
 };
 use self::{
     input::{Logs, Progress},

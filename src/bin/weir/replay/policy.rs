@@ -9,8 +9,8 @@ use tower_weir::{
     config::{Config, Source},
 };
 
-use super::Clean;
 use crate::error::BoxError;
+use crate::view::words::Clean;
 
 pub(crate) struct Policy {
     /// With no store, so none of the store's secrets or files need be at hand.

@@ -29,6 +29,8 @@ pub(crate) struct Activity {
     /// Whether a request began, or bytes moved, since the last tick.
     began: AtomicBool,
     moved: AtomicBool,
+    /// Whether the last write found no room.
+    stuck: AtomicBool,
     /// Whether the latest request has a body, which may still be on its way.
     uploading: AtomicBool,
     /// Asks the connection to give up its place.
@@ -56,6 +58,7 @@ impl Activity {
             has_served: AtomicBool::new(false),
             began: AtomicBool::new(false),
             moved: AtomicBool::new(false),
+            stuck: AtomicBool::new(false),
             uploading: AtomicBool::new(false),
             evicted: Notify::new(),
             draining: Notify::new(),
@@ -96,8 +99,15 @@ impl Activity {
         }
     }
 
-    pub(crate) fn on_write(&self) {
-        self.moved.store(true, Relaxed);
+    pub(crate) fn on_write(&self, is_stuck: bool) {
+        self.stuck.store(is_stuck, Relaxed);
+        if !is_stuck {
+            self.moved.store(true, Relaxed);
+        }
+    }
+
+    pub(super) fn is_stuck(&self) -> bool {
+        self.stuck.load(Relaxed)
     }
 
     pub(crate) fn is_busy(&self) -> bool {

@@ -4,8 +4,8 @@ use std::{
     convert::Infallible,
     future::poll_fn,
     pin::{Pin, pin},
-    task::{Context, Poll, Waker, ready},
-    time::SystemTime,
+    task::{Context, Poll, Waker},
+    time::{Duration, SystemTime},
 };
 
 use bytes::Bytes;
@@ -16,6 +16,7 @@ use http::{
 };
 use http_body::Body;
 use http_body_util::Either;
+use tokio::time::{Sleep, sleep};
 
 use super::{Busy, Client, Serve, Unprocessed, socket::Socket};
 use crate::{
@@ -26,6 +27,7 @@ use crate::{
 
 const MAX_STREAMS: u32 = 256;
 const CONNECTION_WINDOW: u32 = 16 << 20;
+const PING_WAIT: Duration = Duration::from_secs(1);
 
 // Beyond either of these, `h2` ends the connection and every call on it. Its defaults are reached by a
 // pause in which twenty deadlines pass, and by three streams of small messages to a slow upstream.
@@ -36,6 +38,9 @@ pub(super) struct Connection<S> {
     frames: server::Connection<Socket, Bytes>,
     client: Client,
     service: S,
+    is_closing: bool,
+    /// It runs while a connection that is closing has nothing left to send.
+    last_wait: Option<Pin<Box<Sleep>>>,
 }
 
 pub(super) async fn open<S: Serve>(
@@ -57,12 +62,27 @@ pub(super) async fn open<S: Serve>(
         frames,
         client,
         service,
+        is_closing: false,
+        last_wait: None,
     })
 }
 
 impl<S: Serve> Connection<S> {
     pub(super) fn shut_down(&mut self) {
         self.frames.graceful_shutdown();
+        self.is_closing = true;
+    }
+
+    /// `h2` closes once the client has answered a ping, which an idle client may never read.
+    fn poll_given_up(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.is_closing || self.frames.has_streams() || self.client.activity.is_stuck() {
+            self.last_wait = None;
+            return Poll::Pending;
+        }
+        let wait = self
+            .last_wait
+            .get_or_insert_with(|| Box::pin(sleep(PING_WAIT)));
+        wait.as_mut().poll(cx)
     }
 
     fn begin(&mut self, request: Request<RecvStream>, responder: Responder) {
@@ -88,7 +108,12 @@ impl<S: Serve> Future for Connection<S> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        while let Some(Ok((request, respond))) = ready!(self.frames.poll_accept(cx)) {
+        loop {
+            let (request, respond) = match self.frames.poll_accept(cx) {
+                Poll::Ready(Some(Ok(accepted))) => accepted,
+                Poll::Ready(_) => return Poll::Ready(()),
+                Poll::Pending => return self.poll_given_up(cx),
+            };
             let responder = Responder::new(respond);
             // A call that has been cancelled already is charged nothing.
             if responder
@@ -98,7 +123,6 @@ impl<S: Serve> Future for Connection<S> {
                 self.begin(request, responder);
             }
         }
-        Poll::Ready(())
     }
 }
 

@@ -73,9 +73,9 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let result = ready!(Pin::new(&mut self.stream).poll_write(cx, bytes));
-        self.registration.activity.on_write();
-        Poll::Ready(result)
+        let result = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.registration.activity.on_write(result.is_pending());
+        result
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -53,7 +53,10 @@ impl Loaded {
             .as_ref()
             .map(|envoy| envoy.paths(path))
             .transpose()?;
-        let domains = Domains::load(&paths.unwrap_or_default())?;
+        let domains = Domains::load(
+            &paths.unwrap_or_default(),
+            tower_weir::__sidecar::is_shadow(&config),
+        )?;
         Ok(Self {
             file,
             config,

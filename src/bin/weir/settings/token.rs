@@ -1,5 +1,6 @@
 //! `admin_token`.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
@@ -14,20 +15,39 @@ const LEAST_LEN: usize = 16;
 pub(crate) struct Token(String);
 
 impl Token {
-    /// Whether `authorization` bears this token. Digests are compared, so the time taken tells neither
-    /// how much of it was right nor how long it is.
+    /// Whether `authorization` bears this token.
     pub(crate) fn is_in(&self, authorization: &HeaderValue) -> bool {
-        let (scheme, offered) = (authorization.as_bytes().split_at_checked(7)).unwrap_or_default();
-        let (offered, own) = (
-            Sha256::digest(offered.trim_ascii()),
-            Sha256::digest(&self.0),
-        );
-        scheme.eq_ignore_ascii_case(b"Bearer ") && offered.ct_eq(&own).into()
+        after_scheme(authorization, b"Bearer ").is_some_and(|offered| self.is(offered))
+    }
+
+    /// Whether it is the password of Basic authentication, under any name.
+    pub(crate) fn is_password_in(&self, authorization: &HeaderValue) -> bool {
+        let pair =
+            after_scheme(authorization, b"Basic ").and_then(|it| BASE64_STANDARD.decode(it).ok());
+        pair.is_some_and(|pair| {
+            pair.splitn(2, |&byte| byte == b':')
+                .nth(1)
+                .is_some_and(|it| self.is(it))
+        })
+    }
+
+    /// Digests are compared, so the time taken tells neither how much of it was right nor how long it is.
+    fn is(&self, offered: &[u8]) -> bool {
+        Sha256::digest(offered)
+            .ct_eq(&Sha256::digest(&self.0))
+            .into()
     }
 
     pub(crate) fn authorization(&self) -> String {
         format!("Bearer {}", self.0)
     }
+}
+
+fn after_scheme<'a>(authorization: &'a HeaderValue, scheme: &[u8]) -> Option<&'a [u8]> {
+    let (offered, rest) = authorization.as_bytes().split_at_checked(scheme.len())?;
+    offered
+        .eq_ignore_ascii_case(scheme)
+        .then(|| rest.trim_ascii())
 }
 
 impl TryFrom<String> for Token {

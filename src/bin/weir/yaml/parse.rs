@@ -1,6 +1,6 @@
 //! From text to a tree of bounded size and depth.
 
-use std::{collections::HashMap, rc::Rc};
+use std::{cell::Cell, collections::HashMap, rc::Rc};
 
 use saphyr_parser::{Event, Parser, ScalarStyle, ScanError};
 
@@ -12,6 +12,10 @@ const MAX_DEPTH: usize = 80;
 /// What a document would take if each alias were written out, at `NODE_BYTES` for each node.
 const MAX_EXPANDED_BYTES: usize = 64 << 20;
 const NODE_BYTES: usize = 32;
+
+/// The parser keeps all of a list or map in brackets, at about 400 bytes for each mark of punctuation, until it
+/// knows whether that is a key.
+const MAX_MARKS_AHEAD: usize = 500_000;
 
 #[derive(Clone, Copy, Default)]
 struct Extent {
@@ -34,9 +38,22 @@ pub(crate) fn parse(text: &str) -> Result<Option<Rc<Node>>, Problem> {
         HashMap::<usize, (Rc<Node>, Extent)>::new(),
     );
     let (mut document, mut bytes) = (None, 0);
-    for event in Parser::new_from_str(text) {
+    let (marks, mut line) = (Cell::new(0), 1);
+    let chars = text.chars().take_while(|char| {
+        marks.set(marks.get() + usize::from(",:?[]{}&*!\"'".contains(*char)));
+        marks.get() <= MAX_MARKS_AHEAD
+    });
+    for event in Parser::new_from_iter(chars) {
+        if marks.replace(0) > MAX_MARKS_AHEAD {
+            let message =
+                "what follows is too large to be in brackets or braces; write it with indentation";
+            return Err(Problem {
+                line,
+                message: message.to_owned(),
+            });
+        }
         let (event, span) = event.map_err(|error| explain(&error, text))?;
-        let line = span.start.line();
+        line = span.start.line();
         let problem = |message: String| Err(Problem { line, message });
         let (node, extent, anchor) = match event {
             Event::SequenceStart(..) | Event::MappingStart(..) if stack.len() == MAX_DEPTH => {

@@ -63,11 +63,11 @@ while position < #batch do
   if not step.more then
     local reach = has_edges and lacks_edges(from, i)
     if reach then
-      for j = from, i do replies[j] = pack(OUTCOME, clock, reach, 0, 0, 0, 0, 0, 0, LACKS_EDGES) end
+      for j = from, i do replies[j] = pack(OUTCOME, clock, reach, 0, 0, 0, 0, 0, 0, 0, LACKS_EDGES) end
     elseif not is_misplaced then
       decide(steps, states, from, i)
     elseif not decide_by_period(steps, states, from, i) then
-      for j = from, i do replies[j] = pack(OUTCOME, 0, 0, 0, 0, 0, 0, 0, 0, MISPLACED) end
+      for j = from, i do replies[j] = pack(OUTCOME, 0, 0, 0, 0, 0, 0, 0, 0, 0, MISPLACED) end
     end
     is_misplaced = false
     from = i + 1

@@ -1,13 +1,15 @@
 -- All of one request's charges, decided together. Mirrors store/settle.rs and algorithm/slot.rs.
-local TAKE, SPEND, REFUND, INSPECT, PAUSE, RESET, CREDIT, RENEW = 1, 2, 3, 4, 5, 6, 7, 8
-local NO_EDGES, OUTCOME, replies = {}, '<ddddddddB', {}
+local TAKE, SPEND, REFUND, INSPECT, PAUSE, RESET, CREDIT, RENEW, BAN_FOR = 1, 2, 3, 4, 5, 6, 7, 8, 9
+local NO_EDGES, OUTCOME, replies = {}, '<ddddddddI4B', {}
 local BLOCKED, CANNOT_FIT, LACKS_EDGES, DROPPED, MISPLACED = 1, 2, 4, 8, 16
 local NEVER, GOLDEN_SECTION = math.huge, 695844410374403
 
 local function shorten_block(s, step, fits_at)
   local longest = step.longest_block
   local ends = longest == 0 and 0 or max(fits_at, s.seen + longest)
-  if s.blocked_until > s.seen and ends < s.blocked_until then s.blocked_until, s.changed = ends, true end
+  if s.blocked_until > s.seen and ends < s.blocked_until and not s.banned then
+    s.blocked_until, s.changed = ends, true
+  end
 end
 
 local function charge(s, at, cost, refundable)
@@ -38,7 +40,7 @@ local function refund(s, step)
   local give_back = step.others_may_wait and meter.cancel or meter.refund
   give_back(s, q, min(step.cost, q.most), step.charged_at, due, q.algorithm == step.quota.algorithm and step.dropped)
   if before > due then move_mark(s, before) end
-  local caused_block = step.block > 0 and step.whole_at + step.block > s.blocked_until
+  local caused_block = step.block > 0 and not s.banned and step.whole_at + step.block > s.blocked_until
   if caused_block and s.blocked_until > now and meter.front(s) <= now and meter.spent(s, q) < q.capacity then
     s.blocked_until = 0
   end
@@ -63,11 +65,15 @@ local function prepare(step, s, now)
   if action == INSPECT then return now, now end
   edges = step.edges
   if s.vacant or action == RESET then s.vacant = action == RESET end
-  if action == TAKE or needed_until(s) <= now then adopt(s, q) end
+  if action == TAKE or action ~= BAN_FOR and needed_until(s) <= now then adopt(s, q) end
 
   if action == TAKE then
     if s.blocked_until > now then shorten_block(s, step, (find_slot(step, s, 1))) end
     local at, queue_opens = find_slot(step, s, cost)
+    if s.banned and cost > 0 then
+      at = max(at - step.max_wait, queue_opens, s.blocked_until)
+      return at, at
+    end
     if at == NEVER or cost == 0 or step.is_soft then return at, at end
     if at < s.blocked_until then at = s.blocked_until end
     return at, at - step.max_wait > queue_opens and at - step.max_wait or queue_opens
@@ -88,8 +94,10 @@ local function prepare(step, s, now)
     charge(s, counted.meter.front(s), cost, false)
   elseif action == PAUSE then
     s.blocked_until = max(s.blocked_until, now + step.block)
+  elseif action == BAN_FOR then
+    ban(s, now + step.block, now)
   else
-    s.blocked_until, s.shelved = 0, false
+    s.blocked_until, s.banned, s.shelved = 0, nil, false
     clear(s, q, now)
   end
   s.changed = true
@@ -110,7 +118,9 @@ local function outcome(step, s, at, retry_at, dropped)
   end
   if retry_at == NEVER then retry_at, flags = 0, flags + CANNOT_FIT end
   if dropped then flags = flags + DROPPED end
-  local reply = pack(OUTCOME, now, at, retry_at, whole_at(s), dropped or s.mark, q.capacity, remaining, spent, flags)
+  local banned = s.banned and math.ceil((s.blocked_until - now) / 1000000) or 0
+  local reply =
+    pack(OUTCOME, now, at, retry_at, whole_at(s), dropped or s.mark, q.capacity, remaining, spent, banned, flags)
   return step.action == INSPECT and reply .. q.bytes or reply
 end
 

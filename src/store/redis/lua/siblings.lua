@@ -2,7 +2,7 @@
 local SIBLINGS = 8
 
 local function needs_its_period(step)
-  return step.action ~= INSPECT and step.action ~= RESET
+  return step.action ~= INSPECT and step.action ~= BAN_FOR and step.action ~= RESET
 end
 
 -- For a step whose counter is empty, or holds another period.
@@ -23,9 +23,14 @@ local function decide_by_period(steps, stored, from, to)
   end
 
   local function fill(counter, s)
-    counter.vacant, counter.bytes = nil, nil
+    counter.vacant, counter.bytes, counter.banned = nil, nil, nil
     for field, value in pairs(s) do counter[field] = value end
     counter.moved = true
+  end
+
+  local function set_ban(s, ends)
+    ban(s, ends, clock)
+    s.bytes = s.bytes and encode_one(s)
   end
 
   local function can_shelve(host, s)
@@ -68,6 +73,7 @@ local function decide_by_period(steps, stored, from, to)
       if not taken[at] then
         local s = copy_of(stored[at])
         s.shelved = false
+        if s.banned then set_ban(s, 0) end
         keep(not taken[-at] and stored[at].shelved)
         keep(s)
       end
@@ -101,6 +107,13 @@ local function decide_by_period(steps, stored, from, to)
       local s = at and copy_of(at > 0 and stored[at] or stored[-at].shelved) or new_state(steps[own].quota)
       s.shelved = s.shelved and not taken[-at] and copy_of(s.shelved)
       found[own] = s
+    end
+    -- A ban stays in the first counter, whichever state a take moves there.
+    if stored[first].banned and steps[first].action == TAKE and places[first] ~= first then
+      for own, at in pairs(places) do
+        if at == first then set_ban(found[own], 0) end
+      end
+      set_ban(found[first], stored[first].blocked_until)
     end
     runs[first] = { places, taken }
   end

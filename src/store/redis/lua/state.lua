@@ -2,6 +2,7 @@
 local VERSION, HEADER, QUOTA = 1, '<Bc17I8I8I8I4I4', '<BI4I4I8'
 local MAX_PERIOD, MAX_BUCKETS, EXACT = 3660 * 86400 * 1000000, 1024, 2 ^ 53
 local WITH_SHELVED, PREFIX, PREFIX_SIZE, CALENDAR_VERSION, LARGE_VERSION = VERSION + 128, '<BI4', 5, 2, 3
+local BAN = HORIZON + MAX_PERIOD
 local meters, quotas = {}, {}
 
 -- One table for each distinct quota, so that quotas compare by identity. Nil if it is not sound.
@@ -56,6 +57,7 @@ local function decode_one(value)
     entries = #value > HEADER_SIZE and value:sub(HEADER_SIZE + 1) or '', shelved = false, changed = false,
     bytes = value,
   }
+  if blocked_until - seen > BAN then s.blocked_until, s.banned = blocked_until - BAN, true end
   if q.algorithm == CALENDAR_WINDOW then
     if #s.entries ~= 8 then return end
     s.ends, s.entries = unpack_at('<I8', s.entries), ''
@@ -80,7 +82,7 @@ end
 local function encode_one(s)
   local q, low = s.quota, s.second % WORD
   local high = s.previous + (s.second - low) / WORD
-  local blocked_until = s.mark > 0 and s.mark <= s.seen and s.mark or s.blocked_until
+  local blocked_until = s.mark > 0 and s.mark <= s.seen and s.mark or s.blocked_until + (s.banned and BAN or 0)
   local version = high > 0 and q.wide_version or q.version
   local value = pack(HEADER, version, q.bytes, s.seen, blocked_until, s.first, low, high) .. s.entries
   return q.algorithm == CALENDAR_WINDOW and value .. pack('<I8', s.ends) or value
@@ -117,6 +119,7 @@ local function advance(s, now)
   end
   q.meter.advance(s, q, now)
   s.seen = now
+  if s.banned and s.blocked_until <= now then s.banned = nil end
   if s.mark > 0 then drop_idle_mark(s) end
   if s.shelved then
     advance(s.shelved, now)
@@ -130,6 +133,11 @@ local function clear(s, q, at)
   q.meter.advance(s, q, at)
 end
 
+local function ban(s, ends, now)
+  if s.banned then s.blocked_until, s.banned = 0, nil end
+  if ends > now then s.blocked_until, s.banned, s.mark = ends, true, 0 end
+end
+
 local adopt
 
 local function convert(s, q)
@@ -137,7 +145,7 @@ local function convert(s, q)
   s.mark = 0
   if q.period < old.period and not s.shelved and old.meter.earliest(s, old, 0) > s.seen then
     s.shelved = copy_of(s)
-    s.shelved.blocked_until = 0
+    s.shelved.blocked_until, s.shelved.banned = 0, nil
   end
   if old.meter ~= q.meter or (old.period ~= q.period and q.meter ~= meters[SLIDING_LOG]) then
     local since = old.meter.front(s)

@@ -11,7 +11,7 @@ use tower_weir::{Handle, RateLimitLayer};
 
 use crate::{
     access_log::{AccessLog, Logged},
-    admin::{self, Admin},
+    admin::{self, Admin, Tallies},
     envoy::{Decider, Grpc, Json},
     error::BoxError,
     forward_auth::{Allow, ForwardAuth},
@@ -33,6 +33,7 @@ pub(super) struct Sidecar {
     setup: Arc<Setup>,
     latest: Latest,
     handle: Handle,
+    tallies: Tallies,
     verifier: jwt::Current,
     tuning: Tuning,
     /// All but the admin listener, which goes on while these drain.
@@ -45,6 +46,7 @@ pub(super) struct Sidecar {
 impl Sidecar {
     pub(super) async fn start(setup: Setup) -> Result<Self, BoxError> {
         let setup = Arc::new(setup);
+        mention_skipped(&setup);
         let latest = Arc::new(ArcSwap::new(setup.clone()));
         let metrics = setup
             .admin
@@ -64,7 +66,10 @@ impl Sidecar {
         if log.is_some() {
             layer = layer.expose_report();
         }
+        let tallies = Tallies::default();
+        layer.handle().replace_rules(tallies.rules(&setup))?;
         let mut sidecar = Self {
+            tallies,
             tuning: within_file_limit(setup.tuning),
             setup: setup.clone(),
             latest,
@@ -97,7 +102,12 @@ impl Sidecar {
     ) -> Result<(), BoxError> {
         let listener = Listener::bind(address)?;
         tracing::info!(address = %listener.address, "serving /metrics and /healthz");
-        let admin = Admin::new(metrics, self.handle.clone(), self.latest.clone());
+        let admin = Admin::new(
+            metrics,
+            self.handle.clone(),
+            self.latest.clone(),
+            self.tallies.clone(),
+        );
         let tuning = Tuning {
             max_connections: ADMIN_CONNECTIONS,
             ..Tuning::default()
@@ -115,6 +125,7 @@ impl Sidecar {
         let decider = Decider {
             handle: self.handle.clone(),
             latest: self.latest.clone(),
+            tallies: self.tallies.clone(),
         };
         let grpc = Grpc::new(decider.clone()).await;
         self.grpc = Some(grpc.clone());
@@ -211,11 +222,13 @@ impl Sidecar {
             ForwardAuthTable::check_rules(&setup.config)?;
         }
         let verifier = Verifier::new(&setup, self.verifier.load_full(), true).await?;
-        self.handle.replace_rules(setup.config.rules())?;
+        self.handle.replace_rules(self.tallies.rules(&setup))?;
+        self.tallies.keep_only(&setup);
         self.verifier.store(verifier);
         if setup.config.rules().next().is_none() && setup.envoy.is_none() {
             tracing::warn!("the file now has no rules, so every request passes");
         }
+        mention_skipped(&setup);
         let settings = setup.needs_restart(&self.setup).join(", ");
         if !settings.is_empty() {
             tracing::warn!(
@@ -286,6 +299,12 @@ impl Sidecar {
                 "the store is not answering, so the corrections that wait for it are lost"
             );
         }
+    }
+}
+
+fn mention_skipped(setup: &Setup) {
+    if let Some(warning) = setup.domains.skipped() {
+        tracing::warn!("{warning}");
     }
 }
 

@@ -9,11 +9,13 @@ use http::HeaderName;
 use tower_weir::__sidecar::Input;
 
 use super::{cause, lines::Lines, source::Source};
-use crate::replay::{
-    Format,
-    format::Parser,
-    record::{Fault, Micros, SECOND},
-    words::number,
+use crate::{
+    replay::{
+        Format,
+        format::Parser,
+        record::{Fault, Micros, SECOND},
+    },
+    view::words::number,
 };
 
 /// How many requests show where a log starts.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::Log;
-use crate::replay::words::counted;
+use crate::view::words::counted;
 
 /// Returns to the start of the line, and clears it.
 const ERASE: &str = "\r\x1b[K";

@@ -11,7 +11,7 @@ use std::{
 
 use flate2::read::MultiGzDecoder;
 
-use crate::replay::Clean;
+use crate::view::words::Clean;
 
 /// How much of a stream is kept to be read twice.
 const HEAD: u64 = 8 << 20;

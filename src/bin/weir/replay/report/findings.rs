@@ -5,13 +5,15 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::reading::{self, LogFindings};
-use crate::replay::{
-    input::Logs,
-    policy::Replayed,
-    record::Micros,
-    run::{Outcomes, RuleAdvice, RuleOutcomes},
-    tally::{Counts, Timeline},
-    words::{excerpt, timestamp},
+use crate::{
+    replay::{
+        input::Logs,
+        policy::Replayed,
+        record::Micros,
+        run::{Outcomes, RuleAdvice, RuleOutcomes},
+        tally::{Counts, Timeline},
+    },
+    view::words::{excerpt, timestamp},
 };
 
 /// How many of the clients and paths that were hit most are listed.
@@ -237,7 +239,7 @@ impl Figures {
             clients_estimated: seen.is_some_and(|seen| !seen.is_exact()),
             top_clients: top_clients.collect(),
             top_paths: top_paths.collect(),
-            top_estimated: run.top_clients.has_forgotten || run.top_paths.has_forgotten,
+            top_estimated: run.top_clients.error() > 0 || run.top_paths.error() > 0,
             peaks,
             candidates: candidates.collect(),
         }

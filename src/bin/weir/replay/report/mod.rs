@@ -1,11 +1,10 @@
 //! What a replay found: as JSON, and in words and tables for a terminal or a page.
 
-mod chart;
+mod curve;
 mod findings;
 mod html;
 mod reading;
 mod sections;
-mod table;
 mod text;
 
 pub(crate) use self::{findings::Findings, html::Page};

@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::replay::{
-    Format,
-    input::{Log, Logs},
-    policy::Replayed,
-    record::Fault,
-    words::{counted, number, span},
+use crate::{
+    replay::{
+        Format,
+        input::{Log, Logs},
+        policy::Replayed,
+        record::Fault,
+    },
+    view::words::{counted, number, span},
 };
 
 /// A quota whose burst comes back faster than this is too fine for a clock of whole seconds.

@@ -5,9 +5,11 @@ use std::collections::BTreeSet;
 use super::{
     Findings,
     findings::{Figures, RuleFindings, RuleResult},
-    table::Table,
 };
-use crate::replay::words::{counted, number, percent, span, timestamp};
+use crate::view::{
+    Table,
+    words::{counted, number, percent, span, timestamp},
+};
 
 /// Beyond this many rows, the table of lines that were left out is cut.
 const MAX_ROWS: usize = 12;

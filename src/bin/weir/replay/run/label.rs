@@ -3,11 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 
 use http::{HeaderValue, Request};
-use sha2::{Digest, Sha256};
 use tower_weir::__sidecar::{network, reveal};
 use tower_weir::Key;
 
-use crate::replay::{Policy, traffic::Logged, words::excerpt};
+use crate::{
+    replay::{Policy, traffic::Logged},
+    view::words::{digest, excerpt},
+};
 
 pub(in crate::replay) struct Label {
     pub(in crate::replay) client: String,
@@ -31,7 +33,7 @@ impl Label {
         let mut seen_at = host_name.clone().or(address.map(|it| it.to_string()));
         let client = match reveal(key) {
             None => "(no key)".to_owned(),
-            Some(text) if is_secret && Some(key) != address_key.as_ref() => digest(&text),
+            Some(text) if is_secret && Some(key) != address_key.as_ref() => digest(text.as_bytes()),
             Some(text) => {
                 let mut parts: Vec<_> = text.split(", ").map(str::to_owned).collect();
                 let masked = address_key.and_then(|key| reveal(&key));
@@ -49,12 +51,6 @@ impl Label {
             address: seen_at.as_deref().map(excerpt),
         }
     }
-}
-
-fn digest(secret: &str) -> String {
-    let digest = Sha256::digest(secret);
-    let start = digest.iter().take(6).map(|byte| format!("{byte:02x}"));
-    format!("sha256:{}", start.collect::<String>())
 }
 
 fn client_address(policy: &Policy, logged: Logged<'_>) -> Option<IpAddr> {

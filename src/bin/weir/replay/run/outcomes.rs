@@ -13,6 +13,7 @@ use crate::replay::{
 
 /// Paths that differ only beyond this many bytes are counted as one.
 const MAX_PATH: usize = 256;
+const MAX_TALLIED: usize = 10_000;
 
 pub(in crate::replay) struct Outcomes<'a> {
     policy: &'a Policy,
@@ -27,7 +28,6 @@ pub(in crate::replay) struct Outcomes<'a> {
     pub(in crate::replay) timeline: Timeline,
 }
 
-#[derive(Default)]
 pub(in crate::replay) struct RuleOutcomes {
     pub(in crate::replay) counts: Counts,
     pub(in crate::replay) allowed: u64,
@@ -37,6 +37,21 @@ pub(in crate::replay) struct RuleOutcomes {
     pub(in crate::replay) clients_hit: Sample,
     pub(in crate::replay) top_clients: Top<ClientId, Label>,
     pub(in crate::replay) top_paths: Top<Vec<u8>>,
+}
+
+impl Default for RuleOutcomes {
+    fn default() -> Self {
+        Self {
+            counts: Counts::default(),
+            allowed: 0,
+            shed: 0,
+            waits: Waits::default(),
+            clients_refused: Sample::default(),
+            clients_hit: Sample::default(),
+            top_clients: Top::new(MAX_TALLIED, Counts::hits),
+            top_paths: Top::new(MAX_TALLIED, Counts::hits),
+        }
+    }
 }
 
 impl<'a> Outcomes<'a> {

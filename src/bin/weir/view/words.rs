@@ -1,10 +1,12 @@
 //! Numbers, times and strangers' text, as a person reads them.
 
-use std::fmt::{self, Write};
+use std::{
+    fmt::{self, Write},
+    net::IpAddr,
+};
 
 use jiff::Timestamp;
-
-use super::record::Micros;
+use sha2::{Digest, Sha256};
 
 /// Text from a log or a file's name, with an escape for whatever could act on a terminal or hide.
 pub(crate) struct Clean<T>(pub(crate) T);
@@ -19,15 +21,46 @@ impl<T: fmt::Display> fmt::Display for Clean<T> {
 }
 
 /// [`Clean`], and at most 200 characters.
-pub(super) fn excerpt(text: &str) -> String {
+pub(crate) fn excerpt(text: &str) -> String {
     match text.char_indices().nth(200) {
         Some((end, _)) => format!("{}...", Clean(&text[..end])),
         None => Clean(text).to_string(),
     }
 }
 
+/// A name for a secret, which whoever has the secret can work out with `sha256sum`.
+pub(crate) fn digest(secret: &[u8]) -> String {
+    let start = Sha256::digest(secret).into_iter().take(6);
+    format!(
+        "sha256:{:012x}",
+        start.fold(0, |all, byte| all << 8 | u64::from(byte))
+    )
+}
+
+/// An address as it is. Of any other text, its [`digest`] and enough of its ends to look it up by: an eighth of
+/// it at each, and at most four characters.
+pub(crate) fn masked(text: &[u8]) -> String {
+    if let Some(address) = str::from_utf8(text)
+        .ok()
+        .filter(|it| it.parse::<IpAddr>().is_ok())
+    {
+        return address.to_owned();
+    }
+    let shown = (text.len() / 8).min(4);
+    let (start, end) = (&text[..shown], &text[text.len() - shown..]);
+    match shown {
+        0 => digest(text),
+        _ => format!(
+            "{}...{} {}",
+            start.escape_ascii(),
+            end.escape_ascii(),
+            digest(text)
+        ),
+    }
+}
+
 /// `1,234,567`.
-pub(super) fn number(count: u64) -> String {
+pub(crate) fn number(count: u64) -> String {
     let digits = count.to_string();
     let groups = digits.as_bytes().rchunks(3).rev();
     let groups: Vec<_> = groups.map(String::from_utf8_lossy).collect();
@@ -35,13 +68,13 @@ pub(super) fn number(count: u64) -> String {
 }
 
 /// `1 line`, `2 lines`.
-pub(super) fn counted(count: u64, noun: &str) -> String {
+pub(crate) fn counted(count: u64, noun: &str) -> String {
     let plural = if count == 1 { "" } else { "s" };
     format!("{} {noun}{plural}", number(count))
 }
 
 /// A share that is not nothing never reads as 0%, nor one that is not all as 100%.
-pub(super) fn percent(part: u64, whole: u64) -> String {
+pub(crate) fn percent(part: u64, whole: u64) -> String {
     match 100.0 * part as f64 / whole.max(1) as f64 {
         _ if part == 0 => "0%".to_owned(),
         _ if part >= whole => "100%".to_owned(),
@@ -51,7 +84,7 @@ pub(super) fn percent(part: u64, whole: u64) -> String {
 }
 
 /// `250 ms`, `1.5 s`, `10 min`.
-pub(super) fn span(seconds: f64) -> String {
+pub(crate) fn span(seconds: f64) -> String {
     let (value, unit) = match seconds {
         ..1.0 => (seconds * 1e3, "ms"),
         ..60.0 => (seconds, "s"),
@@ -62,8 +95,9 @@ pub(super) fn span(seconds: f64) -> String {
     format!("{} {unit}", (value * 100.0).round() / 100.0)
 }
 
-pub(super) fn timestamp(time: Micros) -> Timestamp {
-    (time.try_into().ok())
+/// `micros` are since the Unix epoch.
+pub(crate) fn timestamp(micros: u64) -> Timestamp {
+    (micros.try_into().ok())
         .and_then(|micros| Timestamp::from_microsecond(micros).ok())
         .unwrap_or(Timestamp::MAX)
 }

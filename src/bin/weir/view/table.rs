@@ -1,17 +1,17 @@
 //! A table of text, before it is laid out.
 
-pub(super) struct Table {
-    pub(super) title: &'static str,
-    pub(super) head: Vec<&'static str>,
+pub(crate) struct Table {
+    pub(crate) title: &'static str,
+    pub(crate) head: Vec<&'static str>,
     /// How many columns, from the left, hold text. The rest hold numbers.
-    pub(super) texts: usize,
-    pub(super) rows: Vec<Vec<String>>,
+    pub(crate) texts: usize,
+    pub(crate) rows: Vec<Vec<String>>,
     /// The row of the rule's own limit.
-    pub(super) marked: Option<usize>,
+    pub(crate) marked: Option<usize>,
 }
 
 impl Table {
-    pub(super) fn new<const N: usize>(
+    pub(crate) fn new<const N: usize>(
         title: &'static str,
         head: [&'static str; N],
         texts: usize,
@@ -27,7 +27,7 @@ impl Table {
     }
 
     /// Drops a column, unless it is `wanted`.
-    pub(super) fn keep(mut self, name: &str, wanted: bool) -> Self {
+    pub(crate) fn keep(mut self, name: &str, wanted: bool) -> Self {
         if let Some(column) = self.head.iter().position(|it| *it == name && !wanted) {
             self.head.remove(column);
             (self.rows.iter_mut()).for_each(|row| drop(row.remove(column)));

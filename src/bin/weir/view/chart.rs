@@ -1,13 +1,11 @@
-//! The page's charts. They show only numbers and dates, so nothing here needs escaping.
+//! Charts for a page. They show only numbers and dates, so nothing here needs escaping.
 //!
 //! Places are percentages of the chart, so that it stretches to any width and its labels do not.
 
 use std::fmt::{Formatter, Result};
 
-use super::findings::Candidate;
-use crate::replay::{
-    record::SECOND,
-    tally::Timeline,
+use super::{
+    Counts,
     words::{counted, number, span, timestamp},
 };
 
@@ -31,17 +29,23 @@ const TICKS: [u64; 16] = [
     7 * DAY,
 ];
 const DAY: u64 = 86_400;
+const SECOND: u64 = 1_000_000;
 
-/// A bar for each slice of time: its requests, with those refused and delayed at the bottom.
-pub(super) fn traffic(f: &mut Formatter<'_>, timeline: &Timeline, series: usize) -> Result {
-    let slices = &timeline.series[series];
+/// A bar for each slice of time: its requests, with those refused and delayed at the bottom. The
+/// first slice begins `start` seconds after the Unix epoch, and each lasts `seconds`.
+pub(crate) fn traffic(
+    f: &mut Formatter<'_>,
+    slices: &[Counts],
+    start: u64,
+    seconds: u64,
+) -> Result {
     let Some(highest) = slices.iter().map(|it| it.requests).max() else {
         return Ok(());
     };
     write!(
         f,
         r#"<figure><figcaption>Requests in each {} <span class="key all">all</span> "#,
-        match timeline.width {
+        match seconds {
             1 => "second".to_owned(),
             60 => "minute".to_owned(),
             3_600 => "hour".to_owned(),
@@ -59,9 +63,9 @@ pub(super) fn traffic(f: &mut Formatter<'_>, timeline: &Timeline, series: usize)
     let top = open(f, "Requests and refusals over time", highest)?;
     // A short log does not get a few huge bars.
     let places = slices.len().max(20);
-    let (start, share) = (timeline.start() / SECOND, 100.0 / places as f64);
+    let share = 100.0 / places as f64;
     for (index, counts) in slices.iter().enumerate().filter(|(_, it)| it.requests > 0) {
-        let time = timestamp((start + index as u64 * timeline.width) * SECOND);
+        let time = timestamp((start + index as u64 * seconds) * SECOND);
         write!(
             f,
             "<g><title>{} UTC: {}, {} delayed, {} refused</title>",
@@ -90,7 +94,7 @@ pub(super) fn traffic(f: &mut Formatter<'_>, timeline: &Timeline, series: usize)
         }
         writeln!(f, "</g>")?;
     }
-    let length = places as u64 * timeline.width;
+    let length = places as u64 * seconds;
     let step = TICKS.into_iter().find(|step| length / step <= 7);
     let step = step.unwrap_or(length.div_ceil(7 * DAY) * DAY);
     let ticks = (start.next_multiple_of(step)..start + length).step_by(step as usize);
@@ -111,65 +115,8 @@ pub(super) fn traffic(f: &mut Formatter<'_>, timeline: &Timeline, series: usize)
     writeln!(f, "</svg></figure>")
 }
 
-/// The clients that each candidate limit refuses, on a logarithmic axis of limits.
-pub(super) fn curve(f: &mut Formatter<'_>, candidates: &[Candidate]) -> Result {
-    let [first, .., last] = candidates else {
-        return Ok(());
-    };
-    write!(
-        f,
-        "<figure><figcaption>Clients refused, by limit</figcaption>"
-    )?;
-    let highest = candidates.iter().map(|it| it.clients_refused).max();
-    let top = open(
-        f,
-        "Clients refused at each candidate limit",
-        highest.unwrap_or(0),
-    )?;
-    let log = |it: &Candidate| f64::from(it.count.max(1)).ln();
-    let place = |it: &Candidate| {
-        let x = (log(it) - log(first)) / (log(last) - log(first)).max(f64::EPSILON);
-        (
-            2.0 + 96.0 * x,
-            100.0 - 100.0 * it.clients_refused as f64 / top,
-        )
-    };
-    for pair in candidates.windows(2) {
-        let ((x1, y1), (x2, y2)) = (place(&pair[0]), place(&pair[1]));
-        writeln!(
-            f,
-            r#"<line class="curve" x1="{x1:.1}%" y1="{y1:.1}%" x2="{x2:.1}%" y2="{y2:.1}%"/>"#
-        )?;
-    }
-    // The file's own limit is labelled, and then those that have room.
-    let mut labelled: Vec<_> = candidates
-        .iter()
-        .filter(|it| it.current)
-        .map(|it| place(it).0)
-        .collect();
-    for candidate in candidates {
-        let ((x, y), count) = (place(candidate), number(candidate.count.into()));
-        let (class, radius) = if candidate.current {
-            ("current", 6)
-        } else {
-            ("", 3)
-        };
-        writeln!(
-            f,
-            r#"<circle class="{class}" cx="{x:.1}%" cy="{y:.1}%" r="{radius}"><title>{count}: {}</title></circle>"#,
-            counted(candidate.clients_refused, "client"),
-        )?;
-        let room = 5.0 + 2.2 * count.len() as f64;
-        if candidate.current || labelled.iter().all(|other| (other - x).abs() > room) {
-            labelled.push(x);
-            label(f, x, class, &count)?;
-        }
-    }
-    writeln!(f, "</svg></figure>")
-}
-
 /// Starts a chart whose values reach `highest`, and returns the value at its top.
-fn open(
+pub(crate) fn open(
     f: &mut Formatter<'_>,
     title: &str,
     highest: u64,
@@ -195,7 +142,7 @@ fn open(
     Ok((lines * step) as f64)
 }
 
-fn label(f: &mut Formatter<'_>, x: f64, class: &str, text: &str) -> Result {
+pub(crate) fn label(f: &mut Formatter<'_>, x: f64, class: &str, text: &str) -> Result {
     writeln!(
         f,
         r#"<text class="x {class}" x="{x:.1}%" y="100%" dy="18">{text}</text>"#

@@ -14,7 +14,7 @@ use crate::{
     table::{Target, interleaved, row},
 };
 
-const SCRIPT: &str = "
+pub(crate) const SCRIPT: &str = "
     local requests, turn = {}, 0
     function init(arguments)
       for token in io.lines(arguments[1]) do requests[#requests + 1] = wrk.format('GET', '/', { Authorization = token }) end

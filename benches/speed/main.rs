@@ -17,6 +17,7 @@ mod replay;
 mod router;
 mod servers;
 mod streams;
+mod tally;
 mod waiters;
 
 fn main() {
@@ -42,6 +43,7 @@ fn main() {
         ("sidecar", servers::sidecar),
         ("streams", streams::run),
         ("claims", claims::run),
+        ("tally", tally::run),
         ("gateways", gateways::run),
         ("replay", replay::run),
         ("waiters", waiters::run),

@@ -12,7 +12,12 @@ const TRAEFIK: &str = r#"{"ClientHost":"192.0.2.1","ClientUsername":"-","Downstr
 const ALB: &str = r#"https 2026-03-02T00:00:09.000000Z app/shop/50dc 192.0.2.1:2817 10.0.0.1:80 0.086 0.048 0.037 404 404 0 57 "GET https://shop.example:443/a?k=1 HTTP/1.1" "curl/8" ECDHE-RSA-AES128-GCM-SHA256 TLSv1.2 arn:aws:x "Root=1-58" "shop.example" "arn:aws:y" 1 2026-03-02T00:00:00.000000Z "forward" "-" "-" "10.0.0.1:80" "404" "-" "-""#;
 const WEIR: &str = r#"{"time":"2026-03-02T00:00:00.000000Z","client":"192.0.2.1","method":"GET","path":"/a","status":404,"seconds":0.1,"rule":null,"outcome":null}"#;
 
-const FORMATS: [(&str, &str); 6] = [
+const HAPROXY: &str = r#"192.0.2.1:4711 [02/Mar/2026:00:00:00.000] web~ app/one 0/0/1/2/3 404 5 - - ---- 1/1/0/0/0 0/0 {shop.example|curl} "GET https://shop.example/a?k=1 HTTP/2.0""#;
+const NGINX_JSON: &str = r#"{"time_local":"02/Mar/2026:00:00:00 +0000","remote_addr":"192.0.2.1","request":"GET /a?k=1 HTTP/1.1","status":"404","http_x_forwarded_for":""}"#;
+
+const FORMATS: [(&str, &str); 8] = [
+    ("haproxy", HAPROXY),
+    ("json", NGINX_JSON),
     ("combined", COMBINED),
     ("envoy", ENVOY),
     ("caddy", CADDY),
@@ -210,7 +215,10 @@ fn odd_requests_are_replayed_and_what_is_no_request_is_skipped() {
 #[test]
 fn a_rule_is_replayed_only_if_the_log_has_what_it_needs() {
     for (field, able) in [
-        ("key = 'query:k'", "combined envoy caddy traefik alb"),
+        (
+            "key = 'query:k'",
+            "combined envoy caddy traefik alb haproxy json",
+        ),
         ("key = 'query:other'", ""),
         ("key = 'basic'", "combined"),
         ("key = 'header:user-agent'", "combined envoy alb"),
@@ -222,7 +230,7 @@ fn a_rule_is_replayed_only_if_the_log_has_what_it_needs() {
         ("adjust = 'header:x-cost'", ""),
         (
             "adjust = 'count-only-failures'",
-            "combined envoy caddy traefik alb weir",
+            "combined envoy caddy traefik alb weir haproxy json",
         ),
     ] {
         for (format, line) in FORMATS {
@@ -295,5 +303,142 @@ proptest! {
         let report = Folder::new(&config).with("log", log).json("--html page.html log");
         let sum: u64 = ["requests", "skipped", "late"].map(|it| report[it].as_u64().unwrap()).iter().sum();
         prop_assert_eq!((&report["lines"], sum), (&3_000.into(), 3_000));
+    }
+}
+
+#[test]
+fn the_usual_json_logs_need_no_flag() {
+    for line in [
+        // ingress-nginx, Istio, Envoy Gateway, Cloudflare, Google's load balancer, and an app.
+        r#"{"time":"2026-03-02T00:00:00+00:00","remote_addr":"","x_forwarded_for":"192.0.2.1","status":404,"vhost":"shop.example","path":"/a","request_query":"k=1","method":"GET"}"#,
+        r#"{"start_time":"2026-03-02T00:00:00.000Z","method":"GET","path":"/a?k=1","response_code":404,"x_forwarded_for":null,"authority":"shop.example","downstream_remote_address":"192.0.2.1:4711"}"#,
+        r#"{":authority":"shop.example","downstream_remote_address":"192.0.2.1:0","method":"GET","response_code":"404","start_time":"2026-03-02T00:00:00.000Z","x-envoy-origin-path":"/a?k=1","x-forwarded-for":"192.0.2.1,10.0.0.1"}"#,
+        r#"{"ClientIP":"192.0.2.1","ClientRequestHost":"shop.example","ClientRequestMethod":"GET","ClientRequestURI":"/a?k=1","EdgeResponseStatus":404,"EdgeStartTimestamp":1772409600000000000}"#,
+        r#"{"httpRequest":{"requestMethod":"GET","requestUrl":"https://shop.example/a?k=1","status":404,"remoteIp":"192.0.2.1"},"severity":"WARNING","timestamp":"2026-03-02T00:00:00Z"}"#,
+        r#"{"level":"info","msg":"served","time":"2026-03-02 00:00:00","client":"192.0.2.1","method":"GET","path":"/a?k=1","host":"shop.example","status":404}"#,
+    ] {
+        assert_eq!(client("", line), "192.0.2.1");
+        let rule = "[[rule]]\nname = 'a'\nhost = 'shop.example'\nkey = 'query:k'\nlimit = '1/h'";
+        assert_eq!(
+            counts(&replay(rule, line)["rules"][0]),
+            [1, 1, 0, 0],
+            "{line}"
+        );
+    }
+}
+
+#[test]
+fn flags_name_any_other_json_fields_and_a_refusal_shows_them() {
+    let line = r#"{"level":"info","msg":"served","at":1772409600,"who":{"addr":"192.0.2.1"},"http.verb":"GET","where":"/a","code":404,"token":"secret"}"#;
+    let folder = Folder::new(RULE).with("log", format!("{line}\n{line}"));
+    let said = folder.error("log");
+    let flags = "--field time=NAME --field client=NAME --field method=NAME --field path=NAME";
+    assert!(
+        said.contains(flags) && said.contains("who.addr") && !said.contains("secret"),
+        "{said}"
+    );
+
+    let flags = "--field time=at --field method=http.verb --field path=where";
+    let said = folder.error(&format!("{flags} --field client=who.adr log"));
+    assert!(said.contains("with --field client=NAME. Its"), "{said}");
+    let flags = format!("{flags} --field client=who.addr");
+    let why = &folder.json(&format!("{flags} log"))["rules"][0]["why"];
+    assert!(why.as_str().unwrap().contains("--field status=NAME"));
+    assert_eq!(
+        counts(&folder.json(&format!("{flags} --field status=code log"))["rules"][0]),
+        [2, 1, 0, 1]
+    );
+    assert!(
+        String::from_utf8(folder.run("--field peer=a log", b"").stderr)
+            .unwrap()
+            .contains("one of time, client")
+    );
+    assert!(
+        Folder::new(RULE)
+            .with("log", "[\n  {\n    \"a\": 1\n  }\n]")
+            .error("log")
+            .contains("jq -c")
+    );
+}
+
+#[test]
+fn w3c_logs_are_read_by_their_latest_list_of_fields() {
+    let iis = "#Software: Microsoft Internet Information Services 10.0\r
+#Fields: date time s-ip cs-method cs-uri-stem cs-uri-query s-port cs-username c-ip cs(User-Agent) sc-status cs-host\r
+2026-03-02 00:00:00 10.0.0.4 GET /a k=a%20b 443 - 192.0.2.1 say+hi 404 shop.example\r
+#Fields: date time c-ip cs-host cs-method cs-uri-stem cs-uri-query cs(User-Agent) X-Forwarded-For sc-status\r
+2026-03-02 00:00:01 10.0.0.1 shop.example GET /a k=a%20b say+hi 192.0.2.9,+192.0.2.1 404\r\n";
+    let cloudfront = "#Version: 1.0
+#Fields: date time x-edge-location c-ip cs-method cs(Host) cs-uri-stem sc-status cs(User-Agent) cs-uri-query x-host-header x-forwarded-for
+2026-03-02\t00:00:02\tFRA2\t192.0.2.1\tGET\td1.cloudfront.net\t/a\t404\tsay%20hi\tk=a%2520b\tshop.example\t-\n";
+    let rule = "trusted_proxies = '10.0.0.1'\n[[rule]]\nname = 'a'\nhost = 'shop.example'\npath = '/a'\n\
+                key = ['ip', 'query:k', 'header:user-agent']\nlimit = '1/h'\ncount_statuses = '404'";
+    let folder = Folder::new(rule)
+        .with("iis", iis)
+        .with("cloudfront", cloudfront)
+        .with("empty", "#Version: 1.0\n");
+    let report = folder.json("--show-keys iis cloudfront empty");
+    assert_eq!(counts(&report["rules"][0]), [3, 1, 0, 2]);
+    assert_eq!(
+        report["rules"][0]["top_clients"][0]["client"],
+        "192.0.2.1, a b, say hi"
+    );
+    let said = folder
+        .with("iis", iis.replace("c-ip", "s-name"))
+        .error("iis");
+    assert!(said.contains("no column for the client"), "{said}");
+}
+
+#[test]
+fn the_client_is_found_behind_a_hosts_address_and_where_istio_has_no_list() {
+    let istio = ENVOY.replace("192.0.2.1", "-")
+        + " inbound|80|| 127.0.0.6:1 10.0.0.3:80 192.0.2.1:4711 - default";
+    for line in [
+        format!("10.0.0.5 {COMBINED}"),
+        format!("2026-03-02T00:00:00+00:00 10.0.0.5 nginx: {COMBINED}"),
+        format!("Mar  2 00:00:00 10.0.0.5 haproxy[7]: {HAPROXY}"),
+        istio,
+    ] {
+        assert_eq!(client("", &line), "192.0.2.1");
+    }
+    assert_eq!(
+        client("", &HAPROXY.replace("192.0.2.1", "2001:db8::1")),
+        "2001:db8::/56"
+    );
+}
+
+#[test]
+fn a_pods_own_messages_may_outnumber_its_requests() {
+    let ingress = "-------\nNGINX Ingress controller\n  Release:  v1.11.2\n\n-------
+W0302 00:00:00.000000       7 client_config.go:659] Neither --kubeconfig nor --master was specified.
+I0302 00:00:00.000000       7 event.go:377] Event(v1.ObjectReference{Kind:\"Pod\"}): reason: 'RELOAD'\n";
+    let istio = "2026-03-02T00:00:00.000000Z\tinfo\tEffective config: binaryPath: /usr/local/bin/envoy
+concurrency: 2\ntracing:\n  zipkin: {}\n\n2026-03-02T00:00:00.000000Z\twarn\txdsproxy\tupstream terminated
+{\"level\":\"info\",\"time\":\"2026-03-02T00:00:00Z\",\"scope\":\"ads\",\"msg\":\"All caches have been synced\"}\n";
+    for (messages, line) in [
+        (ingress, COMBINED),
+        (ingress, NGINX_JSON),
+        (istio, ENVOY),
+        (istio, NGINX_JSON),
+    ] {
+        let report = replay(RULE, format!("{messages}{line}\n").repeat(3));
+        assert_eq!(report["requests"], 3);
+        let skipped = report["logs"][0]["skipped"].as_array().unwrap();
+        assert!(
+            skipped
+                .iter()
+                .all(|it| it["why"] == "empty" || it["why"] == "a message of the server's own"),
+            "{skipped:?}"
+        );
+    }
+}
+
+#[test]
+fn lines_may_end_in_cr() {
+    for count in [40, 4_000] {
+        assert_eq!(
+            replay(RULE, format!("{COMBINED}\r").repeat(count))["requests"],
+            count
+        );
     }
 }

@@ -129,7 +129,7 @@ fn a_log_that_is_mostly_unreadable_stops_the_run_with_the_cause() {
         (b"\x28\xb5\x2f\xfd\x04\n\x01".to_vec(), "zstdcat"),
         (good.replace("+0000", "").into(), "Its times"),
         (vec![b'x'; 300_000], "over 64 KiB"),
-        (good.repeat(999).replace('\n', "\r").into(), "LF or CRLF"),
+        (good.repeat(999).replace('\n', " ").into(), "LF or CRLF"),
         (utf16, "UTF-16"),
         (
             (visits([0]) + &"sk_secret\n".repeat(2)).into(),

@@ -3,7 +3,7 @@
 use std::{fs, process::Command};
 
 use crate::{
-    BY_ADDRESS, Folder, line,
+    BY_ADDRESS, Folder, line, replay,
     support::{example, process::output},
     visits,
 };
@@ -152,4 +152,49 @@ fn conditions_and_parameters_are_replayed_from_what_the_log_has_and_claims_are_n
     let tighter = crate::Folder::new(&config.replace("4/hour", "3/hour"))
         .with("a.log", std::fs::read(folder.path("a.log")).unwrap());
     assert!(tighter.text("a.log").contains("192.0.2.0/24"));
+}
+
+#[test]
+fn a_log_whose_clients_are_nearly_all_one_gets_a_warning_whatever_the_cause() {
+    let warnings = |settings: &str, client: &dyn Fn(u64) -> String| {
+        let log: String = (0..2_000)
+            .map(|at| line(&client(at), at, "GET /", 200))
+            .collect();
+        replay(&format!("{settings}\n{BY_ADDRESS}"), log)["warnings"].to_string()
+    };
+    let many = |at| format!("198.51.100.{}", at % 200);
+    assert_eq!(warnings("", &many), "[]");
+    assert_eq!(warnings("trusted_hops = 1", &many), "[]");
+    assert!(
+        warnings("trusted_proxies = '198.51.100.0/24'", &many)
+            .contains("name only a trusted proxy")
+    );
+    for (settings, client) in [
+        ("ipv4_prefix = 16", &many as &dyn Fn(u64) -> String),
+        ("", &|at| {
+            if at % 20 == 0 {
+                many(at)
+            } else {
+                "203.0.113.1".to_owned()
+            }
+        }),
+        ("", &|at| format!("203.0.113.1 - {}", many(at))),
+        ("trusted_hops = 1", &|at| {
+            format!("{0}, 203.0.113.1, {0}", many(at))
+        }),
+    ] {
+        assert!(
+            warnings(settings, client).contains("Nearly all requests count as one client"),
+            "{settings}"
+        );
+    }
+}
+
+#[test]
+fn a_sentence_says_why_a_rule_refuses_fewer_than_its_limit_would_alone() {
+    let rules =
+        format!("{BY_ADDRESS}[[rule]]\nname = 'wide'\nlimit = '5/min'\nalgorithm = 'sliding-log'");
+    let text = Folder::new(&rules).with("log", visits(0..12)).text("log");
+    let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert!(text.contains("Alone it would have refused 7, as the candidate limits show. Other rules refused the rest first."));
 }

@@ -13,7 +13,12 @@ use tokio::{
 use crate::{
     counts, replay,
     support::{
-        caddy::Caddy, envoy::Envoy, eventually, http::Server, nginx::Nginx, process::free_port,
+        caddy::Caddy,
+        envoy::Envoy,
+        eventually,
+        http::Server,
+        nginx::Nginx,
+        process::{Process, free_port},
         weir::Weir,
     },
 };
@@ -202,4 +207,58 @@ async fn the_sidecar() {
     let weir = Weir::start(&format!("http://{}", app.address), &config);
     traffic(weir.port).await;
     check(|| fs::read_to_string(&path).unwrap(), "\n", "weir", &[]).await;
+}
+
+#[tokio::test]
+async fn nginx_in_json() {
+    let (app, port, dir) = (app(), free_port(), TempDir::new().unwrap());
+    let path = dir.path().join("access.log");
+    let variables = "time_iso8601 remote_addr request_method request_uri status host http_user_agent http_x_api_key http_x_forwarded_for";
+    let fields: Vec<_> = variables
+        .split(' ')
+        .map(|it| format!(r#""{it}":"${it}""#))
+        .collect();
+    let http = format!(
+        "log_format json escape=json '{{{}}}';
+         server {{ listen 127.0.0.1:{port}; access_log {} json; location / {{ proxy_pass http://{}; }} }}",
+        fields.join(","), path.display(), app.address
+    );
+    let _nginx = Nginx::start(&http, port);
+    traffic(port).await;
+    check(
+        || fs::read_to_string(&path).unwrap(),
+        "\n",
+        "json",
+        &["query", "agent", "host", "header"],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn haproxy() {
+    let (app, port, dir) = (app(), free_port(), TempDir::new().unwrap());
+    let config = format!(
+        "listen web\n bind 127.0.0.1:{port}\n mode http\n option httplog\n log stdout format rfc3164 local0
+ timeout client 30s\n timeout connect 30s\n timeout server 30s\n maxconn 100
+ capture request header X-Forwarded-For len 100\n capture request header User-Agent len 100\n server one {}\n",
+        app.address
+    );
+    let (file, path) = (dir.path().join("haproxy.cfg"), dir.path().join("log"));
+    fs::write(&file, config).unwrap();
+    let mut command = std::process::Command::new("haproxy");
+    let mut haproxy = Process::spawn(
+        command
+            .args(["-db", "-f"])
+            .arg(file)
+            .stdout(fs::File::create(&path).unwrap()),
+    );
+    haproxy.wait_for_port(port);
+    traffic(port).await;
+    check(
+        || fs::read_to_string(&path).unwrap(),
+        "HTTP/1.1",
+        "haproxy",
+        &["query"],
+    )
+    .await;
 }

@@ -10,7 +10,7 @@ use tower_weir::config::{Config, deserialize_duration};
 use crate::{
     descriptors::Domains,
     error::BoxError,
-    replay::Format,
+    replay::{Format, Named},
     settings::{Address, Destination, File, Loaded, Origin, Setup},
 };
 
@@ -102,6 +102,11 @@ pub(crate) struct ReplayArgs {
     /// The format of the logs [default: each one's is detected]
     #[arg(long, value_enum, value_name = "FORMAT", ignore_case = true)]
     pub(crate) input_format: Option<Format>,
+
+    /// What a JSON log calls a field, such as client=remote_addr, with dots for nesting; repeat it for several.
+    /// The fields are time, client, forwarded, method, path, query, host and status
+    #[arg(long, value_name = "FIELD=NAME")]
+    pub(crate) field: Vec<Named>,
 
     /// How far out of order a line may be
     #[arg(long, value_name = "TIME", default_value = "5min", value_parser = duration)]

@@ -9,7 +9,7 @@ use std::{
 use crate::{
     cli::{ReplayArgs, TextOrJson},
     error::BoxError,
-    replay::{self, Options, Page, Policy},
+    replay::{self, Names, Options, Page, Policy},
     view::{html::OPENING, words::Clean},
 };
 
@@ -20,6 +20,7 @@ pub(crate) fn replay(args: &ReplayArgs) -> Result<(), BoxError> {
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let options = Options {
         format: args.input_format,
+        names: Names(args.field.clone()),
         window: args.window,
         show_keys: args.show_keys,
     };

@@ -21,7 +21,7 @@ mod report;
 use std::{panic, path::PathBuf, sync::Arc, thread, time::Duration};
 
 pub(crate) use self::{
-    format::Format,
+    format::{Format, Named, Names},
     policy::Policy,
     report::{Findings, Page},
 };
@@ -37,6 +37,7 @@ const TOO_MANY: &str =
 pub(crate) struct Options {
     /// `None` detects each log's.
     pub(crate) format: Option<Format>,
+    pub(crate) names: Names,
     /// How far out of order a line may be.
     pub(crate) window: Duration,
     pub(crate) show_keys: bool,
@@ -47,7 +48,7 @@ pub(crate) fn replay(
     paths: &[PathBuf],
     options: &Options,
 ) -> Result<Findings, BoxError> {
-    let mut logs = Logs::survey(paths, options.format, policy)?;
+    let mut logs = Logs::survey(paths, options, policy)?;
     let rules = policy.rules(|input| logs.lack(input));
     let requests = Requests(logs.headers());
     let outcomes = Outcomes::new(policy, &rules, options.show_keys);

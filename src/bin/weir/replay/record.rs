@@ -9,6 +9,8 @@ use http::{HeaderName, Method, header::HOST};
 use serde::Serialize;
 use tower_weir::__sidecar::Input;
 
+use super::format::Field;
+
 /// Since the Unix epoch.
 pub(super) type Micros = u64;
 
@@ -19,6 +21,8 @@ pub(super) const SECOND: Micros = 1_000_000;
 pub(super) struct Record {
     pub(super) time: Micros,
     pub(super) status: u16,
+    /// Whether the line has no field for that.
+    pub(super) lacks_status: bool,
     /// An address or a host name.
     pub(super) peer: Vec<u8>,
     /// The client, if the server looked past proxies to find it.
@@ -55,7 +59,14 @@ impl Record {
             &mut self.user,
         ];
         fields.into_iter().for_each(Vec::clear);
+        self.lacks_status = false;
         self.headers.iter_mut().for_each(|(_, value)| value.clear());
+    }
+
+    pub(super) fn forwarded_name(&self) -> &str {
+        self.forwarded_header
+            .as_ref()
+            .map_or("", HeaderName::as_str)
     }
 
     /// Where to put a header's value, if anything reads it.
@@ -107,6 +118,13 @@ impl Record {
         Ok(())
     }
 
+    /// For a log that has the query apart from the path. A target that has one keeps it.
+    pub(super) fn add_query(&mut self, query: &[u8]) {
+        if !query.is_empty() && self.target.starts_with(b"/") && !self.target.contains(&b'?') {
+            self.target.extend([b"?", query].into_iter().flatten());
+        }
+    }
+
     /// For a server that logs only the forwarded-for list, with its own peer at the end.
     pub(super) fn set_chain(&mut self, chain: &[u8]) {
         let comma = memchr::memrchr(b',', chain);
@@ -137,7 +155,8 @@ impl Record {
             Input::Header(name) => !header(name.as_str()).is_empty(),
             Input::Query(name) => names(&self.target, name),
             Input::Cookie(name) => names(header("cookie"), name),
-            Input::Param | Input::Status => true,
+            Input::Param => true,
+            Input::Status => !self.lacks_status,
             Input::Claim(_) | Input::ResponseHeaders | Input::ResponseBody | Input::End => false,
         }
     }
@@ -174,8 +193,10 @@ pub(super) enum Fault {
     CutShort,
     BadTime,
     BadStatus,
+    Lacks(Field),
     NotHttp,
     ServerMessage,
+    Directive,
     Empty,
 }
 
@@ -185,7 +206,10 @@ impl Fault {
 
     /// Whether such lines are usual in a healthy log, so that many of them are no cause to stop.
     pub(super) fn is_usual(self) -> bool {
-        matches!(self, Self::NotHttp | Self::ServerMessage | Self::Empty)
+        matches!(
+            self,
+            Self::NotHttp | Self::ServerMessage | Self::Directive | Self::Empty
+        )
     }
 }
 
@@ -197,6 +221,8 @@ impl fmt::Display for Fault {
             Self::CutShort => "cut short",
             Self::BadTime => "no valid time",
             Self::BadStatus => "no valid status",
+            Self::Lacks(field) => return write!(f, "no field for the {field}"),
+            Self::Directive => "a comment or a list of fields",
             Self::NotHttp => "not an HTTP request",
             Self::ServerMessage => "a message of the server's own",
             Self::Empty => "empty",

@@ -6,12 +6,13 @@ use memchr::{memchr_iter, memmem, memrchr};
 
 use super::{
     fields::{self, Fields, present, rsplit_once, split_once, unescape},
+    message::is_error_log,
     time::LastTime,
 };
 use crate::replay::record::{Fault, Record, address, is_internal};
 
 pub(super) fn parse(line: &[u8], record: &mut Record, last: &mut LastTime) -> Result<(), Fault> {
-    if is_message(line) {
+    if is_error_log(line) {
         return Err(Fault::ServerMessage);
     }
     // A client chooses its user name, brackets and all. But a quote in that is escaped.
@@ -29,14 +30,6 @@ pub(super) fn parse(line: &[u8], record: &mut Record, last: &mut LastTime) -> Re
     fields::request_line(request, record)
 }
 
-/// In a container, nginx and Apache write their error logs among the requests.
-fn is_message(line: &[u8]) -> bool {
-    matches!(
-        line,
-        [b'0'..=b'9', _, _, _, b'/', _, _, b'/', ..] | [b'[', b'A'..=b'Z', _, _, b' ', ..]
-    ) || line.starts_with(b"/docker-entrypoint")
-}
-
 /// The client, `ident` and the user. A virtual host or syslog's header may come before them, and the
 /// client may be a forwarded-for list.
 fn who(text: &[u8], record: &mut Record) -> Option<()> {
@@ -45,11 +38,12 @@ fn who(text: &[u8], record: &mut Record) -> Option<()> {
         end += word.len() + 1;
     }
     let (mut client, rest) = split_once(&text[end..], b' ')?;
-    let (_, mut user) = split_once(rest, b' ')?;
+    let (ident, mut user) = split_once(rest, b' ')?;
     let is_address = |text| str::from_utf8(text).is_ok_and(|it| it.parse::<IpAddr>().is_ok());
     if end > 0 {
         client = &text[..end + client.len()];
-    } else if user.contains(&b' ') && !is_address(client) {
+    // A client chooses its user name, which may look like more fields. But `ident` is a dash.
+    } else if user.contains(&b' ') && !(is_address(client) && ident == b"-") {
         let mut words = text.rsplit(|&byte| byte == b' ');
         (user, client) = (words.next()?, words.nth(1)?);
     }

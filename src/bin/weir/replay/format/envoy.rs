@@ -2,13 +2,13 @@
 //!
 //! Envoy escapes nothing, so a client's quotes stand in the line as they were sent.
 
-use memchr::{memchr_iter, memmem, memrchr};
+use memchr::{memchr_iter, memmem};
 
 use super::{
-    fields::{self, present, split_once},
+    fields::{self, present, rsplit_once, split_once},
     time,
 };
-use crate::replay::record::{Fault, Record};
+use crate::replay::record::{Fault, Record, address};
 
 const BETWEEN: &[u8] = b"\" \"";
 
@@ -31,7 +31,8 @@ pub(super) fn parse(line: &[u8], record: &mut Record) -> Result<(), Fault> {
     // Istio's format has more fields before these, and after them.
     let first = memchr_iter(b'"', rest).find(|&at| follows_sizes(&rest[..at]));
     let mut quoted = &rest[first.ok_or(Fault::CutShort)? + 1..];
-    quoted = &quoted[..memrchr(b'"', quoted).ok_or(Fault::CutShort)?];
+    let after;
+    (quoted, after) = rsplit_once(quoted, b'"').ok_or(Fault::CutShort)?;
     let mut last = || {
         let at = memmem::rfind(quoted, BETWEEN).ok_or(Fault::CutShort)?;
         let field = present(&quoted[at + BETWEEN.len()..]);
@@ -46,7 +47,17 @@ pub(super) fn parse(line: &[u8], record: &mut Record) -> Result<(), Fault> {
             out.extend_from_slice(value);
         }
     }
-    record.set_chain(present(&quoted[..at]));
+    // Istio goes on with the cluster and two local addresses, and then the peer's.
+    let peer = || {
+        after
+            .split(|&byte| byte == b' ')
+            .nth(4)
+            .filter(|it| address(it).is_some())
+    };
+    record.set_chain(match present(&quoted[..at]) {
+        [] => peer().unwrap_or_default(),
+        chain => chain,
+    });
     record.set_request(method, target)?;
     host.clone_into(&mut record.host);
     Ok(())

@@ -111,6 +111,11 @@ pub(super) fn request_line(line: &[u8], record: &mut Record) -> Result<(), Fault
     } else {
         line
     };
+    split_request(line, record)
+}
+
+/// `GET /path HTTP/1.1`.
+pub(super) fn split_request(line: &[u8], record: &mut Record) -> Result<(), Fault> {
     let (method, rest) = split_once(line, b' ').ok_or(Fault::NotHttp)?;
     let target = match rsplit_once(rest, b' ') {
         Some((target, version)) if version.starts_with(b"HTTP/") => target,

@@ -1,40 +1,11 @@
 //! The JSON lines of Caddy, of Traefik, and of this program.
 
-use std::{borrow::Cow, fmt};
-
-use serde::{
-    Deserialize, Deserializer,
-    de::{MapAccess, Visitor},
-};
-use serde_json::value::RawValue;
-
 use super::{
     fields::{present, rsplit_once},
+    object::{Object, Text},
     time,
 };
 use crate::replay::record::{Fault, Record};
-
-type Read = fn(&Object<'_>, &mut Record) -> Result<(), Fault>;
-
-pub(super) fn parse(line: &[u8], record: &mut Record, read: Read) -> Result<(), Fault> {
-    let start = memchr::memchr(b'{', line).ok_or(Fault::NotTheFormat)?;
-    let text = match str::from_utf8(&line[start..]) {
-        Ok(text) => text.into(),
-        Err(_) => String::from_utf8_lossy(&line[start..]),
-    };
-    let object: Object<'_> = match serde_json::from_str(&text) {
-        Ok(object) => object,
-        Err(error) if error.is_eof() => return Err(Fault::CutShort),
-        Err(_) => return Err(Fault::NotTheFormat),
-    };
-    let has = |name| object.raw(name).is_some();
-    read(&object, record).map_err(|fault| match fault {
-        Fault::NotTheFormat if has("level") && (has("msg") || has("message")) => {
-            Fault::ServerMessage
-        }
-        fault => fault,
-    })
-}
 
 pub(super) fn caddy(line: &Object<'_>, record: &mut Record) -> Result<(), Fault> {
     let request: Object<'_> = line.get("request").ok_or(Fault::NotTheFormat)?;
@@ -112,62 +83,5 @@ fn unredacted(value: &str) -> &[u8] {
         &[]
     } else {
         value.as_bytes()
-    }
-}
-
-/// An object whose values are parsed only when asked for.
-pub(super) struct Object<'a>(Vec<(Text<'a>, &'a RawValue)>);
-
-/// A string that is borrowed unless it has escapes.
-#[derive(Deserialize)]
-struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
-
-impl<'a> Object<'a> {
-    fn raw(&self, name: &str) -> Option<&'a RawValue> {
-        let found = self.0.iter().find(|(Text(other), _)| other == name);
-        found.map(|&(_, value)| value)
-    }
-
-    fn get<T: Deserialize<'a>>(&self, name: &str) -> Option<T> {
-        serde_json::from_str(self.raw(name)?.get()).ok()
-    }
-
-    /// A log shipper may have made it a string or a float.
-    fn status(&self, name: &str) -> Option<u16> {
-        let text = self.raw(name)?.get().trim_matches('"');
-        text.strip_suffix(".0").unwrap_or(text).parse().ok()
-    }
-
-    fn text(&self, name: &str) -> Option<Cow<'a, str>> {
-        self.get(name).map(|Text(text)| text)
-    }
-
-    /// Empty if it is not a string.
-    fn bytes(&self, name: &str) -> Cow<'a, [u8]> {
-        match self.text(name).unwrap_or_default() {
-            Cow::Borrowed(text) => text.as_bytes().into(),
-            Cow::Owned(text) => text.into_bytes().into(),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Object<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Self(Vec::with_capacity(16)))
-    }
-}
-
-impl<'de> Visitor<'de> for Object<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(entry) = map.next_entry()? {
-            self.0.push(entry);
-        }
-        Ok(self)
     }
 }

@@ -1,12 +1,18 @@
 //! From a line to a [`Record`].
 
 mod alb;
+mod any_json;
 mod combined;
 mod envoy;
 mod fields;
+mod haproxy;
 mod json;
+mod message;
+mod names;
+mod object;
 mod prefix;
 mod time;
+mod w3c;
 
 use std::fmt;
 
@@ -15,7 +21,9 @@ use http::header::{REFERER, USER_AGENT};
 use serde::Serialize;
 use tower_weir::__sidecar::Input;
 
-use self::time::LastTime;
+pub(crate) use self::names::{Named, Names};
+pub(super) use self::{any_json::advice, message::may_be_request, names::Field, w3c::Columns};
+use self::{object::with_object, time::LastTime};
 use super::record::{Fault, Record};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
@@ -34,6 +42,12 @@ pub(crate) enum Format {
     Traefik,
     /// This program's own access log
     Weir,
+    /// HAProxy's HTTP log
+    Haproxy,
+    /// W3C's extended format, as from IIS and CloudFront
+    W3c,
+    /// Any other JSON, by the usual names of its fields or by --field
+    Json,
 }
 
 impl Format {
@@ -44,15 +58,16 @@ impl Format {
                 false
             }
             (Input::Address | Input::Param | Input::Status, _)
-            | (_, Self::Caddy | Self::Traefik) => true,
+            | (_, Self::Caddy | Self::Traefik | Self::W3c | Self::Json) => true,
             (_, Self::Weir) | (Input::Cookie(_), _) => false,
             (Input::Query(_), _) => true,
-            (Input::Host, _) => self != Self::Combined,
+            (Input::Host, _) => !matches!(self, Self::Combined | Self::Haproxy),
             (Input::User, _) => self == Self::Combined,
             (Input::Header(name), Self::Combined) => {
                 [&USER_AGENT, &REFERER, forwarded].contains(&name)
             }
             (Input::Header(name), Self::Envoy) => name == USER_AGENT || name == "x-request-id",
+            (Input::Header(name), Self::Haproxy) => name == forwarded,
             (Input::Header(name), Self::Alb) => name == USER_AGENT,
         }
     }
@@ -67,6 +82,9 @@ impl fmt::Display for Format {
             Self::Caddy => "Caddy",
             Self::Traefik => "Traefik",
             Self::Weir => "weir",
+            Self::Haproxy => "HAProxy",
+            Self::W3c => "W3C",
+            Self::Json => "JSON",
         })
     }
 }
@@ -74,41 +92,84 @@ impl fmt::Display for Format {
 /// Reads lines into one record.
 pub(super) struct Parser {
     pub(super) record: Record,
+    pub(super) names: Names,
     last_time: LastTime,
 }
 
 impl Parser {
-    pub(super) fn new(record: Record) -> Self {
+    pub(super) fn new(record: Record, names: Names) -> Self {
         Self {
             record,
+            names,
             last_time: LastTime::default(),
         }
     }
 
-    pub(super) fn parse(&mut self, format: Format, line: &[u8]) -> Result<(), Fault> {
-        let record = &mut self.record;
+    /// `columns` are those of the line's own log.
+    pub(super) fn parse(
+        &mut self,
+        format: Format,
+        line: &[u8],
+        columns: &mut Columns,
+    ) -> Result<(), Fault> {
+        let Self {
+            record,
+            names,
+            last_time,
+        } = self;
         record.clear();
         let unwrapped = prefix::unwrap_docker(line);
-        let line = prefix::strip(unwrapped.as_deref().unwrap_or(line)).trim_ascii();
-        match format {
+        let whole = unwrapped.as_deref().unwrap_or(line);
+        let line = prefix::strip(whole).trim_ascii();
+        let parsed = match format {
             _ if line.is_empty() => Err(Fault::Empty),
             Format::Envoy => envoy::parse(line, record),
             Format::Alb => alb::parse(line, record),
-            Format::Combined => combined::parse(line, record, &mut self.last_time),
-            Format::Caddy => json::parse(line, record, json::caddy),
-            Format::Traefik => json::parse(line, record, json::traefik),
-            Format::Weir => json::parse(line, record, json::weir),
-        }
+            Format::Combined => combined::parse(line, record, last_time),
+            Format::Caddy => with_object(line, |it| json::caddy(it, record)),
+            Format::Traefik => with_object(line, |it| json::traefik(it, record)),
+            Format::Weir => with_object(line, |it| json::weir(it, record)),
+            Format::Haproxy => haproxy::parse(line, record),
+            Format::W3c => w3c::parse(line, columns, record),
+            Format::Json => with_object(line, |it| any_json::parse(it, names, record, last_time)),
+        };
+        parsed.map_err(|fault| {
+            // A program that knows its requests logs nothing else in their form.
+            let is_own_json = matches!(format, Format::Caddy | Format::Traefik | Format::Weir)
+                && fault == Fault::NotTheFormat;
+            let in_json = |it: &object::Object<'_>| {
+                Ok(it.is_message() && (is_own_json || any_json::is_no_request(it, names)))
+            };
+            let is_message = || {
+                message::is_message(whole)
+                    || message::is_message(line)
+                    || with_object(line, in_json) == Ok(true)
+            };
+            if !fault.is_usual() && is_message() {
+                Fault::ServerMessage
+            } else {
+                fault
+            }
+        })
     }
 
     /// The format in which `line` is a request. The strictest are tried first.
-    pub(super) fn detect(&mut self, line: &[u8]) -> Result<Format, Fault> {
+    pub(super) fn detect(&mut self, line: &[u8], columns: &mut Columns) -> Result<Format, Fault> {
         let mut fault = Fault::NotTheFormat;
         for &format in Format::value_variants() {
-            match self.parse(format, line) {
-                Ok(()) => return Ok(format),
-                Err(found) if found.is_usual() || found == Fault::BadTime => fault = found,
-                Err(_) => {}
+            let is_unlikely = match format {
+                Format::Caddy | Format::Traefik => !self.names.0.is_empty(),
+                // Its other names are common.
+                Format::Weir => {
+                    !self.names.0.is_empty() || memchr::memmem::find(line, b"outcome").is_none()
+                }
+                _ => false,
+            };
+            match (!is_unlikely).then(|| self.parse(format, line, columns)) {
+                Some(Ok(())) => return Ok(format),
+                Some(Err(found @ (Fault::BadTime | Fault::Lacks(_)))) => fault = found,
+                Some(Err(found)) if found.is_usual() => fault = found,
+                _ => {}
             }
         }
         Err(fault)

@@ -3,12 +3,19 @@
 use jiff::{
     Timestamp,
     fmt::{strtime, temporal::DateTimeParser},
+    tz::Offset,
 };
 
 use crate::replay::record::{Fault, Micros};
 
 pub(super) fn rfc3339(text: &[u8]) -> Result<Micros, Fault> {
     since_epoch(DateTimeParser::new().parse_timestamp(text))
+}
+
+/// A time with no zone.
+pub(super) fn as_utc(pattern: &str, text: &[u8]) -> Result<Micros, Fault> {
+    let time = strtime::parse(pattern, text).and_then(|it| it.to_datetime());
+    since_epoch(time.and_then(|it| Offset::UTC.to_timestamp(it)))
 }
 
 /// Seconds since the epoch. Numbers too large for that are taken as milliseconds or a finer unit.
@@ -41,5 +48,23 @@ impl LastTime {
             text.clone_into(&mut self.0);
         }
         self.1.ok_or(Fault::BadTime)
+    }
+
+    /// The same, or a [number](unix), or a date and a time in UTC.
+    pub(super) fn any(&mut self, text: &[u8]) -> Result<Micros, Fault> {
+        let number = str::from_utf8(text)
+            .ok()
+            .and_then(|it| it.parse::<f64>().ok());
+        match number.filter(|it| it.is_finite()) {
+            Some(number) => unix(number),
+            None => self.common(text).or_else(|_| {
+                // A date alone would be read as midnight.
+                let time = DateTimeParser::new()
+                    .parse_datetime(text)
+                    .ok()
+                    .filter(|_| text.contains(&b':'));
+                since_epoch(Offset::UTC.to_timestamp(time.ok_or(Fault::BadTime)?))
+            }),
+        }
     }
 }

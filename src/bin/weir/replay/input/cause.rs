@@ -5,8 +5,8 @@ use memchr::memmem;
 
 use crate::replay::{Format, record::Fault};
 
-const FORMATS: &str = "The formats that can be read are common, combined, Envoy's default, Caddy's and \
-    Traefik's JSON, AWS ALB's, and weir's own.";
+const FORMATS: &str = "The formats that can be read are common, combined, Envoy's default, AWS ALB's, HAProxy's HTTP \
+    log, W3C's with its #Fields line, and JSON with one request on each line, whose fields --field can name.";
 
 /// `line` is the first that could not be read, and `fits` the format in which it can. `fault` is the
 /// commonest. The line is not quoted, as it may hold a secret.
@@ -21,6 +21,7 @@ pub(super) fn likely(
     if let Some((kind, tool)) = archive(line) {
         return format!("It is a {kind} file, and only gzip is opened; pipe it through `{tool}`.");
     }
+    let line = line.trim_ascii_end();
     let is_long = fault == Fault::TooLong || line.len() > Fault::MAX_LINE;
     let fits = fits.filter(|_| !is_long);
     if let Some((flag, fits)) = fits.and_then(|it| Some((it.to_possible_value()?, it))) {
@@ -46,6 +47,12 @@ pub(super) fn likely(
         }
         _ if has("http.log.access") && !line.starts_with(b"{") => {
             "It is in Caddy's console format; set `format json` in its `log` block.".to_owned()
+        }
+        [b'{', ..] if fault == Fault::BadTime => {
+            "Its times are in a form that is not known; use --field time=NAME for a field that has RFC 3339 or Unix time.".to_owned()
+        }
+        [b'['] | [b'{'] | [b'[', b'{', ..] => {
+            "It is JSON, but not one request on each line; pipe it through `jq -c .`, or `jq -c '.[]'` if it is a list.".to_owned()
         }
         _ if fault == Fault::BadTime => {
             "Its times are in a form that is not known; log them as 10/Oct/2025:13:55:36 -0700, or by RFC 3339.".to_owned()

@@ -12,7 +12,7 @@ use super::{cause, lines::Lines, source::Source};
 use crate::{
     replay::{
         Format,
-        format::Parser,
+        format::{Columns, Parser, advice, may_be_request},
         record::{Fault, Micros, SECOND},
     },
     view::words::number,
@@ -38,6 +38,9 @@ pub(in crate::replay) struct Log {
     /// The earliest and the latest of its first requests.
     sample: Option<(Micros, Micros)>,
     is_forced: bool,
+    columns: Columns,
+    /// Whether the last line that was not empty was the server's own message, which may go on.
+    is_in_message: bool,
     /// While it is being read.
     lines: Option<Lines>,
 }
@@ -49,6 +52,7 @@ pub(in crate::replay) struct Counts {
     pub(in crate::replay) late: Marked,
     unreadable: u64,
     first_unreadable: Vec<u8>,
+    first_message: Vec<u8>,
 }
 
 /// How many lines, and the numbers of the first few.
@@ -71,6 +75,9 @@ impl Counts {
     /// Skips the line that was counted last.
     pub(super) fn skip(&mut self, fault: Fault, line: &[u8]) {
         self.skipped.entry(fault).or_default().add(self.lines);
+        if fault == Fault::ServerMessage && self.first_message.is_empty() {
+            self.first_message = line.to_vec();
+        }
         if !fault.is_usual() {
             if self.unreadable == 0 {
                 self.first_unreadable = line.to_vec();
@@ -99,7 +106,10 @@ impl Log {
         unseen: &mut HashSet<Input>,
         forwarded: &HeaderName,
     ) -> Result<Self, String> {
-        let bytes = source.preview().map_err(|it| failure(&source.name, &it))?;
+        let lines = source
+            .preview()
+            .and_then(Lines::new)
+            .map_err(|it| failure(&source.name, &it))?;
         let mut log = Self {
             name: source.name.clone(),
             format,
@@ -109,7 +119,9 @@ impl Log {
             source,
             sample: None,
             is_forced: format.is_some(),
-            lines: Some(Lines::new(bytes)),
+            columns: Columns::default(),
+            is_in_message: false,
+            lines: Some(lines),
         };
         let mut requests = 0;
         while log.next(parser)? {
@@ -151,8 +163,12 @@ impl Log {
             let lines = match &mut self.lines {
                 Some(lines) => lines,
                 closed => {
-                    let bytes = self.source.open().map_err(|it| failure(&self.name, &it))?;
-                    closed.insert(Lines::new(bytes))
+                    let lines = self
+                        .source
+                        .open()
+                        .and_then(Lines::new)
+                        .map_err(|it| failure(&self.name, &it))?;
+                    closed.insert(lines)
                 }
             };
             let Some(line) = lines.next().map_err(|it| failure(&self.name, &it))? else {
@@ -163,13 +179,26 @@ impl Log {
             self.counts.lines += 1;
             let parsed = match self.format {
                 _ if line.len() > Fault::MAX_LINE => Err(Fault::TooLong),
-                Some(format) => parser.parse(format, line),
-                None => parser.detect(line).map(|found| self.format = Some(found)),
+                Some(format) => parser.parse(format, line, &mut self.columns),
+                None => parser
+                    .detect(line, &mut self.columns)
+                    .map(|found| self.format = Some(found)),
             };
-            match parsed {
-                Ok(()) => return Ok(true),
-                Err(fault) => self.counts.skip(fault, line),
-            }
+            let fault = match parsed {
+                Ok(()) => {
+                    self.is_in_message = false;
+                    return Ok(true);
+                }
+                Err(Fault::NotTheFormat | Fault::CutShort | Fault::Lacks(_))
+                    if self.is_in_message && !may_be_request(line) =>
+                {
+                    Fault::ServerMessage
+                }
+                Err(fault) => fault,
+            };
+            self.is_in_message =
+                fault == Fault::ServerMessage || (self.is_in_message && fault == Fault::Empty);
+            self.counts.skip(fault, line);
             self.check(parser, PATIENCE)?;
         }
     }
@@ -178,10 +207,15 @@ impl Log {
     pub(super) fn check_alone(&self, parser: &mut Parser) -> Result<(), String> {
         self.check(parser, 1)?;
         if self.counts.skipped.contains_key(&Fault::ServerMessage) {
-            return Err(format!(
-                "{} has only a server's own messages, as an error log does; give the access log",
-                self.name
-            ));
+            let name = &self.name;
+            return Err(match advice(&self.counts.first_message, &parser.names) {
+                Some(flags) => format!(
+                    "{name} has no request in fields that are known. If it is an access log, name them with {flags}"
+                ),
+                None => format!(
+                    "{name} has only a server's own messages, as an error log does; give the access log"
+                ),
+            });
         }
         Ok(())
     }
@@ -197,13 +231,28 @@ impl Log {
             return Ok(());
         };
         let (line, forced) = (&counts.first_unreadable, self.is_forced);
+        let fits = parser.detect(line, &mut Columns::default()).ok();
+        let cause = match (
+            fault,
+            advice(line, &parser.names).filter(|_| fits.is_none()),
+        ) {
+            (Fault::Lacks(field), None) if self.columns.are_known() => {
+                format!(
+                    "Its #Fields line has no column for the {field}; add one in the server's settings for logging."
+                )
+            }
+            (_, Some(flags)) if !forced || self.format == Some(Format::Json) => {
+                format!("It is JSON with fields that are not known; name them with {flags}")
+            }
+            _ => cause::likely(line, fault, fits, self.format, forced),
+        };
         Err(format!(
             "{}: {} of {} lines cannot be read, such as line {}. {}",
             self.name,
             number(counts.unreadable),
             number(counts.lines),
             lines.first[0],
-            cause::likely(line, fault, parser.detect(line).ok(), self.format, forced),
+            cause,
         ))
     }
 }

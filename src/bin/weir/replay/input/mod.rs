@@ -16,7 +16,7 @@ use tower_weir::__sidecar::{Input, needs};
 
 use self::source::Source;
 pub(super) use self::{log::Log, peers::Peers, progress::Progress};
-use super::{Format, Policy, format::Parser, record::Record, traffic};
+use super::{Format, Options, Policy, format::Parser, record::Record, traffic};
 use crate::error::BoxError;
 
 pub(super) struct Logs {
@@ -33,19 +33,22 @@ impl Logs {
     /// Reads enough of each log to know its format, its start, and what it can tell the rules.
     pub(super) fn survey(
         paths: &[PathBuf],
-        format: Option<Format>,
+        options: &Options,
         policy: &Policy,
     ) -> Result<Self, BoxError> {
         let forwarded = policy.forwarded_header();
         let mut unseen: HashSet<_> = needs(&policy.config).map(|it| it.input.clone()).collect();
         let names: HashSet<_> = unseen.iter().filter_map(header_of).collect();
         let others = names.into_iter().filter(|name| name != forwarded);
-        let mut parser = Parser::new(Record::new(forwarded.clone(), others));
+        let mut parser = Parser::new(
+            Record::new(forwarded.clone(), others),
+            options.names.clone(),
+        );
         let mut logs = Vec::new();
         for source in Source::all(paths)? {
             logs.push(Log::survey(
                 source,
-                format,
+                options.format,
                 &mut parser,
                 &mut unseen,
                 forwarded,
@@ -75,9 +78,16 @@ impl Logs {
             return Some(format!("which a log in the {format} format does not have"));
         }
         let is_partial = self.logs.iter().any(|log| log.is_stream);
+        let is_json = self.logs.iter().any(|log| log.format == Some(Format::Json));
+        let fix = match input {
+            Input::Address if is_json => "; name it with --field client=NAME",
+            Input::Host if is_json => "; name it with --field host=NAME",
+            Input::Status if is_json => "; name it with --field status=NAME",
+            _ => "",
+        };
         self.unseen.contains(input).then(|| match is_partial {
-            true => "which no line near the start of the log has".to_owned(),
-            false => "which no line of the log has".to_owned(),
+            true => format!("which no line near the start of the log has{fix}"),
+            false => format!("which no line of the log has{fix}"),
         })
     }
 

@@ -1,9 +1,9 @@
 //! Whom each request comes from, and signs that the file and the log disagree about proxies.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use http::{HeaderName, Request, header::FORWARDED, request::Parts};
-use tower_weir::key::ClientIp;
+use http::{HeaderName, HeaderValue, Request, header::FORWARDED, request::Parts};
+use tower_weir::{Key, key::ClientIp};
 
 use crate::replay::{
     record::{Record, address, is_internal},
@@ -16,6 +16,9 @@ pub(in crate::replay) struct Peers {
     probe: Parts,
     /// Whether the rules read `for=192.0.2.1`, and not a bare address.
     wants_pairs: bool,
+    /// Whether the file names its proxies. Under `trusted_hops`, a peer is trusted whoever it is.
+    names_proxies: bool,
+    pub(in crate::replay) leader: Leader,
     pub(in crate::replay) unknown: u64,
     /// Requests with a forwarded-for list, which the rules will not believe.
     pub(in crate::replay) untrusted: u64,
@@ -25,30 +28,52 @@ pub(in crate::replay) struct Peers {
 
 impl Peers {
     pub(super) fn new(client_ip: ClientIp, forwarded: &HeaderName) -> Self {
-        Self {
+        let mut this = Self {
+            names_proxies: false,
+            leader: Leader::default(),
             client_ip,
             probe: Request::new(()).into_parts().0,
             unknown: 0,
             untrusted: 0,
             proxied: 0,
             wants_pairs: forwarded == FORWARDED,
+        };
+        this.names_proxies =
+            !this.client_ip.trusts_no_one() && !this.trusts(Ipv4Addr::UNSPECIFIED.into());
+        this
+    }
+
+    /// The peer that the rules are given, and its name if the log has no address for it.
+    pub(super) fn choose<'a>(&mut self, record: &'a Record) -> (Option<IpAddr>, &'a [u8]) {
+        let chosen = self.best(record);
+        if let Some(peer) = chosen.0.filter(|_| self.leader.wants_sample()) {
+            self.trusts(peer);
+            let list =
+                HeaderValue::from_bytes(&record.forwarded).unwrap_or(HeaderValue::from_static(""));
+            self.probe
+                .headers
+                .insert(self.client_ip.header_name(), list);
+            let client = self.client_ip.address(&self.probe).unwrap_or(peer);
+            self.leader.vote(self.client_ip.key_of(client), client);
         }
+        chosen
     }
 
     /// The logged peer. Unless the file trusts that, a client that the server found behind it is better.
-    pub(super) fn choose<'a>(&mut self, record: &'a Record) -> (Option<IpAddr>, &'a [u8]) {
+    fn best<'a>(&mut self, record: &'a Record) -> (Option<IpAddr>, &'a [u8]) {
         let logged = peer_of(record);
         let Some(peer) = logged.0 else {
             self.unknown += 1;
             return logged;
         };
         let is_silent = record.forwarded.is_empty() && record.resolved.is_empty();
-        if is_silent && !is_internal(peer) {
+        let may_be_proxy = self.names_proxies || is_internal(peer);
+        if is_silent && !may_be_proxy {
             return logged;
         }
         if self.trusts(peer) {
             let is_unread = is_silent || (self.wants_pairs && !record.forwarded.contains(&b'='));
-            self.proxied += u64::from(is_unread && is_internal(peer) && logged.1.is_empty());
+            self.proxied += u64::from(is_unread && may_be_proxy && logged.1.is_empty());
             return logged;
         }
         if let found @ Some(_) = address(&record.resolved) {
@@ -65,5 +90,41 @@ impl Peers {
         let peer = SocketAddr::new(peer, 0);
         *self.probe.extensions.get_or_insert(peer) = peer;
         self.client_ip.is_from_trusted_proxy(&self.probe)
+    }
+}
+
+/// The client that has most of the requests, if any has, by Boyer and Moore's vote on a sample.
+#[derive(Default)]
+pub(in crate::replay) struct Leader {
+    requests: u64,
+    votes: u64,
+    /// With its votes, less those for all others since it took the lead.
+    candidate: Option<(Key, IpAddr, u64)>,
+}
+
+impl Leader {
+    /// Fewer requests say nothing of how a log was read.
+    const LEAST: u64 = 20;
+
+    fn wants_sample(&mut self) -> bool {
+        self.requests += 1;
+        // A prime, so that clients that take turns are all seen.
+        self.requests <= 1_000 || self.requests.is_multiple_of(31)
+    }
+
+    fn vote(&mut self, key: Key, address: IpAddr) {
+        let weight = if self.requests <= 1_000 { 1 } else { 31 };
+        self.votes += weight;
+        match &mut self.candidate {
+            Some((leader, _, lead)) if *leader == key => *lead += weight,
+            Some((.., lead)) if *lead >= weight => *lead -= weight,
+            candidate => *candidate = Some((key, address, weight)),
+        }
+    }
+
+    /// A client that has nine in ten of the requests. One that has under eight in ten is never given.
+    pub(in crate::replay) fn has_nearly_all(&self) -> Option<IpAddr> {
+        let &(_, address, lead) = self.candidate.as_ref()?;
+        (self.votes >= Self::LEAST && 5 * lead >= 4 * self.votes).then_some(address)
     }
 }

@@ -108,11 +108,19 @@ fn addresses(logs: &Logs, requests: u64) -> impl Iterator<Item = String> {
     });
     let only_proxy = (logs.peers.proxied > requests / 2).then(|| {
         format!(
-            "{} of the requests name only a trusted proxy, so all clients behind it count as one. Log its forwarded-for header, in quotes after the user agent.",
+            "{} of the requests name only a trusted proxy, so all clients behind it count as one. Log its forwarded-for header: in quotes after the user agent, or in JSON as a field that --field forwarded=NAME names.",
             number(logs.peers.proxied)
         )
     });
-    [behind_proxy, only_proxy, nameless].into_iter().flatten()
+    let is_explained = behind_proxy.is_some() || only_proxy.is_some();
+    let one_client = logs.peers.leader.has_nearly_all().filter(|_| !is_explained).map(|client| {
+        format!(
+            "Nearly all requests count as one client, {client}. If that is a proxy or the server itself, log the client's address, check `trusted_proxies`, or name the right field of a JSON log with --field client=NAME."
+        )
+    });
+    [behind_proxy, only_proxy, one_client, nameless]
+        .into_iter()
+        .flatten()
 }
 
 fn too_fine(Replayed { rule, .. }: &Replayed) -> Option<String> {

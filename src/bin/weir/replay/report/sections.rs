@@ -181,6 +181,18 @@ impl RuleFindings {
             others > 0,
             format!("{} refused by other rules.", were(others)),
         );
+        let alone = it
+            .candidates
+            .iter()
+            .find(|it| it.current)
+            .map_or(0, |it| it.counts.refused);
+        say(
+            others > 0 && alone > it.refused,
+            format!(
+                "Alone it would have refused {}, as the candidate limits show. Other rules refused the rest first.",
+                number(alone)
+            ),
+        );
         say(
             self.shadow,
             "It is in shadow mode, so the totals leave it out.".to_owned(),

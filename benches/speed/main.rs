@@ -26,7 +26,7 @@ fn main() {
     {
         return servers::hello_world(contender, port);
     }
-    let parts: [(&str, fn()); 20] = [
+    let parts: [(&str, fn()); 21] = [
         ("router", router::policies),
         ("threads", router::threads),
         ("check", check::token_bucket),

@@ -2,7 +2,10 @@
 
 use std::sync::{Arc, atomic::Ordering};
 
-use crate::{Handle, Key, Rule, RuleOutcome, Usage};
+use crate::{
+    Handle, Key, Quota, Rule, RuleOutcome, Usage,
+    store::{Action, Charge, RuleId},
+};
 
 /// It hears of each decision that `weir_decisions_total` counts for one rule, on the request's own thread.
 pub trait Observer: Send + Sync {
@@ -40,15 +43,20 @@ pub struct Health {
     pub corrections: usize,
 }
 
-/// How the layer of `handle` is doing.
-pub fn health(handle: &Handle) -> Health {
-    let backend = &handle.shared.load().backend;
+/// How the layer of `handle` is doing. It asks the store, as no request may have done so lately.
+pub async fn health(handle: &Handle) -> Health {
+    let shared = handle.shared.load_full();
+    let backend = &shared.backend;
+    // No rule's name has a tab in it.
+    let id = RuleId::new(&shared.policy.get().namespace().name, "\thealth");
+    let look = Charge::new(&id, Key::global(), 0, Quota::per_second(1), Action::Inspect);
+    let has_answered = backend.administer(&[look]).await.is_ok();
     let (waiters, max_waiters) = backend.waiters.seats();
     let (is_store_failing, corrections) = backend.trouble();
     Health {
         waiters,
         max_waiters,
-        is_store_failing,
+        is_store_failing: is_store_failing || !has_answered,
         corrections,
     }
 }

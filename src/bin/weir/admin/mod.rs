@@ -18,7 +18,7 @@ use http::{
 use http_body_util::Full;
 use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::json;
-use tower_weir::Handle;
+use tower_weir::{__sidecar::health, Handle};
 
 use self::status::Page;
 pub(crate) use self::{
@@ -33,6 +33,8 @@ use crate::{
 pub(crate) struct Admin {
     metrics: PrometheusHandle,
     handle: Handle,
+    /// What the sidecar started with.
+    first: Arc<Setup>,
     latest: Latest,
     tallies: Tallies,
     /// Relaxed: it guards no other memory.
@@ -49,6 +51,7 @@ impl Admin {
         Self {
             metrics,
             handle,
+            first: latest.load_full(),
             latest,
             tallies,
             draining: Arc::default(),
@@ -104,6 +107,8 @@ impl Admin {
                     setup,
                     handle,
                     tallies,
+                    health: health(handle).await,
+                    unapplied: setup.needs_restart(&self.first),
                     is_draining: self.is_draining(),
                 };
                 body::html(page.to_string())

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use tower_weir::{
-    __sidecar::{CapUse, cap_use, describe_settings, health},
+    __sidecar::{CapUse, Health, cap_use, describe_settings},
     Clock, Handle,
 };
 
@@ -53,6 +53,9 @@ pub(super) struct Page<'a> {
     pub(super) setup: &'a Setup,
     pub(super) handle: &'a Handle,
     pub(super) tallies: &'a Tallies,
+    pub(super) health: Health,
+    /// The settings of `setup` that a reload could not apply.
+    pub(super) unapplied: Vec<&'static str>,
     pub(super) is_draining: bool,
 }
 
@@ -120,9 +123,15 @@ impl fmt::Display for Page<'_> {
 
 impl Page<'_> {
     fn health(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let health = health(self.handle);
+        let (health, changes) = (&self.health, self.unapplied.join(", "));
         let corrections = counted(health.corrections as u64, "counter");
         let warnings = [
+            (
+                !changes.is_empty(),
+                format!(
+                    "These changes to the file need a restart, and are not applied: {changes}."
+                ),
+            ),
             (self.is_draining, "This replica is stopping.".to_owned()),
             (
                 health.is_store_failing,

@@ -110,7 +110,11 @@ async fn a_value_tells_limits_apart_in_metrics_and_top_unless_it_may_be_a_secret
 - {{ key: plan, value: free, descriptors: [{{ key: ip, {one} }}] }}
 - {{ key: plan, value: paid, descriptors: [{{ key: ip, {one} }}] }}
 - {{ key: api_key, value: secret-1, {one} }}
-- {{ key: api_key, {one} }}"
+- {{ key: api_key, {one} }}
+- {{ key: X-Access-Key, value: secret, {one} }}
+- {{ key: X-Access-Key, {one} }}
+- {{ key: tenant, value: secret7Hq2Lw9, {one} }}
+- {{ key: tenant, {one} }}"
         ),
     );
     service

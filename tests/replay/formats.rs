@@ -383,6 +383,8 @@ fn w3c_logs_are_read_by_their_latest_list_of_fields() {
         report["rules"][0]["top_clients"][0]["client"],
         "192.0.2.1, a b, say hi"
     );
+    let quoted = Folder::new(rule).with("log", iis.replace("say+hi", "\"say hi\""));
+    assert_eq!(counts(&quoted.json("log")["rules"][0]), [2, 1, 0, 1]);
     let said = folder
         .with("iis", iis.replace("c-ip", "s-name"))
         .error("iis");
@@ -417,6 +419,10 @@ concurrency: 2\ntracing:\n  zipkin: {}\n\n2026-03-02T00:00:00.000000Z\twarn\txds
 {\"level\":\"info\",\"time\":\"2026-03-02T00:00:00Z\",\"scope\":\"ads\",\"msg\":\"All caches have been synced\"}\n";
     for (messages, line) in [
         (ingress, COMBINED),
+        (
+            "2026-03-02T00:00:00Z INF Starting provider\ntime=\"0\" level=info msg=\"a\"\n",
+            COMBINED,
+        ),
         (ingress, NGINX_JSON),
         (istio, ENVOY),
         (istio, NGINX_JSON),
@@ -441,4 +447,59 @@ fn lines_may_end_in_cr() {
             count
         );
     }
+}
+
+#[test]
+fn a_usual_name_that_stands_for_something_else_is_passed_over() {
+    let line = r#"{"time":0.001,"ts":"2026-03-02 02:00:00 +0200","client":"ios-app","ip":"192.0.2.1","method":"GET","request":"req-1","path":"/a","status":"info","status_code":404}"#;
+    assert_eq!(client("", line), "192.0.2.1");
+    assert_eq!(
+        client(
+            "",
+            &NGINX_JSON
+                .replace("02/Mar", "[02/Mar")
+                .replace("+0000", "+0000]")
+        ),
+        "192.0.2.1"
+    );
+    let digits = line
+        .replace("\"ts\"", "\"other\"")
+        .replace("0.001", "20260302000000");
+    assert!(
+        Folder::new(RULE)
+            .with("log", digits)
+            .error("log")
+            .contains("--field time=NAME")
+    );
+
+    let wordy = line.replace("status_code", "code");
+    assert!(
+        Folder::new(RULE)
+            .with("log", wordy)
+            .error("log")
+            .contains("--field status=NAME")
+    );
+
+    let noise = NGINX_JSON.replace("GET /a?k=1 HTTP/1.1", "PING") + "\n";
+    let report = replay(RULE, noise.repeat(3) + NGINX_JSON);
+    assert_eq!([&report["requests"], &report["skipped"]], [1, 3]);
+    assert!(
+        replay(RULE, noise)["warnings"][0]
+            .as_str()
+            .unwrap()
+            .contains("no request that could be read")
+    );
+}
+
+#[test]
+fn neither_a_stray_line_of_json_nor_a_flag_for_another_log_decides_a_format() {
+    for (format, line) in [("caddy", CADDY), ("combined", COMBINED)] {
+        let log = format!("{NGINX_JSON}\n{}", format!("{line}\n").repeat(30));
+        let report = replay(RULE, log);
+        assert!(report["logs"][0]["format"] == format && report["requests"] == 30);
+    }
+    let folder = Folder::new(RULE)
+        .with("caddy", CADDY)
+        .with("other", NGINX_JSON.replace("remote_addr", "who"));
+    assert_eq!(folder.json("--field client=who caddy other")["requests"], 2);
 }

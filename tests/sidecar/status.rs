@@ -216,6 +216,8 @@ async fn a_block_reaches_every_replica_outlives_a_reload_and_is_lifted_by_a_rese
         ("block cap global --for 1h", "no rule with"),
         ("block api a --for soon", "`for`"),
         ("block api a", "--for"),
+        ("block api sk-l...6789 --for 1h", "masks"),
+        ("block api sha256:07b2d1335cfe --for 1h", "masks"),
     ] {
         assert!(complaint(&mut ask(&one, words)).contains(why), "{words}");
     }
@@ -246,4 +248,14 @@ async fn a_file_in_shadow_mode_refuses_nothing_and_shows_whom_it_would() {
     weir.reload(&file[weir.header.len()..].replace("shadow = true", ""))
         .await;
     assert_eq!(fetch(&weir.url("/login"), &[]).await.status, 429);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_everyone_shares_is_blocked_only_by_that_name() {
+    let rule = "[[rule]]\nname = 'all'\nkey = 'global'\nfair_by = 'query:user'\nlimit = '100/s'\n";
+    let (weir, _upstream, _) = with_admin(rule);
+    assert!(complaint(&mut ask(&weir, "block all ann --for 1h")).contains("shuts them all out"));
+    assert_eq!(fetch(&weir.url("/?user=bob"), &[]).await.status, 200);
+    output(&mut ask(&weir, "block all everyone --for 1h"));
+    assert_eq!(fetch(&weir.url("/?user=bob"), &[]).await.status, 429);
 }

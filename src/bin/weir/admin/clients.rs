@@ -7,13 +7,14 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tower_weir::{
     __sidecar::banned_seconds,
-    Handle, Usage,
+    Handle, Key, Usage,
     config::{Config, deserialize_duration},
 };
 
 use crate::{
     body::{self, Inbound},
     settings::List,
+    view::words::looks_masked,
 };
 
 const MAX_BODY: usize = 8 << 10;
@@ -63,6 +64,9 @@ pub(super) async fn answer(
     let key = config
         .key(rule, &values)
         .map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
+    if action == Action::Block {
+        check_target(&key, &values).map_err(|why| (StatusCode::BAD_REQUEST, why.to_owned()))?;
+    }
     let failed = |error: tower_weir::Error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string());
     let mut quotas = handle.usage(rule, &key).await.map_err(failed)?;
     match time {
@@ -94,6 +98,19 @@ pub(super) async fn answer(
         answer["blocked_for_seconds"] = seconds.into();
     }
     Ok(answer)
+}
+
+/// Refuses a block that would hit other clients than the operator means.
+fn check_target(key: &Key, values: &[&str]) -> Result<(), &'static str> {
+    if *key == Key::global() && !matches!(values, ["everyone" | "global"]) {
+        Err(
+            "this rule has one key for all clients, so a block shuts them all out; if that is meant, give the key `everyone`",
+        )
+    } else if values.iter().any(|it| looks_masked(it)) {
+        Err("that is a key as `weir top` masks it; give the key itself")
+    } else {
+        Ok(())
+    }
 }
 
 async fn question(action: Action, body: Inbound) -> Result<Question, Problem> {

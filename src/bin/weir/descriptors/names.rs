@@ -2,6 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
+    net::IpAddr,
     sync::Arc,
 };
 
@@ -10,18 +11,19 @@ use crate::view::words::digest;
 
 const MAX_NAME: usize = 200;
 
-/// A longer value is taken for a secret.
+/// A longer value is taken for a secret, and so is one of half that length with a digit, unless it is a path or an address.
 const MAX_PLAIN: usize = 24;
 
 /// So is the value of a key with one of these in it.
-const SECRET_WORDS: [&str; 8] = [
-    "apikey",
+const SECRET_WORDS: [&str; 9] = [
     "auth",
     "cookie",
     "credential",
-    "password",
+    "key",
+    "pass",
     "secret",
     "session",
+    "signature",
     "token",
 ];
 
@@ -95,13 +97,22 @@ impl Names {
 /// `key_value`, as in envoyproxy/ratelimit's statistics.
 fn entry(key: &str, value: &str) -> String {
     let key = Label::stored_name([key]);
-    let letters = key.to_ascii_lowercase().replace(['-', '_'], "");
-    let is_secret = letters == "key" || SECRET_WORDS.iter().any(|word| letters.contains(word));
     match value {
         "" => key,
-        _ if value.len() > MAX_PLAIN || (is_secret && !value.contains('*')) => {
+        // A name is ASCII, and other values would come out alike.
+        _ if may_be_secret(&key, value) || !value.is_ascii() => {
             format!("{key}_{}", digest(value.as_bytes()))
         }
         _ => format!("{key}_{value}"),
     }
+}
+
+fn may_be_secret(key: &str, value: &str) -> bool {
+    let key = key.to_ascii_lowercase();
+    let is_named_so = key != "generic_key" && SECRET_WORDS.iter().any(|word| key.contains(word));
+    let looks_random = value.len() >= MAX_PLAIN / 2
+        && value.contains(|char: char| char.is_ascii_digit())
+        && !value.starts_with('/')
+        && value.parse::<IpAddr>().is_err();
+    value.len() > MAX_PLAIN || looks_random || (is_named_so && !value.contains('*'))
 }

@@ -59,6 +59,16 @@ pub(crate) fn masked(text: &[u8]) -> String {
     }
 }
 
+/// Whether `text` is what [`masked`] gives, or one of its two words.
+pub(crate) fn looks_masked(text: &str) -> bool {
+    let is_digest = text
+        .rsplit_once("sha256:")
+        .is_some_and(|(_, hex)| hex.len() == 12);
+    let are_ends =
+        |(start, end): (&str, &str)| start.len() == end.len() && (1..=4).contains(&end.len());
+    is_digest || text.split_once("...").is_some_and(are_ends)
+}
+
 /// `1,234,567`.
 pub(crate) fn number(count: u64) -> String {
     let digits = count.to_string();

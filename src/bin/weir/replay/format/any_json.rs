@@ -9,7 +9,7 @@ use super::{
     time::LastTime,
 };
 use crate::{
-    replay::record::{Fault, Record, address},
+    replay::record::{Fault, Micros, Record, address},
     view::words::excerpt,
 };
 
@@ -31,13 +31,14 @@ pub(super) fn parse(
     last: &mut LastTime,
 ) -> Result<(), Fault> {
     let line = Line { object, names };
-    let (time, path) = (line.need(Field::Time)?, line.need(Field::Path)?);
+    record.time = line.time(last)?;
+    let path = line.get(Field::Path).ok_or(Fault::Lacks(Field::Path))?;
     line.client(record)?;
-    record.time = last.any(time.as_bytes())?;
     match line.get(Field::Method) {
         _ if is_request_line(&path) => fields::split_request(path.as_bytes(), record)?,
         Some(method) => record.set_request(method.as_bytes(), path.as_bytes())?,
-        None => return Err(Fault::Lacks(Field::Method)),
+        None if suits(Field::Path, &path) => return Err(Fault::Lacks(Field::Method)),
+        None => return Err(Fault::NotHttp),
     }
     let query = line.get(Field::Query).unwrap_or_default();
     record.add_query(query.trim_start_matches('?').as_bytes());
@@ -50,12 +51,7 @@ pub(super) fn parse(
     }
     match line.get(Field::Status).as_deref() {
         None | Some("") => (record.status, record.lacks_status) = (0, true),
-        Some(text) => {
-            record.status = text
-                .trim_end_matches(".0")
-                .parse()
-                .map_err(|_| Fault::BadStatus)?
-        }
+        Some(text) => record.status = status(text).ok_or(Fault::BadStatus)?,
     }
     record
         .user
@@ -64,6 +60,22 @@ pub(super) fn parse(
         out.extend_from_slice(line.header(name.as_str()).unwrap_or_default().as_bytes());
     }
     Ok(())
+}
+
+fn status(text: &str) -> Option<u16> {
+    text.trim_end_matches(".0").parse().ok()
+}
+
+/// Whether `value` can be what `field` holds. A usual name may stand for something else, as `request` does for an id.
+fn suits(field: Field, value: &str) -> bool {
+    match field {
+        Field::Client => {
+            address(value.rsplit(',').next().unwrap_or(value).trim().as_bytes()).is_some()
+        }
+        Field::Path => value.starts_with('/') || value.contains("://") || is_request_line(value),
+        Field::Status => status(value).is_some(),
+        _ => !value.is_empty(),
+    }
 }
 
 /// Such as `GET / HTTP/1.1`.
@@ -86,22 +98,29 @@ impl<'a> Line<'a, '_> {
         }
     }
 
-    /// The first of its names that has a value, or else one that is empty.
+    fn candidates(&self, field: Field) -> impl Iterator<Item = (&str, Cow<'a, str>)> {
+        (self.names.of(field)).filter_map(|name| Some((name, self.scalar(name)?)))
+    }
+
+    /// The first of its names whose value suits it, or else the first that the line has.
     fn find(&self, field: Field) -> Option<(&str, Cow<'a, str>)> {
-        let mut found = (self.names.of(field)).filter_map(|name| Some((name, self.scalar(name)?)));
-        let first = found.next()?;
-        Some(match first.1.is_empty() {
-            true => found.find(|it| !it.1.is_empty()).unwrap_or(first),
-            false => first,
-        })
+        let suitable = self.candidates(field).find(|it| suits(field, &it.1));
+        suitable.or_else(|| self.candidates(field).next())
+    }
+
+    fn time(&self, last: &mut LastTime) -> Result<Micros, Fault> {
+        let mut time = Err(Fault::Lacks(Field::Time));
+        for (_, text) in self.candidates(Field::Time) {
+            time = last.any(text.as_bytes());
+            if time.is_ok() {
+                break;
+            }
+        }
+        time
     }
 
     fn get(&self, field: Field) -> Option<Cow<'a, str>> {
         self.find(field).map(|(_, value)| value)
-    }
-
-    fn need(&self, field: Field) -> Result<Cow<'a, str>, Fault> {
-        self.get(field).ok_or(Fault::Lacks(field))
     }
 
     fn header(&self, name: &str) -> Option<Cow<'a, str>> {

@@ -24,11 +24,20 @@ pub(super) fn is_message(line: &[u8]) -> bool {
         | [b'-', b'-', b'-', b'-', ..] => true,
         _ if is_error_log(line) || is_istios() => true,
         _ => {
-            let is_haproxys = has("haproxy[")
-                || ["[NOTICE]", "[WARNING]", "[ALERT]"]
-                    .iter()
-                    .any(|it| line.starts_with(it.as_bytes()));
-            is_haproxys && !may_be_request(line)
+            // HAProxy's, and Traefik's.
+            let starts = [
+                "[NOTICE]",
+                "[WARNING]",
+                "[ALERT]",
+                "DBG ",
+                "INF ",
+                "WRN ",
+                "ERR ",
+            ];
+            let has_level = has("haproxy[")
+                || has(" level=")
+                || starts.iter().any(|it| line.starts_with(it.as_bytes()));
+            has_level && !may_be_request(line)
         }
     }
 }

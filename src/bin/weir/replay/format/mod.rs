@@ -156,18 +156,15 @@ impl Parser {
     /// The format in which `line` is a request. The strictest are tried first.
     pub(super) fn detect(&mut self, line: &[u8], columns: &mut Columns) -> Result<Format, Fault> {
         let mut fault = Fault::NotTheFormat;
-        for &format in Format::value_variants() {
-            let is_unlikely = match format {
-                Format::Caddy | Format::Traefik => !self.names.0.is_empty(),
-                // Its other names are common.
-                Format::Weir => {
-                    !self.names.0.is_empty() || memchr::memmem::find(line, b"outcome").is_none()
-                }
-                _ => false,
-            };
+        let named = (!self.names.0.is_empty()).then_some(&Format::Json);
+        for &format in named.into_iter().chain(Format::value_variants()) {
+            // Its other names are common.
+            let is_unlikely =
+                format == Format::Weir && memchr::memmem::find(line, b"outcome").is_none();
             match (!is_unlikely).then(|| self.parse(format, line, columns)) {
                 Some(Ok(())) => return Ok(format),
                 Some(Err(found @ (Fault::BadTime | Fault::Lacks(_)))) => fault = found,
+                Some(Err(Fault::BadStatus)) if format == Format::Json => fault = Fault::BadStatus,
                 Some(Err(found)) if found.is_usual() => fault = found,
                 _ => {}
             }

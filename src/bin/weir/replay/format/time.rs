@@ -1,12 +1,14 @@
 //! The ways in which logs write a time.
 
+use std::ops::Range;
+
 use jiff::{
     Timestamp,
     fmt::{strtime, temporal::DateTimeParser},
     tz::Offset,
 };
 
-use crate::replay::record::{Fault, Micros};
+use crate::replay::record::{Fault, Micros, SECOND};
 
 pub(super) fn rfc3339(text: &[u8]) -> Result<Micros, Fault> {
     since_epoch(DateTimeParser::new().parse_timestamp(text))
@@ -50,21 +52,23 @@ impl LastTime {
         self.1.ok_or(Fault::BadTime)
     }
 
-    /// The same, or a [number](unix), or a date and a time in UTC.
+    /// The same, perhaps in brackets, or a [number](unix), or a date and a time. With no offset, that is in UTC.
     pub(super) fn any(&mut self, text: &[u8]) -> Result<Micros, Fault> {
-        let number = str::from_utf8(text)
-            .ok()
-            .and_then(|it| it.parse::<f64>().ok());
-        match number.filter(|it| it.is_finite()) {
-            Some(number) => unix(number),
-            None => self.common(text).or_else(|_| {
-                // A date alone would be read as midnight.
-                let time = DateTimeParser::new()
-                    .parse_datetime(text)
-                    .ok()
-                    .filter(|_| text.contains(&b':'));
-                since_epoch(Offset::UTC.to_timestamp(time.ok_or(Fault::BadTime)?))
-            }),
+        /// The years 2001 to 2096. Any other number is a duration, or a date in digits.
+        const LIKELY: Range<Micros> = 1_000_000_000 * SECOND..4_000_000_000 * SECOND;
+        let text = str::from_utf8(text).map_err(|_| Fault::BadTime)?;
+        if let Ok(number) = text.parse() {
+            return unix(number)
+                .ok()
+                .filter(|it| LIKELY.contains(it))
+                .ok_or(Fault::BadTime);
         }
+        let text = text.trim_matches(['[', ']']).as_bytes();
+        self.common(text).or_else(|_| {
+            let with_offset = strtime::parse("%Y-%m-%d %H:%M:%S%.f %z", text);
+            since_epoch(with_offset.and_then(|it| it.to_timestamp()))
+                .or_else(|_| as_utc("%Y-%m-%d %H:%M:%S%.f", text))
+                .or_else(|_| as_utc("%Y-%m-%dT%H:%M:%S%.f", text))
+        })
     }
 }

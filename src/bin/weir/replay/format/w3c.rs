@@ -1,11 +1,11 @@
 //! W3C's extended format, as IIS and CloudFront write it. A `#Fields` line names the columns of those after it.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, iter};
 
 use percent_encoding::percent_decode;
 
 use super::{
-    fields::{self, present, unescape},
+    fields::{self, Fields, present, unescape},
     names::Field,
     time,
 };
@@ -32,7 +32,12 @@ pub(super) fn parse(line: &[u8], columns: &mut Columns, record: &mut Record) -> 
         return Err(Fault::NotTheFormat);
     }
     let separator = if line.contains(&b'\t') { b'\t' } else { b' ' };
-    let values: Vec<_> = line.split(|&byte| byte == separator).collect();
+    let mut values: Vec<_> = line.split(|&byte| byte == separator).collect();
+    // Servers other than those two put a value with spaces in quotes.
+    if values.len() > columns.0.len() && separator == b' ' {
+        let mut fields = Fields(line);
+        values = iter::from_fn(|| fields.next().ok()).collect();
+    }
     if values.len() < columns.0.len() {
         return Err(Fault::CutShort);
     }

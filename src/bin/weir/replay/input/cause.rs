@@ -51,6 +51,9 @@ pub(super) fn likely(
         [b'{', ..] if fault == Fault::BadTime => {
             "Its times are in a form that is not known; use --field time=NAME for a field that has RFC 3339 or Unix time.".to_owned()
         }
+        [b'{', ..] if fault == Fault::BadStatus => {
+            "Its status is not a number; use --field status=NAME for the field that has one.".to_owned()
+        }
         [b'['] | [b'{'] | [b'[', b'{', ..] => {
             "It is JSON, but not one request on each line; pipe it through `jq -c .`, or `jq -c '.[]'` if it is a list.".to_owned()
         }

@@ -38,6 +38,8 @@ pub(in crate::replay) struct Log {
     /// The earliest and the latest of its first requests.
     sample: Option<(Micros, Micros)>,
     is_forced: bool,
+    /// While a log is surveyed and taken for any JSON: its lines of that kind, less those of other formats.
+    lead: Option<u64>,
     columns: Columns,
     /// Whether the last line that was not empty was the server's own message, which may go on.
     is_in_message: bool,
@@ -119,6 +121,7 @@ impl Log {
             source,
             sample: None,
             is_forced: format.is_some(),
+            lead: format.is_none().then_some(0),
             columns: Columns::default(),
             is_in_message: false,
             lines: Some(lines),
@@ -140,7 +143,7 @@ impl Log {
         }
         log.format = log.format.filter(|_| requests > 0);
         // Thousands of rotated files may be named, so each is open only in its turn.
-        (log.lines, log.counts) = (None, Counts::default());
+        (log.lines, log.counts, log.lead) = (None, Counts::default(), None);
         log.source.meter.read.set(0);
         Ok(log)
     }
@@ -177,13 +180,24 @@ impl Log {
                 return self.check(parser, 2).map(|()| false);
             };
             self.counts.lines += 1;
-            let parsed = match self.format {
+            let mut parsed = match self.format {
                 _ if line.len() > Fault::MAX_LINE => Err(Fault::TooLong),
                 Some(format) => parser.parse(format, line, &mut self.columns),
                 None => parser
                     .detect(line, &mut self.columns)
                     .map(|found| self.format = Some(found)),
             };
+            // An app's own message can look like a request, and must not decide the format.
+            if let (Some(Format::Json), Some(lead)) = (self.format, &mut self.lead) {
+                if parsed.is_ok() {
+                    *lead += 1;
+                } else if let Ok(other) = parser.detect(line, &mut self.columns) {
+                    match lead.checked_sub(1) {
+                        Some(less) => *lead = less,
+                        None => (self.format, parsed) = (Some(other), Ok(())),
+                    }
+                }
+            }
             let fault = match parsed {
                 Ok(()) => {
                     self.is_in_message = false;

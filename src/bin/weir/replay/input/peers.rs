@@ -9,6 +9,7 @@ use crate::replay::{
     record::{Record, address, is_internal},
     traffic::peer_of,
 };
+use crate::view::words::excerpt;
 
 pub(in crate::replay) struct Peers {
     client_ip: ClientIp,
@@ -54,7 +55,11 @@ impl Peers {
                 .headers
                 .insert(self.client_ip.header_name(), list);
             let client = self.client_ip.address(&self.probe).unwrap_or(peer);
-            self.leader.vote(self.client_ip.key_of(client), client);
+            let name = || match chosen.1 {
+                [_, ..] if client == peer => excerpt(&String::from_utf8_lossy(chosen.1)),
+                _ => client.to_string(),
+            };
+            self.leader.vote(self.client_ip.key_of(client), name);
         }
         chosen
     }
@@ -99,7 +104,7 @@ pub(in crate::replay) struct Leader {
     requests: u64,
     votes: u64,
     /// With its votes, less those for all others since it took the lead.
-    candidate: Option<(Key, IpAddr, u64)>,
+    candidate: Option<(Key, String, u64)>,
 }
 
 impl Leader {
@@ -112,19 +117,19 @@ impl Leader {
         self.requests <= 1_000 || self.requests.is_multiple_of(31)
     }
 
-    fn vote(&mut self, key: Key, address: IpAddr) {
+    fn vote(&mut self, key: Key, name: impl FnOnce() -> String) {
         let weight = if self.requests <= 1_000 { 1 } else { 31 };
         self.votes += weight;
         match &mut self.candidate {
             Some((leader, _, lead)) if *leader == key => *lead += weight,
             Some((.., lead)) if *lead >= weight => *lead -= weight,
-            candidate => *candidate = Some((key, address, weight)),
+            candidate => *candidate = Some((key, name(), weight)),
         }
     }
 
     /// A client that has nine in ten of the requests. One that has under eight in ten is never given.
-    pub(in crate::replay) fn has_nearly_all(&self) -> Option<IpAddr> {
-        let &(_, address, lead) = self.candidate.as_ref()?;
-        (self.votes >= Self::LEAST && 5 * lead >= 4 * self.votes).then_some(address)
+    pub(in crate::replay) fn has_nearly_all(&self) -> Option<&str> {
+        let (_, name, lead) = self.candidate.as_ref()?;
+        (self.votes >= Self::LEAST && 5 * lead >= 4 * self.votes).then_some(name)
     }
 }

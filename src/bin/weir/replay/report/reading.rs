@@ -67,6 +67,13 @@ pub(super) fn warnings(
             )
         })
         .collect();
+    let has_nothing = |log: &&Log| {
+        let is_content = |fault: &Fault| !matches!(fault, Fault::Empty | Fault::Directive);
+        log.format.is_none() && log.counts.skipped.keys().any(is_content)
+    };
+    warnings.extend(logs.logs.iter().filter(has_nothing).map(|log| {
+        format!("{} has no request that could be read. If it is a JSON access log, name its fields with --field.", log.name)
+    }));
     let late: u64 = logs.logs.iter().map(|log| log.counts.late.count).sum();
     if late > 0 {
         let fix = match late > requests / 10 {

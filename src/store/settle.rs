@@ -150,7 +150,7 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
     // Only a take knows its key's quota for certain. Whatever else touches the key may be
     // working from an older tier, and leaves the quota as it is.
     let may_adopt = !matches!(step.action, Action::Inspect | Action::Ban(_));
-    if step.take().is_some() || (may_adopt && state.needed_until() <= now) {
+    if step.take().is_some() || (may_adopt && state.counts_nothing()) {
         state.adopt(quota, last_spent);
     }
     match &step.action {

@@ -87,6 +87,16 @@ impl State {
         self.whole_at().max(shelved)
     }
 
+    /// Whether an advanced state holds nothing that belongs to its quota. A ban does not.
+    pub(super) fn counts_nothing(&self) -> bool {
+        let blocked_until = if self.is_banned {
+            0
+        } else {
+            self.blocked_until
+        };
+        self.shelved.is_none() && self.meter.whole_at(&self.quota).max(blocked_until) <= self.seen
+    }
+
     pub(super) fn whole_at(&self) -> Micros {
         self.meter.whole_at(&self.quota).max(self.blocked_until)
     }
@@ -194,6 +204,9 @@ impl State {
                 || (refund.others_may_wait && quota.count > asked.count));
         let moved = if is_lost {
             Micros::MAX
+        } else if self.mark == Mark::NONE && before == refund.charged.whole_at {
+            // A block has taken the mark's place, but the bucket is as this charge left it.
+            0
         } else {
             self.mark.since(refund.mark)
         };

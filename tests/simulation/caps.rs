@@ -134,7 +134,8 @@ impl<'a> Cap<'a> {
         let held: u32 = near().map(|it| rule.cost_of(&it.request)).sum();
         // One that is in the line while the store answers holds up those behind it, even of a larger tier.
         let asks_in_line = |it: &Visit| {
-            it.in_store > self.scenario.latency()
+            let left_meanwhile = it.waited() < 0 && it.reply.is_none();
+            (it.in_store > self.scenario.latency() || left_meanwhile)
                 && (rule.is_shared_cap() || rule.pro != Plan::Same)
         };
         let waits_behind =

@@ -187,6 +187,8 @@ impl<'a> Ledger<'a> {
         // Exception, "Waiting for several quotas": a quota counts a request from when it let it pass.
         let may_pass_early = by_other_key || (by_shorter && !quota.kind.is_window());
         let waited = visit.waited() > 0;
+        // It gives its place back for a wait, which is time in the store too.
+        let has_shared_cap = enforced(scenario, request).any(|it| it.1.is_shared_cap());
         let counts_from = match may_pass_early || !waited {
             true => visit.arrived,
             false => visit.decided() - visit.in_store - TIMERS,
@@ -233,7 +235,8 @@ impl<'a> Ledger<'a> {
                 && !waited
                 // Its refunds count as time in the store, and can hide a wait that was shorter.
                 && (visit.waited() == 0 || lands_by > 0)
-                && !(by_cap && visit.in_store > 0),
+                && !(by_cap && visit.in_store > 0)
+                && !(has_shared_cap && visit.in_store > scenario.latency() + self.second_call),
             may_retake: waited && (by_cap || by_shorter || by_longer),
             may_be_queued: false,
         });

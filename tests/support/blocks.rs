@@ -4,7 +4,8 @@
 
 use std::time::Duration;
 
-use tower_weir::{Overload, Quota, RateLimitLayer, Rule, key};
+use axum::{Extension, Router, routing::any};
+use tower_weir::{Overload, Quota, RateLimitLayer, Receipt, Rule, key};
 
 use super::{
     algorithms,
@@ -93,13 +94,31 @@ pub async fn a_block_outlives_any_change_of_the_rule_and_leaves_its_counts(
     assert_eq!([usage[0].remaining(), usage[1].remaining()], [17, 7]);
 }
 
+pub async fn a_refund_during_a_block_comes_back_and_leaves_the_block(
+    on_store: impl Fn(RateLimitLayer) -> RateLimitLayer,
+) {
+    let rule = rule(yearly(10).leaky_bucket(3)).overload(Overload::delay(secs(1)));
+    let layer = on_store(RateLimitLayer::from_rules([rule]).unwrap().expose_receipt());
+    let (handle, operator) = (layer.handle(), layer.handle());
+    let handler = async move |Extension(receipt): Extension<Receipt>| {
+        operator.block("api", "a", HOUR).await.unwrap();
+        receipt.settle("api", 0).unwrap();
+    };
+    let app = Router::new().fallback(any(handler)).layer(layer);
+    assert_eq!(passes(&app, 1, "/?user=a", &[]).await, 1);
+    handle.flush().await.unwrap();
+    let usage = handle.usage("api", "a").await.unwrap();
+    assert_eq!((usage[0].used(), usage[0].is_blocked()), (0, true));
+}
+
 /// A test for each check.
 #[macro_export]
 macro_rules! block_tests {
     (#[$test:meta] $setup:expr) => {
         $crate::store_tests!(#[$test] $setup; blocks:
             a_block_refuses_at_once_under_any_response_and_spends_nothing,
-            a_block_outlives_any_change_of_the_rule_and_leaves_its_counts
+            a_block_outlives_any_change_of_the_rule_and_leaves_its_counts,
+            a_refund_during_a_block_comes_back_and_leaves_the_block
         );
     };
 }

@@ -32,8 +32,10 @@ local function refund(s, step)
   local q, now, due = s.quota, s.seen, step.whole_at
   local meter = q.meter
   if q.period ~= step.quota.period and (q.algorithm ~= SLIDING_LOG or due <= now) then return end
-  if step.mark > 0 then due = s.mark == 0 and 0 or max(due - (s.mark + MARKS - step.mark) % MARKS, 0) end
   local before = meter.earliest(s, q, 0)
+  if step.mark > 0 and (s.mark > 0 or before ~= due) then
+    due = s.mark == 0 and 0 or max(due - (s.mark + MARKS - step.mark) % MARKS, 0)
+  end
   local is_lost = step.mark == 0 and step.charged_at <= now and before ~= step.whole_at
     or step.others_may_wait and q.count > step.quota.count
   if is_lost and q.algorithm <= LEAKY_BUCKET then due = 0 end
@@ -65,7 +67,9 @@ local function prepare(step, s, now)
   if action == INSPECT then return now, now end
   edges = step.edges
   if s.vacant or action == RESET then s.vacant = action == RESET end
-  if action == TAKE or action ~= BAN_FOR and needed_until(s) <= now then adopt(s, q) end
+  local is_idle = action ~= TAKE and action ~= BAN_FOR and not s.shelved
+    and (s.banned and s.quota.meter.earliest(s, s.quota, 0) or whole_at(s)) <= now
+  if action == TAKE or is_idle then adopt(s, q) end
 
   if action == TAKE then
     if s.blocked_until > now then shorten_block(s, step, (find_slot(step, s, 1))) end

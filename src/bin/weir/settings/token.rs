@@ -5,7 +5,7 @@ use http::HeaderValue;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
-use tower_weir::__sidecar::expand_env;
+use tower_weir::__sidecar::{bearer, expand_env};
 
 const LEAST_LEN: usize = 16;
 
@@ -17,14 +17,12 @@ pub(crate) struct Token(String);
 impl Token {
     /// Whether `authorization` bears this token.
     pub(crate) fn is_in(&self, authorization: &HeaderValue) -> bool {
-        after_scheme(authorization, b"Bearer ").is_some_and(|offered| self.is(offered))
+        bearer(authorization).is_some_and(|offered| self.is(offered))
     }
 
     /// Whether it is the password of Basic authentication, under any name.
     pub(crate) fn is_password_in(&self, authorization: &HeaderValue) -> bool {
-        let pair =
-            after_scheme(authorization, b"Basic ").and_then(|it| BASE64_STANDARD.decode(it).ok());
-        pair.is_some_and(|pair| {
+        basic_pair(authorization).is_some_and(|pair| {
             pair.splitn(2, |&byte| byte == b':')
                 .nth(1)
                 .is_some_and(|it| self.is(it))
@@ -43,11 +41,13 @@ impl Token {
     }
 }
 
-fn after_scheme<'a>(authorization: &'a HeaderValue, scheme: &[u8]) -> Option<&'a [u8]> {
-    let (offered, rest) = authorization.as_bytes().split_at_checked(scheme.len())?;
-    offered
-        .eq_ignore_ascii_case(scheme)
-        .then(|| rest.trim_ascii())
+/// The `name:password` of Basic authentication.
+fn basic_pair(authorization: &HeaderValue) -> Option<Vec<u8>> {
+    let (scheme, encoded) = authorization.as_bytes().split_at_checked("Basic ".len())?;
+    if !scheme.eq_ignore_ascii_case(b"Basic ") {
+        return None;
+    }
+    BASE64_STANDARD.decode(encoded.trim_ascii()).ok()
 }
 
 impl TryFrom<String> for Token {

@@ -67,7 +67,9 @@ impl Sidecar {
             layer = layer.expose_report();
         }
         let tallies = Tallies::default();
-        layer.handle().replace_rules(tallies.rules(&setup))?;
+        if setup.admin_token.is_some() {
+            layer.handle().replace_rules(tallies.rules(&setup))?;
+        }
         let mut sidecar = Self {
             tallies,
             tuning: within_file_limit(setup.tuning),

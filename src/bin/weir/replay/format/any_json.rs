@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::{
-    fields::{self, present, rsplit_once},
+    fields::{self, present},
     names::{ENVOYS_CLIENT, Field, Names},
     object::{Object, Text, with_object},
     time::LastTime,
@@ -156,7 +156,7 @@ impl<'a> Line<'a, '_> {
         };
         let (list, client) = (list.unwrap_or_default(), client.as_bytes());
         let list = present(list.as_bytes());
-        let last = rsplit_once(list, b',').map_or(list, |(_, last)| last.trim_ascii());
+        let last = fields::last_entry(list);
         if client.contains(&b',') || list.is_empty() {
             record.set_chain(client);
         } else if client.is_empty() || (address(last).is_some() && address(last) == address(client))

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use memchr::{memchr_iter, memmem, memrchr};
 
 use super::{
-    fields::{self, Fields, present, rsplit_once, split_once, unescape},
+    fields::{self, Fields, present, split_once, unescape},
     message::is_error_log,
     time::LastTime,
 };
@@ -112,7 +112,7 @@ fn forwarded(mut fields: Fields<'_>) -> Result<Option<&[u8]>, Fault> {
 
 /// An internal address with a port is an upstream's.
 fn ends_in_client(list: &[u8]) -> bool {
-    let last = rsplit_once(list, b',').map_or(list, |(_, last)| last.trim_ascii());
+    let last = fields::last_entry(list);
     let has_port = last.starts_with(b"[") || memchr_iter(b':', last).count() == 1;
     last.len() > 1 && address(last).is_some_and(|it| !(has_port && is_internal(it)))
 }

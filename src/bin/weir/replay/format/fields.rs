@@ -66,6 +66,11 @@ pub(super) fn rsplit_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> 
     memrchr(separator, text).map(|at| (&text[..at], &text[at + 1..]))
 }
 
+/// The last entry of a forwarded-for list.
+pub(super) fn last_entry(list: &[u8]) -> &[u8] {
+    rsplit_once(list, b',').map_or(list, |(_, last)| last.trim_ascii())
+}
+
 /// Logs write `-` for nothing.
 pub(super) fn present(field: &[u8]) -> &[u8] {
     if field == b"-" { &[] } else { field }

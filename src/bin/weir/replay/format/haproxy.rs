@@ -50,8 +50,7 @@ pub(super) fn parse(line: &[u8], record: &mut Record) -> Result<(), Fault> {
 /// Captured headers have no names, so this is the last of the request's that ends in an address.
 fn forwarded(text: &[u8]) -> Option<&[u8]> {
     let (captures, _) = split_once(split_once(text, b'{')?.1, b'}')?;
-    captures.rsplit(|&byte| byte == b'|').find(|list| {
-        let last = rsplit_once(list, b',').map_or(*list, |(_, last)| last.trim_ascii());
-        address(last).is_some()
-    })
+    captures
+        .rsplit(|&byte| byte == b'|')
+        .find(|list| address(fields::last_entry(list)).is_some())
 }

@@ -48,7 +48,7 @@ impl Peers {
     pub(super) fn choose<'a>(&mut self, record: &'a Record) -> (Option<IpAddr>, &'a [u8]) {
         let chosen = self.best(record);
         if let Some(peer) = chosen.0.filter(|_| self.leader.wants_sample()) {
-            self.trusts(peer);
+            self.set_peer(peer);
             let list =
                 HeaderValue::from_bytes(&record.forwarded).unwrap_or(HeaderValue::from_static(""));
             self.probe
@@ -92,9 +92,13 @@ impl Peers {
     }
 
     fn trusts(&mut self, peer: IpAddr) -> bool {
+        self.set_peer(peer);
+        self.client_ip.is_from_trusted_proxy(&self.probe)
+    }
+
+    fn set_peer(&mut self, peer: IpAddr) {
         let peer = SocketAddr::new(peer, 0);
         *self.probe.extensions.get_or_insert(peer) = peer;
-        self.client_ip.is_from_trusted_proxy(&self.probe)
     }
 }
 
@@ -110,15 +114,22 @@ pub(in crate::replay) struct Leader {
 impl Leader {
     /// Fewer requests say nothing of how a log was read.
     const LEAST: u64 = 20;
+    /// Up to here, every request votes.
+    const UNSAMPLED: u64 = 1_000;
+    /// After that, one in so many does. It is a prime, so that clients that take turns are all seen.
+    const STRIDE: u64 = 31;
 
     fn wants_sample(&mut self) -> bool {
         self.requests += 1;
-        // A prime, so that clients that take turns are all seen.
-        self.requests <= 1_000 || self.requests.is_multiple_of(31)
+        self.requests <= Self::UNSAMPLED || self.requests.is_multiple_of(Self::STRIDE)
     }
 
     fn vote(&mut self, key: Key, name: impl FnOnce() -> String) {
-        let weight = if self.requests <= 1_000 { 1 } else { 31 };
+        let weight = if self.requests <= Self::UNSAMPLED {
+            1
+        } else {
+            Self::STRIDE
+        };
         self.votes += weight;
         match &mut self.candidate {
             Some((leader, _, lead)) if *leader == key => *lead += weight,

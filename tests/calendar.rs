@@ -244,7 +244,7 @@ proptest! {
 
 #[tokio::test(start_paused = true)]
 async fn usage_shows_the_cycle_that_a_closure_chose() {
-    use support::billing::{Billed, tokens};
+    use support::receipts::{Billed, tokens};
     let mid_month = Quota::per_month(100).resets_at(instant("2026-01-15T00:00Z"));
     for (chosen, days) in [(Quota::per_month(500), 31), (mid_month, 14)] {
         let rule = tokens(Quota::per_month(100)).tier(move |_| Some(chosen.into()));

@@ -1,19 +1,23 @@
-//! Blocks by hand, in memory and in an app's own store.
+//! Blocks, by a rule or by hand, in memory and in an app's own store.
 
 use tokio::time::advance;
 use tower_weir::{Clock, Key, MemoryStore, Quota, RateLimitLayer, Rule, Tier, TierTable, key};
 
-use crate::support::{
-    http::{app, passes},
-    ms,
-    remote::{Health, Remote},
-    secs,
+use crate::{
+    common::{ALICE, layer, per_user},
+    support::{
+        http::{app, call, passes},
+        ms,
+        remote::{Health, Remote},
+        secs,
+    },
 };
 
 crate::block_tests!(
     #[tokio::test]
     |layer| layer
 );
+crate::store_tests!(#[tokio::test(start_paused = true)] |layer| layer; blocks: a_block_does_not_outlive_its_rule);
 
 mod in_an_own_store {
     use super::*;
@@ -94,4 +98,23 @@ async fn a_shadow_rule_only_counts_a_block_and_an_unlimited_key_is_an_error() {
             .await
             .is_err()
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn retries_do_not_extend_a_block() {
+    for (quota, block, lasts) in [
+        (Quota::per_second(1), 60, 60),
+        (Quota::per_minute(1), 7, 60),
+    ] {
+        let app = app(layer([per_user("login", quota).block_for(secs(block))]));
+        call(&app, "/", ALICE).await;
+        for left in (1..=lasts).rev() {
+            assert_eq!(
+                call(&app, "/", ALICE).await.header("retry-after"),
+                left.to_string()
+            );
+            tokio::time::advance(secs(1)).await;
+        }
+        assert_eq!(call(&app, "/", ALICE).await.status, 200);
+    }
 }

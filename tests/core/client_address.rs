@@ -1,15 +1,15 @@
-//! Who the client is.
+//! Finding the client's address, directly and behind proxies.
 
 use std::net::{IpAddr, SocketAddr};
 
 use http::{HeaderValue, request::Parts};
 use tower_weir::{
-    Key, MissingKey, Quota, RateLimitLayer,
+    Quota, RateLimitLayer,
     key::{self, ClientIp},
 };
 
 use crate::support::{
-    http::{Server, app, call, fetch, passes, request},
+    http::{Server, app, fetch, request},
     logs::Logs,
     yearly,
 };
@@ -210,6 +210,7 @@ fn ipv6_is_masked_and_mapped_addresses_are_ipv4() {
 #[cfg(feature = "axum")]
 #[tokio::test]
 async fn mock_connect_info_works() {
+    use crate::support::http::passes;
     let limited = app(RateLimitLayer::new(yearly(1), key::client_ip()));
     for last in [1, 2] {
         let mock =
@@ -227,66 +228,6 @@ async fn without_connect_info_requests_share_a_bucket_and_one_line_names_the_fix
         assert_eq!(fetch(&server.url("/"), &[]).await.status, expected);
     }
     assert_eq!(logs.count("into_make_service_with_connect_info"), 1);
-}
-
-#[tokio::test]
-async fn requests_with_no_key_can_be_skipped_or_refused() {
-    let layer =
-        |missing| app(RateLimitLayer::new(yearly(1), key::bearer_token()).missing_key(missing));
-    assert_eq!(passes(&layer(MissingKey::Skip), 5, "/", &[]).await, 5);
-    assert_eq!(call(&layer(MissingKey::Refuse), "/", &[]).await.status, 400);
-}
-
-#[test]
-fn ready_made_keys_read_what_they_name() {
-    let mut request = head(
-        "192.0.2.1",
-        &[
-            ("authorization", "bEaReR  s3cret"),
-            ("a", "1"),
-            ("empty", ""),
-        ],
-    );
-    request.extensions.insert(7u64);
-    let header = |name| key::header(name).unwrap();
-    assert_eq!(key::bearer_token()(&request), Some("s3cret".into()));
-    assert_eq!(key::extension::<u64>()(&request), Some(7.into()));
-    assert_eq!(
-        header("host")(
-            &crate::support::http::request("http://shop.test/", &[])
-                .into_parts()
-                .0
-        ),
-        Some("shop.test".into())
-    );
-    assert_eq!(header("empty")(&request), None);
-    assert_eq!(
-        key::both(header("A"), key::extension::<u64>())(&request),
-        Some(("1", 7).into())
-    );
-    assert_eq!(key::both(header("a"), header("b"))(&request), None);
-    assert_eq!(
-        key::either(header("b"), key::client_ip())(&request),
-        key::client_ip()(&request)
-    );
-    assert_ne!(
-        key::either(header("b"), header("a"))(&request),
-        Some("1".into())
-    );
-    assert!(!format!("{:?}", Key::from("s3cret")).contains("s3cret"));
-}
-
-#[cfg(feature = "axum")]
-#[tokio::test]
-async fn the_matched_route_is_one_key_for_all_its_paths() {
-    let handler = || axum::routing::get(|| async {});
-    let routes = axum::Router::new()
-        .route("/users/{id}", handler())
-        .route("/other", handler());
-    let app = routes.layer(RateLimitLayer::new(yearly(1), key::route()));
-    for (path, status) in [("/users/1", 200), ("/users/2", 429), ("/other", 200)] {
-        assert_eq!(call(&app, path, &[]).await.status, status);
-    }
 }
 
 #[test]

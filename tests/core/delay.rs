@@ -6,13 +6,18 @@ use axum::{Router, body::Body, routing::post};
 use bytes::Bytes;
 use futures_util::{FutureExt, future::join_all};
 use http::Request;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 use tower_weir::{Limiter, ManualClock, Overload, Quota, RateLimitLayer, Rule, key};
 
-use crate::support::{
-    algorithms,
-    http::{Reply, Server, app, call, client},
-    ms, secs,
+use crate::{
+    common::{delay, layer},
+    support::{
+        algorithms,
+        http::{Reply, Server, app, call, client},
+        ms,
+        remote::{Health, Remote},
+        secs,
+    },
 };
 
 fn by_user() -> impl Fn(&http::request::Parts) -> Option<tower_weir::Key> + Send + Sync {
@@ -304,4 +309,41 @@ async fn finding_no_place_to_wait_starts_no_block() {
     let app = app(RateLimitLayer::from_rules([rule]).unwrap().max_waiters(1));
     assert_eq!(burst(&app, &["a", "a", "b", "b"]).await[3].0, 429);
     assert_eq!(burst(&app, &["b"]).await[0].0, 200);
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_that_found_no_seat_on_a_remote_store_passes_at_retry_after() {
+    for (seats, served) in [(1, 2), (4, 3), (10, 6)] {
+        retry_after_no_seat(seats, served).await;
+    }
+}
+
+async fn retry_after_no_seat(seats: usize, served: usize) {
+    let pace = Rule::new("pace", Quota::per_second(1), key::global()).overload(delay(60));
+    let app = app(layer([pace])
+        .store("test", Remote::new(Health::Up))
+        .max_waiters(seats));
+    let client = async |obeys: bool| {
+        let reply = call(&app, "/", &[]).await;
+        if !obeys {
+            return reply.status;
+        }
+        sleep(secs(reply.header("retry-after").parse().unwrap())).await;
+        let sent = Instant::now();
+        assert_eq!(call(&app, "/", &[]).await.status, 200);
+        assert!(sent.elapsed() < ms(10));
+        reply.status
+    };
+    let statuses = join_all((0..20).map(|n| client(n == 10))).await;
+    assert_eq!(
+        statuses.iter().filter(|&&status| status == 200).count(),
+        served
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shaper_refuses_the_largest_cost() {
+    let shaper = Rule::new("api", Quota::per_second(10).leaky_bucket(9), key::global());
+    let app = app(layer([shaper.overload(delay(1)).cost(|_| u64::MAX)]));
+    assert_eq!(call(&app, "/", &[]).await.status, 429);
 }

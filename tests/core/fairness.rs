@@ -8,9 +8,15 @@ use self::simulation::{
     Arrivals::{Bursty, Random, Regular},
     Figures, Served, Tenant, crowd, fair, run,
 };
-use crate::support::{
-    http::{app, call, passes},
-    ms, secs,
+use crate::{
+    common::{layer, user},
+    support::{
+        http::{app, call, passes},
+        ms,
+        remote::{Health, Remote},
+        secs,
+    },
+    traffic::{self, send},
 };
 
 #[path = "../../examples/fairness/simulation.rs"]
@@ -54,7 +60,7 @@ fn served(result: &Served) -> f64 {
 async fn a_quiet_tenant_is_served_beside_noisy_ones_only_with_fairness() {
     let mut tenants =
         [(50.0, Random), (50.0, Random), (1.0, Regular)].map(|it| Tenant::new(it.0, it.1));
-    // In step with the bucket, it would arrive just as each token does.
+    // Offset the quiet tenant, or its requests would arrive just as each token refills.
     tenants[2].starts = ms(570);
     for overload in responses() {
         let rule = shared(10).overload(overload);
@@ -127,7 +133,7 @@ async fn shares_follow_weights_and_count_cost() {
 async fn a_tenant_alone_has_the_whole_burst_and_rate() {
     let app = app(RateLimitLayer::from_rules([by_header(shared(50))]).unwrap());
     assert_eq!(passes(&app, 60, "/", &[("tenant", "a")]).await, 50);
-    // Another that came and went leaves no trace.
+    // A tenant that has come and gone must not reduce this one's share.
     assert_eq!(passes(&app, 1, "/", &[("tenant", "b")]).await, 0);
     tokio::time::advance(secs(3)).await;
     assert_eq!(passes(&app, 60, "/", &[("tenant", "a")]).await, 50);
@@ -251,4 +257,37 @@ fn what_cannot_be_shared_fairly_is_refused_at_set_up() {
         let error = RateLimitLayer::from_rules([rule]).unwrap_err().to_string();
         assert!(error.contains(fix), "{error}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_sees_only_a_heavy_tenant_leaves_room_for_light_ones_on_others() {
+    for (other, light, starts) in [(3, 7, 0), (0, 0, 0), (7, 3, 0), (5, 1, 0), (3, 7, 20)] {
+        light_tenant_on_one_of_two_servers(other, light + 1_000 * starts).await;
+    }
+}
+
+/// The arguments are the milliseconds at which the second server's traffic and the light tenant's begin.
+async fn light_tenant_on_one_of_two_servers(other: u64, light: u64) {
+    let store = Remote::new(Health::Up);
+    let [first, second] = [(); 2].map(|()| {
+        let fair = Rule::new("api", Quota::per_second(20), key::global()).fair_by(user());
+        app(layer([fair]).store("test", store.clone()))
+    });
+    let tenant = |rate: u32, offset, name| {
+        let times = (0..).map(move |n| ms(offset) + secs(1) * n / rate);
+        times
+            .take_while(|&at| at < secs(30))
+            .map(move |at| (at, name))
+    };
+    let (here, there, light) = tokio::join!(
+        send(&first, tenant(100, 0, "/?user=heavy")),
+        send(&second, tenant(100, other, "/?user=heavy")),
+        send(&first, tenant(5, light, "/?user=light")),
+    );
+    let all = traffic::served(&here) + traffic::served(&there) + traffic::served(&light);
+    assert!(
+        100 * traffic::served(&light) >= 95 * light.len() && (580..=620).contains(&all),
+        "{} of {all}",
+        traffic::served(&light)
+    );
 }

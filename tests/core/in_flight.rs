@@ -14,10 +14,14 @@ use http_body_util::BodyExt;
 use tower::ServiceExt;
 use tower_weir::{InFlight, Overload, Priority, Quota, RateLimitLayer, Rule, key};
 
-use crate::support::{
-    eventually,
-    http::{Server, call, client, fetch, request},
-    ms, secs, yearly,
+use crate::{
+    common::layer,
+    support::{
+        eventually,
+        http::{Server, call, client, fetch, passes, request},
+        ms, secs, yearly,
+    },
+    traffic::{self, send, timed},
 };
 
 #[path = "../../examples/adaptive/simulation.rs"]
@@ -180,4 +184,24 @@ async fn an_adaptive_cap_keeps_an_overloaded_backend_useful() {
     .run(false)
     .await;
     assert!(unprotected.goodput < 0.5, "{unprotected:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn quick_health_checks_do_not_starve_slower_requests_under_an_adaptive_cap() {
+    for (checks, each) in [(110, 0), (110, 1), (120, 5), (200, 40), (1_000, 100)] {
+        let (app, _) = timed(layer([Rule::in_flight(
+            "cap",
+            InFlight::adaptive(2..=200),
+            key::global(),
+        )]));
+        assert_eq!(passes(&app, checks, &format!("/{each}"), &[]).await, checks);
+        let results = send(&app, (0..40 * 60).map(|n| (ms(25 * n), "/250"))).await;
+        let (early, late) = results.split_at(40 * 15);
+        assert!(
+            traffic::served(early) >= 450 && traffic::served(late) == late.len(),
+            "checks of {each} ms: {}, {}",
+            traffic::served(early),
+            traffic::served(late)
+        );
+    }
 }

@@ -1,4 +1,4 @@
-//! Keys from a query, a cookie, the host and Basic credentials.
+//! The ready-made keys, and requests that have no key.
 
 use base64::{Engine, engine::general_purpose as engines};
 use http::request::Parts;
@@ -9,7 +9,7 @@ use tower_weir::{
 };
 
 use crate::support::{
-    http::{app, from_peer, passes, request},
+    http::{app, call, from_peer, passes, request},
     seeded, yearly,
 };
 
@@ -200,7 +200,7 @@ async fn a_preflight_skips_a_rule_whose_key_it_lacks() {
     }
 }
 
-/// With a parser that went back over its input, this would not end.
+/// If a parser took quadratic time, this test would not finish.
 #[test]
 fn megabytes_of_hostile_text_are_read_once() {
     for unit in ["k=1;", "k=%", "\"", "%", "=", "+", ".", "@", "A"] {
@@ -227,7 +227,8 @@ fn megabytes_of_hostile_text_are_read_once() {
     }
 }
 
-/// Each byte of `text` as it is or escaped, as `choices` says, if it can stand as it is.
+/// Percent-encodes `text`. The bits of `choices` pick the case of each escape, and which letters and digits
+/// stay plain.
 fn escaped(text: &[u8], choices: u64) -> String {
     let spell = |(index, &byte): (usize, &u8)| match choices >> (index % 32 * 2) & 3 {
         0 | 1 if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
@@ -283,5 +284,65 @@ proptest! {
             let spelling = String::from_utf8(key.to_bytes()[1..].to_vec()).unwrap();
             prop_assert_eq!(key::host()(&head("/", &[("host", &spelling)])), Some(key));
         }
+    }
+}
+
+#[tokio::test]
+async fn requests_with_no_key_can_be_skipped_or_refused() {
+    let layer =
+        |missing| app(RateLimitLayer::new(yearly(1), key::bearer_token()).missing_key(missing));
+    assert_eq!(passes(&layer(MissingKey::Skip), 5, "/", &[]).await, 5);
+    assert_eq!(call(&layer(MissingKey::Refuse), "/", &[]).await.status, 400);
+}
+
+#[test]
+fn ready_made_keys_read_what_they_name() {
+    let mut request = crate::client_address::head(
+        "192.0.2.1",
+        &[
+            ("authorization", "bEaReR  s3cret"),
+            ("a", "1"),
+            ("empty", ""),
+        ],
+    );
+    request.extensions.insert(7u64);
+    let header = |name| key::header(name).unwrap();
+    assert_eq!(key::bearer_token()(&request), Some("s3cret".into()));
+    assert_eq!(key::extension::<u64>()(&request), Some(7.into()));
+    assert_eq!(
+        header("host")(
+            &crate::support::http::request("http://shop.test/", &[])
+                .into_parts()
+                .0
+        ),
+        Some("shop.test".into())
+    );
+    assert_eq!(header("empty")(&request), None);
+    assert_eq!(
+        key::both(header("A"), key::extension::<u64>())(&request),
+        Some(("1", 7).into())
+    );
+    assert_eq!(key::both(header("a"), header("b"))(&request), None);
+    assert_eq!(
+        key::either(header("b"), key::client_ip())(&request),
+        key::client_ip()(&request)
+    );
+    assert_ne!(
+        key::either(header("b"), header("a"))(&request),
+        Some("1".into())
+    );
+    assert!(!format!("{:?}", Key::from("s3cret")).contains("s3cret"));
+}
+
+#[cfg(feature = "axum")]
+#[tokio::test]
+async fn the_matched_route_is_one_key_for_all_its_paths() {
+    let handler = || axum::routing::get(|| async {});
+    let routes = axum::Router::new()
+        .route("/users/{id}", handler())
+        .route("/other", handler());
+    let app = routes.layer(RateLimitLayer::new(yearly(1), key::route()));
+    for (path, status) in [("/users/1", 200), ("/users/2", 429), ("/other", 200)] {
+        assert_eq!(call(&app, path, &[]).await.status, status);
     }
 }

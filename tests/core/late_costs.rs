@@ -1,35 +1,25 @@
-//! Costs that are known late: in headers, beside fair shares, and under soft limits.
+//! Costs that are known only after the response, alone and under fair shares.
 
 use std::{
     sync::{Arc, Mutex},
     time::Duration,
 };
 
-use axum::{Extension, Router, extract::Path, routing::get};
+use axum::{Router, extract::Path, routing::get};
 use tokio::time::{Instant, sleep};
-use tower_weir::{
-    Clock, Headers, InFlight, MemoryStore, OnFailure, Overload, Priority, Quota, RateLimitLayer,
-    Receipt, Rule, Tier, key,
+use tower_weir::{Headers, Overload, Priority, Quota, RateLimitLayer, Rule, key};
+
+use crate::{
+    common::{ALICE, layer, layer_on_tokio_time, per_user, scripted},
+    support::{
+        algorithms,
+        http::{call, passes},
+        logs::Logs,
+        ms,
+        remote::{Health, Remote},
+        secs, yearly,
+    },
 };
-
-use crate::support::{
-    algorithms,
-    http::{app, call, passes},
-    logs::Logs,
-    ms,
-    remote::{Health, Remote},
-    secs, yearly,
-};
-
-crate::budget_tests!(
-    #[tokio::test]
-    |layer| layer
-);
-
-fn layer(rules: impl IntoIterator<Item = Rule>) -> RateLimitLayer {
-    let memory = MemoryStore::builder().max_keys(1_000).clock(Clock::tokio());
-    (RateLimitLayer::from_rules(rules).unwrap()).store("test", memory.build().unwrap())
-}
 
 fn tokens(quota: Quota, estimate: u64) -> Rule {
     Rule::new("tokens", quota, key::global())
@@ -62,7 +52,7 @@ async fn a_response_shows_what_is_left_after_its_own_true_cost() {
             .zip([1, 900].repeat(4))
         {
             let requests = Rule::new("requests", yearly(500), key::global());
-            let rules = layer([requests, tokens(quota, estimate)]).headers(style);
+            let rules = layer_on_tokio_time([requests, tokens(quota, estimate)]).headers(style);
             let reply = call(
                 &model(rules.store("test", Remote::new(Health::Up))),
                 "/600/0",
@@ -85,7 +75,10 @@ async fn a_window_or_log_that_late_costs_overrun_warns_once_and_a_bucket_does_no
         (quota.sliding_log(), 1),
         (quota, 0),
     ] {
-        let (logs, app) = (Logs::capture(), model(layer([tokens(quota, 1_000)])));
+        let (logs, app) = (
+            Logs::capture(),
+            model(layer_on_tokio_time([tokens(quota, 1_000)])),
+        );
         for _ in 0..300 {
             let app = app.clone();
             tokio::spawn(async move { call(&app, "/4000/10000", &[]).await });
@@ -101,7 +94,7 @@ struct Trial {
     estimate: u64,
     cost: u64,
     takes: u64,
-    /// The light tenant's part of the whole limit.
+    /// The fraction of the whole limit that the light tenant asks for.
     asks: f64,
     is_remote: bool,
 }
@@ -109,11 +102,12 @@ struct Trial {
 impl Trial {
     const MINUTES: u64 = 30;
 
-    /// The part of the light tenant's requests that were served, and all that was served over the limit.
+    /// Returns the fraction of the light tenant's requests that were served, and the total cost that was
+    /// served as a fraction of the limit.
     async fn run(self) -> (f64, f64) {
         let rule = tokens(Quota::per_minute(30_000), self.estimate)
             .fair_by(key::header("tenant").unwrap());
-        let mut layer = layer([rule]);
+        let mut layer = layer_on_tokio_time([rule]);
         if self.is_remote {
             layer = layer.store("test", Remote::new(Health::Up));
         }
@@ -184,63 +178,6 @@ async fn a_tenant_under_its_share_is_served_however_wrong_the_estimates_are() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_soft_limit_never_hides_a_real_one() {
-    let soft = || Rule::new("soft", yearly(2), key::global()).overload(Overload::allow());
-    let real = || Rule::new("real", yearly(5), key::global());
-    let apps = [
-        app(layer([soft(), real()])),
-        app(layer([soft()])).layer(layer([real()])),
-        app(layer([real()])).layer(layer([soft()])),
-    ];
-    for app in apps {
-        for (status, remaining) in [
-            (200, "4"),
-            (200, "3"),
-            (200, "2"),
-            (200, "1"),
-            (200, "0"),
-            (429, "0"),
-        ] {
-            let reply = call(&app, "/", &[]).await;
-            let seen = (
-                reply.status,
-                reply.header("x-ratelimit-limit"),
-                reply.header("x-ratelimit-remaining"),
-            );
-            assert_eq!(seen, (status, "5".into(), remaining.into()));
-        }
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_soft_limit_refuses_nothing_even_when_the_store_fails_closed() {
-    let soft = layer([Rule::new("soft", yearly(2), key::global())]).overload(Overload::allow());
-    let closed = soft
-        .store("test", Remote::new(Health::Down))
-        .on_failure(OnFailure::closed());
-    assert_eq!(passes(&app(closed), 9, "/", &[]).await, 9);
-}
-
-#[test]
-fn a_soft_log_stays_small_and_nearly_exact() {
-    let clock = tower_weir::ManualClock::new();
-    let limiter = tower_weir::Limiter::with_clock(Quota::per_hour(10).sliding_log(), clock.clone());
-    let memory = allocation_counter::measure(|| {
-        for _ in 0..100_000 {
-            clock.advance(ms(100));
-            assert!(
-                limiter
-                    .decide("key", 1, Overload::allow(), Priority::Normal)
-                    .is_allowed()
-            );
-        }
-    });
-    assert!(memory.bytes_max < 200_000, "{memory:?}");
-    clock.advance(secs(3_605));
-    assert_eq!(limiter.check_n("key", 0).remaining(), 10);
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_debt_that_was_made_alone_holds_up_only_its_tenant() {
     for overload in [Overload::reject(), Overload::shed()] {
         let rule = tokens(Quota::per_minute(30_000), 20).fair_by(key::header("tenant").unwrap());
@@ -252,7 +189,7 @@ async fn a_debt_that_was_made_alone_holds_up_only_its_tenant() {
                 Priority::High
             }
         });
-        let app = model(layer([rule]));
+        let app = model(layer_on_tokio_time([rule]));
         let burst = (0..1_000).map(|_| call(&app, "/2000/1000", &[("tenant", "busy")]));
         futures_util::future::join_all(burst).await;
         let mut passed = [0; 2];
@@ -266,71 +203,25 @@ async fn a_debt_that_was_made_alone_holds_up_only_its_tenant() {
     }
 }
 
-#[test]
-fn what_cannot_be_soft_or_large_is_refused_with_the_reason() {
-    let rule = |quota| Rule::new("rule", quota, key::global());
-    let large = yearly(0).fixed_window().with_count(1 << 32).unwrap();
-    for (rule, why) in [
-        (
-            rule(yearly(9))
-                .block_for(secs(9))
-                .overload(Overload::allow()),
-            "refuses nothing",
-        ),
-        (
-            Rule::in_flight("cap", InFlight::max(9), key::global()).overload(Overload::allow()),
-            "refuses nothing",
-        ),
-        (rule(large.burst(9)), "needs a fixed window"),
-        (rule(large.sliding_log()), "needs a fixed window"),
-    ] {
-        let error = RateLimitLayer::from_rules([rule]).unwrap_err().to_string();
-        assert!(error.contains(why), "{error}");
-    }
-    assert!(Tier::new([large.sliding_window()]).is_err() && yearly(1).with_count(5).is_err());
-    assert!(large.with_count(1_000_000_000_000_001).is_err());
-    assert_eq!((large.count(), large.capacity()), (u32::MAX, 1 << 32));
-}
-
 #[tokio::test(start_paused = true)]
-async fn a_handler_reads_its_usage_with_no_call_to_the_store() {
-    let (store, plan) = (Remote::new(Health::Up), yearly(1_000).fixed_window());
-    let rule = Rule::new("plan", Quota::per_second(900), key::global())
-        .quota(plan)
-        .cost(|_| 400);
-    let other = Rule::new("other", plan, key::global()).path("/other");
-    let layer = layer([rule, other])
-        .store("test", store.clone())
-        .expose_receipt();
-    let notice = async |Extension(receipt): Extension<Receipt>| {
-        assert!(receipt.usage("other").unwrap().is_empty() && receipt.usage("typo").is_err());
-        let usage = receipt.usage("plan").unwrap();
-        format!(
-            "{} of {}, {}",
-            usage[0].used(),
-            usage[0].limit(),
-            usage[1].limit()
-        )
-    };
-    let app = Router::new().fallback(notice).layer(layer);
-    for expected in ["400 of 1000, 900", "800 of 1000, 900"] {
-        assert_eq!(call(&app, "/", &[]).await.text(), expected);
-    }
-    assert_eq!(store.calls(), 2);
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_refusal_tells_a_used_up_plan_from_a_burst() {
-    let plan = yearly(3);
-    let rule = Rule::new("api", plan, key::global()).quota(Quota::per_second(2));
-    let app = app(layer([rule]).on_refusal(move |_, refusal, mut response| {
-        if refusal.quota() == Some(plan) {
-            *response.status_mut() = http::StatusCode::PAYMENT_REQUIRED;
+async fn the_cost_is_adjusted_once_the_response_is_known() {
+    for quota in algorithms(Quota::per_minute(1_000)) {
+        let layer = layer([per_user("tokens", quota)
+            .cost(|_| 300)
+            .adjust(|response, _| response.status.as_u16().into())]);
+        let (handle, app) = (layer.handle(), scripted(layer));
+        for (path, status, remaining) in [
+            ("/200/0", 200, 800),
+            ("/450/0", 450, 350),
+            ("/599/0", 599, 0),
+            ("/200/0", 429, 0),
+        ] {
+            assert_eq!(call(&app, path, ALICE).await.status, status, "{quota}");
+            assert_eq!(
+                handle.peek("tokens", "alice").await.unwrap().remaining(),
+                remaining,
+                "{quota}"
+            );
         }
-        response
-    }));
-    for (pause, status) in [(0, 200), (0, 200), (0, 429), (1, 200), (0, 402)] {
-        sleep(secs(pause)).await;
-        assert_eq!(call(&app, "/", &[]).await.status, status);
     }
 }

@@ -1,11 +1,14 @@
-//! Matching by host, exempt paths, and letter case in paths.
+//! Which requests a rule applies to: by path, method and host, less its exemptions.
 
 use proptest::prelude::*;
 use tower_weir::{Quota, RateLimitLayer, Rule, key};
 
-use crate::support::{
-    http::{app, call},
-    seeded,
+use crate::{
+    common::layer,
+    support::{
+        http::{app, call},
+        seeded, yearly,
+    },
 };
 
 fn closed() -> Rule {
@@ -132,7 +135,7 @@ fn a_bad_host_or_exempt_path_names_the_rule_and_the_fix() {
 proptest! {
     #![proptest_config(seeded(1_000))]
 
-    /// Whichever of the odd spellings a server honours, an exempt path does not lead it to `/admin`.
+    /// However a server decodes and normalises an exempt path, the result stays under `/static`.
     #[test]
     fn no_exempt_path_leaves_its_folder(tail in "(/|\\\\|%2f|%5c|\\.\\.|%2e\\.|;|a|admin){1,9}", habits in 0..32u8) {
         let path = format!("/static/{tail}");
@@ -153,5 +156,130 @@ proptest! {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         let is_limited = runtime.block_on(applies(&closed().exempt_path("/static/{*rest}"), &path, &[]));
         prop_assert!(is_limited || segments.first() == Some(&"static"), "{path} reads as {segments:?}");
+    }
+}
+
+#[tokio::test]
+async fn paths_match_in_axums_syntax_and_in_every_spelling() {
+    let cases: [(&str, &[&str], &[&str]); 6] = [
+        (
+            "/login",
+            &[
+                "/login",
+                "/login/",
+                "//login",
+                "/%6cogin",
+                "/a/../login",
+                "/./login?x",
+                "/a/%2e%2e/login",
+                "/%2flogin",
+                "/../login",
+                "/login;x=1",
+                "/x/..;/login",
+                "/a\\..\\login",
+            ],
+            &["/", "/logins", "/login/x", "/Login", "/%256cogin"],
+        ),
+        (
+            "/api/{*rest}",
+            &["/api/a", "/api/a/b/", "/api/..", "//api/a"],
+            &["/api", "/apis/a"],
+        ),
+        (
+            "/users/{id}/posts",
+            &[
+                "/users/1/posts",
+                "/users/a%2Fb/posts",
+                "//users/a%2Fb/posts",
+                "/users//posts",
+            ],
+            &["/users/posts", "/users/1/2/posts"],
+        ),
+        (
+            "/files/v{n}.json",
+            &["/files/v1.json"],
+            &["/files/v.json", "/files/1.json"],
+        ),
+        (
+            "/{{a}}/caf\u{e9}",
+            &["/%7Ba%7D/caf%C3%A9"],
+            &["/a/caf%C3%A9"],
+        ),
+        ("/", &["/", "//", "/a/.."], &["/a"]),
+    ];
+    for (pattern, matching, others) in cases {
+        let app = app(layer([
+            Rule::new("closed", yearly(0), key::global()).path(pattern)
+        ]));
+        for (paths, status) in [(matching, 429), (others, 200)] {
+            for path in paths {
+                assert_eq!(
+                    call(&app, path, &[]).await.status,
+                    status,
+                    "{path} against {pattern}"
+                );
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn every_matching_rule_applies_once() {
+    let rule = |name, path| Rule::new(name, yearly(1), key::global()).path(path);
+    let app = app(layer([
+        rule("exact", "/a/b"),
+        rule("capture", "/a/{x}"),
+        rule("rest", "/{*rest}"),
+        rule("other", "/c"),
+    ]));
+    assert_eq!(call(&app, "/a/b/", &[]).await.status, 200);
+    assert_eq!(
+        call(&app, "/a/b", &[]).await.json()["violated-policies"],
+        serde_json::json!(["exact", "capture", "rest"])
+    );
+}
+
+#[cfg(feature = "axum")]
+#[tokio::test]
+async fn paths_are_whole_under_nested_routers_and_get_covers_head() {
+    use axum::{Router, routing::get};
+    let limit = || {
+        layer([Rule::new("read", yearly(2), key::global())
+            .path("/v1/items/{id}")
+            .methods([http::Method::GET])])
+    };
+    let items = || Router::new().route("/items/{id}", get(|| async {}).post(|| async {}));
+    for app in [
+        Router::new().nest("/v1", items().layer(limit())),
+        Router::new().nest("/v1", items()).layer(limit()),
+    ] {
+        for (target, status) in [
+            ("/v1/items/1", 200),
+            ("HEAD /v1/items/2", 200),
+            ("HEAD /v1/items/3", 429),
+            ("POST /v1/items/1", 200),
+        ] {
+            assert_eq!(call(&app, target, &[]).await.status, status, "{target}");
+        }
+    }
+}
+
+#[cfg(feature = "axum")]
+#[tokio::test]
+async fn requests_are_exempt_by_closure_or_network() {
+    use crate::support::http::{from_peer, request, send};
+    let office = key::ClientIp::new().within(["10.0.0.0/8"]).unwrap();
+    let app = app(layer([Rule::new("closed", yearly(0), key::global())
+        .exempt(office)
+        .exempt(|req| req.uri.path() == "/health")]));
+    for (peer, path, status) in [
+        ("10.1.1.1", "/", 200),
+        ("192.0.2.1", "/health", 200),
+        ("192.0.2.1", "/", 429),
+    ] {
+        assert_eq!(
+            send(&app, from_peer(peer, request(path, &[]))).await.status,
+            status
+        );
     }
 }

@@ -14,7 +14,11 @@ use tokio::{
 };
 use tower_weir::{InFlight, Key, Overload, Priority, Quota, RateLimitLayer, Rule, key};
 
-use crate::support::{http::call, ms, secs, yearly};
+use crate::{
+    common::{delay, layer},
+    support::{http::call, ms, secs, yearly},
+    traffic::{send, timed},
+};
 
 /// Each request takes a second. `/high` has that priority.
 #[derive(Clone)]
@@ -93,7 +97,7 @@ async fn a_request_that_times_out_in_the_queue_is_charged_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn one_that_waited_for_a_slot_and_then_times_out_in_the_queue_is_charged_nothing() {
-    // The third finds a place free, gives it up to wait for its slot, and then finds none.
+    // The third request finds a free place, but gives it up to wait for its slot. By then no place is free.
     let layer = RateLimitLayer::from_rules([
         Rule::new("day", Quota::per_day(5).fixed_window(), key::global()),
         Rule::new("pace", Quota::per_second(10).burst(1), key::global())
@@ -162,7 +166,7 @@ async fn time_in_the_queue_does_not_shrink_an_adaptive_cap() {
     let start = Instant::now();
     let answers = app.send(["/"; 3_000]).await;
     assert!(answers.iter().all(|&(status, _)| status == 200));
-    // The service never slows, so the cap belongs at 64, which takes 47 seconds.
+    // The service never slows, so the cap should grow to 64. That takes 47 seconds.
     assert!(start.elapsed() < secs(75), "{:?}", start.elapsed());
 }
 
@@ -207,4 +211,20 @@ async fn no_place_is_lost_or_doubled_when_waiters_race_to_leave() {
             .iter()
             .all(|it| it.as_ref().unwrap().status() == 200)
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reload_of_a_cap_reaches_those_who_wait_for_it() {
+    for (before, after, expected) in [(1, 10, [0, 1, 1, 1]), (2, 1, [0, 0, 4, 8])] {
+        let cap =
+            |max| Rule::in_flight("cap", InFlight::max(max), key::global()).overload(delay(9));
+        let layer = layer([cap(before)]);
+        let (handle, (app, arrivals)) = (layer.handle(), timed(layer));
+        let reload = async {
+            sleep(secs(1)).await;
+            handle.replace_rules([cap(after)]).unwrap();
+        };
+        tokio::join!(send(&app, [(ms(0), "/4000"); 4]), reload);
+        assert_eq!(*arrivals.lock().unwrap(), expected.map(secs));
+    }
 }

@@ -1,4 +1,4 @@
-//! What each rule did with a request, and what a refusal of HEAD holds.
+//! The `Report` of what each rule did with a request.
 
 use std::convert::Infallible;
 
@@ -11,16 +11,13 @@ use tower_weir::{
     key,
 };
 
-use crate::support::{
-    http::{Reply, request},
-    secs,
-};
+use crate::support::{http::request, secs};
 
-fn hourly(name: &str, count: u32) -> Rule {
+pub(crate) fn hourly(name: &str, count: u32) -> Rule {
     Rule::new(name, Quota::per_hour(count), key::global())
 }
 
-fn reporting(rules: impl IntoIterator<Item = Rule>) -> RateLimitLayer {
+pub(crate) fn reporting(rules: impl IntoIterator<Item = Rule>) -> RateLimitLayer {
     RateLimitLayer::from_rules(rules)
         .unwrap()
         .clock(tower_weir::Clock::tokio())
@@ -31,7 +28,7 @@ fn ok() -> impl Service<Request<Body>, Response = Response<Body>, Error = Infall
     service_fn(async |_| Ok(Response::new(Body::from("ok"))))
 }
 
-async fn send(layer: &RateLimitLayer, target: &str) -> Response<ResponseBody<Body>> {
+pub(crate) async fn send(layer: &RateLimitLayer, target: &str) -> Response<ResponseBody<Body>> {
     layer
         .layer(ok())
         .oneshot(request(target, &[]))
@@ -131,15 +128,4 @@ async fn stacked_layers_share_a_report_and_other_layers_make_none() {
         let plain = RateLimitLayer::from_rules([hourly("plain", count)]).unwrap();
         assert!(send(&plain, "/").await.extensions().is_empty());
     }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_refused_head_request_has_the_length_of_the_body_and_no_body() {
-    let layer = reporting([hourly("none", 0)]);
-    let (get, head) = (
-        Reply::read(send(&layer, "/").await).await,
-        Reply::read(send(&layer, "HEAD /").await).await,
-    );
-    assert_eq!((head.status, head.body.len()), (429, 0));
-    assert_eq!(head.header("content-length"), get.body.len().to_string());
 }

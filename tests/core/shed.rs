@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use tower_weir::{Overload, Priority, Quota, RateLimitLayer, key};
 
 use crate::{
-    counting::limiter,
+    algorithms::limiter,
     support::{
         algorithms,
         http::{app, call, passes},

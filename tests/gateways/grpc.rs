@@ -1,4 +1,4 @@
-//! The service over gRPC.
+//! Envoy's rate limit service, called over gRPC.
 
 use std::time::Duration;
 

@@ -3,12 +3,15 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin;
 mod behind_envoy;
+mod envoy_batches;
 mod files;
 mod forward_auth;
 mod grpc;
+mod limit_fields;
 mod matching;
-mod operating;
+mod shadow;
 
 use std::{fs, process::Command};
 
@@ -110,8 +113,8 @@ impl Service {
         reply.json()
     }
 
-    /// For descriptors between spaces: the overall code, and what each has remaining. `!` marks one that is
-    /// over, and `-` one with no limit.
+    /// Asks about descriptors that are separated by spaces. Returns the overall code, and then what each has
+    /// remaining. `!` marks one that is over its limit, and `-` one with no limit.
     async fn brief(&self, descriptors: &str) -> String {
         let answer = self.ask(descriptors.split(' ').map(descriptor)).await;
         let status =
@@ -135,7 +138,7 @@ impl Service {
     }
 }
 
-/// From `key=value,key=value`, perhaps followed by `#` and its hits, which are negative for a refund.
+/// Parses `key=value,key=value`, with an optional `#HITS` at the end. Negative hits are a refund.
 fn descriptor(text: &str) -> Value {
     let (entries, hits) = text
         .split_once('#')

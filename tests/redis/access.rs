@@ -1,10 +1,12 @@
-//! Passwords and ACL users.
+//! Passwords, ACL users and their rights.
 
-use tower_weir::RedisStore;
+use std::sync::{Arc, Mutex};
+
+use tower_weir::{RedisCredentials, RedisStore};
 
 use crate::{
-    limiter, reaches_every_node, rush,
-    support::{process::free_port, redis::Redis, yearly},
+    connect, is_decided, limiter, reaches_every_node, rush,
+    support::{eventually, logs::Logs, ms, process::free_port, redis::Redis, yearly},
 };
 
 const USER: &str = "user weir on >s3cret ~weir:* +eval +evalsha +time +mget +set +del +ping";
@@ -92,4 +94,118 @@ async fn an_error_tells_a_mistake_in_set_up_from_an_outage() {
     redis.process.kill();
     assert!(limiter.reset("key").await.unwrap_err().is_outage());
     assert!(RedisStore::connect(&right).await.unwrap_err().is_outage());
+}
+
+#[tokio::test]
+async fn a_missing_right_to_list_slots_is_named_and_used_once_it_is_given() {
+    let logs = Logs::capture();
+    let cluster = Redis::configured_cluster("user weir on >pw ~weir:* +@all -cluster");
+    let url = format!("redis://weir:pw@127.0.0.1:{}", cluster[0].port);
+    reaches_every_node(&RedisStore::connect(&url).await.unwrap(), &cluster).await;
+    let store = RedisStore::connect(url).await.unwrap();
+    let (limiter, mut next) = (limiter(yearly(9), &store), 1_000..);
+    eventually("the log names the right", async || {
+        assert!(is_decided(&limiter, next.next().unwrap()).await);
+        logs.count("+cluster|slots") > 0
+    })
+    .await;
+
+    for node in &cluster {
+        node.cli("ACL SETUSER weir +cluster|slots");
+    }
+    eventually("no call is redirected", async || {
+        cluster[0].cli("CONFIG RESETSTAT");
+        for key in next.by_ref().take(30) {
+            assert!(is_decided(&limiter, key).await);
+        }
+        !cluster[0].cli("INFO errorstats").contains("MOVED")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn connecting_fails_and_says_why_if_the_keys_cannot_be_written() {
+    let redis =
+        Redis::configured("user other on >pw ~other:* +@all\nuser reader on >pw ~* +@all -set");
+    let replica = Redis::configured(&format!("replicaof 127.0.0.1 {}", redis.port));
+    replica.wait_until("INFO replication", "master_link_status:up");
+    let as_user = |user: &str| format!("redis://{user}:pw@127.0.0.1:{}", redis.port);
+    for (url, reasons) in [
+        (replica.url(), ["READONLY"; 2]),
+        (as_user("other"), ["NOPERM"; 2]),
+        (
+            as_user("reader"),
+            ["can't run this command", "no permissions to run"],
+        ),
+    ] {
+        let error = RedisStore::connect(url).await.unwrap_err().to_string();
+        assert!(
+            reasons.iter().any(|reason| error.contains(reason)),
+            "{error}"
+        );
+    }
+    connect(&redis).await;
+    assert!(redis.keys().is_empty());
+}
+
+#[tokio::test]
+async fn credentials_are_asked_for_at_each_connection() {
+    let cluster = Redis::configured_cluster("user app on >one ~weir:* +@all");
+    let token = Arc::new(Mutex::new(Ok("one")));
+    let source = token.clone();
+    let builder = RedisStore::builder(cluster[0].url()).credentials(move || {
+        let token: Result<&str, &str> = *source.lock().unwrap();
+        async move { token.map(|token| RedisCredentials::password(token).user("app")) }
+    });
+    let store = builder.clone().connect().await.unwrap();
+
+    *token.lock().unwrap() = Ok("two");
+    for node in &cluster {
+        node.cli("ACL SETUSER app resetpass >two");
+        assert_ne!(node.cli("CLIENT KILL USER app"), "0");
+    }
+    tokio::time::sleep(ms(50)).await;
+    reaches_every_node(&store, &cluster).await;
+
+    *token.lock().unwrap() = Err("the vault is sealed");
+    let error = builder.connect().await.unwrap_err().to_string();
+    assert!(
+        error.contains("cannot get credentials: the vault is sealed"),
+        "{error}"
+    );
+}
+
+#[cfg(feature = "config")]
+#[tokio::test]
+async fn a_file_can_name_a_password_that_changes_for_a_user_of_one_namespace() {
+    use crate::support::http::{app, passes};
+    let redis = Redis::configured("user app on >one ~weir:*:shop:* +@all");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "one\r\n").unwrap();
+    let config: tower_weir::config::Config = format!(
+        "[store]\nredis = 'redis://app@127.0.0.1:{}'\npassword_file = {:?}\nnamespace = 'shop'\n\
+         required = true\non_failure = 'closed'\ndeadline = '10s'\n\
+         [[rule]]\nname = 'a'\nkey = 'global'\nlimit = '3/day'",
+        redis.port,
+        file.path()
+    )
+    .parse()
+    .unwrap();
+    let app = app(config.layer().await.unwrap());
+    assert_eq!(passes(&app, 1, "/", &[]).await, 1);
+    std::fs::write(&file, "two\n").unwrap();
+    redis.cli("ACL SETUSER app resetpass >two");
+    redis.cli("CLIENT KILL USER app");
+    tokio::time::sleep(ms(50)).await;
+    assert_eq!(passes(&app, 5, "/", &[]).await, 2);
+
+    redis.cli("ACL SETUSER app resetkeys");
+    assert!(
+        config
+            .layer()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("NOPERM")
+    );
 }

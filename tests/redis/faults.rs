@@ -1,4 +1,4 @@
-//! Redis misbehaving.
+//! Redis restarting, freezing, filling up and failing over.
 
 use std::sync::{
     Arc,
@@ -366,4 +366,26 @@ async fn a_script_is_not_replayed_when_the_connection_drops_after_it() {
         "the failure policy answers"
     );
     assert_eq!(limiter.check_async("key").await.remaining(), 8);
+}
+
+#[tokio::test]
+async fn a_sentinel_that_names_a_replica_is_passed_over() {
+    let (old, new) = (Redis::start(), Redis::start());
+    // This Sentinel can never reach its quorum, so it goes on naming the old master.
+    let stale = Redis::sentinel(old.port, "");
+    stale.cli("SENTINEL SET Shop quorum 5");
+    let current = Redis::sentinel(new.port, "");
+    let builder = RedisStore::builder("redis://Shop").sentinels([stale.url(), current.url()]);
+    let earlier = builder.clone().connect().await.unwrap();
+    // Replicate from a closed port, not from the new master, so that the Sentinels do not discover each
+    // other.
+    old.cli(&format!(
+        "REPLICAOF 127.0.0.1 {}",
+        crate::support::process::free_port()
+    ));
+
+    let later = builder.connect().await.unwrap();
+    assert_eq!(rush(&limiter(yearly(5), &earlier), "key", 3).await, 3);
+    assert_eq!(rush(&limiter(yearly(5), &later), "key", 3).await, 2);
+    assert_eq!(new.keys().len(), 1);
 }

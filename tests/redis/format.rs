@@ -1,4 +1,4 @@
-//! What is stored.
+//! The format of the keys and values that are stored in Redis.
 
 use std::net::IpAddr;
 

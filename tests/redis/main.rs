@@ -4,7 +4,6 @@
 mod support;
 
 mod access;
-mod amendments;
 mod caps;
 mod cluster;
 mod corrections;
@@ -12,13 +11,14 @@ mod fairness;
 mod faults;
 mod format;
 mod leased;
-mod managed;
+mod managed_services;
 mod mixed_versions;
 mod processes;
 mod proxies;
 mod relay;
 mod soak;
 mod sticky;
+mod store_checks;
 mod strict;
 #[cfg(feature = "redis-tls")]
 mod tls;
@@ -27,7 +27,7 @@ use tower_weir::{Limiter, OnFailure, Quota, RedisStore};
 
 use self::support::{redis::Redis, secs, yearly};
 
-/// As in the first release.
+/// These types were unwind safe in the first release, and must stay so.
 const _: () = {
     const fn crosses_a_panic<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
     crosses_a_panic::<(RedisStore, tower_weir::RedisStoreBuilder)>();
@@ -37,7 +37,7 @@ async fn connect(redis: &Redis) -> RedisStore {
     RedisStore::connect(redis.url()).await.unwrap()
 }
 
-/// Fails closed, and late, so that nothing but Redis can admit a request.
+/// Fails closed after a long deadline, so that nothing but Redis can admit a request.
 fn exact() -> OnFailure {
     OnFailure::closed().deadline(secs(10)).unwrap()
 }

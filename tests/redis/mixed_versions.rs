@@ -7,9 +7,9 @@ use crate::{
     connect, exact,
     support::{
         algorithms,
-        amendments::{Logins, login},
         http::{app, passes},
         redis::Redis,
+        refunds::{Logins, login},
         secs, yearly,
     },
 };
@@ -30,7 +30,7 @@ fn take_as_released(redis: &Redis, algorithm: u8, size: u32, quota: Quota, block
         .invoke(&mut connection))
     .unwrap();
     assert_eq!(reply[37..], [0; 4], "it took the value for a foreign one");
-    // The time, and the time to retry.
+    // The reply's current time and its time to retry.
     reply[..8] == reply[16..24]
 }
 
@@ -39,7 +39,7 @@ async fn old_and_new_servers_hold_one_limit_and_one_block() {
     let redis = Redis::start();
     let sizes = [10, 10, 10, 0, 0, 0, 10];
     for ((algorithm, size), quota) in (1..).zip(sizes).zip(algorithms(yearly(10))) {
-        // With a block, the old script takes its general path, and without, its quick one.
+        // The old script takes its general path for a rule that blocks, and its fast path otherwise.
         for block in [0, 900_000_000] {
             redis.cli("FLUSHALL");
             let store = connect(&redis).await;

@@ -3,11 +3,16 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod client_address;
+mod figures;
 mod formats;
-mod model;
+mod json_logs;
 mod reading;
 mod report;
+mod rules;
+mod samples;
 mod servers;
+mod skipped_lines;
 
 use std::{
     fs,
@@ -87,7 +92,7 @@ fn replay(config: &str, log: impl AsRef<[u8]>) -> Value {
     Folder::new(config).with("log", log).json("log")
 }
 
-/// A rule's matched, allowed, delayed and refused.
+/// How many requests a rule matched, allowed, delayed and refused.
 fn counts(rule: &Value) -> [u64; 4] {
     ["matched", "allowed", "delayed", "refused"].map(|name| rule[name].as_u64().unwrap())
 }

@@ -1,4 +1,4 @@
-//! Files, their order, and lines that cannot be used.
+//! Reading log files and streams, and merging them in order of time.
 
 use std::{io::Write, net::TcpListener};
 
@@ -78,91 +78,6 @@ fn one_wrong_date_does_not_make_the_rest_late() {
         visits([0, 9_000_000_000].into_iter().chain(1..2_000)),
     );
     assert_eq!([&report["late"], &report["requests"]], [0, 2_001]);
-}
-
-#[test]
-fn bad_lines_are_skipped_with_their_numbers_and_reasons() {
-    let good = visits([0]);
-    let log = [
-        &good.repeat(9),
-        "nonsense\n",
-        &good.replace("Mar", "Foo"),
-        &good.replace("200", "2x0"),
-        &good.replace("curl", &"x".repeat(200_000)),
-        &good.replace("GET /", &format!("GET /{}", "<".repeat(30_000))),
-        "\r\n",
-        &good,
-        &good[..good.len() - 4],
-    ];
-    let folder = Folder::new(BY_ADDRESS).with("log", log.concat());
-    let report = folder.json("log");
-    assert_eq!(
-        [&report["lines"], &report["skipped"], &report["requests"]],
-        [17, 7, 10]
-    );
-    let skipped = report["logs"][0]["skipped"].as_array().unwrap().iter();
-    let reasons: Vec<_> = skipped
-        .map(|it| format!("{} {}", it["why"], it["first_lines"]))
-        .collect();
-    assert_eq!(
-        reasons.join(" "),
-        r#""too long, at over 64 KiB" [13,14] "not in the log's format" [10] "cut short" [17] "no valid time" [11] "no valid status" [12] "empty" [15]"#
-    );
-    assert!(folder.text("log").contains("Of 17 lines, 7 were skipped."));
-}
-
-#[test]
-fn a_log_that_is_mostly_unreadable_stops_the_run_with_the_cause() {
-    let good = visits(0..3);
-    let utf16: Vec<_> = format!("\u{feff}{good}")
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes)
-        .collect();
-    for (content, cause) in [
-        (
-            "2026/03/02 00:00:00 [error] 7#7: open() failed\n"
-                .repeat(20_000)
-                .into(),
-            "error log",
-        ),
-        (b"{\"remote\":\"192.0.2.1\"}\n".to_vec(), "It is JSON"),
-        (b"\x28\xb5\x2f\xfd\x04\n\x01".to_vec(), "zstdcat"),
-        (good.replace("+0000", "").into(), "Its times"),
-        (vec![b'x'; 300_000], "over 64 KiB"),
-        (good.repeat(999).replace('\n', " ").into(), "LF or CRLF"),
-        (utf16, "UTF-16"),
-        (
-            (visits([0]) + &"sk_secret\n".repeat(2)).into(),
-            "custom format",
-        ),
-    ] {
-        let error = Folder::new(BY_ADDRESS).with("log", content).error("log");
-        assert!(
-            error.starts_with("error: log") && error.contains(cause),
-            "{error}"
-        );
-        assert!(!error.contains("sk_secret"));
-    }
-    let folder = Folder::new(BY_ADDRESS).with("log", good);
-    assert!(
-        folder
-            .error("--input-format caddy log")
-            .contains("set it to combined")
-    );
-    assert_eq!(folder.json("--input-format common log")["requests"], 3);
-    assert!(folder.error("log ./log").contains("named twice"));
-    assert!(folder.error("log .").contains("is a folder"));
-    assert!(folder.error("log missing").contains("cannot read missing"));
-}
-
-#[test]
-fn an_error_log_among_the_requests_is_skipped() {
-    let errors = "2026/03/02 00:00:00 [error] 7#7: open() failed\n[Mon Mar 02 00:00:00.1 2026] [core:notice] AH00094\n";
-    let folder = Folder::new(BY_ADDRESS)
-        .with("errors", errors)
-        .with("log", errors.repeat(9) + &visits([0]));
-    let report = folder.json("errors log");
-    assert_eq!([&report["requests"], &report["skipped"]], [1, 20]);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The text and the page.
+//! The report, as text and as an HTML page.
 
 use std::{fs, process::Command};
 

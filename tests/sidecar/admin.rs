@@ -1,4 +1,4 @@
-//! Seeing and resetting one client, and the alert rules.
+//! Seeing and resetting one client through the admin listener.
 
 use std::{
     io::Write,
@@ -217,23 +217,5 @@ fn a_token_that_is_short_or_has_no_listener_is_refused_and_not_shown() {
     ] {
         let said = refusal_of(&config);
         assert!(said.contains(why) && !said.contains("secret"), "{said}");
-    }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn the_alert_rules_pass_their_tests_and_name_metrics_that_exist() {
-    output(Command::new("promtool").args(["test", "rules", "examples/prometheus/alerts.test.yml"]));
-    let (weir, _upstream, port) = with_admin(&format!(
-        "[store]\nredis = 'redis://127.0.0.1:{}'\n",
-        free_port()
-    ));
-    fetch(&weir.url("/login"), &[]).await;
-    let metrics = fetch(&format!("http://127.0.0.1:{port}/metrics"), &[]).await;
-    let words = include_str!("../../examples/prometheus/alerts.yml")
-        .split(|c: char| !c.is_alphanumeric() && c != '_');
-    let names: Vec<_> = words.filter(|word| word.starts_with("weir_")).collect();
-    assert!(names.len() >= 3);
-    for name in names {
-        assert!(metrics.text().contains(&format!("\n{name}")), "{name}");
     }
 }

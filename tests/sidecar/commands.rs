@@ -1,6 +1,9 @@
 //! The command line.
 
-use std::process::{Command, Stdio};
+use std::{
+    fs,
+    process::{Command, Stdio},
+};
 
 use crate::support::{
     http::fetch,
@@ -170,4 +173,23 @@ fn zones_work_on_a_machine_with_no_zone_database() {
             .env("TZDIR", empty.path()),
     );
     assert!(words.contains("at 00:00 Asia/Kathmandu"), "{words}");
+}
+
+#[test]
+fn an_empty_secret_is_refused_even_after_a_prefix() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("weir.toml");
+    for value in ["Bearer ${EMPTY}", "key-${EMPTY}*"] {
+        let rule =
+            format!("[[rule]]\nname = 'a'\nlimit = '1/s'\nunless = {{ 'header:x' = '{value}' }}");
+        fs::write(&path, rule).unwrap();
+        let mut check = crate::weir();
+        let ran = check
+            .arg("check")
+            .arg(&path)
+            .env("EMPTY", "")
+            .output()
+            .unwrap();
+        assert!(String::from_utf8_lossy(&ran.stderr).contains("a variable is empty"));
+    }
 }

@@ -15,7 +15,7 @@ use tonic::transport::{Channel, server::TcpIncoming};
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use crate::{
-    rule, start,
+    open, rule, start,
     support::{
         eventually,
         http::{Reply, Server, client, fetch},
@@ -108,7 +108,8 @@ async fn no_post_fails_or_is_repeated_through_nginxs_routine_goaways() {
     assert!(seen.lock().unwrap().iter().copied().eq(0..5_000));
 }
 
-/// Reads each request whole. The first `resets` get `reason`, and later ones their body and trailers back.
+/// An upstream that resets the first `resets` requests with `reason`, after reading them whole. It echoes the
+/// body and trailers of later ones.
 fn resetting(resets: usize, reason: Reason) -> (Server, Arc<AtomicUsize>) {
     let count = Arc::new(AtomicUsize::new(0));
     let seen = count.clone();
@@ -202,7 +203,7 @@ async fn a_request_that_may_have_been_processed_is_not_sent_twice() {
     }
 }
 
-/// Passes connections on. Those that are open when it is notified stay open, but carry no more.
+/// A TCP relay. When it is notified, its open connections stay open but stop carrying data.
 fn relay(to: &Server) -> (Server, Arc<Notify>, Arc<AtomicUsize>) {
     let (address, silence, opened) = (
         to.address,
@@ -364,4 +365,39 @@ async fn small_messages_that_wait_for_their_turn_leave_the_connection() {
     }
     tokio::time::sleep(secs(3)).await;
     assert_eq!(send("/", true).await.0.await.unwrap().status(), 200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_http2_upstream_that_ends_its_connections_fails_no_request() {
+    let port = free_port();
+    let _nginx = Nginx::start(
+        &format!("server {{ listen 127.0.0.1:{port} http2; keepalive_requests 20; return 200; }}"),
+        port,
+    );
+    let weir = Weir::start(
+        &format!("http://127.0.0.1:{port}"),
+        "[sidecar]\nupstream_http2 = true",
+    );
+    let url = weir.url("/");
+    for _ in 0..40 {
+        assert!(
+            join_all((0..7).map(|_| fetch(&url, &[])))
+                .await
+                .iter()
+                .all(|reply| reply.status == 200),
+            "{}",
+            weir.log()
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn clients_that_stop_reading_do_not_freeze_the_shared_http2_connection() {
+    let (weir, _upstream) = start("[sidecar]\nupstream_http2 = true");
+    let _stalled =
+        join_all((0..6).map(|_| open(&weir, "GET /mebibytes/64 HTTP/1.1\r\nHost: a\r\n\r\n")))
+            .await;
+    tokio::time::sleep(secs(1)).await;
+    let reply = tokio::time::timeout(secs(20), fetch(&weir.url("/mebibytes/2"), &[])).await;
+    assert_eq!(reply.unwrap().body.len(), 2 << 20);
 }

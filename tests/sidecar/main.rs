@@ -6,26 +6,31 @@ mod support;
 mod access_log;
 mod addresses;
 mod admin;
+mod blocks;
 mod browsers;
-mod claims;
 mod clients;
 mod commands;
+mod connections;
+mod corrections;
 mod deploying;
 mod docs;
-mod expectations;
-mod heads;
+mod headers;
 mod http2_upstreams;
-mod interruptions;
-mod lasting;
-mod lifecycle;
-mod limits;
+mod key_server;
+mod key_sets;
 mod logins;
+mod metrics;
 mod proxying;
+mod reloading;
 mod shared_caps;
-mod status;
-mod tokens;
+mod shared_limits;
+mod status_page;
+mod stopping;
+mod token_budgets;
+mod uploads;
 mod upstream;
-mod watching;
+mod upstream_failures;
+mod verified_tokens;
 
 use std::process::Command;
 
@@ -59,7 +64,7 @@ fn weir() -> Command {
     Command::new(env!("CARGO_BIN_EXE_weir"))
 }
 
-/// What a command that must fail says.
+/// The standard error of a command that must fail.
 fn complaint(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(!output.status.success(), "{command:?} succeeded");
@@ -90,7 +95,7 @@ async fn until_closed(mut stream: TcpStream) -> String {
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
-/// Sends `head`, which lacks its last line, exactly as it is.
+/// Sends `head` byte for byte, followed by `Connection: close` and the blank line.
 async fn raw(weir: &Weir, head: &str) -> String {
     until_closed(open(weir, &format!("{head}\r\nConnection: close\r\n\r\n")).await).await
 }

@@ -1,4 +1,4 @@
-//! Being a correct reverse proxy.
+//! What the sidecar passes on between a client and the upstream.
 
 use std::{collections::HashSet, process::Command};
 
@@ -8,12 +8,13 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::{
     curl, open, raw, rule, start,
     support::{
-        http::{client, fetch, request},
+        http::{Server, client, fetch, request},
         nginx::Nginx,
         process::{free_port, make_certificate},
         weir::Weir,
     },
     until_closed,
+    uploads::VERSIONS,
 };
 
 #[tokio::test(flavor = "multi_thread")]
@@ -228,5 +229,40 @@ async fn it_paces_calls_to_an_https_upstream_that_it_can_verify() {
             assert_eq!(reply.status, status);
             assert!(status == 502 || reply.text() == format!("127.0.0.1:{port}"));
         }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn early_hints_reach_a_client_over_http2() {
+    let upstream = Server::with(async |listener| {
+        while let Ok((mut stream, _)) = listener.accept().await {
+            let _ = stream.read(&mut [0; 4_096]).await;
+            let responses = "HTTP/1.1 103 Early Hints\r\nLink: </a.css>; rel=preload\r\n\r\n\
+                             HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 2\r\n\r\nok";
+            stream.write_all(responses.as_bytes()).await.unwrap();
+        }
+    });
+    let weir = Weir::start(&upstream.url(""), "");
+    let [http1, http2] = VERSIONS.map(|version| curl(&["-i", version, &weir.url("/")]));
+    assert!(
+        http2.starts_with("HTTP/2 103 \r\nlink: </a.css>; rel=preload") && http2.ends_with("ok"),
+        "{http2}"
+    );
+    assert!(http1.starts_with("HTTP/1.1 200") && http1.ends_with("ok"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_head_request_over_http2_gets_no_body_from_the_sidecar() {
+    let (admin, nowhere) = (free_port(), free_port());
+    let config = format!("admin = '127.0.0.1:{admin}'\n{}", rule("limit = '1/h'"));
+    let weir = Weir::start(&format!("http://127.0.0.1:{nowhere}"), &config);
+    let health = format!("http://127.0.0.1:{admin}/healthz");
+    for (url, status) in [(weir.url("/"), 502), (weir.url("/"), 429), (health, 200)] {
+        let head = curl(&["-I", "--http2-prior-knowledge", &url]);
+        assert!(head.starts_with(&format!("HTTP/2 {status}")), "{head}");
+        assert!(
+            head.contains("content-length: ") && head.contains("date: "),
+            "{head}"
+        );
     }
 }

@@ -4,8 +4,9 @@
 mod support;
 
 mod connecting;
-mod operating;
 mod postgres;
+mod postgres_access;
+mod postgres_load;
 mod processes;
 mod sqlite;
 
@@ -20,7 +21,7 @@ fn limiter(count: u32, store: &SqlStore) -> Limiter<SqlStore> {
     Limiter::with_store(yearly(count), "test", store.clone()).on_failure(OnFailure::closed())
 }
 
-/// Puts each layer in a namespace of its own. `server` lives as long as the function.
+/// Returns a closure that puts each layer in its own namespace, and that keeps `server` alive.
 async fn on_store<T>(url: &str, server: T) -> impl Fn(RateLimitLayer) -> RateLimitLayer + use<T> {
     let (store, layers) = (SqlStore::connect(url).await.unwrap(), Cell::new(0));
     move |layer| {

@@ -1,4 +1,4 @@
-//! Postgres.
+//! The SQL store on a real Postgres server.
 
 use std::time::Instant;
 
@@ -11,9 +11,9 @@ use tower_weir::{
 use crate::{
     limiter, refusal,
     support::{
-        amendments, billing, eventually, ms,
+        blocks, calendar, eventually, ms,
         postgres::{PASSWORD, Postgres},
-        secs, yearly,
+        quota_changes, receipts, refunds, secs, usage, yearly,
     },
 };
 
@@ -27,22 +27,22 @@ async fn it_conforms() {
     conformance::run(connect(&server).await).await.unwrap();
 }
 
-/// On one server, as each takes a while to make.
+/// These checks share one server, because a server is slow to create.
 #[tokio::test]
 async fn refunds_blocks_receipts_and_calendars_work() {
     let server = Postgres::start();
     let on_store = crate::on_store(&server.url(), server).await;
-    amendments::a_block_ends_with_the_refunds_that_caused_it(&on_store).await;
-    amendments::a_refund_never_makes_a_token(&on_store).await;
-    amendments::a_shorter_period_takes_over_only_what_would_count(&on_store).await;
-    amendments::a_block_does_not_outlive_its_rule(&on_store).await;
-    billing::the_last_settlement_wins_and_may_overdraw(&on_store).await;
-    billing::a_receipt_resets_its_key(&on_store).await;
-    billing::usage_lists_every_quota_of_the_tier(&on_store).await;
-    billing::a_billing_cycle_turns_at_its_instant(&on_store).await;
+    refunds::a_block_ends_with_the_refunds_that_caused_it(&on_store).await;
+    refunds::a_refund_never_makes_a_token(&on_store).await;
+    quota_changes::a_shorter_period_takes_over_only_what_would_count(&on_store).await;
+    blocks::a_block_does_not_outlive_its_rule(&on_store).await;
+    receipts::the_last_settlement_wins_and_may_overdraw(&on_store).await;
+    receipts::a_receipt_resets_its_key(&on_store).await;
+    usage::usage_lists_every_quota_of_the_tier(&on_store).await;
+    calendar::a_billing_cycle_turns_at_its_instant(&on_store).await;
 }
 
-crate::together_tests!(
+crate::several_limit_tests!(
     #[tokio::test]
     {
         let server = Postgres::start();
@@ -63,7 +63,7 @@ crate::cap_tests!(
         crate::on_store(&server.url(), server).await
     }
 );
-crate::lasting_tests!(
+crate::quota_change_tests!(
     #[tokio::test]
     {
         let server = Postgres::start();
@@ -162,7 +162,7 @@ async fn expired_rows_are_deleted_and_no_row_holds_a_key() {
     join_all((0..5_000).map(|key| brief.check_async(key))).await;
     let _ = limiter(9, &store).check_async("s3cret").await;
     let rows = || server.sql("SELECT encode(digest, 'hex'), counter FROM weir_counters LIMIT 2");
-    // The SHA-256 of the byte 2, for text, and the key.
+    // The SHA-256 of the key, prefixed with the byte 2, which marks a text key.
     let digest = <sha2::Sha256 as sha2::Digest>::digest(b"\x02s3cret");
     let digest: String = digest[..16]
         .iter()

@@ -1,4 +1,4 @@
-//! SQLite.
+//! The SQL store on a real SQLite file.
 
 use std::{fs, path::PathBuf};
 
@@ -43,11 +43,11 @@ async fn on_sqlite() -> impl Fn(RateLimitLayer) -> RateLimitLayer {
     crate::on_store(&file.url(), file).await
 }
 
-crate::amendment_tests!(
+crate::refund_tests!(
     #[tokio::test]
     on_sqlite().await
 );
-crate::together_tests!(
+crate::several_limit_tests!(
     #[tokio::test]
     on_sqlite().await
 );
@@ -59,7 +59,7 @@ crate::cap_tests!(
     #[tokio::test]
     on_sqlite().await
 );
-crate::lasting_tests!(
+crate::quota_change_tests!(
     #[tokio::test]
     on_sqlite().await
 );
@@ -67,11 +67,17 @@ crate::block_tests!(
     #[tokio::test]
     on_sqlite().await
 );
-crate::billing_tests!(
+crate::receipt_tests!(
     #[tokio::test]
     on_sqlite().await
 );
-crate::store_tests!(#[tokio::test] on_sqlite().await; billing: a_billing_cycle_turns_at_its_instant);
+crate::usage_tests!(
+    #[tokio::test]
+    on_sqlite().await
+);
+crate::store_tests!(#[tokio::test] on_sqlite().await; quota_changes: a_shorter_period_takes_over_only_what_would_count);
+crate::store_tests!(#[tokio::test] on_sqlite().await; blocks: a_block_does_not_outlive_its_rule);
+crate::store_tests!(#[tokio::test] on_sqlite().await; calendar: a_billing_cycle_turns_at_its_instant);
 
 #[tokio::test(flavor = "multi_thread")]
 async fn it_conforms() {

@@ -1,15 +1,18 @@
-//! Blocks by hand, as checks that any store must pass.
+//! Checks of blocks that every store must pass.
 //!
-//! Each takes a function that puts a layer on a store with fresh counters.
+//! Each check takes a function that puts a layer on a store with fresh counters.
 
 use std::time::Duration;
 
 use axum::{Extension, Router, routing::any};
+use tokio::time::sleep;
 use tower_weir::{Overload, Quota, RateLimitLayer, Receipt, Rule, key};
 
 use super::{
     algorithms,
     http::{app, call, passes},
+    ms,
+    refunds::{Logins, answer_all, login, per},
     secs, yearly,
 };
 
@@ -111,7 +114,29 @@ pub async fn a_refund_during_a_block_comes_back_and_leaves_the_block(
     assert_eq!((usage[0].used(), usage[0].is_blocked()), (0, true));
 }
 
-/// A test for each check.
+pub async fn a_block_does_not_outlive_its_rule(
+    on_store: impl Fn(RateLimitLayer) -> RateLimitLayer,
+) {
+    let blocking = |time| login(per(2, ms(300)).sliding_log()).block_for(time);
+    let changes = [
+        (blocking(secs(900)).shadow(), blocking(secs(900)), true),
+        (blocking(secs(900)), blocking(Duration::ZERO), true),
+        (blocking(secs(900)), blocking(ms(200)), true),
+        (blocking(secs(900)), blocking(secs(900)), false),
+    ];
+    for (index, (before, after, is_free)) in changes.into_iter().enumerate() {
+        let logins = Logins::new(&on_store, before);
+        answer_all(logins.begin_many(20).await, 200).await;
+        sleep(ms(400)).await;
+        logins.handle.replace_rules([after]).unwrap();
+        // A block that is too long is cut short at the key's next request.
+        logins.passes(1, 200).await;
+        sleep(ms(400)).await;
+        assert_eq!(logins.begin().await.is_some(), is_free, "change {index}");
+    }
+}
+
+/// Makes a test of each check of blocks by hand. `$setup` gives the function that they take.
 #[macro_export]
 macro_rules! block_tests {
     (#[$test:meta] $setup:expr) => {

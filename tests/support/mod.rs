@@ -1,28 +1,31 @@
 //! What the test binaries share. Each uses only part of it.
 #![allow(dead_code, unreachable_pub)]
 
-pub mod amendments;
-pub mod billing;
 pub mod blocks;
 pub mod budgets;
 pub mod caddy;
+#[cfg(feature = "calendar")]
+pub mod calendar;
 pub mod caps;
 pub mod envoy;
 pub mod http;
 pub mod issuer;
-pub mod lasting;
 pub mod logs;
 pub mod models;
 pub mod nginx;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 pub mod process;
+pub mod quota_changes;
+pub mod receipts;
 pub mod redis;
+pub mod refunds;
 pub mod remote;
 #[cfg(feature = "sidecar")]
 pub mod rls;
-pub mod together;
+pub mod several_limits;
 pub mod traefik;
+pub mod usage;
 #[cfg(feature = "sidecar")]
 pub mod weir;
 
@@ -55,7 +58,7 @@ pub fn algorithms(quota: Quota) -> [Quota; 7] {
     ]
 }
 
-/// A quota of which nothing comes back while a test runs on real time.
+/// A quota so slow that nothing refills while a test runs on real time.
 pub fn yearly(count: u32) -> Quota {
     Quota::new(count, secs(365 * 86_400)).unwrap()
 }

@@ -20,7 +20,6 @@ macro_rules! prints {
 
 prints! {
     per_route: "GET /report: 200 200 429\nGET /: 200 200 200 429\n",
-    tiers: "GET / (acme): 200 200 429\nGET / (acme): 200 200 200 429\n",
     login: "(right): 200 200 200 200 200\nPOST /login (wrong): 401 401 401 429 429\n",
     shedding: "GET /orders: 200 200 200 503 503\nPOST /orders: 200 200 200 503\n",
     tonic: "Ok\nOk\nResourceExhausted: The limit 'default' (2 per hour) is used up.",

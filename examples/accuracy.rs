@@ -1,4 +1,4 @@
-//! How far each algorithm is from the exact log, at 100 a minute, on three kinds of traffic.
+//! Measures each algorithm's error against the exact sliding log, at 100 a minute, on three kinds of traffic.
 
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ fn traffic() -> [Vec<u64>; 3] {
         .flat_map(|(start, size)| vec![start; size])
         .map(|start| start + random.u64(..2_000))
         .collect();
-    // 100 requests a second before every fourth minute, and 100 a second after.
+    // At every fourth minute's boundary, 100 requests come one second before it and 100 one second after.
     let edges = (1..MINUTES)
         .step_by(4)
         .flat_map(|minute| [minute * MINUTE - 1_000, minute * MINUTE + 1_000]);

@@ -1,4 +1,4 @@
-//! API keys that are checked by an async look-up, which is guarded from invented keys.
+//! API keys that are looked up in a database, with a guard so that invented keys cannot flood it with queries.
 
 use std::{
     collections::HashSet,

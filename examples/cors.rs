@@ -1,4 +1,4 @@
-//! Refusals that a page on another origin can read.
+//! CORS headers on refusals, so that a page on another origin can read a 429.
 
 use std::env;
 

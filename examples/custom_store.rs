@@ -1,6 +1,7 @@
-//! A store written outside the crate: a map of bytes that one task owns, standing in for a database.
+//! Your own `Store`, on a database that can update several keys in one transaction.
 //!
-//! It reuses every algorithm through `State` and `settle`, and passes the conformance suite.
+//! A map that one task owns stands in for the database. `State` and `settle` supply every algorithm, and the
+//! store passes the conformance suite. If your database has only compare-and-swap, see `cas_store`.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -10,7 +11,7 @@ use tower_weir::{
     store::{self, Answer, Charge, State, Store, StoreError, Verdict, conformance},
 };
 
-/// A counter and a key. A store that others can read should keep a digest of the key instead.
+/// A row's name: the counter and the key. If others can read the database, store a digest of the key instead.
 type Name = (String, Vec<u8>);
 
 struct Row {
@@ -34,7 +35,8 @@ impl Database {
             self.rows.retain(|_, row| row.expires_at > now);
         }
         if self.rows.len() >= Self::MAX_ROWS {
-            // The layer's failure policy takes over, and knows that it can write back what it serves.
+            // The failure policy takes over. `not_applied` tells it that nothing was charged, so it can write
+            // back the requests that it serves.
             return Err(StoreError::not_applied("the table is full"));
         }
 
@@ -75,7 +77,7 @@ impl DatabaseStore {
         tokio::spawn(async move {
             let mut database = Database::default();
             while let Some((charges, reply)) = transactions.recv().await {
-                // The request may have passed its deadline and gone.
+                // Sending fails if the request has passed its deadline and stopped waiting.
                 let _ = reply.send(database.transact(&charges));
             }
         });

@@ -1,4 +1,4 @@
-//! Refusals in the shape of the app's other errors.
+//! Your own JSON body for refusals, to match the app's other errors.
 
 use std::env;
 

@@ -1,4 +1,7 @@
-//! Login protection: only failures count, and too many shut the address out.
+//! Login protection by a rule alone: only failures count, and too many block the address.
+//!
+//! The rule tells a failure by its status. If the status does not show it, or to limit by user name, see
+//! `login_form.rs`.
 
 mod common;
 

@@ -1,4 +1,7 @@
-//! A login form, limited by the user name in its body and by address.
+//! Login protection in the handler, for a form that answers right and wrong passwords with the same status.
+//!
+//! It limits by the user name in the body, and by address. If failures have their own status, `login.rs` is
+//! simpler.
 
 use std::{env, net::SocketAddr};
 

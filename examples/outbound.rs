@@ -1,4 +1,7 @@
-//! The layer around a hyper client, pacing calls under a provider's ceiling.
+//! Pacing a hyper client, so that its calls stay under a provider's limit.
+//!
+//! hyper uses the `http` crate's types, so ordinary rules and keys work. For a client with its own types, see
+//! `reqwest.rs`.
 
 mod common;
 
@@ -28,7 +31,7 @@ async fn main() -> Result<(), tower::BoxError> {
     )
     .overload(Overload::delay(Duration::from_secs(60)))
     .obey_retry_after(Duration::from_secs(30));
-    // With no headers of our own, the caller sees the provider's.
+    // Add no rate limit headers, so that the caller sees the provider's.
     let layer = RateLimitLayer::from_rules([pace])?.headers(Headers::None);
     let client = layer.layer(Client::builder(TokioExecutor::new()).build_http());
 

@@ -1,4 +1,6 @@
-//! A limit on one route, inside a wider one on the whole app.
+//! Nested layers: a tight limit on one route, inside a wider limit on the whole app.
+//!
+//! Each layer charges by itself, so a request that the route refuses still counts against the app's limit.
 
 mod common;
 

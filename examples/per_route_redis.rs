@@ -1,4 +1,4 @@
-//! A limit for each route, held across servers by one connection to Redis.
+//! Several layers on one connection to Redis: each route has its own limit, which holds across servers.
 
 use std::{env, net::SocketAddr};
 

@@ -1,4 +1,7 @@
-//! A paid API: plans from an async look-up, a monthly quota in SQLite, and a usage page.
+//! A paid API, with a monthly quota that survives a restart in SQLite, and a usage page.
+//!
+//! Each request's plan comes from the account that an outer layer looks up. To keep all plans in memory instead,
+//! see `plans_table.rs`.
 
 mod common;
 
@@ -42,7 +45,7 @@ async fn find_account(token: &[u8]) -> Option<Account> {
     Some(Account { id, plan })
 }
 
-/// A key closure cannot wait, so the look-up comes first, and leaves the account in the request.
+/// A rule's closures cannot be async, so this layer looks the account up first and puts it in the request.
 /// Nothing here limits the look-ups of invented tokens; `api_keys.rs` shows how to.
 async fn authenticate(mut request: Request, next: Next) -> Result<Response, StatusCode> {
     let token = request.headers().get(AUTHORIZATION).cloned();

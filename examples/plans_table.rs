@@ -1,4 +1,6 @@
-//! Plans from a database: load them into a table at start-up, and again every minute.
+//! Plans in a `TierTable`, which is loaded from a database at start-up and again every minute.
+//!
+//! No request waits for a query. To look the plan up for each request instead, see `plans.rs`.
 
 use std::{env, time::Duration};
 

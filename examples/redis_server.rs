@@ -1,4 +1,6 @@
-//! One of several servers that share a limit of 1,000 requests a day for each API key.
+//! A paid quota on Redis that fails closed: requests are refused while Redis is down.
+//!
+//! Start several of these servers, and they share one limit of 1,000 requests a day for each API key.
 //!
 //! `cargo run --example redis_server --features redis -- 127.0.0.1:3000 redis://127.0.0.1`
 
@@ -13,7 +15,7 @@ async fn main() -> Result<(), BoxError> {
     let [_, listen, redis] = <[String; 3]>::try_from(std::env::args().collect::<Vec<_>>())
         .map_err(|_| "give an address and a Redis URL")?;
 
-    // A paid quota: rather wait, and then refuse, than admit a request that Redis has not counted.
+    // Wait up to two seconds for Redis and then refuse, so that no request is served without being counted.
     let limit = RateLimitLayer::new(
         Quota::per_day(1_000).sliding_log(),
         key::header("x-api-key")?,
@@ -28,6 +30,6 @@ async fn main() -> Result<(), BoxError> {
     axum::serve(tokio::net::TcpListener::bind(listen).await?, app)
         .with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) })
         .await?;
-    // A client that left at the last moment still has its refund on the way.
+    // Refunds are sent in the background, so wait for the last of them before exiting.
     Ok(limits.flush().await?)
 }

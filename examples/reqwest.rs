@@ -1,4 +1,6 @@
 //! Pacing reqwest to ten calls a second for each host, and obeying a provider's `Retry-After`.
+//!
+//! reqwest has its own request and response types, so this uses `for_service`. For hyper, see `outbound.rs`.
 
 use std::{env, time::Duration};
 

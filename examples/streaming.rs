@@ -1,5 +1,7 @@
-//! A gateway to a language model: it streams an answer, and settles its tokens at the end, also when
-//! the client leaves half-way. If the answer itself gives its usage, `Rule::adjust_from` does this for you.
+//! A gateway to a language model, which charges for a streamed answer's tokens when the stream ends.
+//!
+//! That also works if the client leaves half-way. If the answer itself states its usage, `Rule::adjust_from` does
+//! this for you.
 
 mod common;
 
@@ -16,11 +18,11 @@ const ESTIMATE: u64 = 1_000;
 const TOKENS_PER_CHUNK: u64 = 300;
 const CHUNKS: u64 = 30;
 
-/// Lives as long as the stream, so it is dropped however that ends.
+/// Settles the cost when it is dropped. The stream owns it, so that happens however the stream ends.
 struct Meter {
     receipt: Receipt,
     tokens: u64,
-    /// Only so that this example knows when to look.
+    /// Tells `main` that the stream has ended. A real app does not need this.
     ended: mpsc::UnboundedSender<u64>,
 }
 
@@ -38,7 +40,7 @@ fn answer(meter: Meter) -> Body {
         if meter.tokens == CHUNKS * TOKENS_PER_CHUNK {
             return None;
         }
-        // The model thinks.
+        // Stands for the time that the model takes to generate a chunk.
         tokio::time::sleep(Duration::from_millis(30)).await;
         meter.tokens += TOKENS_PER_CHUNK;
         Some((Ok::<_, Infallible>("data: some words\n\n"), meter))
@@ -47,7 +49,8 @@ fn answer(meter: Meter) -> Body {
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    // A bucket carries an overdraft forward, where a window or a log would forget it.
+    // Use a bucket: if the true cost exceeds what is left, it remembers the debt. A window or a log would
+    // forget it.
     let rule = Rule::new("tokens", Quota::per_day(8_000), key::bearer_token()).cost(|_| ESTIMATE);
     let limit = RateLimitLayer::from_rules([rule])?.expose_receipt();
     let (handle, (ended, mut endings)) = (limit.handle(), mpsc::unbounded_channel());

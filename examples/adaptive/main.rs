@@ -1,4 +1,4 @@
-//! An adaptive cap on a simulated backend at three times overload, beside no limiter at all.
+//! Compares an adaptive cap with no limiter, on a simulated backend that gets three times the load it can serve.
 
 mod simulation;
 

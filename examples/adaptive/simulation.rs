@@ -1,5 +1,6 @@
-//! A backend at three times its capacity, which halves and later returns. It runs on paused tokio
-//! time.
+//! A simulated backend, on paused tokio time, that gets three times the load it can serve.
+//!
+//! Its capacity halves, and later recovers.
 
 use std::{
     convert::Infallible,
@@ -40,10 +41,10 @@ pub(crate) struct Scenario {
 
 #[derive(Debug)]
 pub(crate) struct Report {
-    /// Timely responses, over what the backend could have served.
+    /// The responses that came in time, as a fraction of what the backend could have served.
     pub(crate) goodput: f64,
     pub(crate) critical_success: f64,
-    /// Each latency is taken over the unloaded p99 of its phase.
+    /// The p99 of the latencies, after each is divided by the p99 that its phase would have with no load.
     pub(crate) p99_over_unloaded: f64,
 }
 

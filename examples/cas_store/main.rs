@@ -1,6 +1,7 @@
-//! A store on a database that offers only compare-and-swap on one key, under two rules and on two servers.
+//! Your own `Store`, on a database that has only compare-and-swap on one key.
 //!
-//! `store.rs` is the part to copy. A map stands in for the database.
+//! `store.rs` is the part to copy. This file runs it under two rules on two servers, with a map in place of the
+//! database. If your database has transactions, `custom_store.rs` is simpler.
 
 mod store;
 

@@ -1,8 +1,8 @@
 //! A `Store` on any key-value store that can compare and swap one value.
 //!
-//! A request has several counters, which must change together. So it locks each by a swap, in the order of their
-//! names, and then writes each by another. The lock lies in the value, so a server that has lost its lock cannot
-//! write.
+//! A request's counters must change together. So the store locks each counter with one swap, in the order of
+//! their names, and then writes and unlocks each with a second swap. The lock is part of the value, so a
+//! server whose lock has been taken over cannot write.
 
 use std::{sync::Arc, time::Duration};
 
@@ -31,11 +31,12 @@ pub(crate) trait KeyValue: Send + Sync + 'static {
     ) -> impl Future<Output = Result<bool, StoreError>> + Send;
 }
 
-/// After this long, a lock's holder is taken to have died.
+/// After this long, the holder of a lock is assumed to have died.
 const LOCK_TERM: Duration = Duration::from_secs(2);
 const DEADLINE: Duration = Duration::from_secs(5);
 
-/// A value is the end of its lock or 0, its expiry, each as 8 bytes of microseconds, and then the state.
+/// A value has three parts: when its lock ends (0 if it is unlocked), when it expires, and the state. Each
+/// time is 8 bytes of microseconds.
 fn encode(locked_until: Duration, expires_at: Duration, state: &[u8]) -> Vec<u8> {
     let [lock, expiry] = [locked_until, expires_at].map(|it| (it.as_micros() as u64).to_le_bytes());
     [&lock, &expiry, state].concat()
@@ -61,7 +62,7 @@ fn name(charge: &Charge) -> String {
 
 /// A counter that this server has locked.
 struct Locked {
-    /// Its charge's place in the request.
+    /// The index of this counter's charge in the request.
     index: usize,
     name: String,
     value: Vec<u8>,
@@ -127,7 +128,7 @@ impl<K: KeyValue> Inner<K> {
 
         let verdict = store::settle(charges, &mut states, self.clock.now());
 
-        // If a write fails, others may have been made. The error then says that the call may have run.
+        // If one write fails, others may have succeeded. So the error is not `not_applied`.
         let mut result = Ok(verdict);
         for (locked, state) in locks.iter().zip(&states) {
             result = self
@@ -150,7 +151,7 @@ impl<K: KeyValue> Inner<K> {
                 old.as_deref().and_then(decode).unwrap_or_default();
             let now = self.clock.now();
             if locked_until <= now {
-                // Each lock ends later than the one that it takes over, so the two values differ.
+                // A new lock always ends later than the one it replaces, so the old holder's swap will fail.
                 let until = now + LOCK_TERM;
                 let value = encode(until, expires_at, bytes);
                 if (self
@@ -190,7 +191,7 @@ impl<K: KeyValue> Inner<K> {
         }
     }
 
-    /// No count has changed, so the call can be sent again.
+    /// Unlocks the counters unchanged, and returns an error that says the call is safe to send again.
     async fn abandon(&self, locks: &[Locked], cause: &StoreError) -> StoreError {
         for locked in locks {
             drop(self.unlock(locked, &locked.state, locked.expires_at).await);

@@ -73,7 +73,7 @@ impl Tenant {
     }
 }
 
-/// What one tenant got, of the requests that it sent once the run was counting.
+/// One tenant's results, for the requests that it sent after the warm-up.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Served {
     pub(crate) sent: u64,
@@ -95,7 +95,7 @@ pub(crate) fn fair(rule: Rule) -> Rule {
         .weight(|request| sender(request).1.weight)
 }
 
-/// Runs for `seconds.end`, and counts from `seconds.start`.
+/// Runs for `seconds.end` seconds. The time before `seconds.start` is a warm-up, and is not counted.
 pub(crate) async fn run(
     rule: Rule,
     tenants: &[Tenant],
@@ -161,8 +161,8 @@ pub(crate) async fn run(
     results.lock().expect("no task panics").clone()
 }
 
-/// `count` tenants under a limit of `limit` requests a second. Every other one is light, and asks for
-/// half of an equal share. The heavy ones ask for 2 to 100 times what that leaves each of them.
+/// `count` tenants under a limit of `limit` requests a second. Every second one is light, and asks for half
+/// of an equal share. Each heavy one asks for 2 to 100 times its share of the rest.
 pub(crate) fn crowd(count: usize, limit: f64, light: Arrivals, heavy: Arrivals) -> Vec<Tenant> {
     let light_rate = limit / count as f64 / 2.0;
     let share = (limit - light_rate * (count / 2) as f64) / count.div_ceil(2) as f64;
@@ -176,10 +176,10 @@ pub(crate) fn crowd(count: usize, limit: f64, light: Arrivals, heavy: Arrivals) 
 /// How a [`crowd`] fared.
 #[derive(Debug)]
 pub(crate) struct Figures {
-    /// The part of the light tenants' requests that was served.
+    /// The fraction of the light tenants' requests that was served.
     pub(crate) light_served: f64,
     pub(crate) light_wait: Duration,
-    /// How far the heavy tenant that got least is below the one that got most.
+    /// The gap between the heavy tenants that got most and least, as a fraction of the most.
     pub(crate) heavy_spread: f64,
     pub(crate) used: f64,
 }

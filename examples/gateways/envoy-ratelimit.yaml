@@ -9,7 +9,8 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: shop
                 use_remote_address: true
-                # The number of load balancers in front. With too few, all clients are one; with too many, they can lie.
+                # The number of load balancers in front. If it is too low, all clients share one address. If
+                # it is too high, clients can forge theirs.
                 xff_num_trusted_hops: 0
                 route_config:
                   virtual_hosts:

@@ -1,14 +1,15 @@
 # Traefik's dynamic configuration. weir has gateway = "traefik".
 http:
   middlewares:
-    # A load balancer passes on a client's own copies of these, and Traefik would believe them.
+    # Clear these headers. A load balancer forwards a client's own copies, and Traefik would believe them.
     own-request:
       headers:
         customRequestHeaders: { X-Forwarded-Method: "", X-Forwarded-Uri: "", X-Forwarded-Host: "" }
     weir:
       forwardAuth:
         address: http://127.0.0.1:8082
-        # This passes on the client behind a balancer. Keep `trustedIPs` in traefik-static.yml to the balancer.
+        # Tells weir the client's address behind a load balancer. List only the balancer under `trustedIPs` in
+        # traefik-static.yml.
         trustForwardHeader: true
   routers:
     app:

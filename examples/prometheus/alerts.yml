@@ -21,7 +21,8 @@ groups:
           description: Those clients get a whole quota again. Raise max_keys, or find who invents keys.
 
       - alert: WeirRefusingMany
-        # Over a fifth of a rule's requests, and over one a second, so that a quiet rule stays quiet.
+        # Fires when a rule refuses over a fifth of its requests. It must also refuse over one a second, so
+        # that a rule with little traffic raises no alert.
         expr: |
           (sum by (job, rule) (rate(weir_decisions_total{outcome=~"rejected|shed|unavailable"}[5m])) > 1)
             / sum by (job, rule) (rate(weir_decisions_total[5m])) > 0.2

@@ -42,7 +42,8 @@ impl fmt::Display for Line {
     }
 }
 
-/// Lines without end, each a little after its time, as a server writes them. `crowd` multiplies the shoppers.
+/// An endless log. Slow requests are logged late, as a server logs them. `crowd` multiplies the number of
+/// shoppers.
 pub(crate) fn log(crowd: f64) -> impl Iterator<Item = Line> {
     let mut shop = Shop {
         rng: Rng::with_seed(0x7765_6972),
@@ -57,7 +58,7 @@ pub(crate) fn log(crowd: f64) -> impl Iterator<Item = Line> {
 
 struct Shop {
     rng: Rng,
-    /// By the second in which each is written.
+    /// The lines that are not written yet, by the second in which they will be.
     due: BTreeMap<u64, Vec<Line>>,
 }
 
@@ -104,7 +105,7 @@ impl Shop {
             }
             self.send(second, shopper, "POST /login".into(), 302);
         }
-        // A few open many tabs.
+        // A few shoppers open many tabs in quick succession.
         let (pages, pause) = match self.rng.u8(..25) {
             0 => (self.rng.u8(10..70), 3),
             _ => (self.rng.u8(1..12), self.rng.u64(5..60)),

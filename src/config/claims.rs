@@ -11,7 +11,8 @@ use serde_json::Value;
 pub struct Claims(Arc<[(Arc<str>, Box<str>)]>);
 
 impl Claims {
-    /// Picks `names` out of a token's `payload`. A list gives each of its items.
+    /// Picks the claims called `names` out of a token's `payload`. If a claim is a list, each item
+    /// is a value.
     pub fn new(payload: &Value, names: &[Arc<str>]) -> Self {
         let values = names
             .iter()
@@ -27,19 +28,20 @@ impl Claims {
         Self(items.collect())
     }
 
-    /// About how many bytes it holds.
+    /// Roughly how many bytes of memory the claims take up.
     pub fn size(&self) -> usize {
         self.0.iter().map(|(_, value)| 48 + value.len()).sum()
     }
 
-    /// The values of the claim `name`, if the request has a token that is good.
+    /// The values of the claim `name`. There are none unless the request has a verified token.
     pub(super) fn of<'a>(request: &'a Parts, name: &str) -> impl Iterator<Item = &'a [u8]> {
         let all = request.extensions.get::<Self>().map_or(&[][..], |it| &it.0);
         (all.iter().filter(move |(found, _)| **found == *name)).map(|(_, value)| value.as_bytes())
     }
 }
 
-/// A dot leads into an object, or is a part of a name, as in `https://app.example/plan`.
+/// Finds the claim at `path`. A dot may select a field of a nested object, or may be part of a
+/// name, as in `https://app.example/plan`.
 fn find<'a>(object: &'a Value, path: &str) -> Option<&'a Value> {
     let within = |(at, _)| find(object.get(&path[..at])?, &path[at + 1..]);
     (object.get(path)).or_else(|| path.match_indices('.').find_map(within))

@@ -1,6 +1,6 @@
 //! A rule's `when` and `unless`.
 //!
-//! Their values may be secrets, so no message or description shows one.
+//! The values in a condition may be secrets, so no message or description shows them.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -28,16 +28,16 @@ enum Written {
     Texts(List),
 }
 
-/// All of them must hold.
+/// The conditions of one `when` or `unless`. A request must meet all of them.
 #[derive(Clone)]
 pub(super) struct Conditions(Arc<[Condition]>);
 
 struct Condition {
     part: Part,
     test: Test,
-    /// How many values it lists.
+    /// How many values the condition lists.
     count: usize,
-    /// Whether any client could send one of them.
+    /// Whether any client could meet the condition just by what it sends.
     is_open: bool,
 }
 
@@ -49,9 +49,10 @@ enum Test {
 
 #[derive(Default)]
 struct Values {
-    /// A key is found by a keyed hash, so the time of a look-up says nothing of a secret.
+    /// The values with no wildcard. They are looked up by a keyed hash, so timing reveals nothing
+    /// about a secret.
     exact: HashSet<Key>,
-    /// The pieces between each pattern's wildcards.
+    /// The values with wildcards, each split into the pieces between its wildcards.
     patterns: Vec<Vec<Vec<u8>>>,
     ignore_case: bool,
 }
@@ -76,7 +77,7 @@ impl Conditions {
         Ok(Self(each.collect::<Result<_, _>>()?))
     }
 
-    /// The fewest readings that meet any one of them.
+    /// Whether none, some or all readings of the request pass. The condition that does worst decides.
     pub(super) fn passing(&self, request: &Parts) -> Passing {
         (self.0.iter().map(|it| it.passing(request)).min()).unwrap_or(Passing::All)
     }
@@ -85,12 +86,13 @@ impl Conditions {
         self.0.iter().map(|it| &it.part)
     }
 
-    /// Whether any client could meet them all, with no secret, token or address of its own.
+    /// Whether any client could meet all the conditions, without needing a secret, a token or a
+    /// listed address.
     pub(super) fn are_open(&self) -> bool {
         self.0.iter().all(|it| it.is_open)
     }
 
-    /// Whether a client can fail them by leaving out its token, or spoiling it.
+    /// Whether a client can fail the conditions by sending no token, or an invalid one.
     pub(super) fn need_a_token(&self) -> bool {
         self.parts().any(Part::is_claim)
     }
@@ -167,14 +169,14 @@ impl Values {
             ..Self::default()
         };
         for text in texts {
-            // Variables are filled in afterwards, so that a `*` in a secret is no wildcard.
+            // Split before expanding variables, so that a `*` in a secret is not taken for a wildcard.
             let pieces = text.trim().split('*').map(secret::expand_secret);
             let mut pieces: Vec<_> = pieces.collect::<Result<_, _>>()?;
             if let [whole] = &mut pieces[..] {
                 *whole = whole.trim().to_owned();
             }
             this.insert(&pieces, |whole| part.key_of(whole))?;
-            // One reading of a path is as it was sent.
+            // A path is also tested exactly as it was sent, so add its percent-encoded spelling too.
             if matches!(part, Part::Path) {
                 let sent: Vec<_> = pieces.iter().map(|it| path::as_sent(it)).collect();
                 this.insert(&sent, |whole| Ok(whole.into()))?;
@@ -214,7 +216,8 @@ impl Values {
     }
 }
 
-/// Whether `value` is `pieces` with anything between them. It never goes back, as the first place for a piece is the best.
+/// Matches `value` against `pieces`, with anything allowed between them. No backtracking is needed,
+/// because the earliest match of a piece leaves the most room for the rest.
 fn fits(pieces: &[Vec<u8>], value: &[u8]) -> Option<()> {
     let [first, middle @ .., last] = pieces else {
         return None;

@@ -13,14 +13,15 @@ use crate::{
     key::{self, ClientIp},
 };
 
-/// One or more parts, joined.
+/// How to build a key from a request: one or more parts, joined.
 #[derive(Clone)]
 pub(super) struct KeySpec {
     pub(super) parts: Vec<Part>,
     ignore_case: bool,
 }
 
-/// Describes a header that is believed only from a trusted proxy, up to the value without it.
+/// Describes a value that comes from a header, which is believed only from a trusted proxy. The
+/// caller ends the sentence with the default value.
 pub(super) fn claim_in_words(name: &HeaderName, client_ip: &ClientIp) -> String {
     if client_ip.trusts_no_one() {
         format!("not read from {name}, as no proxy is trusted, and is always")
@@ -66,7 +67,8 @@ impl KeySpec {
         }
     }
 
-    /// The key of a client that a tier or a weight lists. Errors leave `text` out, as it may be a secret.
+    /// The key of a client that is listed in a tier or in `weights`. Errors leave `text` out, as it
+    /// may be a secret.
     pub(super) fn listed(&self, text: &str, has_fallback: bool) -> Result<Key, &'static str> {
         match &self.parts[..] {
             [Part::Global] | [_, _, ..] => Err(
@@ -80,7 +82,8 @@ impl KeySpec {
         }
     }
 
-    /// The key of a client with these values, one for each part. Errors leave them out.
+    /// The key of a client with these values, one for each part. Errors leave the values out, as
+    /// they may be secrets.
     pub(super) fn named(&self, texts: &[&str]) -> Result<Key, &'static str> {
         let key_of = |(part, text): (&Part, &&str)| part.key_of(text.trim());
         let key: Key = match (&self.parts[..], texts) {

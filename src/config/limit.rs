@@ -16,7 +16,7 @@ use crate::{
     time::{DAY, HOUR, InWords, MINUTE, SECOND},
 };
 
-/// An algorithm, waiting for a count and a period.
+/// A rule's algorithm and its settings. With a count and a period, it makes a quota.
 #[derive(Clone, Copy)]
 pub(super) struct Shape {
     algorithm: Algorithm,
@@ -55,7 +55,7 @@ impl Shape {
         .at("buckets")
     }
 
-    /// The quotas in `limit`. There is at least one.
+    /// Parses the quotas in `limit`. The resulting tier has at least one.
     pub(super) fn tier(
         self,
         limit: &List,
@@ -110,7 +110,7 @@ pub(super) fn words(tier: &Tier) -> String {
     }
 }
 
-/// A sentence for each fixed window, on when it starts again.
+/// A sentence for each fixed window in `tier`, saying when its count resets.
 pub(super) fn resets(tier: &Tier) -> Vec<String> {
     let sentence = |quota: &Quota| {
         let when = match quota.period {
@@ -146,7 +146,7 @@ pub(super) struct RawTier {
     resets_at: Option<Moment>,
 }
 
-/// What a rule's tiers give.
+/// Whether a rule's tiers set quotas or a cap.
 #[derive(Clone, Copy)]
 pub(super) enum Kind<'a> {
     Quotas(Shape, Calendar<'a>),
@@ -182,8 +182,11 @@ impl RawTier {
     }
 }
 
-/// The table of a rule's tiers, all their quotas, and sentences on `who` is in each. A key that
-/// `has_spellings`, as a host does, may be listed in more than one.
+/// Returns the table of a rule's tiers, all their quotas, and sentences that describe each tier.
+/// `who` is the word that those sentences use for a tier's members.
+///
+/// Listing a key twice is an error unless the key `has_spellings`, as a host does. The first
+/// listing then wins.
 pub(super) fn table(
     tiers: &[RawTier],
     kind: Kind<'_>,

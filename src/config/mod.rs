@@ -58,7 +58,7 @@ use crate::{
 pub struct Config {
     rules: Vec<CheckedRule>,
     client_ip: ClientIp,
-    /// For the description.
+    /// Sentences about `ipv4_prefix` and `ipv6_prefix`, for `Display`.
     prefixes: Vec<String>,
     headers: Headers,
     help_link: Option<String>,
@@ -112,7 +112,7 @@ impl Config {
     ///
     /// # Errors
     ///
-    /// If it cannot be read or is wrong. The message gives the line and the fix.
+    /// If the file cannot be read or is invalid. The message gives the line and the fix.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
         Source::read(path)?.config()
     }
@@ -138,13 +138,16 @@ impl Config {
         self.rules.iter().map(|checked| checked.rule.clone())
     }
 
-    /// The key that `rule` gives a client, for a [`Handle`](crate::Handle). `values` has one for each
-    /// part of the rule's `key`, written as in a tier's `keys`. Any text stands for `global`, and an
-    /// address names a client of `fallback_key = "ip"`.
+    /// The key that `rule` gives a client, to pass to a [`Handle`](crate::Handle).
+    ///
+    /// `values` has one value for each part of the rule's `key`, written as in a tier's `keys`. For
+    /// a `global` part, any text will do. If the rule has `fallback_key = "ip"`, an address names
+    /// the client that is counted by that address.
     ///
     /// # Errors
     ///
-    /// If no rule with quotas has that name, or the values do not suit its key. The message leaves them out.
+    /// If no rule with quotas has that name, or the values do not suit its key. The message does
+    /// not show the values.
     pub fn key(&self, rule: &str, values: &[&str]) -> Result<Key, Error> {
         let found = (self.rules.iter()).find(|checked| checked.name == rule && checked.has_quotas);
         let found = found.ok_or_else(|| {
@@ -158,7 +161,7 @@ impl Config {
         self.rules.iter().flat_map(|checked| &checked.needs)
     }
 
-    /// What `Display` says before it comes to the rules.
+    /// The part of the `Display` text that comes before the rules.
     pub(crate) fn describe_settings(&self) -> String {
         let shadow = "The whole file is in shadow mode: no request is refused or delayed.";
         let mut sentences = [&[self.store.to_string()], &self.prefixes[..]].concat();
@@ -184,7 +187,8 @@ impl Config {
         &self.client_ip
     }
 
-    /// The settings that differ from those of `running`, and that replacing the rules does not apply.
+    /// The names of the settings that differ from those of `running`, and that need a restart
+    /// because replacing the rules does not apply them.
     pub fn needs_restart(&self, running: &Self) -> Vec<&'static str> {
         let changes = [
             ("headers", self.headers != running.headers),

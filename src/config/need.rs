@@ -1,4 +1,4 @@
-//! What a rule must be able to see.
+//! The parts of a request and its response that a rule reads.
 
 use http::HeaderName;
 
@@ -10,11 +10,11 @@ pub struct Need {
     pub rule: String,
     /// The field, as the file names it.
     pub field: &'static str,
-    /// What it reads.
+    /// What the field reads.
     pub input: Input,
 }
 
-/// A part of an exchange, other than the request's method and path.
+/// A part of a request or response, other than the request's method and path.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[allow(clippy::exhaustive_enums, reason = "only the sidecar matches on it")]
 pub enum Input {

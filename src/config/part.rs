@@ -53,7 +53,7 @@ pub(super) enum Part {
     Path,
     Host,
     Header(HeaderName),
-    /// With its name.
+    /// Here and in the variants below, the string is the name of the parameter, cookie or claim.
     Query(Extractor, String),
     Cookie(Extractor, String),
     Param(Arc<Param>, String),
@@ -61,10 +61,11 @@ pub(super) enum Part {
     Claim(String),
 }
 
-/// Which of the ways to read a value pass a test. Servers disagree on which counts, where it is repeated.
+/// How many readings of a value pass a test. A value has several readings if it is repeated or
+/// oddly spelt, because servers disagree on which one counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Passing {
-    /// Also if the request does not have the value.
+    /// No reading passes, or the request does not have the value.
     None,
     Some,
     All,
@@ -124,7 +125,7 @@ impl Part {
                 Tokens::Verified => Ok(Self::Claim(name.to_owned())),
             };
         }
-        // The last five only show in suggestions: text in their form was handled above.
+        // The last five are here only to appear in suggestions. Text in those forms was handled above.
         let options = [
             ("ip", Self::Ip(reader.client_ip.clone())),
             ("global", Self::Global),
@@ -163,7 +164,7 @@ impl Part {
         }
     }
 
-    /// Puts each reading of it to `test`. An address and `global` have none.
+    /// Runs `test` on each reading of this value in `request`. An address and `global` have no readings.
     pub(super) fn test(&self, request: &Parts, test: impl Fn(&[u8]) -> bool) -> Passing {
         let lines = |name| request.headers.get_all(name).into_iter();
         match self {
@@ -188,10 +189,10 @@ impl Part {
                 Passing::of(values::cookie(request, name.as_bytes()).map(|it| test(&it)))
             }
             Self::Param(param, _) => Passing::of(param.values(request).map(|it| test(&it))),
-            // Only the first token is verified, and the upstream may take another.
+            // Only the first token is verified, and the upstream may use another one.
             #[cfg(feature = "sidecar")]
             Self::Claim(_) if lines_differ(request, &AUTHORIZATION) => Passing::Some,
-            // A list in a token is in no doubt, so any of its items will do.
+            // A list in a verified token is not ambiguous, so the claim passes if any of its items does.
             #[cfg(feature = "sidecar")]
             Self::Claim(name) => Passing::of([Claims::of(request, name).any(test)]),
         }
@@ -228,12 +229,13 @@ impl Part {
         false
     }
 
-    /// Whether a client cannot choose it.
+    /// Whether the value is one that a client cannot choose.
     pub(super) fn is_verified(&self) -> bool {
         self.is_claim() || matches!(self, Self::Ip(_))
     }
 
-    /// Whether a client can send any value at no cost to itself: it is no secret, and does not choose what is served.
+    /// Whether a client can send any value here at no cost to itself, because the value is not a
+    /// secret and does not select what is served.
     pub(super) fn is_hearsay(&self) -> bool {
         matches!(
             self,
@@ -257,7 +259,7 @@ impl Part {
         })
     }
 
-    /// What it is called, after "the".
+    /// The value's name in messages, where it follows "the".
     pub(super) fn noun(&self) -> String {
         match self {
             Self::Ip(_) => "client address".to_owned(),
@@ -275,7 +277,7 @@ impl Part {
         }
     }
 
-    /// Who has a quota, if this is the key.
+    /// Says who gets a quota if this value is the key, as in "each host".
     pub(super) fn words(&self) -> String {
         match self {
             Self::Global => "all clients together".to_owned(),
@@ -287,7 +289,7 @@ impl Part {
         }
     }
 
-    /// Looks up the key that it gives. Each item of a claim that is a list is tried in turn.
+    /// An extractor that looks this value up in `table`. If a claim is a list, each item is tried in turn.
     pub(super) fn look_up<T>(
         &self,
         table: impl Fn(Key) -> Option<T> + Send + Sync + 'static,
@@ -310,8 +312,9 @@ fn lines_differ(request: &Parts, name: &HeaderName) -> bool {
     lines.any(|line| Some(line) != first)
 }
 
-/// An upstream may read any line of a repeated header, so a client could put a new key on the first
-/// and its real one on the last. All requests whose lines differ share one key.
+/// Wraps `key` so that all requests whose `name` header has differing lines share one key. An
+/// upstream may read any line of a repeated header, so a client could otherwise put a fresh key on
+/// the first line and its real key on the last.
 fn unambiguous(
     name: HeaderName,
     key: impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static,

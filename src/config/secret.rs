@@ -21,7 +21,8 @@ pub(super) fn expand(template: &str) -> Result<String, String> {
     expand_with(template, |_| Ok(()))
 }
 
-/// As [`expand`], where an empty variable would leave a value that anyone can guess.
+/// Like [`expand`], but an empty variable is an error, because it would leave a value that anyone
+/// can guess.
 pub(super) fn expand_secret(template: &str) -> Result<String, String> {
     expand_with(template, |value| match value.trim() {
         "" => Err("a variable is empty; set it, or remove the value"),
@@ -63,7 +64,7 @@ pub(super) fn redact(message: &str) -> String {
     }
 }
 
-/// The password in a file, less the line ending that editors and `echo` add.
+/// Reads a password from a file, without the line ending that editors and `echo` add.
 #[cfg(feature = "redis")]
 pub(super) fn read_password(path: &std::path::Path) -> std::io::Result<crate::RedisCredentials> {
     use std::io::{self, Read};

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::Error;
 
-/// Fields that end up in a rule when they are written at the end of the file.
+/// Top-level fields that TOML puts inside the last rule if they are written at the end of the file.
 const TOP_LEVEL: [&str; 8] = [
     "listen",
     "upstream",
@@ -40,7 +40,7 @@ impl Source {
     ///
     /// # Errors
     ///
-    /// If it cannot be read, is larger, or is in another encoding.
+    /// If the file cannot be read, is larger than that, or is in another encoding.
     pub fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
         Self::read_up_to(path, MAX_MEBIBYTES)
     }
@@ -71,7 +71,8 @@ impl Source {
                 "{prefix}the configuration is larger than {mebibytes} MiB; check that it is the right file"
             )));
         }
-        // TOML starts with an ASCII character, so a zero byte shows UTF-16 that has no mark.
+        // TOML starts with an ASCII character, so a zero in the first two bytes means UTF-16 with
+        // no byte-order mark.
         let decoded = match bytes {
             [0xff, 0xfe, ..] | [1..=255, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
             [0xfe, 0xff, ..] | [0, 1..=255, ..] => from_utf16(bytes, u16::from_be_bytes),
@@ -105,7 +106,8 @@ impl Source {
         self.check(self.parse()?, Tokens::InLibrary)
     }
 
-    /// [`config`](Self::config) for `weir`, which verifies tokens. Unless it `has_store`, the file's is left out.
+    /// Like [`config`](Self::config), but for `weir`, which verifies tokens. If `has_store` is
+    /// false, the file's `[store]` table is ignored.
     #[cfg(feature = "sidecar")]
     pub(crate) fn sidecars_config(&self, has_store: bool) -> Result<Config, Error> {
         let mut raw: RawConfig = self.parse()?;
@@ -121,11 +123,11 @@ impl Source {
             .map_err(|problem| self.error(self.locate(&problem), &problem.to_string()))
     }
 
-    /// The file as the program's own type.
+    /// Deserializes the file into the program's own type.
     ///
     /// # Errors
     ///
-    /// If it does not fit. The message gives the line, and for a misspelt field the likely one.
+    /// If the file does not fit `T`. The message gives the line, and suggests a name for a misspelt field.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
         toml::from_str(&self.text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
@@ -135,7 +137,8 @@ impl Source {
 
     fn explain(&self, message: &str, offset: usize) -> String {
         let line = (self.text.lines().nth(self.line(offset) - 1)).unwrap_or_default();
-        // Only in broken syntax: within a string or a comment, such a character is not the fault.
+        // Blame an invisible character only if the syntax is broken. Inside a string or a comment,
+        // it is harmless.
         if DeTable::parse(&self.text).is_err()
             && let Some((char, name)) = line.chars().find_map(|char| Some((char, invisible(char)?)))
         {
@@ -160,7 +163,8 @@ impl Source {
                 suggest(&name, &quoted.collect::<Vec<_>>())
             );
         }
-        // serde quotes a string that stands where something else should, and it may be a secret.
+        // serde quotes a string that it found in place of another type. Remove the string, as it
+        // may be a secret.
         let unquoted = message
             .strip_prefix("invalid type: string ")
             .and_then(|rest| rest.rsplit_once(", expected "));
@@ -206,7 +210,7 @@ impl Source {
             .count()
     }
 
-    /// The line itself is not quoted, as it may hold a secret.
+    /// An error that gives the line number. The line itself is not quoted, as it may hold a secret.
     fn error(&self, offset: usize, message: &str) -> Error {
         Error::new(format!(
             "{}line {}: {}",
@@ -217,7 +221,7 @@ impl Source {
     }
 }
 
-/// What to call a character that looks like a space, or like nothing.
+/// Names a character that is invisible or looks like a plain space.
 fn invisible(char: char) -> Option<&'static str> {
     Some(match char {
         '\u{a0}' | '\u{2007}' | '\u{202f}' => "a no-break (non-breaking) space",
@@ -230,7 +234,7 @@ fn invisible(char: char) -> Option<&'static str> {
     })
 }
 
-/// On failure, the text before the fault.
+/// Decodes UTF-16. The error holds the text before the first invalid unit.
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (units, odd) = bytes.as_chunks();
     let text: String = char::decode_utf16(units.iter().copied().map(unit))

@@ -15,12 +15,12 @@ pub(crate) fn header_name(name: &str) -> Result<HeaderName, Error> {
     })
 }
 
-/// A header whose value is a whole number.
+/// The value of a header, if it is a whole number.
 pub(crate) fn whole_number(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
     headers.get(name)?.to_str().ok()?.parse().ok()
 }
 
-/// A number that is not below 0, with any fraction rounded up.
+/// Parses a number that is not negative, and rounds any fraction up.
 #[cfg(any(feature = "body-cost", feature = "config"))]
 pub(crate) fn rounded_up(text: &[u8]) -> Option<u64> {
     let text = str::from_utf8(text).ok()?.trim();
@@ -32,7 +32,7 @@ pub(crate) fn rounded_up(text: &[u8]) -> Option<u64> {
     (text.parse().ok()).or_else(|| Some(fraction()?.ceil() as u64))
 }
 
-/// A header that gives a cost. The value may be a client's, so a warning does not show it.
+/// The cost in the header `name`. The value may come from a client, so the warning does not show it.
 #[cfg(any(feature = "body-cost", feature = "config"))]
 pub(crate) fn cost(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
     use crate::throttle::Throttle;
@@ -44,7 +44,7 @@ pub(crate) fn cost(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
     cost
 }
 
-/// Adds printable ASCII as a string, which Structured Fields and JSON spell the same way.
+/// Appends printable ASCII as a quoted string. Structured Fields and JSON escape such text the same way.
 pub(super) fn push_quoted(out: &mut String, text: impl Display) {
     out.push('"');
     let start = out.len();
@@ -57,7 +57,8 @@ pub(super) fn push_quoted(out: &mut String, text: impl Display) {
     out.push('"');
 }
 
-/// `insert` panics on a full map, and an upstream chooses how full this one is.
+/// Sets a header, unless the map is full. `insert` would panic then, and an upstream controls how
+/// full the map is.
 #[inline]
 pub(super) fn set(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
     drop(headers.try_insert(name, value));

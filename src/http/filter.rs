@@ -18,7 +18,7 @@ pub(crate) struct Scope {
     pub(crate) hosts: Vec<String>,
 }
 
-/// A [`Scope`] but for its paths, which a policy matches for all its rules at once.
+/// A [`Scope`] without its `paths`. A policy matches those for all its rules at once.
 #[derive(Clone)]
 pub(crate) struct Filter {
     methods: Vec<Method>,
@@ -27,7 +27,7 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
-    /// `None` if it would let every request through.
+    /// Returns `None` if the filter would let every request through.
     pub(crate) fn new(scope: &Scope) -> Result<Option<Self>, Error> {
         let hosts = scope.hosts.iter().map(|host| HostPattern::parse(host));
         let exempt = (!scope.exempt_paths.is_empty())

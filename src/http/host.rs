@@ -1,4 +1,4 @@
-//! The spellings of a host that servers treat as one, and patterns for hosts.
+//! Normalising the spellings of a host that servers treat as the same, and matching hosts against patterns.
 
 use std::net::Ipv6Addr;
 
@@ -10,20 +10,21 @@ use crate::{Error, error::Quoted};
 
 pub(crate) type Host = SmallVec<[u8; 64]>;
 
-/// The host that the request is for. HTTP/2 has no `Host`, and in HTTP/1.1 a host in the target
-/// overrides it.
+/// The host that the request is for. A host in the request target comes first, because HTTP/2 has
+/// no `Host` header, and in HTTP/1.1 the target overrides that header.
 pub(super) fn of(request: &Parts) -> Option<Host> {
     named(request).next().filter(|host| !host.is_empty())
 }
 
-/// Every host that the request names, since servers disagree on which counts.
+/// Every host that the request names, since servers disagree on which one counts.
 pub(crate) fn named(request: &Parts) -> impl Iterator<Item = Host> {
     let target = (request.uri.authority()).map(|authority| authority.as_str().as_bytes());
     let lines = request.headers.get_all(HOST).into_iter();
     (target.into_iter().chain(lines.map(|line| line.as_bytes()))).map(normalise)
 }
 
-/// Lower case, with no user, port, escapes or final dot. An IPv6 address takes its shortest form.
+/// The host in lower case, with no user, port, escapes or final dot. An IPv6 address takes its
+/// shortest form.
 pub(crate) fn normalise(authority: &[u8]) -> Host {
     let before = |text: &'_ [u8], end: u8| text.iter().position(|&byte| byte == end);
     let host = (authority.rsplit(|&byte| byte == b'@').next()).unwrap_or_default();
@@ -45,7 +46,7 @@ pub(crate) fn normalise(authority: &[u8]) -> Host {
 /// `api.example`, or `*.api.example` for every name under it.
 #[derive(Clone, Debug)]
 pub(crate) struct HostPattern {
-    /// With the dot in front, for a wildcard.
+    /// For a wildcard, this starts with the dot, as in `.api.example`.
     name: Host,
     is_wildcard: bool,
 }
@@ -73,7 +74,7 @@ impl HostPattern {
         } else if name.parse::<Ipv6Addr>().is_ok() {
             return Err("put an IPv6 address in brackets, as in \"[::1]\"");
         } else if !is_wildcard && address.is_some_and(|text| text.parse::<Ipv6Addr>().is_ok()) {
-            // It has no labels to check.
+            // A valid IPv6 address has no labels to check.
         } else if name.contains(':') {
             return Err("leave out the port; rules match on the name alone");
         } else if !name.is_ascii() {

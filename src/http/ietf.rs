@@ -10,14 +10,16 @@ use crate::{refusal::QuotaStatus, time::SECOND};
 const POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 const STATUS: HeaderName = HeaderName::from_static("ratelimit");
 
-/// `left` and `until` name the parameters for what remains and when that is reset.
+/// Writes both fields. `left` and `until` are the draft's names for two parameters: the remaining
+/// quota, and the time until it resets.
 pub(super) fn write<'a>(
     headers: &mut HeaderMap,
     counted: impl Iterator<Item = &'a QuotaStatus>,
     [left, until]: [char; 2],
 ) {
     const MAX_INTEGER: u64 = 999_999_999_999_999;
-    // `Retry-After` must not be earlier than the times sent with it.
+    // `Retry-After` must not be earlier than the reset times sent with it, so those are capped at
+    // its value.
     let latest = whole_number(headers, &RETRY_AFTER).unwrap_or(MAX_INTEGER);
     let mut policies = inherited(headers, &POLICY, 'q');
     let mut statuses = inherited(headers, &STATUS, left);
@@ -72,8 +74,8 @@ fn quoted(text: impl Display) -> String {
     out
 }
 
-/// What an inner layer or an upstream wrote, if ours can be added to it. The drafts have given these
-/// fields several forms, and one that mixes them cannot be read.
+/// The field that an inner layer or an upstream wrote, if it is in the same form as ours, or else an empty
+/// string. The drafts have given these fields several forms, and a field that mixes them cannot be parsed.
 fn inherited(headers: &HeaderMap, name: &HeaderName, parameter: char) -> String {
     let lines = headers.get_all(name).iter().map(|line| line.to_str().ok());
     (lines

@@ -16,14 +16,15 @@ pub(crate) enum Cause {
     NoPeer {
         is_grpc: bool,
     },
-    /// With the name of its type.
+    /// The request lacks the extension whose type has this name.
     NoExtension(&'static str),
     Other,
-    /// The rule is not one for HTTP.
+    /// The rule is not for HTTP, so all that is known is that its closure gave no key.
     Closure,
 }
 
-/// In the copy of a request that [`Cause::find`] makes, it takes the name of an extension that was missed.
+/// An extension that [`Cause::find`] adds to its copy of a request. If an extractor then fails to
+/// find another extension, it records that extension's type name here.
 #[derive(Clone, Default)]
 struct Missed(Arc<OnceLock<&'static str>>);
 
@@ -34,7 +35,8 @@ pub(super) fn note_extension<T>(request: &Parts) {
 }
 
 impl Cause {
-    /// A closure cannot be looked into, so `key` is tried again, on a copy of the request that has a peer.
+    /// A closure cannot be inspected, so this runs `key` again, on a copy of the request that is
+    /// sure to have a peer address.
     pub(crate) fn find(request: &Parts, key: impl FnOnce(&Parts) -> Option<Key>) -> Self {
         let (mut copy, missed) = (request.clone(), Missed::default());
         copy.extensions.insert(missed.clone());

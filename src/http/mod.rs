@@ -29,7 +29,8 @@ use http::{
 
 pub(crate) use self::client_ip::peer;
 
-/// Whether a browser is asking if it may send a request. It leaves out that request's credentials.
+/// Whether this is a CORS preflight. A browser sends it without the credentials of the request that
+/// follows.
 pub(crate) fn is_preflight(request: &Parts) -> bool {
     request.method == Method::OPTIONS
         && request.headers.contains_key(ORIGIN)

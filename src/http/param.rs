@@ -1,4 +1,4 @@
-//! A parameter of the path, with every spelling of a value read as one.
+//! A path parameter, normalised so that every spelling of a value gives the same key.
 
 use http::request::Parts;
 
@@ -10,11 +10,11 @@ use super::{
 };
 use crate::{Error, Key, error::Quoted, identity::fold_case};
 
-/// No server decodes a path more often.
+/// No server percent-decodes a path more times than this.
 const MAX_DECODINGS: usize = 4;
 
 pub(crate) struct Param {
-    /// Each with the position of the segment that holds the parameter.
+    /// Each pattern, with the index of the segment that holds the parameter.
     patterns: Vec<(Pattern, usize)>,
     ignore_case: bool,
 }
@@ -50,14 +50,14 @@ impl Param {
         })
     }
 
-    /// Requests in which servers could find different values share one key.
+    /// The parameter as a key. All requests in which servers could find different values share one key.
     pub(crate) fn key(&self, request: &Parts) -> Option<Key> {
         let key = key::only(self.values(request))?;
         let is_in_doubt = path::climbs_in_doubt(path::of(request));
         Some(if is_in_doubt { Key::missing() } else { key })
     }
 
-    /// Its value in each reading of the path that has it.
+    /// The parameter's value in each reading of the path that has one.
     pub(crate) fn values(&self, request: &Parts) -> impl Iterator<Item = Value> {
         let value = |reading: std::borrow::Cow<'_, [u8]>| {
             let folded = self.ignore_case.then(|| fold_case(&reading));
@@ -69,8 +69,8 @@ impl Param {
         path::readings(path::of(request)).filter_map(value)
     }
 
-    /// With no escapes, `;` parameters or outer slashes. A number has no sign or leading zeros, as a server that
-    /// parses it would take any of those.
+    /// Normalises a value by removing escapes, `;` parameters and outer slashes. A number also
+    /// loses its plus sign and leading zeros, because a server that parses the number ignores them.
     pub(crate) fn plain(&self, text: &[u8]) -> Value {
         let mut value = Value::from_slice(text);
         for _ in 0..MAX_DECODINGS {

@@ -1,7 +1,7 @@
 //! Values in a query, in cookies and in Basic credentials, decoded as servers decode them.
 //!
-//! Each parser reads its input once. Each is at least as lenient as any server, since a spelling
-//! that a server accepts and this did not would be a second key for the same client.
+//! Each parser reads its input once. Each is at least as lenient as any server, because a spelling
+//! that a server accepts and the parser does not would give the same client a second key.
 
 use http::{
     HeaderValue,
@@ -21,7 +21,7 @@ pub(crate) fn query(request: &Parts, name: &[u8]) -> impl Iterator<Item = Value>
         .map(|(_, value)| form_decode(value).collect())
 }
 
-/// As HTML forms are read: `+` is a space.
+/// Decodes escapes as in an HTML form, where `+` is a space.
 fn form_decode(text: &[u8]) -> impl Iterator<Item = u8> {
     let parts = text.split(|&byte| byte == b'+').enumerate();
     parts.flat_map(|(index, part)| {
@@ -81,7 +81,7 @@ fn user_in(line: &HeaderValue) -> Option<Value> {
     Some(text.as_bytes().into())
 }
 
-/// Takes either alphabet, and skips whatever is in neither, as Node.js does.
+/// Decodes Base64 in the standard or the URL-safe alphabet, and skips any other byte, as Node.js does.
 fn base64(text: &[u8]) -> impl Iterator<Item = u8> {
     let digits = text.iter().filter_map(|&byte| match byte {
         b'A'..=b'Z' => Some(byte - b'A'),

@@ -15,7 +15,7 @@ use crate::{
     key,
 };
 
-/// The rule's key, and whom that gives a quota.
+/// The extractor for the rule's key, and words that say who gets a quota.
 fn extractor(reads: &Reads) -> (Extractor, String) {
     let (first, words) = (reads.key.extractor(), reads.key.words());
     let Some(fallback) = &reads.fallback_key else {

@@ -14,7 +14,7 @@ use crate::{
 };
 
 impl RawRule {
-    /// `quotas` are the rule's own, and those of its tiers.
+    /// Applies `fair_by` and `weights`. `quotas` has the rule's own quotas and those of its tiers.
     pub(super) fn fairness(
         &self,
         mut draft: Draft,

@@ -7,7 +7,7 @@ use crate::config::{
 };
 
 impl RawRule {
-    /// For a rule that has been checked.
+    /// What each field of the rule reads. The rule must already have been checked.
     pub(super) fn needs(&self, reads: &Reads) -> Vec<Need> {
         let mut inputs: Vec<_> =
             (reads.parts().map(|(field, part)| (field, part.input()))).collect();

@@ -1,4 +1,4 @@
-//! All that a rule reads from a request to tell who sent it.
+//! Everything that a rule reads from a request to tell who sent it.
 
 use super::RawRule;
 use crate::{
@@ -14,7 +14,7 @@ use crate::{
 
 #[derive(Clone)]
 pub(super) struct Reads {
-    /// With the rule's own prefixes.
+    /// The file's settings for client addresses, with the rule's own prefix lengths applied.
     pub(super) client_ip: ClientIp,
     pub(super) key: KeySpec,
     pub(super) fallback_key: Option<KeySpec>,
@@ -89,7 +89,7 @@ impl Reads {
         })
     }
 
-    /// Each with the field that names it.
+    /// Every part that the keys and conditions read, each with the name of its field.
     pub(super) fn parts(&self) -> impl Iterator<Item = (&'static str, &Part)> {
         let conditions = [("when", &self.when), ("unless", &self.unless)].into_iter();
         let tested = conditions.flat_map(|(field, it)| {

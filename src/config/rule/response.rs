@@ -118,7 +118,7 @@ impl RawRule {
                 "Near the limit, lower priorities get 503".to_owned(),
             )
         } else {
-            // A cap's queue is in order of priority.
+            // A cap's queue is ordered by priority, so there `priority` matters even without shedding.
             let is_queue = response == Response::Delay && self.max_in_flight.is_some();
             let for_shedding = [
                 ("priority", self.priority.is_some() && !is_queue),
@@ -158,7 +158,8 @@ impl RawRule {
     }
 }
 
-/// The last value, which is the proxy's if it appended to a client's.
+/// Reads the priority from the header's last line, which is the proxy's if the proxy appended to
+/// what a client sent.
 fn priority(headers: &HeaderMap, name: &HeaderName) -> Option<Priority> {
     let value = headers.get_all(name).into_iter().next_back()?.as_bytes();
     Priority::NAMED

@@ -122,7 +122,7 @@ impl RawRule {
     }
 }
 
-/// A list that may be left out, but not left empty.
+/// The entries of a list that may be omitted, but must not be empty.
 fn entries<'a>(list: Option<&'a List>, fix: &str) -> Result<Vec<&'a str>, String> {
     match list {
         Some(List(texts)) if texts.is_empty() => Err(format!("the list is empty; {fix}")),
@@ -134,7 +134,8 @@ fn entries<'a>(list: Option<&'a List>, fix: &str) -> Result<Vec<&'a str>, String
     }
 }
 
-/// Any token is a method to HTTP, but a misspelt one would silently match nothing.
+/// Accepts only well-known methods. HTTP allows any token as a method, but a misspelt one would
+/// silently match nothing.
 fn methods(list: &List) -> Result<Vec<Method>, String> {
     const KNOWN: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS CONNECT TRACE QUERY PURGE SEARCH REPORT \
                          PROPFIND PROPPATCH MKCOL COPY MOVE LOCK UNLOCK";

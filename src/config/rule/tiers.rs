@@ -11,7 +11,7 @@ use crate::{
 };
 
 impl RawRule {
-    /// Also gives the quotas of all the tiers.
+    /// Adds the rule's tiers to `draft`, and also returns the quotas of all the tiers.
     pub(super) fn tiers(
         &self,
         mut draft: Draft,

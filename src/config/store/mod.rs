@@ -38,14 +38,14 @@ pub(super) struct RawStore {
     max_keys: Option<usize>,
 }
 
-/// The table, checked and with its secrets filled in.
+/// The `[store]` table, checked and with its secrets filled in.
 #[derive(Clone, PartialEq)]
 pub(super) struct StoreSettings {
     raw: RawStore,
     on_failure: OnFailure,
-    /// What the policy does, for the description.
+    /// What the failure policy does, in words.
     failure_words: &'static str,
-    /// An SQL store's URL, and where that leads in words.
+    /// An SQL store's URL, and a description of the database that it names.
     sql: Option<(String, String)>,
 }
 
@@ -138,7 +138,7 @@ impl RawStore {
         Ok(Some((url, words.at(field)?)))
     }
 
-    /// Whether other services may be counting in the same place, under the same names.
+    /// Whether another service on the same store could share these counters, because no namespace is set.
     fn may_share_by_accident(&self) -> bool {
         self.namespace.is_none() && (self.redis.is_some() || self.postgres.is_some())
     }
@@ -179,7 +179,7 @@ impl RawStore {
 }
 
 impl StoreSettings {
-    /// Whether other processes can count in the same place.
+    /// Whether other processes can use the same counters.
     pub(super) fn is_shared(&self) -> bool {
         self.raw.redis.is_some() || self.sql.is_some()
     }
@@ -214,7 +214,8 @@ impl StoreSettings {
         }
         #[cfg(any(feature = "postgres-no-provider", feature = "sqlite"))]
         if let Some((url, _)) = &self.sql {
-            // A server may come up later. A file that cannot be used will not mend itself.
+            // By default, start without a server that is down, as it may come up later. An unusable
+            // SQLite file will not fix itself, so by default that is an error.
             let store = match crate::SqlStore::connect(url).await {
                 Err(error) if !raw.required.unwrap_or(raw.sqlite.is_some()) => {
                     self.starts_without("the database", &error);

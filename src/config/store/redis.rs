@@ -20,7 +20,8 @@ impl RawStore {
             |builder: RedisStoreBuilder, field| builder.check().map(|()| builder).at(field);
         let mut builder = checked(RedisStore::builder(url), "redis")?.test_under(self.namespace());
         if let Some(path) = self.password_file.clone() {
-            // It is read only to connect, as `weir check` may run where the secret is not.
+            // Read the file only when connecting, because `weir check` may run on a machine that
+            // lacks the secret.
             builder = builder.credentials(move || {
                 let path = path.clone();
                 async { tokio::task::spawn_blocking(move || secret::read_password(&path)).await? }

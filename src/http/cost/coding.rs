@@ -11,8 +11,9 @@ use http::{
 use super::{events::Text, json::Findings};
 use crate::{http::field::set, throttle::Throttle};
 
-/// Leaves only gzip in a request's `Accept-Encoding`. Otherwise a client could hide its costs, by asking for
-/// a coding that cannot be read here. Servers do not agree on what deflate is.
+/// Restricts a request's `Accept-Encoding` to gzip or identity. Otherwise a client could hide its
+/// costs by asking for a coding that cannot be decoded here. Deflate is left out because servers
+/// disagree on its format.
 pub(crate) fn accept_readable(headers: &mut HeaderMap) {
     let is_gzip = |item: &str| {
         let (name, weight) = item.split_once(';').unwrap_or((item, "q=1"));
@@ -33,17 +34,18 @@ pub(crate) fn accept_readable(headers: &mut HeaderMap) {
     }
 }
 
-/// A copy of each frame is decoded, in a buffer of fixed size.
+/// Decodes a copy of each frame, using a buffer of fixed size.
 pub(super) enum Decoder {
     Plain(Box<Text>),
     Gzip(Box<MultiGzDecoder<Text>>),
     Deflate(Box<ZlibDecoder<Text>>),
-    /// It reads no more.
+    /// The coding is unknown or the data is corrupt, so nothing more is read. This keeps what was
+    /// found so far.
     Stopped(Box<Findings>),
 }
 
 impl Decoder {
-    /// For a response with `headers`.
+    /// Chooses the decoder by the `Content-Encoding` in a response's `headers`.
     pub(super) fn new(headers: &HeaderMap, text: Text) -> Self {
         let coding = headers
             .get(CONTENT_ENCODING)

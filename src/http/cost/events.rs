@@ -1,4 +1,4 @@
-//! Telling JSON from server-sent events, and finding the data of those.
+//! Telling whether a body is JSON or server-sent events, and finding the data in each event.
 
 use std::{io, sync::Arc};
 
@@ -9,20 +9,22 @@ use super::{
     json::{Fields, Findings, Scanner},
 };
 
-/// A body's text, once it is no longer compressed.
+/// Reads a body's text, after any decompression.
 pub(super) struct Text {
     sources: Arc<Sources>,
     scanner: Scanner,
     at: At,
     /// Whether the event so far has a `data` line.
     has_data: bool,
-    /// If so, a line feed that comes next ends no further line.
+    /// Whether the last byte was a carriage return. If so, a line feed that follows is part of the
+    /// same line ending.
     is_after_return: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum At {
-    /// The first character tells the format, as servers do not always name it rightly.
+    /// The format is not known yet. The first character decides it, because servers do not always
+    /// send the right content type.
     Start,
     Json,
     /// This many bytes into a line, all of which match [`DATA`].
@@ -54,7 +56,7 @@ impl Text {
             let was_after_return = std::mem::take(&mut self.is_after_return);
             match (self.at, first) {
                 (At::Json, _) => return self.scanner.scan(fields, bytes),
-                // Also a byte order mark, and the separator of RFC 7464.
+                // Skip white space, a byte order mark, and the record separator of RFC 7464.
                 (At::Start, b' ' | b'\t' | b'\r' | b'\n' | 0xef | 0xbb | 0xbf | 0x1e) => {
                     bytes = rest
                 }
@@ -96,8 +98,9 @@ impl Text {
     }
 }
 
-/// Most events are one line, arrive whole and name no field, so they need no scanning. If `bytes` begin with
-/// the data of such an event, this gives them from the end of its line.
+/// Skips an event that needs no scanning, as most do not: it is one line, has arrived whole, and
+/// names none of `fields`. If `bytes` begin with the data of such an event, returns the bytes from
+/// the end of that line on.
 #[inline]
 fn after_plain_event<'a>(fields: &Fields, bytes: &'a [u8]) -> Option<&'a [u8]> {
     let (line, rest) = bytes.split_at(memchr3(b'\r', b'\n', b'\\', bytes)?);
@@ -105,7 +108,7 @@ fn after_plain_event<'a>(fields: &Fields, bytes: &'a [u8]) -> Option<&'a [u8]> {
     (ends_event && !fields.may_be_in(line)).then_some(rest)
 }
 
-/// For a decoder to write to.
+/// Lets a decompressor write its output here.
 impl io::Write for Text {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.read(bytes);

@@ -1,7 +1,8 @@
 //! Finding numbers in JSON that arrives in pieces.
 //!
-//! Streaming parsers keep each string whole, and one string can be most of a response. This keeps only the
-//! start of one. It does not check the syntax, so bad JSON costs at most a wrong or missing number.
+//! Streaming parsers buffer each string whole, and one string can be most of a response. This
+//! scanner keeps only the start of a string. It does not check the syntax, so the worst that bad
+//! JSON can cause is a wrong or missing number.
 
 use std::mem;
 
@@ -19,13 +20,13 @@ const MAX_TEXT: usize = 6 * MAX_NAME;
 /// Nothing is found deeper than this.
 const MAX_DEPTH: usize = 128;
 
-/// A set of positions in the paths. Each path has [`MAX_NAMES`] bits, with its first name lowest.
+/// A bit set of positions in the paths. Each path has [`MAX_NAMES`] bits, and its first name is the lowest.
 type Positions = u64;
 
 /// The paths to look for.
 #[derive(Default)]
 pub(super) struct Fields {
-    /// Each name, and where it stands.
+    /// Each distinct name, and its positions in the paths.
     names: Vec<(Box<[u8]>, Positions)>,
     firsts: Positions,
     lasts: Positions,
@@ -42,7 +43,7 @@ impl Fields {
         path.split('.').count() <= MAX_NAMES && path.split('.').all(is_name)
     }
 
-    /// For `paths` that it [can find](Self::can_find).
+    /// Each of `paths` must pass [`can_find`](Self::can_find).
     pub(super) fn new<'a>(paths: impl Iterator<Item = &'a str>) -> Self {
         let mut fields = Self::default();
         for (index, path) in paths.take(Self::MAX).enumerate() {
@@ -66,7 +67,7 @@ impl Fields {
         self.firsts == 0
     }
 
-    /// Whether `text`, which has no escapes, can hold any of them.
+    /// Whether any of the fields could be in `text`, which must have no escapes.
     #[inline]
     pub(super) fn may_be_in(&self, text: &[u8]) -> bool {
         self.last_names.iter().any(|name| name.find(text).is_some())
@@ -96,27 +97,29 @@ enum Within {
     String,
     /// Right after a backslash.
     Escape,
-    /// The value of a field.
+    /// In a number that is the value of a wanted field.
     Number,
 }
 
 #[derive(Default)]
 pub(super) struct Scanner {
     pub(super) findings: Findings,
-    /// Whether an event is an object at the top, or in an array at the top. Otherwise the caller counts them.
+    /// Whether the scanner counts events itself, as each object at the top level or in a top-level
+    /// array. Otherwise the caller counts them.
     pub(super) counts_events: bool,
     within: Within,
-    /// For each open object, the positions that its own path has reached. An array has reached none.
+    /// For each open object or array, the positions in the paths that its own path matches. An
+    /// array matches none.
     open: SmallVec<[Positions; 8]>,
-    /// It can be more than the length of `open`.
+    /// The nesting depth. It can exceed the length of `open`, which stops growing at `MAX_DEPTH`.
     depth: usize,
     is_in_array: bool,
-    /// Where the last string stands in the paths, should it be a name.
+    /// The positions of the last string in the paths, in case that string turns out to be a name.
     name: Positions,
-    /// What the next value reaches.
+    /// The positions that the next value's path matches.
     value: Positions,
-    /// The string or number so far, if it has an escape or is split. One byte more than the most marks it as
-    /// too long.
+    /// The string or number read so far, if it has an escape or is split across pieces. A length of
+    /// `MAX_TEXT + 1` marks it as too long.
     text: SmallVec<[u8; 24]>,
 }
 
@@ -137,14 +140,14 @@ impl Scanner {
         }
     }
 
-    /// Forgets whatever was left open, as the next value begins at the top.
+    /// Forgets any unfinished value, so that the next one begins at the top level.
     pub(super) fn restart(&mut self) {
         (self.within, self.depth, self.name, self.value) = (Within::Structure, 0, 0, 0);
         self.open.clear();
         self.text.clear();
     }
 
-    /// Each of these returns how many bytes it has read.
+    /// Like the other `scan_` methods, this returns how many bytes it has read.
     #[inline]
     fn scan_structure(&mut self, fields: &Fields, bytes: &[u8]) -> usize {
         let mut at = 0;
@@ -214,7 +217,8 @@ impl Scanner {
                 self.keep(&bytes[..=end]);
                 self.within = Within::Escape;
             }
-            // No string has a line break, so this line was cut short, and the next is a new value.
+            // A JSON string cannot hold a line break, so this line was cut short and the next
+            // starts a new value.
             _ => self.restart(),
         }
         end + 1
@@ -244,7 +248,7 @@ impl Scanner {
     }
 }
 
-/// `None` if `text` cannot be a name in a path.
+/// Decodes the escapes in `text`. `None` if it cannot be a name in a path.
 fn unescaped(mut text: &[u8]) -> Option<SmallVec<[u8; MAX_NAME]>> {
     let mut name = SmallVec::new();
     while let Some((&byte, rest)) = text.split_first() {

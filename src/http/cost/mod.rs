@@ -1,4 +1,4 @@
-//! Reading a request's true cost from its response, while that passes on.
+//! Reading a request's true cost from its response, as the response streams to the client.
 //!
 //! A [`Reader`] sees each frame. It undoes any compression (`coding`), finds the data of server-sent
 //! events (`events`), and picks numbers out of JSON (`json`). None of these keeps what it has read.
@@ -17,10 +17,11 @@ pub(crate) use self::{coding::accept_readable, reader::Reader};
 use super::field::header_name;
 use crate::{Error, error::Quoted};
 
-/// A place in a response that tells what its request cost, for [`Rule::adjust_from`](crate::Rule::adjust_from).
+/// A place in a response that tells what its request cost, for
+/// [`Rule::adjust_from`](crate::Rule::adjust_from).
 ///
-/// It also parses from what a configuration file has: `body:usage.total_tokens`, `header:NAME`,
-/// `trailer:NAME` or `bytes`.
+/// It can also be parsed from the text that a configuration file uses: `body:usage.total_tokens`,
+/// `header:NAME`, `trailer:NAME` or `bytes`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CostSource(Place);
 
@@ -35,9 +36,9 @@ enum Place {
 impl CostSource {
     /// A number in a JSON body, in the data of server-sent events, or in lines of JSON.
     ///
-    /// `path` names it with dots, and matches at any depth: `usage.total_tokens` is also found as
-    /// `response.usage.total_tokens`. Its last value that is a number wins, so running totals are not
-    /// added up. A fraction is rounded up.
+    /// `path` is field names joined by dots, and matches at any depth: `usage.total_tokens` also
+    /// matches `response.usage.total_tokens`. If it matches several numbers, the last one is used,
+    /// so running totals are not added up. A fraction is rounded up.
     ///
     /// # Errors
     ///
@@ -61,7 +62,7 @@ impl CostSource {
         header_name(name).map(|name| Self(Place::Header(name)))
     }
 
-    /// The number in a trailer, as of a gRPC stream.
+    /// The number in a trailer, such as at the end of a gRPC stream.
     ///
     /// # Errors
     ///
@@ -70,7 +71,7 @@ impl CostSource {
         header_name(name).map(|name| Self(Place::Trailer(name)))
     }
 
-    /// How many bytes of the body were passed on. A compressed body counts as it was sent.
+    /// How many bytes of the body were passed on. A compressed body counts at its compressed size.
     pub fn bytes() -> Self {
         Self(Place::Bytes)
     }
@@ -94,7 +95,7 @@ impl FromStr for CostSource {
     }
 }
 
-/// In words, such as `usage.total_tokens in the body`.
+/// Describes the source in words, such as `usage.total_tokens in the body`.
 impl fmt::Display for CostSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {

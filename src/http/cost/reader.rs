@@ -9,14 +9,14 @@ use http_body::Frame;
 use super::{Place, Sources, coding::Decoder, events::Text, json::Findings};
 use crate::http::field;
 
-/// How many events can follow a stream's last figure only to say that it is over.
+/// A stream's final figure can be followed by up to this many events that only say that the stream is over.
 const CLOSING_EVENTS: u64 = 2;
 
 pub(crate) struct Reader {
     sources: Arc<Sources>,
-    /// From the head on, if a source is in the body.
+    /// Set when the head is read, if any source is in the body.
     decoder: Option<Decoder>,
-    /// The sum of the headers and trailers.
+    /// The sum of the costs found in headers and trailers.
     stated: Option<u64>,
     has_trailer: bool,
     bytes: u64,
@@ -26,7 +26,7 @@ pub(crate) struct Reader {
 /// What a request turned out to cost.
 pub(crate) struct Reading {
     pub(crate) cost: u64,
-    /// Whether a figure was missing, so that the cost rests on the estimate or on the number of events.
+    /// Whether a figure was missing, so that the cost is based on the estimate or on the number of events.
     pub(crate) is_guess: bool,
 }
 
@@ -67,7 +67,8 @@ impl Reader {
         }
     }
 
-    /// A gRPC call that sends no message has its trailers in the head, so they are looked for there too.
+    /// Adds the costs in a head or in trailers. A gRPC call that sends no message has its trailers
+    /// in the head, so trailers are looked for there too.
     fn read_fields(&mut self, fields: &HeaderMap, are_trailers: bool) {
         let is_only_head = fields.contains_key("grpc-status");
         for place in &self.sources.places {
@@ -81,7 +82,8 @@ impl Reader {
         }
     }
 
-    /// `has_ended` is false if the body was dropped or failed first.
+    /// The cost, from what has been read. `has_ended` is false if the body was dropped or failed
+    /// before its end.
     pub(crate) fn reading(&self, estimate: u64, has_ended: bool) -> Reading {
         let Findings {
             values,
@@ -95,9 +97,10 @@ impl Reader {
             .unwrap_or_default();
         let places = &self.sources.places;
         let figure = sum(values.into_iter().chain([self.stated]));
-        // A server drops a body as soon as it has sent the length that it promised.
+        // A server drops a body as soon as it has sent `Content-Length` bytes, without polling for the end.
         let is_whole = has_ended || self.length == Some(self.bytes);
-        // Some streams open with a figure that is far from the final one.
+        // Some streams open with a figure that is far from the final one. So if the body was cut
+        // short, trust a figure only if it came after the first event and near the last.
         let since = events - last_with_value;
         let has_body_figure = values.iter().any(Option::is_some)
             && (is_whole || (last_with_value > 1 && since <= CLOSING_EVENTS));

@@ -1,7 +1,8 @@
 //! Fair shares of a cap on requests in flight.
 //!
-//! A tenant is served places times time. The time is the pool's *turnover*, which grows by 1 when as
-//! many requests have ended as were in flight, so an average request counts as its cost.
+//! A tenant's usage is the places it holds, times how long it holds them. Time is measured in the
+//! pool's *turnover*, which grows by 1 when as many requests have ended as were in flight. So a
+//! request of average duration counts as exactly its cost.
 
 use std::sync::Mutex;
 
@@ -18,7 +19,8 @@ use crate::{
 
 const PERIOD: Micros = SECOND;
 
-/// Headroom that goes unused for this many periods, or this many light requests, is given up.
+/// Headroom is released if it goes unused for this many periods, or for this many requests from
+/// light tenants.
 const REVIEW_PERIODS: u8 = 10;
 const REVIEW_REQUESTS: u16 = 400;
 
@@ -29,16 +31,16 @@ pub(crate) struct CapShares(Mutex<Ledger<Places>>);
 #[derive(Default)]
 struct Places {
     turnover: f64,
-    /// The places that heavy tenants leave for light ones. They stand idle, so there are only as many
-    /// as light tenants have been seen to need.
+    /// The places that heavy tenants must leave free for light ones. These places stand idle, so
+    /// there are only as many as light tenants have been seen to need.
     headroom: u64,
-    /// The fewest that a light tenant left free since the last review.
+    /// The fewest places that were left free after a light tenant's request, since the last review.
     least_spare: Option<u64>,
     periods: u8,
     requests: u16,
 }
 
-/// The cap for one key, as a request finds it.
+/// One key's cap, and how much of it is held when a request arrives.
 pub(crate) struct Room<'a> {
     pub(crate) cap: u64,
     pub(crate) held: u64,
@@ -56,7 +58,7 @@ impl Places {
 }
 
 impl<'a> Page<'a, Places> {
-    /// The tenant, with its requests in flight counted up to the present.
+    /// The tenant's account, after adding the usage that its requests in flight have accrued so far.
     fn accrued(self) -> (Member<'a>, &'a mut Places) {
         let (mut member, places) = self.member();
         let since = std::mem::replace(&mut member.account.turnover, places.turnover);
@@ -66,9 +68,11 @@ impl<'a> Page<'a, Places> {
 }
 
 impl CapShares {
-    /// Whether the request leaves enough for other tenants, if `free` places are open to its priority.
+    /// Whether the request leaves enough places for other tenants, given that `free` are open to
+    /// its priority.
     ///
-    /// Under a queue it need leave nothing, as the next free place goes to the lowest rank.
+    /// If the rule queues requests, nothing is reserved, because the next free place goes to the
+    /// tenant with the lowest rank.
     pub(crate) fn allows(
         &self,
         share: &ShareClaim,
@@ -93,7 +97,8 @@ impl CapShares {
         let (mut member, places) = page.accrued();
         let standing = member.standing(share.cost as f64, cap);
         let spare = free.checked_sub(share.cost);
-        // Only a tenant's first refusal counts, or any flood of newcomers would keep places idle.
+        // Ignore a tenant that has already been refused. Otherwise any flood of newcomers would
+        // keep places idle.
         if matches!(standing, Standing::Light(_)) && !member.is_alone() && !member.was_refused() {
             if places.headroom == 0 {
                 places.headroom = (room.cap.isqrt() / 3).max(1);
@@ -104,7 +109,8 @@ impl CapShares {
             places.least_spare = Some(places.least_spare.map_or(spare, |least| least.min(spare)));
         }
         places.headroom = places.headroom.min(room.cap / 2);
-        // A few more places let a heavy tenant that is behind come before one that sends faster.
+        // Reserve a few more places, so that a heavy tenant that is behind gets in before one that
+        // sends faster.
         let lead = member.owed(share.cost as f64).min(1.0 + cap / 50.0) as u64;
         let most = places.headroom + lead;
         let reserve = match standing {
@@ -129,7 +135,7 @@ impl CapShares {
         member.lead(member.rank());
     }
 
-    /// Ends a request, which was one of `held` in flight.
+    /// Counts a request as ended. `held` is how many places were in use, including this request's.
     pub(crate) fn leave(&self, share: &ShareClaim, held: u64) {
         let mut ledger = lock(&self.0);
         let page = ledger.open(share);

@@ -1,8 +1,8 @@
-//! Costs that came late, which their tenant pays off from its own share.
+//! Debts: late costs, which the tenant that caused them pays off from its own share.
 //!
-//! The store counts a late cost at once, and that can overdraw the bucket for everyone. So each tenant
-//! may overdraw it by what the other tenants still owe. Every debt is paid off in time, so the limit holds
-//! in the long run.
+//! The store counts a late cost at once, which can overdraw the bucket for everyone. So each tenant
+//! may overdraw the bucket by what the other tenants still owe. Every debt is eventually paid off,
+//! so the limit holds in the long run.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -12,19 +12,21 @@ use std::{
 use super::{ShareClaim, Tenant};
 use crate::time::{Micros, SECOND};
 
-/// The most tenants that one rule has in debt. A further late cost stands in everyone's way.
+/// The most tenants that can be in debt under one rule. Beyond that, a late cost is not recorded as
+/// a debt, and so holds up every tenant.
 const MAX_DEBTORS: usize = 32_768;
 
-/// The part of its share with which a tenant pays. The rest makes room for one that has not been seen yet.
+/// The fraction of its share that a tenant pays toward its debt. The rest leaves room for a tenant
+/// that has not been seen yet.
 const PAYS: f64 = 0.9;
 
-/// What the tenants of one bucket see of it.
+/// The figures of one bucket that its tenants' debts depend on.
 pub(super) struct Bucket {
-    /// Tokens for each microsecond.
+    /// The refill rate, in tokens per microsecond.
     pub(super) rate: f64,
-    /// Of all the tenants that have been seen lately.
+    /// The total weight of the tenants that have been seen lately.
     pub(super) weight: f64,
-    /// When it will be whole, by the store's last answer.
+    /// When the bucket will be full, according to the store's last answer.
     pub(super) whole_at: Micros,
 }
 
@@ -36,20 +38,22 @@ pub(super) struct Debts {
     next_purge: Micros,
 }
 
-/// All debtors pay alike for their weight, so one number says how far they have come. No payment visits them.
+/// The debts on one bucket. Every debtor pays at the same rate per unit of weight, so the one
+/// number `paid` tracks them all, and a payment need not visit each debtor.
 #[derive(Default)]
 struct Book {
     /// The tokens paid so far for each unit of weight.
     paid: f64,
     at: Micros,
     rate: f64,
-    /// What the bucket holds at `at`, with the late costs, as far as this server knows.
+    /// The tokens spent and not yet drained at `at`, including late costs, as far as this server knows.
     level: f64,
-    /// For each tenant: what `paid` will be when it is clear, and its weight.
+    /// For each tenant in debt: the value of `paid` at which its debt ends, and its weight.
     debtors: HashMap<u64, (f64, f64)>,
-    /// The same ends as bits, which sort as the numbers do, each with its tenant.
+    /// The debtors in the order in which their debts end, as (end, tenant). An end is stored as the
+    /// bits of its float, which sort in the same order as the number.
     ends: BTreeSet<(u64, u64)>,
-    /// Sums over the debtors.
+    /// `owed` and `weight` are sums over the debtors.
     owed: f64,
     weight: f64,
     recent: Recent,
@@ -59,16 +63,16 @@ struct Book {
 #[derive(Default)]
 struct Recent {
     tokens: f64,
-    /// Of those, what the store has not confirmed.
+    /// The part of `tokens` that the store has not confirmed.
     unconfirmed: f64,
-    /// When the last that it has confirmed was counted, on the store's clock.
+    /// When the store counted the latest confirmed cost, on the store's clock.
     counted_at: Micros,
-    /// By then any answer includes them, or they are lost.
+    /// After this time, every answer includes these costs, or else they were lost.
     until: Micros,
 }
 
 impl Debts {
-    /// What the tenants other than that of `share` owe.
+    /// The total debt of all tenants other than the tenant of `share`.
     #[inline]
     pub(super) fn of_others(
         &mut self,
@@ -109,7 +113,7 @@ impl Debts {
         others
     }
 
-    /// The store has counted a late cost of `tokens`, at `at` on its own clock.
+    /// Records that the store counted a late cost of `tokens`, at time `at` on the store's clock.
     pub(super) fn confirm(&mut self, share: &ShareClaim, tokens: f64, at: Micros) {
         if let Some(Book { recent, .. }) = self.books.get_mut(&share.limit) {
             recent.unconfirmed -= tokens;
@@ -117,7 +121,8 @@ impl Debts {
         }
     }
 
-    /// Takes in the `level` that the store has found at `at` on its clock, with the request's `own` charge.
+    /// Updates the book with the bucket's `level`, as the store reported it at time `at` on the
+    /// store's clock. `own` is the part of that level that this request was charged.
     #[inline]
     pub(super) fn observe(
         &mut self,
@@ -143,7 +148,7 @@ impl Debts {
         }
     }
 
-    /// Drops the books that idle buckets have paid off.
+    /// Drops the books of buckets that have been idle long enough to pay off all their debts.
     fn purge(&mut self, now: Micros) {
         if now >= self.next_purge {
             self.next_purge = now + SECOND;
@@ -154,7 +159,8 @@ impl Debts {
 }
 
 impl Book {
-    /// Pays for the time since the last call, by the shares as `asker` finds them.
+    /// Makes the payments for the time since the last call. Shares are worked out with `asker`
+    /// among the active tenants.
     fn advance(&mut self, asker: Tenant, bucket: &Bucket, now: Micros) {
         let beside = if self.debtors.contains_key(&asker.fingerprint) {
             0.0
@@ -169,9 +175,10 @@ impl Book {
         self.limit_to(self.level);
     }
 
-    /// A bucket that others leave idle pays debts off sooner, so no more is owed than it holds.
+    /// Pays debts off until their total is at most `level`. If the other tenants leave the bucket
+    /// idle, it drains the late costs sooner than the debtors' shares would.
     fn limit_to(&mut self, level: f64) {
-        // Each round ends at least one debt, or reaches the level.
+        // Each round either clears at least one debt, or brings the total down to the level.
         let mut debtors = usize::MAX;
         while self.owed > level.max(0.0)
             && self.debtors.len() < mem::replace(&mut debtors, self.debtors.len())
@@ -196,7 +203,7 @@ impl Book {
         self.paid = if self.debtors.is_empty() { 0.0 } else { target };
     }
 
-    /// Returns what the tenant then owes.
+    /// Adds `change` to the tenant's debt, and returns what the tenant then owes.
     fn change(&mut self, tenant: Tenant, change: f64, now: Micros) -> f64 {
         let owes = |&(end, weight): &(f64, f64)| (end - self.paid) * weight;
         let before = self.debtors.get(&tenant.fingerprint).map_or(0.0, owes);
@@ -223,7 +230,7 @@ impl Book {
         after
     }
 
-    /// Takes out a tenant that `owed` no longer counts.
+    /// Removes a debtor. The caller must already have subtracted its debt from `owed`.
     fn remove(&mut self, tenant: u64) {
         if let Some((end, weight)) = self.debtors.remove(&tenant) {
             self.ends.remove(&(end.to_bits(), tenant));

@@ -1,14 +1,15 @@
 //! Charging less up front to a tenant whose estimates have proved too high.
 //!
-//! A bucket gives back only what has not drained of a charge. So while slow requests run, estimates that
-//! are too high take up the bucket and then waste it, for all its tenants.
+//! A bucket refunds only the part of a charge that has not drained. So while slow requests run, estimates
+//! that are too high use up tokens that never come back, and all the bucket's tenants lose them.
 
 use std::sync::Mutex;
 
 use super::{Tenant, recent::Recent};
 use crate::sync::lock;
 
-/// The least part of an estimate that is charged. It bounds what a few cheap requests can let in.
+/// The smallest fraction of an estimate that is charged. This bounds how much a tenant can get
+/// admitted by first sending a few cheap requests.
 const LEAST: f32 = 1.0 / 12.0;
 
 /// One rule's record of estimates and true costs.
@@ -18,11 +19,11 @@ pub(crate) struct Estimates(Mutex<Records>);
 #[derive(Default)]
 struct Records {
     tenants: Recent<Record>,
-    /// It stands for a tenant that has no record of its own.
+    /// The record over all tenants, which is used for a tenant that has none of its own.
     everyone: Record,
 }
 
-/// Sums over about the last ten requests.
+/// Decaying sums, which cover about the last ten requests.
 #[derive(Clone, Copy, Default)]
 struct Record {
     estimated: f32,
@@ -37,7 +38,7 @@ impl Record {
 }
 
 impl Estimates {
-    /// What to charge up front: from 1 to the `estimate`, which is not 0.
+    /// What to charge up front: between 1 and `estimate`. `estimate` must not be 0.
     pub(crate) fn expected(&self, tenant: Tenant, estimate: u64) -> u64 {
         let records = &mut *lock(&self.0);
         let known = [*records.tenants.get(tenant.fingerprint), records.everyone];
@@ -50,7 +51,8 @@ impl Estimates {
         }
     }
 
-    /// A request that was refunded whole, as for an error, says nothing of what the next will cost.
+    /// Records a request's true cost. A request that was refunded in full, as after an error, is
+    /// ignored, because it says nothing about what the next one will cost.
     pub(crate) fn record(&self, tenant: Tenant, estimate: u64, actual: u64) {
         if actual == 0 {
             return;

@@ -7,17 +7,17 @@ use super::{
 };
 use crate::{Overload, Priority, time::Micros};
 
-/// Each pool has an `Extra`, for whatever sets its reserves.
+/// Each pool has an `Extra`: the state that a quota or a cap needs to work out its reserves.
 #[derive(Default)]
 pub(super) struct Ledger<Extra> {
     pools: Recent<(Pool, Extra)>,
     accounts: Recent<Account>,
     ids: Ids,
-    /// Until when each priority counts as present.
+    /// For each priority, the time until which it counts as recently seen.
     present_until: [Micros; 4],
 }
 
-/// A pool, and the account of the tenant that asks.
+/// One pool, and the account of the tenant that is making the request.
 pub(super) struct Page<'a, Extra> {
     pub(super) pool: &'a mut Pool,
     pub(super) extra: &'a mut Extra,
@@ -39,8 +39,8 @@ impl<Extra: Default> Ledger<Extra> {
         }
     }
 
-    /// The most that fairness may add to the reserve of `priority`, which must stay below that of any
-    /// lower priority seen within two periods.
+    /// The most that fairness may add to the reserve of `priority`. The total must stay below the
+    /// reserve of any lower priority seen in the last two periods.
     #[inline]
     pub(super) fn band(
         &mut self,

@@ -1,12 +1,12 @@
-//! Fair shares of one limit, as a reserve that depends on who asks.
+//! Fair shares of one limit, implemented as a reserve that depends on which tenant is asking.
 //!
-//! The store knows nothing of tenants. It is asked the usual question, with a reserve that grows with
-//! what the tenant has lately been served. So those who have had least are served first, which in the
-//! long run is max-min fairness, and the limit holds whatever is decided here.
+//! The store knows nothing of tenants. It gets an ordinary take, with a reserve that grows with the
+//! tenant's recent usage. So the tenants that have used least are served first, which in the long
+//! run gives max-min fairness, and the limit holds whatever this module decides.
 //!
-//! `ledger` keeps the accounts. `quota` and `cap` turn a tenant's standing into a reserve, as tokens
-//! that are kept back cost nothing while the bucket is not full, and places that are kept back do.
-//! `debt` and `estimates` keep it fair when the true costs come late.
+//! `ledger` keeps the accounts. `quota` and `cap` each turn a tenant's standing into a reserve.
+//! They differ because reserved tokens cost nothing while the bucket is not full, whereas reserved
+//! places stand idle. `debt` and `estimates` keep shares fair when true costs are known late.
 
 mod cap;
 mod debt;
@@ -25,7 +25,7 @@ pub(crate) use self::{
 };
 use crate::{Key, Priority};
 
-/// One of those who share a limit.
+/// One of the clients that share a limit.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tenant {
     fingerprint: u64,
@@ -50,7 +50,7 @@ impl Tenant {
 pub(crate) struct ShareClaim {
     /// The fingerprint of what is shared: a counter, or a key under a cap.
     pub(crate) limit: u64,
-    /// Shares are judged within each priority.
+    /// Tenants are compared only with others of the same priority.
     pub(crate) priority: Priority,
     pub(crate) tenant: Tenant,
     pub(crate) cost: u64,
@@ -61,7 +61,7 @@ impl ShareClaim {
         self.limit ^ (self.priority as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
 
-    /// Stands in for the limit, the priority and the tenant.
+    /// A hash that identifies the limit, the priority and the tenant.
     pub(crate) fn account(&self) -> u64 {
         self.pool().rotate_left(32) ^ self.tenant.fingerprint
     }

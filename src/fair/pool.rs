@@ -1,26 +1,28 @@
 //! The tenants of one limit, and where each stands among the others.
 //!
-//! A tenant's *tag* is what it has been served, over its weight, and the *front* is the highest tag.
-//! The distance between them is the tenant's credit. Credit is bounded, so idleness earns a burst and
-//! no more, and a newcomer is a tenant that has been idle.
+//! A tenant's *tag* is its usage divided by its weight, and the *front* is the highest tag. The
+//! distance from a tenant's tag to the front is its credit. Credit is bounded, so being idle earns
+//! only one burst. A newcomer is treated as a tenant that has been idle.
 //!
-//! Nothing here visits the other tenants. What must be known of them is kept as sums.
+//! No operation iterates over the other tenants. What must be known about them is kept as running sums.
 
 use crate::time::Micros;
 
-/// A tenant can have credit for at least this many requests. At random arrivals, one that sends 90% of
-/// its share then runs out on fewer than one in a hundred.
+/// A tenant can build up credit for at least this many requests. With random arrivals, a tenant
+/// that sends 90% of its share then runs out of credit on fewer than one request in a hundred.
 const DEPTH: f64 = 24.0;
 
-/// The same for a tenant that has been refused, which needs only enough to be told from the front.
+/// The same bound for a tenant that has been refused. It needs only enough credit to distinguish it
+/// from a tenant at the front.
 const REFUSED_DEPTH: f64 = 8.0;
 
-/// Tags start again at this many times the capacity, before floats grow too coarse to count a token.
+/// Tags are reset when the front passes this many times the capacity, before floats grow too coarse
+/// to count one token.
 const MAX_FRONT: f64 = 1e7;
 
 #[derive(Clone, Default)]
 pub(super) struct Pool {
-    /// A tag from another era counts as 0.
+    /// Changes each time the tags are reset. An account's tag from another era counts as 0.
     era: u64,
     front: f64,
     /// This period's census, and the last one's.
@@ -34,7 +36,7 @@ struct Census {
     id: u64,
     seen_weight: f64,
     refused_weight: f64,
-    /// Of tag times weight.
+    /// The sum of tag times weight, over the refused tenants.
     refused_service: f64,
 }
 
@@ -42,30 +44,31 @@ struct Census {
 pub(super) struct Account {
     era: u64,
     pub(super) tag: f64,
-    /// The cost that the store has been asked for, or that is in flight. The tag does not count it.
+    /// The cost of requests that await the store's answer, or are in flight. The tag does not include it.
     pub(super) pending: u64,
     weight: f64,
-    /// Each is the id of a census.
+    /// The ids of the censuses in which the tenant was last seen and last refused.
     seen_in: u64,
     refused_in: u64,
-    /// Under a quota: until when it counts as heavy, even at the start of a burst.
+    /// Under a quota: the time until which the tenant counts as heavy, even at the start of a burst.
     pub(super) heavy_until: Micros,
-    /// Under a cap: the pool's turnover, when the tag last counted what is in flight.
+    /// Under a cap: the pool's turnover when the tag was last updated for the requests in flight.
     pub(super) turnover: f64,
 }
 
-/// Where a request would put its tenant.
+/// Where a tenant would stand among the others if its request were served.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Standing {
-    /// It has had little, and can have this much before that changes.
+    /// The tenant has used little. It can use this much more and still be light.
     Light(f64),
-    /// Between light and the front, on a scale of 0 to 1.
+    /// The tenant is between light (0) and the front (1).
     Behind(f64),
-    /// Ahead of all others.
+    /// The tenant is ahead of all others.
     Front,
 }
 
-/// Names for eras and censuses. None is 0, or is used twice, so a forgotten pool has no members.
+/// Generates ids for eras and censuses. An id is never 0 and never reused, so when a pool is
+/// forgotten and made again, no old account matches it.
 #[derive(Default)]
 pub(super) struct Ids(u64);
 
@@ -99,7 +102,7 @@ impl Pool {
         ended
     }
 
-    /// Puts every tenant level.
+    /// Resets every tenant's tag to 0, by starting a new era.
     pub(super) fn forgive(&mut self, ids: &mut Ids) {
         (self.era, self.front) = (ids.next(), 0.0);
         for census in &mut self.censuses {
@@ -121,7 +124,7 @@ impl Pool {
         (of(&self.censuses[0]) + of(&self.censuses[1])).max(0.0)
     }
 
-    /// Takes the tenant out of the sums until the result is dropped.
+    /// Takes the tenant out of the pool's sums. Dropping the result adds it back.
     #[inline]
     pub(super) fn member<'a>(&'a mut self, account: &'a mut Account, weight: u32) -> Member<'a> {
         if account.era != self.era {
@@ -151,7 +154,7 @@ impl Pool {
     }
 }
 
-/// One tenant, beside sums over all the others.
+/// One tenant's account, and its pool, whose sums cover only the other tenants while this exists.
 pub(super) struct Member<'a> {
     pool: &'a mut Pool,
     pub(super) account: &'a mut Account,
@@ -171,7 +174,7 @@ impl Member<'_> {
         self.pool.sum(|census| census.seen_weight) == 0.0
     }
 
-    /// Of all the tenants that have been seen lately, itself included.
+    /// The total weight of the tenants that have been seen lately, including this one.
     pub(super) fn total_weight(&self) -> f64 {
         self.account.weight + self.pool.sum(|census| census.seen_weight)
     }
@@ -184,17 +187,18 @@ impl Member<'_> {
         self.was_refused() || self.pool.is_contended()
     }
 
-    /// The tag once what is pending has been served.
+    /// What the tenant's tag will be once its pending cost is counted.
     pub(super) fn rank(&self) -> f64 {
         self.account.tag + self.account.pending as f64 / self.account.weight
     }
 
-    /// How much the tenant could be served before it reached the front.
+    /// How much more the tenant could use before it reached the front.
     pub(super) fn credit(&self) -> f64 {
         (self.pool.front - self.rank()).max(0.0) * self.account.weight
     }
 
-    /// Also takes away credit beyond the bound, which depends on `cost`.
+    /// Where a request of `cost` would put the tenant. This also trims the tenant's credit to its
+    /// bound, which depends on `cost`.
     #[inline]
     pub(super) fn standing(&mut self, cost: f64, capacity: f64) -> Standing {
         let (weight, front) = (self.account.weight, self.pool.front);
@@ -209,7 +213,7 @@ impl Member<'_> {
         let depth = depth.max(shares * share_among(refused)).min(front * weight);
         self.account.tag = self.account.tag.max(front - depth / weight);
 
-        // From here on, in the tenant's own tokens.
+        // From here on, amounts are in tokens (tag times weight).
         let reached = self.account.tag * weight + self.account.pending as f64;
         let had = reached - (front * weight - depth);
         let light = share_among(self.pool.sum(|census| census.seen_weight)).max(depth / 4.0);
@@ -222,15 +226,15 @@ impl Member<'_> {
         }
     }
 
-    /// What the tenants that have been refused lately would need to draw level with the front, once
-    /// this one has been served `cost`.
+    /// How much the recently refused tenants would need in total to catch up with the front, after
+    /// this tenant is served `cost`.
     pub(super) fn owed(&self, cost: f64) -> f64 {
         let front = (self.pool.front).max(self.rank() + cost / self.account.weight);
         let level = front * self.pool.sum(|census| census.refused_weight);
         (level - self.pool.sum(|census| census.refused_service)).max(0.0)
     }
 
-    /// Adds `cost`, which may be below 0, to what the tenant has been served.
+    /// Adds `cost`, which may be negative, to the tenant's usage.
     #[inline]
     pub(super) fn count(&mut self, cost: f64) {
         self.account.tag = (self.account.tag + cost / self.account.weight).max(0.0);

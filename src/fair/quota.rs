@@ -10,11 +10,11 @@ use super::{
 };
 use crate::{Overload, Quota, quota::Algorithm, store::Outcome, sync::lock, time::Micros};
 
-/// The part of the rate that goes to building headroom while tenants are refused. It bounds what
-/// headroom can waste.
+/// The fraction of served tokens that is added to the headroom while tenants are being refused.
+/// This bounds how much of the rate the headroom can waste.
 const RAMP: f64 = 0.03;
 
-/// For how many periods a refusal marks a tenant as heavy, and the light tenants' peak is kept whole.
+/// For this many periods, a refused tenant counts as heavy, and the light tenants' peak does not decay.
 const MEMORY: u64 = 6;
 
 /// One rule's shares of its quotas.
@@ -23,27 +23,29 @@ pub(crate) struct QuotaShares(Mutex<(Ledger<Headroom>, Debts)>);
 
 /// The tokens that heavy tenants leave for light ones.
 ///
-/// They cost nothing unless the bucket overflows between bursts. So there are many to begin with, and
-/// what overflows is taken off.
+/// Reserved tokens cost nothing unless the bucket overflows between bursts. So the headroom starts
+/// large, and shrinks by whatever overflows.
 #[derive(Clone, Default)]
 struct Headroom {
-    /// Below 0, it comes off what is left for other heavy tenants too.
+    /// The size of the headroom. If it is negative, it also reduces what is reserved for other
+    /// heavy tenants.
     tokens: f64,
     has_company: bool,
-    /// When a bucket that only light tenants drew on would be full.
+    /// When the bucket would be full, if only light tenants drew on it.
     light_whole_at: f64,
-    /// The most that they have lately taken out of it. That much is always kept.
+    /// The most that light tenants have lately had out of the bucket at once. That much is always reserved.
     light_peak: f64,
     light_peak_at: Micros,
-    /// What the bucket held when it last refused a tenant. Blame at most this much overflow on the reserve.
+    /// The tokens left in the bucket when it last refused a tenant. Blame at most this much
+    /// overflow on the reserve.
     withheld: f64,
-    /// The dearest request refused in this period and the last.
+    /// The highest cost that was refused in this period, and in the last.
     dearest: [f64; 2],
     /// When the bucket is due to be full, on this process's clock.
     whole_at: Micros,
     /// The same, on the store's clock.
     stored_whole_at: Micros,
-    /// Until when other servers count as drawing on the bucket. They may have light tenants.
+    /// Until this time, assume that other servers are drawing on the bucket. They may have light tenants.
     shared_until: Micros,
 }
 
@@ -51,15 +53,15 @@ struct Headroom {
 struct Terms<'a> {
     quota: &'a Quota,
     cost: f64,
-    /// What its priority may use.
+    /// How much of the bucket the request's priority may use.
     capacity: f64,
-    /// The most that fairness may add to its priority's reserve.
+    /// The most that fairness may add to the reserve of the request's priority.
     band: f64,
     max_wait: Micros,
     now: Micros,
 }
 
-/// Tokens for each microsecond.
+/// The refill rate, in tokens per microsecond.
 fn rate(quota: &Quota) -> f64 {
     quota.count as f64 / quota.period as f64
 }
@@ -77,12 +79,13 @@ fn bucket(member: &Member<'_>, headroom: &Headroom, quota: &Quota) -> Bucket {
     }
 }
 
-/// Rounded down, without the call that `floor` needs on most processors.
+/// Half of `tokens`, rounded down. The cast avoids the function call that `floor` needs on most processors.
 fn half(tokens: f64) -> f64 {
     f64::from(tokens as u32 / 2)
 }
 
-/// The most that is kept back. The rest lets the bucket ride out gaps between a heavy tenant's requests.
+/// The largest reserve. The rest of the bucket absorbs the tokens that arrive between a heavy
+/// tenant's requests.
 fn ceiling(capacity: f64) -> f64 {
     (capacity - (capacity / 8.0).max(4.0)).max(half(capacity))
 }
@@ -93,8 +96,8 @@ impl QuotaShares {
         quota.algorithm.is_bucket()
     }
 
-    /// The tokens that the request must leave for other tenants, and how far their debts let it overdraw.
-    /// [`record`](Self::record) must follow.
+    /// Returns the tokens that the request must leave for other tenants, and how far their debts
+    /// let it overdraw the bucket. The caller must call [`record`](Self::record) afterwards.
     #[inline]
     pub(crate) fn reserve(
         &self,
@@ -128,8 +131,9 @@ impl QuotaShares {
         )
     }
 
-    /// Takes in the store's answer, if it gave one, with whether the request as a whole was admitted.
-    /// If the outcome `is_shown`, returns how many of its remaining tokens the tenant could not have.
+    /// Updates the accounts with `answer`: the store's outcome, if it gave one, and whether the
+    /// request as a whole was admitted. If `is_shown`, returns how many of the outcome's remaining
+    /// tokens are reserved for other tenants. Otherwise returns 0.
     #[inline]
     pub(crate) fn record(
         &self,
@@ -147,15 +151,16 @@ impl QuotaShares {
         let Some((outcome, is_admitted)) = answer else {
             return 0;
         };
-        // More may have been drawn than this server asked for. That must be seen before any tenant is
-        // refused, as by then this server may be taking every token that comes.
+        // If the bucket has lost more than this server asked for, other servers are drawing on it. Detect
+        // that before any tenant is refused, because by then this server may be taking every new token.
         let own = asked as f64 + 0.5 - if is_admitted { 0.0 } else { terms.cost };
         let expected = headroom.stored_whole_at.max(outcome.now) + quota.time_for(own);
         if outcome.whole_at > expected + 1 {
             headroom.shared_until = now + MEMORY * period(quota);
         }
         if is_admitted {
-            // Another server may have used what seemed to overflow.
+            // Count overflow only if the store found the bucket full. Otherwise another server may
+            // have used the tokens that seemed to overflow.
             if member.is_contended() && outcome.spent <= share.cost {
                 let overflow = now.saturating_sub(headroom.whole_at) as f64 * rate(quota);
                 let wasted = overflow.min(headroom.withheld);
@@ -181,7 +186,7 @@ impl QuotaShares {
         }
     }
 
-    /// How many of the remaining tokens of `outcome` the tenant could not have.
+    /// How many of the remaining tokens of `outcome` are reserved for other tenants.
     pub(crate) fn kept(
         &self,
         share: &ShareClaim,
@@ -196,12 +201,12 @@ impl QuotaShares {
         headroom.kept(&member, outcome, &terms)
     }
 
-    /// Takes back the `cost` of a request that was admitted, and did not run.
+    /// Removes `cost` from the tenant's usage, for a request that was admitted but did not run.
     pub(crate) fn give_back(&self, share: &ShareClaim, cost: u64) {
         lock(&self.0).0.open(share).member().0.count(-(cost as f64));
     }
 
-    /// Counts `change` more, or less, for a request that has run.
+    /// Adjusts the tenant's usage and debt by `change`, which may be negative, for a request that has run.
     pub(crate) fn settle(&self, share: &ShareClaim, quota: &Quota, change: f64, now: Micros) {
         let (ledger, debts) = &mut *lock(&self.0);
         let (mut member, headroom) = ledger.open(share).member();
@@ -209,7 +214,8 @@ impl QuotaShares {
         debts.change(share, &bucket(&member, headroom, quota), change, now);
     }
 
-    /// The store has counted `tokens` that were [settled](Self::settle), and answered with `outcome`.
+    /// Records that the store has counted `tokens` that were [settled](Self::settle), and answered
+    /// with `outcome`.
     pub(crate) fn confirm(&self, share: &ShareClaim, tokens: u64, outcome: &Outcome) {
         lock(&self.0).1.confirm(share, tokens as f64, outcome.now);
     }
@@ -219,7 +225,7 @@ impl QuotaShares {
         lock(&self.0).0.open(share).member().0.rank()
     }
 
-    /// How much the tenant can be served before any other that is waiting.
+    /// How much the tenant can be served before any other waiting tenant gets a turn.
     pub(crate) fn credit(&self, share: &ShareClaim) -> f64 {
         lock(&self.0).0.open(share).member().0.credit()
     }
@@ -277,7 +283,7 @@ impl Headroom {
         } else {
             0.0
         };
-        // A dear request waits for no fuller a bucket than a cheap one.
+        // Shrink the reserve for a costly request, so that it needs no fuller a bucket than a cheap one.
         let within = |tokens: f64, ceiling: f64| tokens.min(ceiling + 1.0 - cost);
         let kept = within(self.tokens.max(needed), ceiling);
         let suspect = if member.was_refused() { 0.25 } else { 0.0 };
@@ -297,7 +303,8 @@ impl Headroom {
                 kept.max(within(needed + owed, ceiling.max(dearest).min(band)))
             }
         };
-        // A queue does for as many tokens as come within the wait, and a shaper has none to keep.
+        // If requests can wait, the queue already shares out the tokens that arrive within the wait, so
+        // those need not be reserved. A leaky bucket that spaces requests saves up no tokens to reserve.
         match terms.max_wait {
             0 => (reserve + 0.5) as u64,
             _ if terms.quota.algorithm == Algorithm::LeakyBucket => 0,
@@ -305,7 +312,7 @@ impl Headroom {
         }
     }
 
-    /// Counts `tokens` as served to `member`, in requests of the terms' cost.
+    /// Counts `tokens` as served to `member`, as if in requests that each cost `terms.cost`.
     #[inline]
     fn serve(&mut self, member: &mut Member<'_>, tokens: f64, terms: &Terms<'_>) {
         let Terms { quota, now, .. } = *terms;
@@ -327,7 +334,7 @@ impl Headroom {
         member.lead(member.account.tag);
     }
 
-    /// How many of the remaining tokens of `outcome` are kept from `member`.
+    /// How many of the remaining tokens of `outcome` are reserved for tenants other than `member`.
     #[inline]
     fn kept(&self, member: &Member<'_>, outcome: &Outcome, terms: &Terms<'_>) -> u64 {
         let (shed, cost) = (
@@ -341,8 +348,10 @@ impl Headroom {
         }
     }
 
-    /// How many more requests of `member` would pass at once, with `free` tokens in the bucket. Its reserve
-    /// grows with each, so this searches. It stops within 1%, and where it stops short the answer is too low.
+    /// How many more requests of `member` would pass right now, with `free` tokens in the bucket.
+    ///
+    /// The tenant's reserve grows with each request, so the answer is found by a search. The search
+    /// stops within 1% of the answer or after a few trials, and never overestimates.
     #[inline]
     fn passes(&self, member: &Member<'_>, free: u64, terms: &Terms<'_>) -> u64 {
         const MAX_TRIALS: usize = 8;

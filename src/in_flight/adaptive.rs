@@ -1,4 +1,4 @@
-//! Finding the cap.
+//! The controller that sizes an adaptive cap.
 //!
 //! Once a backend is saturated, latency grows in proportion to the requests in flight (Little's
 //! law). So scaling the cap by `target / latency` lands on the target. The hard part is the
@@ -9,26 +9,27 @@ use std::ops::RangeInclusive;
 
 use crate::{Priority, time::Micros};
 
-/// The latency to aim for, over the baseline. The queue that this allows keeps the backend busy.
+/// The target latency, as a multiple of the baseline. This allows a short queue, which keeps the
+/// backend busy.
 const TOLERANCE: f64 = 1.5;
 const FIRST_CAP: f64 = 16.0;
 const MIN_SAMPLES: u64 = 60;
 const WINDOWS_PER_PROBE: u32 = 40;
 
-/// The cap may be too high when a baseline is first taken, so the probe after that comes early.
+/// The cap may be too high when the first baseline is measured, so the next probe comes early.
 const EARLY_PROBE: u32 = WINDOWS_PER_PROBE - 4;
 
-/// This many windows over target in a row suggest slower work rather than a queue.
+/// This many windows over target in a row suggest slower work rather than a queue, and so start a probe.
 const MISSES_PER_PROBE: u32 = 4;
 const SIGNAL_EVERY: Micros = 100_000;
 
 pub(super) struct Controller {
     range: RangeInclusive<f64>,
     cap: f64,
-    /// The cap before the last change. Critical requests keep it while the excess drains.
+    /// The cap before the last change. Critical requests may still use it while the excess drains.
     previous_cap: f64,
     baseline: Option<f64>,
-    /// The slowest of the windows that have been over target in a row.
+    /// The slowest window in the current run of windows over target.
     worst_miss: Option<Miss>,
     probing: bool,
     windows_since_probe: u32,
@@ -39,7 +40,7 @@ pub(super) struct Controller {
 
 #[derive(Clone, Copy)]
 struct Miss {
-    /// Before any of them cut it.
+    /// The cap before any window in the run reduced it.
     cap: f64,
     in_flight: f64,
     latency: f64,
@@ -47,7 +48,7 @@ struct Miss {
 
 #[derive(Default)]
 struct Window {
-    /// Responses to ignore, because their requests were admitted under the last cap.
+    /// How many responses to ignore, because their requests were admitted under the previous cap.
     skip: u64,
     samples: u64,
     total_latency: f64,
@@ -87,7 +88,7 @@ impl Controller {
         self.window.refused |= !admitted;
     }
 
-    /// Takes one latency. Returns the cap if a window ended.
+    /// Records one request's latency. Returns the new cap if that ends a window.
     pub(super) fn observe(&mut self, latency: Micros, served: bool) -> Option<f64> {
         let latency = latency.max(1) as f64;
         // A timeout is a sign of load, but a quick failure is no sign of spare capacity.
@@ -101,7 +102,7 @@ impl Controller {
         }
         window.samples += 1;
         window.total_latency += latency;
-        // The baseline steers every later window, so it gets more samples.
+        // A probe sets the baseline for every later window, so it takes more samples.
         let wanted = MIN_SAMPLES.max(2 * window.peak_in_flight) * if self.probing { 2 } else { 1 };
         if window.samples < wanted {
             return None;
@@ -110,9 +111,11 @@ impl Controller {
         Some(self.close_window(mean))
     }
 
-    /// Whether a latency of `mean` comes from slower requests than the baseline's, and not from a queue.
+    /// Whether a latency of `mean` is because the requests are slower than those that set the
+    /// baseline, rather than because they are queueing.
     fn is_slower_work(&self, mean: f64, in_flight: f64) -> bool {
-        // A request cannot have waited for more others than were in flight.
+        // A request can queue only behind the others in flight, which bounds the latency that a
+        // queue explains.
         let is_beyond_a_queue = (self.baseline).is_some_and(|it| mean > TOLERANCE * it * in_flight);
         let cuts_did_nothing = self.worst_miss.is_some_and(|worst| {
             in_flight <= 0.75 * worst.in_flight && (0.9..1.1).contains(&(mean / worst.latency))
@@ -123,7 +126,7 @@ impl Controller {
     fn close_window(&mut self, mean: f64) -> f64 {
         let in_flight = self.cap.min(self.window.peak_in_flight.max(1) as f64);
         if self.is_slower_work(mean, in_flight) {
-            // This window may mix both kinds of work, so the next one gives the baseline.
+            // This window may mix old and new requests, so take the baseline from the next one.
             (self.baseline, self.misses, self.windows_since_probe) = (None, 0, EARLY_PROBE);
             self.cap = self.worst_miss.take().map_or(self.cap, |worst| worst.cap);
             return self.scale(1.0);
@@ -148,7 +151,8 @@ impl Controller {
         let as_bad = self.worst_miss.filter(|it| 1.1 * it.latency > mean);
         self.worst_miss = (self.misses > 0).then(|| as_bad.unwrap_or(latest));
         self.windows_since_probe = self.windows_since_probe.saturating_add(1);
-        // Halving the cap only empties the queue if the cap binds and the queue is short.
+        // A probe halves the cap. That empties the backend's queue only if the cap is what limits
+        // requests, and the queue is short.
         self.probing = self.window.refused
             && (self.misses >= MISSES_PER_PROBE
                 || (self.windows_since_probe >= WINDOWS_PER_PROBE && load <= 1.1));
@@ -163,7 +167,7 @@ impl Controller {
         due
     }
 
-    /// Takes one reading of the app's signal. Returns the cap.
+    /// Records one reading of the app's load signal. Returns the new cap.
     pub(super) fn follow(&mut self, load: f64) -> f64 {
         // Signals such as CPU use lag, so each reading moves the cap only part of the way.
         self.scale(if load.is_nan() {

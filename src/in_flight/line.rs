@@ -1,4 +1,4 @@
-//! Who waits for a place under one key: highest priority first, then lowest rank, then in order.
+//! The queue for places under one key. It is ordered by highest priority, then lowest rank, then arrival.
 
 use std::{
     cmp::Reverse,
@@ -13,26 +13,27 @@ pub(super) trait Ranked: Clone {
     fn lane(&self) -> u64;
     fn priority(&self) -> Priority;
     fn rank(&self) -> f64;
-    /// Its cost, and its tenant's weight.
+    /// The request's cost, and its tenant's weight.
     fn backlog(&self) -> (u64, u64);
 }
 
-/// Each tenant has a lane for each priority, and only the first of a lane is ranked. So the length of
-/// a tenant's backlog has no bearing on anyone's turn. Without tenants, each priority is one lane.
+/// Each tenant has a lane for each priority, and only the first waiter in a lane is ranked. So the length
+/// of a tenant's backlog does not affect anyone's turn. Without tenants, each priority is one lane.
 pub(super) struct Line<D> {
     order: BTreeMap<Turn, u64>,
     lanes: HashMap<u64, Lane<D>>,
     total: Backlog,
 }
 
-/// The bits of a rank, which is never negative, order as the rank does.
+/// A lane's sort key: priority, rank and arrival. The rank is stored as the bits of its float,
+/// which sort correctly because a rank is never negative.
 type Turn = (Reverse<Priority>, u64, Arrival);
 
 pub(super) type Arrival = u64;
 
 struct Lane<D> {
     waiters: BTreeMap<Arrival, Entry<D>>,
-    /// `None` while it is not in the order.
+    /// The lane's key in `order`, or `None` if it has not been ranked yet.
     turn: Option<Turn>,
     backlog: Backlog,
 }
@@ -42,7 +43,7 @@ pub(super) struct Entry<D> {
     pub(super) waker: Option<Waker>,
 }
 
-/// What is waiting, in one lane or in all.
+/// The total cost and tenant weight of the waiters, in one lane or in all.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Backlog {
     pub(crate) cost: u64,
@@ -98,7 +99,7 @@ impl<D: Ranked> Line<D> {
         self.lanes.get_mut(&lane)?.waiters.get_mut(&arrival)
     }
 
-    /// [`rerank`](Self::rerank) must follow.
+    /// Removes a waiter. The caller must then call [`rerank`](Self::rerank).
     pub(super) fn remove(&mut self, lane: u64, arrival: Arrival) -> Option<Entry<D>> {
         let lane = self.lanes.get_mut(&lane)?;
         let waiter = lane.waiters.remove(&arrival)?;
@@ -108,7 +109,8 @@ impl<D: Ranked> Line<D> {
         Some(waiter)
     }
 
-    /// Puts a lane where its first waiter now belongs.
+    /// Moves a lane to the position that its first waiter now has in the order, or drops the lane
+    /// if it is empty.
     pub(super) fn rerank(&mut self, id: u64) {
         let Some(lane) = self.lanes.get_mut(&id) else {
             return;
@@ -126,7 +128,7 @@ impl<D: Ranked> Line<D> {
         }
     }
 
-    /// The backlog of one lane, and of all.
+    /// The backlog of one lane, and that of the whole line.
     pub(super) fn backlog(&self, lane: u64) -> (Backlog, Backlog) {
         let own = self.lanes.get(&lane).map(|lane| lane.backlog);
         (own.unwrap_or_default(), self.total)

@@ -1,4 +1,4 @@
-//! Caps on requests in flight, and counting those that are local to the process.
+//! Caps on requests in flight, and the counting for caps that are local to the process.
 
 mod adaptive;
 mod line;
@@ -35,16 +35,17 @@ pub struct InFlight {
 }
 
 impl InFlight {
-    /// At most `max` at once.
+    /// A fixed cap of `max` requests at once.
     pub fn max(max: u32) -> Self {
         Self::adaptive(max..=max)
     }
 
-    /// A cap within `range` that follows the time to the response's head.
+    /// A cap within `range` that adapts to latency, which is measured up to the response's head.
     ///
-    /// It aims for one and a half times the latency without queueing, which it measures now and
-    /// then by briefly halving the cap for all but critical requests. It starts near the bottom of
-    /// the range. Use it with [`key::global`](crate::key::global), on routes of similar cost.
+    /// It aims for one and a half times the latency that requests have when nothing queues. It
+    /// measures that baseline now and then, by briefly halving the cap for all but critical
+    /// requests. The cap starts near the bottom of the range. Use it with
+    /// [`key::global`](crate::key::global), on routes of similar cost.
     pub fn adaptive(range: RangeInclusive<u32>) -> Self {
         Self {
             range,
@@ -67,7 +68,8 @@ impl InFlight {
         }
     }
 
-    /// Holds one cap on all servers, in the layer's [store](crate::RateLimitLayer::store).
+    /// Makes all servers share one cap, which is counted in the layer's
+    /// [store](crate::RateLimitLayer::store).
     ///
     /// ```
     /// use tower_weir::{InFlight, Rule, key};
@@ -75,12 +77,12 @@ impl InFlight {
     /// let jobs = Rule::in_flight("jobs", InFlight::max(10).shared(), key::bearer_token());
     /// ```
     ///
-    /// A place is taken together with the request's quotas, and is renewed every 4 seconds by a task on the
-    /// request's tokio runtime. If its server dies, it is free again within 15 seconds. While the store fails, the
-    /// [failure policy](crate::OnFailure) applies.
+    /// A request takes its place in the same call as its quotas, and a task on the request's tokio
+    /// runtime renews the place every 4 seconds. If the server dies, the place is free again within
+    /// 15 seconds. While the store fails, the [failure policy](crate::OnFailure) applies.
     ///
-    /// Each call to the store reads all of a key's places, so it suits caps of up to about 1,000. A shared cap
-    /// cannot adapt, or be [shared fairly](crate::Rule::fair_by) among tenants.
+    /// Each call to the store reads all of a key's places, so this suits caps of up to about 1,000.
+    /// A shared cap cannot adapt, or be [shared fairly](crate::Rule::fair_by) among tenants.
     #[must_use]
     pub fn shared(self) -> Self {
         Self {

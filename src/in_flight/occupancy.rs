@@ -23,15 +23,15 @@ use crate::{
 pub(crate) struct Occupancy {
     pub(super) rule: Box<str>,
     pub(super) cap: InFlight,
-    /// Locked before the controller and the shares.
+    /// Lock order: take this lock before those of the controller and the shares.
     pub(super) keys: Arc<Mutex<Keys>>,
     pub(super) controller: Option<Arc<Mutex<Controller>>>,
     shares: Shares,
-    /// How many rules of its name it comes after.
+    /// How many times a rule of this name has been replaced.
     generation: u64,
 }
 
-/// What ranks tenants.
+/// The usage by which tenants are ranked.
 #[derive(Clone)]
 enum Shares {
     /// The places that they have held.
@@ -42,8 +42,8 @@ enum Shares {
 
 #[derive(Default)]
 pub(super) struct Keys {
-    /// By the key's fingerprint. A key has an entry only while it has a request in flight or waiting,
-    /// which bounds the map.
+    /// Indexed by the key's fingerprint. A key has an entry only while it has a request in flight
+    /// or waiting, which bounds the size of the map.
     places: HashMap<u64, Places>,
     arrivals: Arrival,
 }
@@ -51,7 +51,8 @@ pub(super) struct Keys {
 #[derive(Default)]
 struct Places {
     held: u64,
-    /// With the newest rule that it has seen, so that a new cap applies to those who already wait.
+    /// The waiters, and the newest version of the rule, so that a new cap applies to requests that
+    /// already wait.
     line: Option<Box<(Line<CapClaim>, Arc<Occupancy>)>>,
 }
 
@@ -60,13 +61,13 @@ struct Places {
 pub(crate) struct CapClaim {
     pub(crate) occupancy: Arc<Occupancy>,
     pub(crate) key: u64,
-    /// How much of the cap it takes.
+    /// How many places the request takes.
     pub(crate) places: u64,
     /// The client's own cap, if its tier gives one.
     pub(crate) tier: Option<u32>,
     pub(crate) priority: Priority,
     pub(crate) overload: Overload,
-    /// With the cost that counts against its share.
+    /// The tenant, and the cost that counts against its share.
     pub(crate) tenant: Option<(Tenant, u64)>,
     pub(crate) clock: Clock,
 }
@@ -83,7 +84,7 @@ impl Wakers {
 }
 
 impl Occupancy {
-    /// Requests in flight under `previous`, the rule that this one replaces, still count.
+    /// `previous` is the rule that this one replaces. Its requests in flight count against the new cap.
     pub(crate) fn new(rule: &str, cap: &InFlight, previous: Option<&Self>) -> Self {
         let controller = match previous {
             _ if cap.is_fixed() => None,
@@ -105,7 +106,7 @@ impl Occupancy {
         }
     }
 
-    /// Puts the requests that wait under the rule that this one replaces under this cap.
+    /// Applies this cap to the requests that are still waiting under the rule that it replaces.
     pub(crate) fn take_over(self: &Arc<Self>) {
         let mut wakers = Wakers::default();
         for places in lock(&self.keys).places.values_mut() {
@@ -149,7 +150,7 @@ impl Occupancy {
         let cap =
             (controller.as_ref()).map_or(self.max(claim.tier), |it| it.cap_for(claim.priority));
         let reserve = claim.overload.reserve_for(claim.priority, cap);
-        // Anything that can fit at all passes an idle key.
+        // On an idle key, admit any request that the cap can ever hold, whatever its reserve.
         let free = (cap - reserve).max(claim.places).saturating_sub(held);
         let fits = match claim.cap_shares() {
             Some((shares, share)) => {
@@ -171,7 +172,8 @@ impl Occupancy {
 }
 
 impl CapClaim {
-    /// A permit, if there is room. If not, and it `may_wait`, one that [waits](Permit::is_waiting).
+    /// Returns a permit if there is room. Otherwise, if `may_wait`, returns a permit that
+    /// [waits](Permit::is_waiting) in the line.
     pub(crate) fn enter(self, may_wait: bool) -> Option<Permit> {
         if self.places > self.occupancy.max(self.tier) {
             return None;
@@ -182,7 +184,8 @@ impl CapClaim {
         let arrival = keys.arrivals;
         let places = keys.places.entry(self.key).or_default();
         let fits = occupancy.fits(&self, places.held);
-        // A request that may not wait has no place in the order, and must not pass those who have.
+        // If others are waiting, go through the line even if there is room. A request that may not
+        // wait cannot join the line, so it is refused rather than overtake them.
         if fits && places.line.is_none() {
             places.take(&self);
             drop(keys);
@@ -197,7 +200,7 @@ impl CapClaim {
         Some(Permit::new(self, arrival, is_waiting))
     }
 
-    /// Whether any request holds a place on its key.
+    /// Whether any request holds a place under this claim's key.
     pub(crate) fn has_rivals(&self) -> bool {
         lock(&self.occupancy.keys).places.contains_key(&self.key)
     }
@@ -253,7 +256,7 @@ impl Keys {
         Some(&mut self.places.get_mut(&key)?.line.as_mut()?.0)
     }
 
-    /// Where a request's waker goes, if it still waits.
+    /// The slot for a request's waker, or `None` if the request is no longer waiting.
     pub(super) fn waiter(
         &mut self,
         claim: &CapClaim,
@@ -262,7 +265,7 @@ impl Keys {
         Some(&mut self.line(claim.key)?.find(claim.lane(), arrival)?.waker)
     }
 
-    /// Takes a request out of the line, or else frees its places.
+    /// Takes a request out of the line if it is still waiting, and otherwise frees its places.
     pub(super) fn leave(&mut self, claim: &CapClaim, arrival: Option<Arrival>) -> Wakers {
         let Some(places) = self.places.get_mut(&claim.key) else {
             return Wakers::default();
@@ -280,7 +283,8 @@ impl Keys {
             line.rerank(claim.lane());
         }
         let mut wakers = places.hand_out();
-        // Dropping a waker can drop its task, and with that another permit.
+        // Dropping a waker can drop its task, and with it another permit, so that must happen
+        // outside the lock.
         wakers.0.extend(waiter.and_then(|waiter| waiter.waker));
         if places.held == 0 {
             self.places.remove(&claim.key);
@@ -288,7 +292,7 @@ impl Keys {
         wakers
     }
 
-    /// Moves a request that has its places into the line. It must have no tenant.
+    /// Frees a request's places and puts it in the line. The claim must have no tenant.
     pub(super) fn step_back(&mut self, claim: &CapClaim, arrival: Arrival) -> Wakers {
         let places = self.places.entry(claim.key).or_default();
         places.held -= claim.places;
@@ -304,7 +308,7 @@ impl Keys {
         .unwrap_or_default()
     }
 
-    /// Hands out what a higher cap has made free.
+    /// Hands out the places that have become free because the cap was raised.
     pub(super) fn refill(&mut self, key: u64) -> Wakers {
         (self.places.get_mut(&key).map(Places::hand_out)).unwrap_or_default()
     }
@@ -329,8 +333,9 @@ impl Places {
         self.hand_out()
     }
 
-    /// Gives places to waiters until the first does not fit. None passes it, so a dear request is not
-    /// starved by cheap ones. The first always fits an idle key, so no one is stranded.
+    /// Gives places to waiters until the first in line does not fit. No one overtakes that waiter,
+    /// so cheap requests cannot starve a costly one. On an idle key the first waiter always fits,
+    /// so no one is stranded.
     fn hand_out(&mut self) -> Wakers {
         self.hand_out_at_least(0)
     }

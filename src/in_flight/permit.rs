@@ -11,12 +11,12 @@ use super::{
 };
 use crate::{sync::lock, telemetry, time::Micros};
 
-/// Dropping it, for whatever reason, passes the place on. That holds too for a place that was handed to
-/// a waiter which never woke.
+/// Dropping a permit, for whatever reason, passes its place to the next waiter. That includes a
+/// place that was handed to a waiter which never woke.
 pub(crate) struct Permit {
     claim: CapClaim,
     arrival: Arrival,
-    /// False once it is known to have its place.
+    /// False once the request is known to have its place.
     is_waiting: bool,
     /// For an adaptive cap: when the request was admitted.
     started: Option<Micros>,
@@ -43,7 +43,7 @@ impl Permit {
         self.is_waiting
     }
 
-    /// Ready when it has its place.
+    /// Ready once the request has its place.
     pub(crate) fn poll_place(&mut self, cx: &Context<'_>) -> Poll<()> {
         if self.is_waiting {
             let mut keys = lock(&self.claim.occupancy.keys);
@@ -57,13 +57,14 @@ impl Permit {
         Poll::Ready(())
     }
 
-    /// Lets those who wait in, whatever the cap, until `count` hold a place beside this one.
+    /// Gives places to waiters, whatever the cap, until `count` places are held besides this one.
     pub(crate) fn let_in(&self, count: u64) {
         let wakers = lock(&self.claim.occupancy.keys).let_in(self.claim.key, count + 1);
         wakers.wake();
     }
 
-    /// Gives up its place, and goes back to where it stood in the line. If it is the first, it has its place again.
+    /// Gives up the place, and rejoins the line at the request's original position. If that is the
+    /// front, the request gets its place back at once.
     pub(crate) fn step_back(&mut self) {
         if !self.is_waiting {
             let mut keys = lock(&self.claim.occupancy.keys);
@@ -74,14 +75,15 @@ impl Permit {
         }
     }
 
-    /// What its tenant has waiting, and what all have.
+    /// The backlog of this request's tenant, and that of the whole line.
     pub(crate) fn backlog(&self) -> (Backlog, Backlog) {
         let mut keys = lock(&self.claim.occupancy.keys);
         let line = keys.line(self.claim.key);
         (line.map(|line| line.backlog(self.claim.lane()))).unwrap_or_default()
     }
 
-    /// Called when every wait for a rule is over, so that none counts as the service's latency.
+    /// Call this once the request has finished waiting for all rules, so that no wait counts as the
+    /// service's latency.
     pub(crate) fn start_timer(&mut self) {
         let CapClaim {
             occupancy, clock, ..

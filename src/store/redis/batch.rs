@@ -1,4 +1,5 @@
-//! Several requests in one round trip: a script call for all, or for each key, and an answer for each request.
+//! Sending several requests in one round trip. They share one script call, or one call for each
+//! key, and each request gets its own answer.
 
 use std::time::Duration;
 
@@ -12,7 +13,8 @@ use super::{
 };
 use crate::store::{StoreError, Verdict, failure::deadline};
 
-/// The errors with which Redis turns away a whole call, or a script's first write.
+/// The error codes with which Redis rejects a whole call or a script's first write, so that nothing
+/// has changed.
 const BEFORE_ANY_WRITE: [&str; 10] = [
     "BUSY",
     "CLUSTERDOWN",
@@ -26,16 +28,17 @@ const BEFORE_ANY_WRITE: [&str; 10] = [
     "READONLY",
 ];
 
-/// A frozen Redis runs what it was sent when it thaws, so its answers are awaited for this long.
+/// A frozen Redis runs the commands that it was sent once it resumes, so its answers are awaited
+/// for this long.
 const LAST_CALL: Duration = Duration::from_secs(60);
 
 /// One request, on its way to one server.
 pub(super) struct Job {
     pub(super) steps: Vec<Encoded>,
-    /// `None` if the server takes any keys in one call.
+    /// The Cluster slot of the request's key, or `None` if the server accepts any keys in one call.
     pub(super) slot: Option<u16>,
-    /// Set if it is being sent again. It then has a call to itself, so that no other request's keys
-    /// can be the reason why it is turned back.
+    /// Set if the request is being retried. It then gets a script call to itself, so that another
+    /// request's keys cannot cause it to be rejected again.
     pub(super) again: Option<Again>,
     pub(super) reply: oneshot::Sender<Result<Verdict, Fault>>,
 }
@@ -43,27 +46,28 @@ pub(super) struct Job {
 #[derive(Clone, Copy)]
 pub(super) struct Again {
     pub(super) form: Form,
-    /// Whether the slot is still being moved to this server.
+    /// Whether to send `ASKING` first, because the slot is still being migrated to this server.
     pub(super) is_asking: bool,
 }
 
-/// Why a request has no verdict. With all but the first, Redis has said that it did not run.
+/// Why a request has no verdict. For every variant but `Failed`, Redis has said that the request
+/// did not run.
 #[derive(Clone, Debug)]
 pub(super) enum Fault {
-    /// It is not sent again here. The error says whether it may have run.
+    /// The router does not retry this. The error says whether the request may have run.
     Failed(StoreError),
-    /// The server is now a replica, or the connection's credentials have run out.
+    /// The server is now a replica, or the connection's credentials have expired.
     StaleConnection(StoreError),
     NoScript,
     Moved(Redirect),
     Ask(Redirect),
-    /// Some of its keys have been migrated, and some have not.
+    /// Some of the request's keys have been migrated, and some have not.
     TryAgain,
     CrossSlot,
     LacksEdges(Reach),
 }
 
-/// An empty host means that of the server which said so.
+/// The target of a redirect. An empty host means the host of the server that sent the redirect.
 #[derive(Clone, Debug)]
 pub(super) struct Redirect {
     pub(super) host: String,
@@ -79,7 +83,8 @@ pub(super) struct Aftermath {
 
 impl Job {
     fn shares_call_with(&self, other: &Self) -> bool {
-        // A proxy's shards are not made of slots, so a slot's keys may lie apart.
+        // A proxy does not shard by Cluster slot, so two keys in one slot may be on different
+        // shards. Compare the keys themselves.
         let key = |job: &Self| job.slot.and(job.steps.first()).map(|it| it.step.group);
         key(self) == key(other) && self.again.or(other.again).is_none()
     }
@@ -100,11 +105,11 @@ impl Fault {
             })
         };
         let error_of = || {
-            // Redis 6 puts the code of an error within a script in the message.
+            // For an error inside a script, Redis 6 puts the code in the message.
             let is_it =
                 |code: &&str| error.code() == *code || details.contains(&format!("-{code} "));
             let cause = format!("Redis answered {} {details}", error.code());
-            // Redis 7 has no code for a command that a script's user may not run.
+            // Redis 7 gives no error code when a script runs a command that its user may not run.
             let lacks_rights = ["NOAUTH", "NOPERM"].iter().any(is_it)
                 || details.contains("user executing the script");
             (StoreError::new(cause).applied(!BEFORE_ANY_WRITE.iter().any(is_it)))
@@ -126,7 +131,8 @@ impl Fault {
     }
 }
 
-/// Sends `jobs`. If Redis takes too long, the connection is spoilt, and a task waits on for their answers.
+/// Sends `jobs` and answers each one. If Redis takes too long, the connection is marked as spoilt,
+/// and a background task keeps waiting for the answers.
 pub(super) async fn exchange(connection: MultiplexedConnection, jobs: Vec<Job>) -> Aftermath {
     let mut answered = Box::pin(send_and_answer(connection, jobs));
     let timely = deadline::answer_within(CALL_TIMEOUT, &mut answered).await;

@@ -24,7 +24,7 @@ pub struct RedisStoreBuilder {
     lease_term: Option<Duration>,
     is_sharded: bool,
     credentials: Option<Provider>,
-    /// Where the test at start-up writes.
+    /// The namespace in which the start-up test writes its keys.
     namespace: String,
     #[cfg(feature = "redis-tls-no-provider")]
     certificates: Option<redis::TlsCertificates>,
@@ -66,9 +66,9 @@ impl RedisStoreBuilder {
 
     /// Says that the URL is a proxy in front of several shards, such as Envoy's `redis_proxy` or twemproxy.
     ///
-    /// Such a proxy sends a whole script to the shard of its first key, so each key then gets a call of its
-    /// own, as on a Cluster. The proxy must shard by the hash tag in braces. The store logs a warning if
-    /// either is needed and missing.
+    /// Such a proxy sends a whole script to the shard of its first key. So with this setting, each key gets
+    /// a call of its own, as on a Cluster. The proxy must shard by the hash tag in braces. The store logs a
+    /// warning if it finds shards, and either this setting or sharding by hash tag is missing.
     pub fn sharded(self) -> Self {
         Self {
             is_sharded: true,
@@ -79,8 +79,8 @@ impl RedisStoreBuilder {
     /// Asks `fetch` for the password at each new connection, as a service with short-lived tokens
     /// needs. Sentinels keep the credentials in their own URLs.
     ///
-    /// Requests wait for it, so it should keep a token for as long as that is valid. After five
-    /// seconds the connection fails. Its error is logged.
+    /// Requests wait for `fetch`, so it should cache a token for as long as the token is valid. If
+    /// `fetch` takes more than five seconds, the connection fails. An error from `fetch` is logged.
     ///
     /// ```no_run
     /// use tower_weir::{RedisCredentials, RedisStore};
@@ -147,7 +147,7 @@ impl RedisStoreBuilder {
         })
     }
 
-    /// Connects now, and writes and deletes one key to see that it can.
+    /// Connects now, and writes and deletes one key to check that the store can write.
     ///
     /// # Errors
     ///
@@ -195,7 +195,7 @@ impl RedisStoreBuilder {
         self.target().map(drop)
     }
 
-    /// For a user who may write only under `namespace`.
+    /// Runs the start-up test in `namespace`, because the Redis user may be allowed to write only there.
     #[cfg(feature = "config")]
     pub(crate) fn test_under(self, namespace: &str) -> Self {
         Self {

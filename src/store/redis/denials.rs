@@ -1,4 +1,4 @@
-//! Refusals that are known already, so that a client who keeps trying costs Redis next to nothing.
+//! A cache of recent refusals, so that a client that keeps retrying costs Redis almost nothing.
 
 use std::{
     collections::HashMap,
@@ -24,16 +24,17 @@ use crate::{
 const MAX_AGE: Duration = Duration::from_secs(1);
 const MAX_KEYS: usize = 16_384;
 
-/// Different costs, priorities and tiers remembered for one key.
+/// The most refusals that are remembered for one key. They differ in cost, priority or tier.
 const MAX_PER_KEY: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Denials {
     table: Mutex<Table>,
-    /// Keeps the lock off the path while no one is refused. Relaxed: a stale read costs one call.
+    /// Whether the table has any entry, to avoid the lock while no one is refused. Relaxed: a stale
+    /// read costs one call to Redis.
     any: AtomicBool,
-    /// Counts the steps that may have lifted a refusal. Relaxed: it is compared under the lock that
-    /// `forget` takes after changing it.
+    /// Counts the calls that may have lifted a refusal. Relaxed: it is compared under the lock that
+    /// `forget` takes after incrementing it.
     generation: AtomicU64,
 }
 
@@ -43,10 +44,10 @@ struct Table {
     swept: Option<Instant>,
 }
 
-/// What one quota said to a request that was refused, by it or by another.
+/// One quota's outcome for a request that was refused, whether by this quota or by another.
 ///
-/// It answers only the very same question, so a lower cost or a higher priority still gets through,
-/// and `Retry-After` is right for a higher one.
+/// It is reused only for an identical quota and take. So a request with a lower cost or a higher
+/// priority still reaches Redis, and one with a higher cost gets its own `Retry-After`.
 struct Denial {
     question: (Quota, Take),
     outcome: Outcome,
@@ -61,7 +62,8 @@ impl Denial {
 
     fn outcome(&self, now: Instant) -> Outcome {
         let outcome = self.outcome.later(time::span(now - self.received));
-        // Counted from sending, so that a refusal here never outlasts the one in Redis.
+        // Time the refusal from when the request was sent, so that it never lasts longer here than
+        // in Redis.
         if self.outcome.later(time::span(now - self.sent)).is_allowed() {
             return Outcome {
                 retry_at: outcome.now,
@@ -72,12 +74,13 @@ impl Denial {
     }
 }
 
-/// When a request was sent, by the clock and by what was known.
+/// The time and the generation at which a request was sent.
 #[derive(Clone, Copy)]
 pub(super) struct SentAt(Instant, u64);
 
 impl Denials {
-    /// A refusal for `charges`, if one is known. Steps that may lift a refusal clear it.
+    /// A cached refusal for `charges`, if there is one. Any step other than a take may lift a
+    /// refusal, so a call with such a step clears the entries for its counters.
     pub(super) fn consult(&self, charges: &[Charge]) -> Option<Verdict> {
         if charges.iter().any(|charge| question(charge).is_none()) {
             self.forget(charges);
@@ -108,7 +111,7 @@ impl Denials {
                 .find(|denial| denial.is_fresh(now) && Some(denial.question) == question(charge))?;
             Some(denial.outcome(now))
         };
-        // Every quota must be known, as one that is not may need a longer wait.
+        // Every quota must be in the cache, because a missing one might need a longer wait.
         let outcomes: Option<SmallVec<[_; 4]>> = charges.iter().map(known).collect();
         Some(Verdict::new(outcomes?)).filter(|verdict| !verdict.is_allowed())
     }
@@ -119,7 +122,7 @@ impl Denials {
         verdict: &Verdict,
         SentAt(sent, generation): SentAt,
     ) {
-        // Another server can free a place at any moment.
+        // Do not cache a refusal by a cap, because another server can free a place at any moment.
         let is_full = |(charge, outcome): (&Charge, &Outcome)| {
             charge.step.quota.is_cap() && !outcome.is_allowed()
         };

@@ -13,7 +13,7 @@ use crate::{
     time,
 };
 
-/// A process holds at most this fraction of a quota's capacity.
+/// A lease holds at most a quota's capacity divided by this.
 const SHARE: u64 = 20;
 
 /// Smaller limits are not leased, and so stay exact.
@@ -22,15 +22,17 @@ const MIN_CAPACITY: u64 = 100;
 /// A key is leased once this many tokens have been asked for within two terms.
 const MIN_DEMAND: u64 = 4;
 
-/// A process that found the quota short asks again after this long, or when a full lease has accrued.
+/// After Redis grants fewer tokens than were wanted, ask again after this long, or sooner if a full
+/// lease has refilled by then.
 const SHORT_PAUSE: Duration = Duration::from_millis(50);
 
-/// The same, for a process that got nothing and was told when to retry.
+/// After Redis grants nothing, ask again at the retry time that it gave, but wait no longer than this.
 const EMPTY_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) type Renewal = Shared<BoxFuture<'static, Result<(), StoreError>>>;
 
-/// A log and a leaky bucket promise when each request goes, which prepaid tokens cannot keep.
+/// Whether `quota` can be leased. A sliding log and a leaky bucket make promises about the time of
+/// each request, which tokens taken in advance cannot keep.
 pub(super) fn suits(quota: &Quota) -> bool {
     !matches!(
         quota.algorithm,
@@ -43,14 +45,15 @@ pub(super) fn leasable(charge: &Charge) -> Option<Take> {
     let (Action::Take(take), capacity) = (charge.step.action, charge.step.quota.capacity()) else {
         return None;
     };
-    // A lease is for one reserve.
+    // A lease is for one fixed reserve, and a fair take's reserve changes from request to request.
     let fits = !take.is_fair
  && !take.is_soft
         && capacity >= MIN_CAPACITY
-        // With every sibling in the call, a renewal would move states that it knows nothing of.
+        // If a renewal named every sibling, the script would move the states of quotas that the
+        // lease knows nothing about.
         && usize::from(charge.quotas) < SIBLINGS
         && (1..=capacity / SHARE / 2).contains(&take.cost);
-    // The key is kept in memory for as long as the lease.
+    // The key stays in memory for as long as the lease does, so long keys are not leased.
     (fits && suits(&charge.step.quota) && charge.key.content().len() <= 256).then_some(take)
 }
 
@@ -58,12 +61,12 @@ pub(super) struct Lease {
     /// Names the counter, the key and the quota.
     pub(super) charge: Charge,
     pub(super) renewal: Option<Renewal>,
-    /// Whether no request has yet passed on what Redis said at the last renewal.
+    /// True after a renewal, until one request has reported it to the breaker as a fresh answer from Redis.
     pub(super) has_news: bool,
     held: Option<Held>,
     /// Tokens asked for in this term and the last.
     demand: [u64; 2],
-    /// Until then, Redis is known to have nothing more.
+    /// The time until which Redis is known to have no more tokens, and the answer that showed that.
     dry: Option<(Instant, Reading)>,
 }
 
@@ -166,8 +169,8 @@ impl Lease {
             .then(|| size - tokens)
     }
 
-    /// Takes in Redis's answer to a renewal that was sent at `sent`. `short` says that less was
-    /// there than was wanted.
+    /// Records Redis's answer to a renewal that was sent at `sent`. `short` is true if Redis had
+    /// fewer tokens than were wanted.
     pub(super) fn renewed(
         &mut self,
         tokens: u64,
@@ -188,8 +191,8 @@ impl Lease {
                 .unwrap_or_default()
                 .min(EMPTY_PAUSE),
         );
-        // After a part grant, the pause is also the time to retry only if tokens come back steadily.
-        // Otherwise the next renewal is let through, and its refusal gives the true time.
+        // After a partial grant, the pause is a correct time to retry only if tokens refill steadily.
+        // Otherwise skip the pause, so that the next renewal is refused and gives the true time.
         let trickles = !matches!(
             quota.algorithm,
             Algorithm::FixedWindow | Algorithm::CalendarWindow | Algorithm::SlidingBuckets
@@ -201,7 +204,7 @@ impl Lease {
         }
         let (mut lasts, mut kept) = (term, self.tokens(now));
         if quota.algorithm.is_fixed_window() {
-            // Tokens die with their window, so a fixed window is never overshot.
+            // Leased tokens expire with their window, so a fixed window is never overshot.
             lasts = lasts.min(outcome.decision().reset_after());
             if self
                 .held
@@ -231,7 +234,7 @@ impl Lease {
         )
     }
 
-    /// Starts a term. False if the lease has fallen out of use.
+    /// Starts a new term. Returns false if the lease is no longer in use.
     pub(super) fn next_term(&mut self) -> bool {
         self.demand = [0, self.demand[0]];
         self.demand[1] > 0 || self.held.is_some() || self.renewal.is_some()

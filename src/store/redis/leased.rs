@@ -72,7 +72,7 @@ impl Leased {
         let (this, charges) = (self.clone(), charges.to_vec());
         Answer::later(async move {
             for _ in 0..MAX_RENEWALS {
-                // Whatever a renewal took, this request has been charged nothing.
+                // Even if a failed renewal took tokens, this request has not been charged.
                 (try_join_all(renewals).await).map_err(|error| error.applied(false))?;
                 match this.attempt(&charges, false) {
                     Attempt::Decided(verdict) => {
@@ -89,7 +89,8 @@ impl Leased {
 
     /// Decides from the leases if every charge has one, all or nothing.
     fn attempt(self: &Arc<Self>, charges: &[Charge], is_new: bool) -> Attempt {
-        // Tokens taken while leaving one reserve must not serve a priority that leaves a larger one.
+        // The reserve is part of a lease's id, so that tokens taken under one reserve never serve a
+        // priority that must leave a larger one.
         let claim = |charge: &Charge| {
             let take = lease::leasable(charge)?;
             Some((
@@ -152,7 +153,7 @@ impl Leased {
                     verdict.source = Source::Store;
                 }
             }
-            // Renewing at half keeps a busy key from ever waiting for Redis.
+            // Renew when half of the lease is left, so that a busy key never waits for Redis.
             if let Some(wanted) = lease.shortfall(now) {
                 lease.renewal = Some(self.renew(*id, lease, take, wanted, now));
             }
@@ -167,7 +168,7 @@ impl Leased {
         }
     }
 
-    /// Takes `wanted` tokens in the background or, failing that, whatever is left.
+    /// Takes `wanted` tokens in the background. If Redis has fewer, takes whatever is left.
     fn renew(
         self: &Arc<Self>,
         id: u64,
@@ -198,7 +199,7 @@ impl Leased {
                         cost,
                         reserve,
                         longest_block,
-                        // What is not used goes back.
+                        // Unused tokens are refunded.
                         refundable: true,
                         ..Take::default()
                     }),
@@ -209,7 +210,8 @@ impl Leased {
                     this.strict.outbox.doubt(&padded.all);
                 }
                 let verdict = padded.strip(answer?);
-                // Only a whole request can put the key's counters in order, so the next ones go to Redis.
+                // Only a request with all of the key's quotas can put its counters in order. So end
+                // the lease, and the next requests go to Redis.
                 if verdict.is_misplaced {
                     this.give_back(|lease| {
                         lease.charge.step.fingerprint == charge.step.fingerprint
@@ -248,7 +250,8 @@ impl Leased {
             .shared()
     }
 
-    /// A reset, a pause or a ban on this process takes effect here at once, so the key's leases go back.
+    /// Gives back a key's leases if `charges` reset, pause or ban it, so that the change takes
+    /// effect in this process at once.
     fn revoke(&self, charges: &[Charge]) {
         for charge in charges.iter().filter(|charge| {
             matches!(

@@ -34,9 +34,9 @@ use crate::{Error, Quota};
 
 /// Counters in Redis 6.2 or later, or Valkey: one limit across many servers.
 ///
-/// It works with a single server, Sentinel and Cluster. A request's limits are decided in one
-/// atomic script call, on Redis's clock, and concurrent requests share calls. On Cluster that holds
-/// for limits on one key; across keys, a refusal refunds the others.
+/// It works with a single server, Sentinel and Cluster. A request's limits are decided in one atomic script
+/// call, on Redis's clock, and concurrent requests share calls. On a Cluster, only the limits on one key
+/// are decided atomically. If a limit on one key refuses, the charges on the other keys are refunded.
 ///
 /// Clones share the connection, which reconnects by itself. While Redis is down, the layer's
 /// [failure policy](crate::OnFailure) applies.
@@ -56,7 +56,7 @@ pub struct RedisStore {
     address: Arc<str>,
 }
 
-// Its tasks and connections run apart from any caller, so a caller's panic cannot break them.
+// The store's tasks and connections run separately from any caller, so a caller's panic cannot break them.
 impl UnwindSafe for RedisStore {}
 impl RefUnwindSafe for RedisStore {}
 

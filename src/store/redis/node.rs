@@ -24,10 +24,11 @@ use super::{
 };
 use crate::{Key, store::StoreError};
 
-/// Requests that may wait for the connection. More go to the failure policy.
+/// The most requests that may wait for the connection. Any more go to the failure policy.
 const MAX_QUEUED: usize = 65_536;
 
-/// Requests in one batch. Redis serves no one else during a script call, so this bounds that pause.
+/// The most requests in one batch. Redis serves no one else during a script call, so this bounds
+/// that pause.
 const MAX_BATCH: usize = 64;
 
 /// While fewer batches than this are under way, a request is sent at once. Beyond it, requests wait
@@ -35,7 +36,8 @@ const MAX_BATCH: usize = 64;
 const EAGER_BATCHES: usize = 2;
 const MAX_BATCHES: usize = 1_024;
 
-/// Well within the default deadline, so that a flush finds a Redis that has just come back.
+/// The pause after a failed attempt to connect. It is well within the default deadline, so that a
+/// flush can reach a Redis that has just come back.
 const RECONNECT_AFTER: Duration = Duration::from_millis(50);
 
 /// A connection that has been quiet this long is checked before use.
@@ -48,16 +50,16 @@ const PING_EVERY: Duration = Duration::from_secs(10);
 pub(super) struct Context {
     pub(super) target: Target,
     pub(super) runtime: runtime::Handle,
-    /// Told of anything that suggests that the Cluster has changed.
+    /// Notified of any sign that the Cluster has changed.
     pub(super) trouble: Notify,
     pub(super) foreign_warning: Once,
 }
 
-/// The way in to a server's task, which ends once this is dropped and its requests are answered.
+/// A handle to one server's task. The task ends once the handle is dropped and its requests are answered.
 pub(super) struct Node {
     /// A hash of the address.
     pub(super) id: u64,
-    /// With Sentinels, its host is the master's name.
+    /// With Sentinels, the host in this address is the master's name.
     pub(super) address: ConnectionAddr,
     jobs: mpsc::Sender<Job>,
 }
@@ -137,7 +139,7 @@ impl Driver {
         }
     }
 
-    /// Sends batches until the connection is no good, or no one is left to send any.
+    /// Sends batches until the connection fails or must be replaced, or the `Node` has been dropped.
     async fn serve(&mut self, address: &ConnectionAddr, mut connection: MultiplexedConnection) {
         let Self {
             context,
@@ -184,7 +186,7 @@ impl Driver {
             }
         })
         .await;
-        // What has been sent may yet be answered.
+        // Batches that were already sent may still be answered, so keep polling them.
         tokio::spawn(batches.count());
     }
 }
@@ -202,7 +204,7 @@ impl Context {
     }
 }
 
-/// Requests that gave up are left out.
+/// Takes the next batch from `waiting`, leaving out requests whose callers have given up.
 fn next_batch(waiting: &mut Vec<Job>) -> Vec<Job> {
     let mut steps = 0;
     let fitting = waiting.iter().take_while(|job| {
@@ -215,9 +217,11 @@ fn next_batch(waiting: &mut Vec<Job>) -> Vec<Job> {
     batch
 }
 
-/// The client gives one error for "closed before sending" and "closed after", and only the first may be
-/// retried. A command on a closed connection fails at once, so a PING that nobody waits for tells them
-/// apart at no cost in latency.
+/// Whether the connection is already closed.
+///
+/// The client gives the same error for "closed before sending" and "closed after sending", and only
+/// the first may be retried. A command on a closed connection fails at once, so sending a PING
+/// without waiting for its reply detects the first case and adds no latency.
 fn was_closed(connection: &mut MultiplexedConnection) -> bool {
     let ping = redis::cmd("PING");
     matches!(

@@ -1,5 +1,5 @@
-//! The Lua script against the Rust algorithms, step by step, with an injected clock. It runs on a real
-//! Redis, whose Lua is 5.1, and on Lua 5.4.
+//! Tests that compare the Lua script with the Rust algorithms, step by step, with an injected
+//! clock. The script runs on a real Redis, whose Lua is 5.1, and on Lua 5.4.
 
 use std::{
     io::Write,
@@ -34,10 +34,10 @@ const START: Micros = 1_800_000_000 * SECOND;
 
 struct Lua {
     connection: Connection,
-    /// Each ends when its input is closed.
+    /// The two Lua 5.4 hosts. Each exits when its input is closed.
     newer: [Child; 2],
     hash: String,
-    /// Whether the last call was answered with levels.
+    /// Whether the last call took the quick path, which replies with levels.
     was_quick: bool,
     _server: server::Redis,
 }
@@ -105,7 +105,7 @@ impl Lua {
         replies.verdicts.into_iter().map(Result::unwrap).collect()
     }
 
-    /// [`run`](Self::run), with every sibling for each request that needs its period.
+    /// Like [`run`](Self::run), but adds every sibling to each request that must find its states by period.
     fn run_wide(&mut self, requests: &[Vec<Charge>], now: Micros, last: Micros) -> Vec<Verdict> {
         let pad =
             |it: &Vec<Charge>| (!it[0].step.inspects()).then(|| Padded::charges(it, Width::All));
@@ -168,7 +168,8 @@ fn calendar(_: &mut fastrand::Rng, quota: Quota) -> Quota {
     quota.fixed_window()
 }
 
-/// Small numbers, fractional intervals, and products far beyond the 53 bits of a Lua number.
+/// A random rate. It covers small numbers, fractional intervals, and products far beyond the 53
+/// bits of a Lua number.
 fn rate(random: &mut fastrand::Rng) -> Quota {
     let count = match random.u8(..6) {
         0 => random.u32(100_000..=1_000_000),
@@ -239,7 +240,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
         let keys = [Key::from("a"), Key::from("a"), Key::from("b")];
         let new_quota = |random: &mut fastrand::Rng, index| {
             let rate = rate(random);
-            // The script's quick path is for buckets.
+            // Some traces use only buckets, to exercise the script's quick path.
             algorithm(random, if seed % 6 == 3 { index % 3 } else { index }, rate)
         };
         let mut quotas = [
@@ -275,7 +276,7 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                 2 => quotas.swap(0, changed),
                 _ => {}
             }
-            // A tier has each period once.
+            // The quotas in a tier must have different periods.
             if quotas[0].period == quotas[1].period {
                 quotas[1] = Quota::new(5, Duration::from_micros(quotas[0].period + 1)).unwrap();
             }
@@ -301,7 +302,8 @@ fn random_traces_decide_alike_in_memory_and_in_lua() {
                         action => action,
                     };
                     let action = match action {
-                        // A ban would keep an idle counter's old quota, which memory forgets sooner than Redis.
+                        // Avoid a ban here. It would preserve an idle counter's old quota, which
+                        // the memory store forgets sooner than Redis does.
                         Action::Ban(_) if index == 1 || has_changed => Action::Spend(1),
                         action => action,
                     };
@@ -444,7 +446,7 @@ fn both_move_and_shelve_counts_alike_as_quotas_come_and_go() {
                     .map(|it| lua.stored(it).map(state).unwrap_or_default()))
                 .collect()
             };
-            // What still counts in a counter, and on its shelf.
+            // What still counts in a counter, and in its shelved state.
             let counts = |state: &State| {
                 let mut state = state.clone();
                 state.advance(now);

@@ -1,4 +1,4 @@
-//! Trying Redis out at start-up, with keys of no rule.
+//! Testing Redis at start-up, with keys that belong to no rule.
 
 use std::{
     collections::HashSet,
@@ -11,7 +11,8 @@ use crate::{
     store::{Action, Charge, RuleId, StoreError},
 };
 
-/// With two shards, all of these lie on one in one start of 65,536.
+/// How many calls to make when looking for shards. With two shards, the chance that every call goes
+/// to the test counter's shard, so that the other shard is missed, is 1 in 65,536.
 const LOOKS: u8 = 16;
 
 pub(super) struct Probe {
@@ -25,7 +26,7 @@ impl Probe {
         }
     }
 
-    /// No rule's name has a tab in it.
+    /// A charge under a test rule. The rule's name has a tab, which no real rule's name can have.
     fn charge(&self, rule: u8, key: impl Into<Key>, action: Action) -> Charge {
         let rule = RuleId::new(&self.namespace, &format!("\ttest{rule}"));
         Charge::new(&rule, key.into(), 0, Quota::per_minute(1), action)
@@ -51,7 +52,8 @@ impl Probe {
         result
     }
 
-    /// A proxy in front of shards passes for a single server, until a counter is asked for behind another.
+    /// Warns if Redis is a proxy that splits calls across shards wrongly. Such a proxy looks like a
+    /// single server until a call names a counter after one on another shard.
     pub(super) async fn warn_of_shards(&self, router: &Router) {
         if router.is_cluster() || !self.finds_shards(router).await.unwrap_or(false) {
             return;
@@ -70,9 +72,10 @@ impl Probe {
         }
     }
 
-    /// Spends on a counter, and looks at it in calls that begin with others that it could share a call with.
+    /// Spends on a counter, and then reads it in calls that each start with another counter that
+    /// could share its call. If any read finds nothing spent, that call went to another shard.
     async fn finds_shards(&self, router: &Router) -> Result<bool, StoreError> {
-        // Other servers may be starting too.
+        // Use a random key, because other servers may be running this test too.
         let key = RandomState::new().hash_one(());
         let own = |action| self.charge(0, key, action);
         router.call(&[own(Action::Spend(1))]).await?;

@@ -1,8 +1,8 @@
-//! The usual call, which only takes from buckets.
+//! The quick path for the most common script call, which only takes from buckets.
 //!
-//! Redis is the one thread that all servers share, so it is given the least to do. The takes are summed
-//! for each key beforehand. The script says at what level it found each bucket, and the outcomes are
-//! worked out here, by the code that every other store runs.
+//! All servers share Redis's one thread, so it is given as little work as possible. The takes are
+//! summed for each key beforehand. The script replies with the level at which it found each bucket,
+//! and the outcomes are worked out here, by the same code that every other store runs.
 
 use std::mem;
 
@@ -17,17 +17,18 @@ use crate::{
     time::HORIZON,
 };
 
-/// What a call asks of one bucket, in the units of its level.
+/// The sum of a call's takes from one bucket, in the units of the bucket's level.
 #[derive(Clone, Copy, PartialEq)]
 struct Sum {
     quota: Quota,
     /// The highest level at which `unit` can be added.
     room: u64,
     unit: u64,
-    /// How many requests each ask for `unit`, and may be refused. 0 if they are all in `unit`, and the
-    /// general script must take over unless it fits.
+    /// How many identical requests each ask for `unit`. The script admits as many as fit. If this is 0,
+    /// `unit` is the total of all the requests, and the general script takes over unless all of it fits.
     tries: u16,
-    /// How many of the keys right before it are its siblings, which expire with it.
+    /// The counter's index. That many keys right before it in the call are its siblings, which
+    /// expire with it.
     index: u8,
 }
 
@@ -70,8 +71,8 @@ impl Sum {
     }
 }
 
-/// The script's first argument, if every step suits it. `keys` has each step's key, numbered in order of
-/// appearance.
+/// The script's first argument, or `None` if any step cannot take the quick path. `keys` gives the
+/// number of each step's key, in order of first appearance.
 pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
     let (mut sums, mut keys) = (SmallVec::<[Sum; 4]>::new(), keys.iter());
     for request in requests {
@@ -97,7 +98,7 @@ pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
             index,
         } = alike[0];
         plan.put_u16_le(alike.len() as u16);
-        // How a state under this quota begins.
+        // The bytes that a state under this quota starts with: the version and the quota.
         plan.put_u8(1);
         quota.encode(&mut plan);
         for number in [quota.count, quota.period, quota.capacity(), room, unit] {
@@ -109,7 +110,7 @@ pub(super) fn plan(requests: &[&[Encoded]], keys: &[u16]) -> Option<Vec<u8>> {
     Some(plan)
 }
 
-/// Each request's verdict, from a `reply` of the time and the levels.
+/// Works out each request's verdict from a `reply` that holds the time and each bucket's level.
 pub(super) fn verdicts(
     requests: &[&[Encoded]],
     keys: &[u16],

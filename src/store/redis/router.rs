@@ -1,4 +1,4 @@
-//! Which server a request goes to, and sending it again when Redis says that it did not run.
+//! Choosing the server for a request, and retrying the request when Redis says that it did not run.
 
 use std::{
     sync::{
@@ -26,13 +26,13 @@ use crate::store::{Charge, Route, StoreError, Verdict};
 
 const MAX_ATTEMPTS: u32 = 16;
 
-/// No Cluster has more. It bounds what redirects can add.
+/// No Cluster has more nodes than this. The bound stops redirects from adding nodes without end.
 const MAX_NODES: usize = 2_048;
 
 pub(super) struct Router {
     pub(super) context: Arc<Context>,
     table: RwLock<Table>,
-    /// Relaxed: a stale value costs a request one more call.
+    /// Whether different keys need different calls. Relaxed: a stale value costs a request one more call.
     splits: AtomicBool,
     skew: Skew,
 }
@@ -40,7 +40,7 @@ pub(super) struct Router {
 struct Table {
     /// The server in the URL, for any slot whose owner is not known.
     first: Arc<Node>,
-    /// By slot. Empty unless Redis has shown itself to be a Cluster.
+    /// The master of each slot. Empty unless Redis is known to be a Cluster.
     owners: Vec<Arc<Node>>,
     nodes: Vec<Arc<Node>>,
 }
@@ -51,11 +51,11 @@ pub(super) struct Sent {
     answer: oneshot::Receiver<Result<Verdict, Fault>>,
 }
 
-/// The slots from the first to the last, and their master.
+/// The first and last slot of a range, and the range's master.
 pub(super) type Shard = (u16, u16, ConnectionAddr);
 
 impl Router {
-    /// It must be called on a tokio runtime.
+    /// Must be called on a tokio runtime.
     pub(super) fn start(target: Target) -> Arc<Self> {
         let (address, is_sharded) = (target.server.addr().clone(), target.is_sharded);
         let context = Arc::new(Context {
@@ -86,7 +86,7 @@ impl Router {
         !self.read().owners.is_empty()
     }
 
-    /// Stands for the servers that `charges` need.
+    /// Identifies the set of servers that `charges` need.
     pub(super) fn route(&self, charges: &[Charge]) -> Route {
         let table = self.read();
         let owner = |charge: &Charge| {
@@ -96,9 +96,10 @@ impl Router {
         Route::through(charges.iter().map(owner))
     }
 
-    /// Takes on a new map of the slots. With no `shards`, everything goes to the server in the URL.
+    /// Applies a new map of the slots. With no `shards`, everything goes to the server in the URL.
     ///
-    /// A slot that the map leaves out keeps its master: the node that drew it may not have met that one.
+    /// A slot that the map leaves out keeps its master, because the node that gave the map may not
+    /// have heard of that master yet.
     pub(super) fn assign(&self, shards: &[Shard]) {
         let table = &mut *self.write();
         if shards.is_empty() {
@@ -138,7 +139,8 @@ impl Router {
         verdict.ok_or_else(|| StoreError::not_applied("Redis answered CROSSSLOT for one key"))
     }
 
-    /// The verdict on `charges`, which were `sent`. `None` if their keys need a call each.
+    /// Waits for the verdict on `charges`, which were `sent`. Returns `None` if each key needs a
+    /// call of its own.
     pub(super) async fn answer(
         &self,
         mut sent: Sent,
@@ -181,7 +183,8 @@ impl Router {
                 }
                 Fault::Moved(to) => {
                     self.split();
-                    // With several keys, one call got this far only if they share the slot.
+                    // A call with several keys gets `MOVED` only if they share a slot, so the first
+                    // key's slot will do.
                     let slot = step::slot_of(&charges[0].key);
                     self.write()
                         .assign(&self.context, slot, slot, &sent.target_of(&to));
@@ -219,7 +222,7 @@ impl Router {
             reply,
         };
         match job.steps.len() {
-            // Some services refuse a script with no keys.
+            // Some Redis services refuse a script with no keys, so answer an empty request here.
             0 => drop(job.reply.send(Ok(Verdict::default()))),
             1..=script::MAX_STEPS => node.send(job),
             _ => {

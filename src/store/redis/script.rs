@@ -17,7 +17,7 @@ use crate::{
     time::NEVER,
 };
 
-/// Everything but the clock, which tests replace.
+/// The whole script except the part that reads the clock, which tests replace.
 pub(super) const LOGIC: &str = concat!(
     include_str!("lua/quick.lua"),
     include_str!("lua/math.lua"),
@@ -35,7 +35,7 @@ pub(super) const LOGIC: &str = concat!(
 static SOURCE: LazyLock<String> = LazyLock::new(|| [include_str!("lua/clock.lua"), LOGIC].concat());
 static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(&SOURCE).get_hash().to_owned());
 
-/// Lua's `unpack` has a limit of about 8,000 values.
+/// The most steps in one call. Lua's `unpack` has a limit of about 8,000 values.
 pub(super) const MAX_STEPS: usize = 4_096;
 
 const OUTCOME_LEN: usize = 69;
@@ -50,9 +50,9 @@ pub(super) enum Form {
 
 pub(super) struct Call<'a> {
     requests: SmallVec<[&'a [Encoded]; 1]>,
-    /// The counters, each once, in order of appearance.
+    /// The names of the counters, without repeats, in order of first appearance.
     names: SmallVec<[&'a [u8]; 4]>,
-    /// For each step, its counter's place among them.
+    /// For each step, the index of its counter in `names`.
     keys: SmallVec<[u16; 8]>,
 }
 
@@ -65,7 +65,7 @@ pub(super) struct Replies {
 }
 
 impl<'a> Call<'a> {
-    /// `requests` have at least one step, and at most [`MAX_STEPS`] in all.
+    /// `requests` must have at least one step, and at most [`MAX_STEPS`] in all.
     pub(super) fn new(requests: impl Iterator<Item = &'a [Encoded]>) -> Self {
         let requests: SmallVec<[_; 1]> = requests.collect();
         let (mut names, mut keys) = (SmallVec::<[&[u8]; 4]>::new(), SmallVec::new());
@@ -168,7 +168,7 @@ fn parse(requests: &[&[Encoded]], mut reply: &[u8]) -> Option<Replies> {
 fn parse_outcome(mut bytes: &[u8]) -> Outcome {
     const BLOCKED: u8 = 1;
     const CANNOT_FIT: u8 = 2;
-    /// The mark's place has a dropped count.
+    /// The mark's field holds a window's dropped count instead.
     const DROPPED: u8 = 8;
     let [now, at, retry_at, whole_at, mark, limit, remaining, spent] =
         [(); 8].map(|()| (bytes.get_f64_le() as u64).min(1 << 54));

@@ -35,8 +35,8 @@ pub(super) async fn connect(
         })
 }
 
-/// Ends when the Sentinels name a master other than `current`. After a planned failover the old one
-/// goes on accepting writes for several seconds, so no error would tell.
+/// Completes when the Sentinels name a master other than `current`. Polling is needed because, after a
+/// planned failover, the old master goes on accepting writes for several seconds without any error.
 pub(super) async fn until_replaced(target: &Target, current: &ConnectionAddr) {
     if target.sentinels.is_empty() {
         return std::future::pending().await;
@@ -79,7 +79,8 @@ async fn master_by(
     }
 }
 
-/// `HELLO` tells the role as `ROLE` does, and needs no right. A server that will not say is believed.
+/// Connects to `address`, and checks that it is a master. `HELLO` reports the role as `ROLE` does,
+/// and needs no permission. A server that does not report its role is assumed to be a master.
 async fn open_master(
     address: &ConnectionAddr,
     target: &Target,

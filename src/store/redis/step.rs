@@ -15,7 +15,7 @@ pub(super) const SLOTS: u16 = 16_384;
 const PREFIX: &[u8] = b"weir:v1:{";
 const DIGEST_LEN: usize = 32;
 
-/// Without a calendar's edges.
+/// The length of an encoded step, not counting a calendar window's edges.
 pub(super) const STEP_LEN: usize = 67;
 
 #[derive(Debug)]
@@ -23,15 +23,15 @@ pub(super) struct Encoded {
     /// `weir:v1:{digest}:namespace:rule:index`.
     pub(super) name: Vec<u8>,
     pub(super) step: Step,
-    /// Whether its request has further steps.
+    /// Whether more steps of the same request follow.
     more: bool,
     /// The position of the request's first step in the same [group](Step::group).
     group: u16,
     edges: Vec<Micros>,
 }
 
-/// The time that a calendar's edges must cover, on Redis's clock. The script gives this instead of
-/// running a request whose edges do not.
+/// The span of time, on Redis's clock, that a calendar window's edges (its boundaries) must cover. If a
+/// request's edges do not cover it, the script returns this span instead of running the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Reach {
     pub(super) now: Micros,
@@ -45,7 +45,7 @@ impl Reach {
 }
 
 impl Encoded {
-    /// The steps of one request. `reach` is asked only for a calendar window.
+    /// Encodes the steps of one request. `reach` is called only for a calendar window.
     pub(super) fn all(charges: &[Charge], reach: impl Fn() -> Reach) -> Vec<Self> {
         let step = |(position, charge): (usize, &Charge)| {
             let step = charge.step;
@@ -68,11 +68,12 @@ impl Encoded {
         slot(&self.name[PREFIX.len()..][..DIGEST_LEN])
     }
 
-    /// Its size, and then the step.
+    /// Writes the step's length, and then the step.
     pub(super) fn write(&self, bytes: &mut Vec<u8>) {
         let (action, flags, numbers) = match self.step.action {
             Action::Take(take) => {
-                // Any cost above the largest capacity is refused alike, and this one fits a Lua number.
+                // Every cost above the largest capacity is refused in the same way, so cap the cost
+                // to fit a Lua number.
                 let cost = take.cost.min(HORIZON);
                 let numbers = [
                     cost,
@@ -95,7 +96,8 @@ impl Encoded {
                     whole_at,
                     dropped,
                 } = refund.charged;
-                // Only a bucket has a mark, and only a window drops a count.
+                // One field serves for both, because only a bucket has a mark and only a window
+                // drops a count.
                 let mark = dropped.unwrap_or(refund.mark.to_bits());
                 let flags = u8::from(refund.others_may_wait) + 2 * u8::from(dropped.is_some());
                 (
@@ -137,7 +139,8 @@ pub(super) fn slot_of(key: &Key) -> u16 {
     slot(&tag(key))
 }
 
-/// The edges that `charges` can need of `quota`, if Redis's clock is within a window of `now`.
+/// The window boundaries of `quota` that `charges` may need, provided that Redis's clock is within
+/// one window of `now`. For windows of a fixed length, it is just their offset from the epoch.
 fn edges(quota: &Quota, charges: &[Charge], Reach { now, last }: Reach) -> Vec<Micros> {
     if let Some(offset) = quota.schedule.offset(quota.period) {
         return vec![offset];

@@ -15,13 +15,13 @@ use crate::{
 
 pub(super) struct Strict {
     pub(super) router: Arc<Router>,
-    /// Follows the Cluster's slots for as long as this lives.
+    /// The task that follows the Cluster's slots. It is aborted when this is dropped.
     follower: Option<JoinHandle<()>>,
     denials: Denials,
     pub(super) outbox: Arc<Outbox>,
 }
 
-/// What the store's own refunds are sent to.
+/// Wraps `Strict` as a `Store`, so that a courier can deliver the store's own refunds.
 struct Refunds(Arc<Strict>);
 
 impl Store for Refunds {
@@ -50,7 +50,7 @@ impl Strict {
         })
     }
 
-    /// Gives back, in the background, what the store itself has taken.
+    /// Sends, in the background, refunds of charges that the store itself must undo.
     pub(super) fn refund(self: &Arc<Self>, refunds: &[Charge]) {
         let _entered = self.router.context.runtime.enter();
         let store = Arc::new(Refunds(self.clone()));
@@ -81,9 +81,9 @@ impl Strict {
         })
     }
 
-    /// Different keys lie in different Cluster slots, so each takes a call, and a refusal refunds
-    /// the calls before it. The global key goes last: a request that its own limit refuses then
-    /// never touches the quota that everyone shares.
+    /// Decides a request with one call for each key, because different keys lie in different
+    /// Cluster slots. A refusal refunds the earlier calls. The global key goes last, so a request
+    /// that its own limit refuses never touches the quota that everyone shares.
     async fn key_by_key(self: &Arc<Self>, charges: &[Charge]) -> Result<Verdict, StoreError> {
         let mut order: Vec<usize> = (0..charges.len()).collect();
         order.sort_by_cached_key(|&index| {
@@ -102,13 +102,15 @@ impl Strict {
 
         for group in order.chunk_by(|&a, &b| charges[a].key == charges[b].key) {
             let mut part: Vec<Charge> = group.iter().map(|&index| charges[index].clone()).collect();
-            // A later key may refuse, and a bucket can give back a charge that others have followed only if it expects to.
+            // A later key may refuse, so make these takes refundable. Once other charges have
+            // followed, a bucket can refund a charge only if it was made as refundable.
             for charge in part.iter_mut().filter(|_| group.last() != order.last()) {
                 if let Action::Take(take) = &mut charge.step.action {
                     take.refundable = true;
                 }
             }
-            // A take is undone after a failure, but a correction is not, and must not be sent again.
+            // After a failure, earlier takes are refunded but earlier corrections stay. So if one
+            // has run, report that the call may have run, or it would be sent again.
             let verdict = self.call_by_period(&part).await.map_err(|error| {
                 let may_have_run = has_corrected || !error.is_not_applied();
                 error.applied(may_have_run)
@@ -142,7 +144,8 @@ impl Strict {
         Ok(verdict)
     }
 
-    /// Asks again here if a state is misplaced, as the other keys' calls must not be repeated.
+    /// Makes one key's call, and repeats it with all siblings if a state is misplaced. The retry is
+    /// done here because the other keys' calls must not be repeated.
     async fn call_by_period(&self, charges: &[Charge]) -> Result<Verdict, StoreError> {
         let verdict = self.router.call(charges).await?;
         if !verdict.is_misplaced {

@@ -20,11 +20,11 @@ pub(super) const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A server, a Cluster, or a master known to Sentinels.
 pub(super) struct Target {
-    /// With Sentinels, its host is the master's name. Its settings are those of every node.
+    /// With Sentinels, the host in this is the master's name. Its other settings are used for every node.
     pub(super) server: ConnectionInfo,
     pub(super) cluster_nodes: Vec<ConnectionAddr>,
     pub(super) sentinels: Vec<ConnectionInfo>,
-    /// Whether it is a proxy that sends a whole script to the shard of its first key.
+    /// Whether the server is a proxy that sends a whole script to the shard of its first key.
     pub(super) is_sharded: bool,
     pub(super) credentials: Option<Provider>,
     #[cfg(feature = "redis-tls-no-provider")]
@@ -43,8 +43,8 @@ pub(super) fn parse_url(url: &str) -> Result<ConnectionInfo, Error> {
             "bad Redis URL; write redis://HOST:PORT, and percent-encode any special characters in a password",
         )
     };
-    // A bare `#`, `?` or `/` in a password ends the authority, and a part of the password is then taken
-    // for the host, which errors name.
+    // An unescaped `#`, `?` or `/` in a password ends the authority. Part of the password would
+    // then be taken for the host, and be shown in errors.
     if let Some(("redis" | "rediss", rest)) = url.trim().split_once("://")
         && rest
             .split_once(['/', '?', '#'])
@@ -59,7 +59,8 @@ pub(super) fn parse_url(url: &str) -> Result<ConnectionInfo, Error> {
     Ok(info.set_tcp_settings(settings).set_redis_settings(unnamed))
 }
 
-/// The address of a server that the one at `known` has named. An empty host, or `?`, means its own.
+/// The address of a server that the server at `known` has named. An empty host, or `?`, means the
+/// host of `known`.
 pub(super) fn beside(known: &ConnectionAddr, host: &str, port: u16) -> ConnectionAddr {
     let mut address = known.clone();
     let host = host.trim_matches(['[', ']', '?']);
@@ -117,7 +118,8 @@ impl Target {
         };
         #[cfg(not(feature = "redis-tls-no-provider"))]
         let client = Client::open(server);
-        // The client's timeouts would fire when this process is busy, so callers keep time.
+        // The client's own timeouts would fire when this process is merely busy, so callers apply a
+        // deadline instead.
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(None)
             .set_response_timeout(None);
@@ -141,8 +143,8 @@ impl Target {
         if !matches!(server.addr(), ConnectionAddr::TcpTls { .. }) {
             return Ok(None);
         }
-        // The client takes the process's default, and panics if there is none. This fails, and changes
-        // nothing, if the app has chosen one.
+        // The client uses the process's default provider, and panics if there is none. If the app
+        // has already installed one, `install_default` fails and changes nothing.
         let provider = crate::store::crypto::provider()
             .map_err(|why| StoreError::new(why).by_mistake(true))?;
         let _ = (*provider).clone().install_default();
@@ -152,12 +154,13 @@ impl Target {
 
 fn failure_to_connect(error: RedisError) -> StoreError {
     let is_mistake = match error.kind() {
-        // A full server says this to `AUTH` too.
+        // A server with too many clients gives this reply to `AUTH` too, so it can look like a
+        // failure to sign in.
         _ if error.to_string().contains("max number of clients") => false,
         ErrorKind::AuthenticationFailed
         | ErrorKind::InvalidClientConfig
         | ErrorKind::RESP3NotSupported => true,
-        // The client keeps the cause to itself, and this is how rustls begins it.
+        // The client does not expose the underlying error, so match the start of rustls's messages.
         ErrorKind::Io => ["invalid peer certificate", "received fatal alert"]
             .iter()
             .any(|it| error.to_string().contains(it)),

@@ -13,14 +13,14 @@ use super::{
 };
 use crate::store::StoreError;
 
-/// A frozen master sends no redirect, so only asking finds its successor.
+/// How often to ask for the slots. A frozen master sends no redirect, so only polling finds its successor.
 const ASK_EVERY: Duration = Duration::from_secs(1);
 const LEAST_PAUSE: Duration = Duration::from_millis(100);
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Topology {
-    /// To the node that answered last, and since when.
+    /// The connection to the node that answered last, and when it was opened.
     connection: Option<(ConnectionAddr, MultiplexedConnection, Instant)>,
     /// Every node that has been heard of, replicas too. Any of them can be asked next.
     known: Vec<ConnectionAddr>,
@@ -28,18 +28,20 @@ pub(super) struct Topology {
     warned: Option<Instant>,
 }
 
-/// What came of asking for the slots.
+/// The result of asking for the slots.
 pub(super) enum Survey {
     Cluster(Vec<Shard>),
-    /// The server in the URL says that it is no Cluster.
+    /// The server in the URL says that it is not a Cluster.
     Single,
-    /// A single server whose user has few rights, a proxy, or a Cluster that will only redirect.
+    /// The command was refused. The server may be a single one whose user lacks the permission, a
+    /// proxy, or a Cluster whose slots can be learnt only from redirects.
     Refused(StoreError),
     Unreachable(StoreError),
 }
 
 impl Topology {
-    /// Asks one node after another until one answers. `masters` may hold some that are not known yet.
+    /// Asks one node after another for the slots, until one answers. `masters` may include nodes
+    /// that are not in `known` yet.
     pub(super) async fn survey(&mut self, target: &Target, masters: Vec<ConnectionAddr>) -> Survey {
         let mut seeds = self.known.clone();
         self.turn += 1;
@@ -119,7 +121,8 @@ impl Topology {
                 !matches!(survey, Survey::Unreachable(_)),
             );
             match survey {
-                // After trouble, a redirect may have changed the router's map.
+                // After trouble, apply even an unchanged map, because a redirect may have changed
+                // the router's copy.
                 Survey::Cluster(shards) if is_troubled || shards != assigned => {
                     router.assign(&shards);
                     assigned = shards;
@@ -151,7 +154,8 @@ impl Topology {
                 .await
                 .is_ok()
             };
-            // A node that is cut off from the others goes on naming masters that have been replaced.
+            // After trouble, ask another node. One that is cut off from the others keeps naming
+            // masters that have been replaced.
             (self.connection).take_if(|(.., since)| is_troubled && since.elapsed() > ASK_EVERY);
         }
     }
@@ -164,7 +168,8 @@ impl Topology {
     }
 }
 
-/// Whether the server has closed a connection on being asked for its slots, and does so again though it is up.
+/// Whether the server hangs up on `CLUSTER SLOTS`: it has closed the `old` connection, and on a new
+/// one it answers a PING and then fails that command again.
 async fn has_hung_up(
     old: &mut MultiplexedConnection,
     target: &Target,

@@ -1,4 +1,4 @@
-//! What the store needs of a database. `docs/sql.md` gives the schema.
+//! What the store needs of a database. `docs/formats.md` gives the schema.
 
 use std::{fmt::Display, time::Duration};
 
@@ -9,14 +9,14 @@ use crate::time::Micros;
 /// The schema that this release reads and writes.
 pub(super) const SCHEMA: i32 = 1;
 
-/// A database that takes this long over one step, or to give up a lock, has failed.
+/// A database counts as failed if it takes this long to finish one step, or to release a lock.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Failure {
-    /// In words, with no key or password.
+    /// The reason in words. It must contain no key or password.
     pub(super) why: String,
-    /// Whether it lies in the set-up, so that waiting will not mend it.
+    /// Whether the cause is a mistake in the set-up, which waiting will not fix.
     pub(super) is_mistake: bool,
 }
 
@@ -67,7 +67,7 @@ pub(super) struct RowId {
 }
 
 impl RowId {
-    /// Whether the two differ only in the last digit of the counter, which is its number.
+    /// Whether the two ids differ only in the counter's index, which is its last digit.
     pub(super) fn is_sibling_of(&self, other: &Self) -> bool {
         self.digest == other.digest
             && self.counter.rsplit_once(':').map(|it| it.0)
@@ -86,22 +86,23 @@ pub(super) struct Row {
 pub(super) trait Database: Sized + 'static {
     type Location: Send + 'static;
 
-    /// Connects, and makes the tables or checks their schema. It keeps its own time.
+    /// Connects, and creates the tables or checks their schema. The implementation applies its own
+    /// timeouts.
     async fn open(location: &Self::Location) -> Result<Self, Failure>;
 
-    /// Whether the other end is known to have gone.
+    /// Whether the connection is known to be closed.
     fn is_closed(&self) -> bool {
         false
     }
 
-    /// Starts a transaction in which no one else can touch these rows, whether or not they exist.
-    /// Returns the time from then, and each row's state. The ids are in order, with no repeats.
+    /// Starts a transaction in which no one else can touch these rows, whether or not they exist. Returns
+    /// the time once the rows are locked, and each row's state. `ids` must be sorted, with no repeats.
     async fn begin(&mut self, ids: &[RowId]) -> Result<(Micros, Vec<Option<Vec<u8>>>), Failure>;
 
-    /// Writes some of the rows that the transaction began with, and ends it.
+    /// Writes `rows`, which are among those that `begin` locked, and ends the transaction.
     async fn commit(&mut self, rows: &[Row]) -> Result<(), FailedCommit>;
 
-    /// Deletes up to `most` rows that have expired, and says how many.
+    /// Deletes up to `most` rows that have expired, and returns how many it deleted.
     async fn sweep(&mut self, most: u32) -> Result<u64, Failure>;
 }
 

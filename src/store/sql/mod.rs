@@ -16,8 +16,9 @@ use crate::Error;
 
 /// Counters in SQLite or Postgres: counts that survive a restart, as a monthly quota must.
 ///
-/// SQLite is built in, and suits one server. Postgres holds one limit across many, on its own clock.
-/// The store makes its own tables, keeps digests and never keys, and deletes expired rows by itself.
+/// SQLite is built in, and suits one server. Postgres holds one limit across many servers, on the
+/// database's clock. The store creates its own tables, stores digests of keys and never the keys
+/// themselves, and deletes expired rows by itself.
 ///
 /// Concurrent requests share transactions, and each is committed before it is answered. While the
 /// database is down, the layer's [failure policy](crate::OnFailure) applies. Clones share the
@@ -43,8 +44,9 @@ impl SqlStore {
     /// Opens `sqlite://PATH`, with the `sqlite` feature, or connects to
     /// `postgres://USER:PASSWORD@HOST:PORT/DATABASE`, with the `postgres` feature.
     ///
-    /// A SQLite file is made if it is missing. A Postgres URL takes `psql`'s usual options, and its
-    /// variables such as `PGPASSWORD` apply where the URL is silent. Use `sslmode=verify-full` to check the server.
+    /// A SQLite file is created if it is missing. A Postgres URL takes `psql`'s usual options, and
+    /// `psql`'s environment variables, such as `PGPASSWORD`, supply any that the URL leaves out.
+    /// Use `sslmode=verify-full` to check the server's certificate.
     ///
     /// # Errors
     ///
@@ -85,7 +87,7 @@ impl SqlStore {
         })
     }
 
-    /// Checks a URL without connecting, and says where it leads.
+    /// Checks a URL without connecting, and describes the database that it names.
     #[cfg(feature = "config")]
     pub(crate) fn describe(url: &str) -> Result<String, Error> {
         Location::parse(url).map(|location| location.to_string())
@@ -97,8 +99,8 @@ impl Store for SqlStore {
         Answer::later(self.queue.send(charges))
     }
 
-    /// A request may queue behind thousands of others. A database that has stopped answering fails
-    /// them all much sooner than this.
+    /// The deadline is long because a request may queue behind thousands of others. If the database
+    /// stops answering, all the queued requests fail much sooner than this.
     fn deadline(&self) -> Duration {
         Duration::from_secs(10)
     }

@@ -1,4 +1,4 @@
-//! SQLite. Its calls block, which holds up only the store's own thread.
+//! The `Database` implementation for SQLite. Its calls block, which holds up only the store's own thread.
 
 use std::path::PathBuf;
 
@@ -31,7 +31,8 @@ pub(super) struct Sqlite {
     clock: Clock,
 }
 
-/// False if the file is empty. This only reads.
+/// Whether the file has this crate's tables. It is false for an empty file, and any other content
+/// is an error. This check writes nothing.
 fn has_tables(connection: &Connection) -> Result<bool, Failure> {
     const QUERY: &str = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
                          FROM pragma_application_id, pragma_user_version";
@@ -55,8 +56,8 @@ fn failure(error: rusqlite::Error) -> Failure {
     }
 }
 
-/// A commit is one write to the log. If that was refused, as on a full disk, there is no commit. If only
-/// the sync failed, there may be one.
+/// A commit is one write to the write-ahead log. If that write was refused, as on a full disk,
+/// nothing was committed. If only the sync failed, the commit may have taken effect.
 fn failed_commit(error: rusqlite::Error) -> FailedCommit {
     #[allow(
         clippy::useless_conversion,
@@ -78,7 +79,8 @@ impl Database for Sqlite {
             | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = Connection::open_with_flags(path, flags).map_err(failure)?;
         let run = |sql: &str| connection.execute_batch(sql).map_err(failure);
-        // Closing would otherwise write another program's log into its file.
+        // The file may be another program's. Until that is ruled out, do not let closing checkpoint
+        // its write-ahead log into it.
         let leave_untouched = |on| {
             (connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, on))
                 .map_err(failure)
@@ -86,7 +88,7 @@ impl Database for Sqlite {
         leave_untouched(true)?;
         connection.busy_timeout(PATIENCE).map_err(failure)?;
         if !has_tables(&connection)? {
-            // Another process may be doing the same.
+            // Another process may be creating the tables too, so check again under the write lock.
             run("BEGIN IMMEDIATE")?;
             if !has_tables(&connection)? {
                 run(&format!(
@@ -96,7 +98,7 @@ impl Database for Sqlite {
             run("COMMIT")?;
         }
         leave_untouched(false)?;
-        // FULL syncs the log at each commit, so that a loss of power loses no count either.
+        // FULL syncs the log at each commit, so that even a power failure loses no count.
         run(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864;",
         )?;

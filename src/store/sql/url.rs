@@ -20,7 +20,8 @@ impl Location {
             "sqlite" => match rest.strip_prefix("//").unwrap_or(rest) {
                 "" | ":memory:" => Err("name a file, as in sqlite://counts.db; for counts in memory there is the memory store".to_owned()),
                 path if path.contains('?') => Err("a SQLite URL takes no options; write just sqlite://PATH".to_owned()),
-                // So that a later change of directory does not lead a new connection elsewhere.
+                // Make the path absolute, so that a new connection opens the same file if the
+                // working directory changes.
                 path => (std::path::absolute(path).map(Self::Sqlite)).map_err(|error| error.to_string()),
             },
             #[cfg(feature = "postgres-no-provider")]
@@ -35,7 +36,7 @@ impl Location {
     }
 }
 
-/// With no credentials.
+/// Describes the database, without credentials.
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -9,7 +9,7 @@ use tokio_postgres::{
 
 use crate::store::sql::database::{FailedCommit, Failure};
 
-/// The server's details can quote a row, so only its message is kept.
+/// Keeps only the server's message, because the details of an error can quote a row.
 pub(super) fn failure(error: Error) -> Failure {
     match (error.as_db_error(), error.source()) {
         (Some(error), _) if is_mistake(error) => Failure::mistake(error.message()),
@@ -24,8 +24,9 @@ pub(super) fn failure(error: Error) -> Failure {
     }
 }
 
-/// The classes are those of unsupported features, bad settings, signing in, missing databases and schemas,
-/// and rights. PgBouncer gives all of its errors one code.
+/// Whether the error is a mistake in the set-up. The SQLSTATE classes are those for unsupported
+/// features, bad settings, authentication, missing databases, missing schemas and permissions.
+/// PgBouncer gives all of its errors one code, so they are matched by message.
 fn is_mistake(error: &DbError) -> bool {
     let by_pooler = ["authentication failed", "no such ", "unsupported startup"];
     (["0A", "22", "28", "3D", "3F", "42"].iter())
@@ -33,8 +34,9 @@ fn is_mistake(error: &DbError) -> bool {
         || by_pooler.iter().any(|it| error.message().contains(it))
 }
 
-/// An error rolls the transaction back, but one of class 08 is a pooler's, about a lost connection. A session
-/// that is ended may have committed it, unless it was idle.
+/// Works out whether a failed commit may have taken effect. An ordinary error rolls the transaction
+/// back, but one of class 08 is a pooler reporting a lost connection. If the server ended the
+/// session, the transaction may have committed, unless the reason was the idle timeout.
 pub(super) fn failed_commit(error: Error) -> FailedCommit {
     let is_rolled_back = error.as_db_error().is_some_and(|it| {
         it.parsed_severity() == Some(Severity::Error) && !it.code().code().starts_with("08")

@@ -1,7 +1,7 @@
 //! The certificates that Postgres's manual makes with `openssl`, which psql accepts and rustls does not.
 //!
-//! They are of version 1, or are their own authority, or have their host only as a common name. Their chain is
-//! checked here. Whatever this does not understand is refused.
+//! Such a certificate is X.509 version 1, or is its own authority, or names its host only in the
+//! common name. This module checks its chain, and refuses anything that it does not understand.
 
 use rustls::{
     CertificateError,
@@ -24,7 +24,7 @@ use x509_cert::{
     spki::AlgorithmIdentifierOwned,
 };
 
-/// The most certificates between a server's and a root.
+/// The most intermediate certificates between a server's certificate and a root.
 const MAX_INTERMEDIATES: u8 = 6;
 
 #[derive(Debug, PartialEq)]
@@ -43,7 +43,7 @@ impl Certificate {
         self.is_own_issuer() || !self.has::<SubjectAltName>()
     }
 
-    /// The first common name, if the certificate has no other kind of name.
+    /// The first common name, if the certificate has no subject alternative names.
     pub(super) fn only_name(&self) -> Option<&str> {
         let mut parts = self.body().subject.0.iter().flat_map(|it| it.0.iter());
         let name = &parts.find(|it| it.oid == COMMON_NAME)?.value;
@@ -59,7 +59,7 @@ impl Certificate {
         Ok(key.map_err(|_| CertificateError::BadEncoding)?.into())
     }
 
-    /// Follows its issuers, among `others`, to one of `roots`.
+    /// Checks that a chain of issuers leads from this certificate, through `others`, to one of `roots`.
     pub(super) fn verify(
         &self,
         others: &[CertificateDer<'_>],
@@ -99,7 +99,7 @@ impl Certificate {
         Err(CertificateError::UnknownIssuer)
     }
 
-    /// Whether `signature` is its key's, over `message`.
+    /// Whether `signature` is a valid signature of `message` by this certificate's key.
     pub(super) fn has_signed(
         &self,
         algorithm: &dyn SignatureVerificationAlgorithm,
@@ -120,7 +120,7 @@ impl Certificate {
         }))
     }
 
-    /// What must hold of every certificate in a chain.
+    /// The checks that every certificate in a chain must pass.
     fn check_alone(&self, now: UnixTime) -> Result<(), CertificateError> {
         let understood = [
             BasicConstraints::OID,
@@ -153,7 +153,7 @@ impl Certificate {
         self.body().issuer == self.body().subject
     }
 
-    /// Whether its key may be used in a server's handshake.
+    /// Whether this certificate's key may be used in a server's handshake.
     fn may_serve(&self) -> bool {
         const NETSCAPE_TYPE: ObjectIdentifier =
             ObjectIdentifier::new_unwrap("2.16.840.1.113730.1.1");
@@ -167,12 +167,13 @@ impl Certificate {
                 .is_ok_and(|uses| uses.is_none_or(|(_, it)| suits(it)))
     }
 
-    /// Whether it is an authority that may have `below` others between it and a server.
+    /// Whether this certificate is an authority that may have `below` intermediates between it and
+    /// a server.
     fn may_issue(&self, below: u8, is_root: bool) -> bool {
         let body = self.body();
         let is_authority = match body.get::<BasicConstraints>() {
             Ok(Some((_, it))) => it.ca && it.path_len_constraint.is_none_or(|most| below <= most),
-            // Version 1 has no way to say so.
+            // A version 1 certificate has no extensions, so it cannot say that it is an authority.
             Ok(None) => is_root && body.version == Version::V1,
             Err(_) => false,
         };
@@ -190,7 +191,8 @@ impl Certificate {
     }
 }
 
-/// rustls gives an identifier as the content of its sequence.
+/// Whether `identifier` matches `content`. rustls gives an algorithm identifier as the content of
+/// its DER sequence, without the tag and length.
 fn is_algorithm(identifier: &AlgorithmIdentifierOwned, content: &[u8]) -> bool {
     let bytes = identifier.to_der().unwrap_or_default();
     AnyRef::from_der(&bytes).is_ok_and(|sequence| sequence.value() == content)

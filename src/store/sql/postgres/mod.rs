@@ -1,7 +1,7 @@
-//! Postgres.
+//! The `Database` implementation for Postgres.
 //!
-//! A transaction takes two round trips, as each half is sent without waiting. It keeps nothing in the
-//! session, not even a prepared statement, so it can run through a pooler.
+//! A transaction takes two round trips, because the statements in each half are pipelined. The store
+//! keeps nothing in the session, not even a prepared statement, so it can run through a pooler.
 
 mod errors;
 mod homemade;
@@ -25,8 +25,8 @@ use super::database::{
 };
 use crate::time::Micros;
 
-/// The timeouts are for a server that stops in mid-transaction, whose locks would hold up the others.
-/// The first is shorter than their patience.
+/// The timeouts are for an app server that stops in mid-transaction, whose locks would hold up the other
+/// servers. The idle timeout is shorter than `PATIENCE`, so the locks are freed before the others give up.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '2s';
     SET LOCAL statement_timeout = '5s'";
@@ -45,8 +45,8 @@ const TABLES: &str = r#"
 /// Locks and reads every row, in the order given, making any that is missing. All servers use the same
 /// order, so they cannot deadlock.
 ///
-/// Writing a row as it is costs less than looking it up twice, and returns what was committed while its
-/// lock was awaited. The aggregate puts the reading of the clock after the last lock.
+/// Rewriting a row unchanged costs less than looking it up twice, and returns whatever was committed during
+/// the wait for its lock. The aggregate ensures that the clock is read after the last lock is taken.
 const LOCK: &str = "WITH locked AS (
         INSERT INTO weir_counters AS c
         SELECT digest, counter, '', 0 FROM unnest($1, $2) WITH ORDINALITY AS ids (digest, counter, n) ORDER BY n
@@ -59,15 +59,15 @@ const LOCK: &str = "WITH locked AS (
 const UPDATE: &str = "INSERT INTO weir_counters SELECT * FROM unnest($1, $2, $3, $4)
     ON CONFLICT (digest, counter) DO UPDATE SET state = excluded.state, expires_at = excluded.expires_at";
 
-/// It passes over locked rows, so it never waits. Without the order, statistics from a time when many rows had
-/// expired make the planner read the whole table.
+/// Deletes expired rows. It skips locked rows, so it never waits. Without the `ORDER BY`,
+/// statistics from a time when many rows had expired make the planner read the whole table.
 const SWEEP: &str = "DELETE FROM weir_counters WHERE ctid = ANY (ARRAY(
     SELECT ctid FROM weir_counters WHERE expires_at <= (extract(epoch FROM now()) * 1000000)::bigint
     ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED))";
 
 pub(super) struct Postgres {
     session: Session,
-    /// Set when the server says that it is ending the session, which the client learns only later.
+    /// Set when the server says that it is ending the session, because the driver notices that only later.
     is_ending: bool,
 }
 
@@ -76,8 +76,9 @@ fn columns<'a>(ids: impl Iterator<Item = &'a RowId>) -> (Vec<&'a [u8]>, Vec<&'a 
 }
 
 impl Postgres {
-    /// Only one server at a time may find the tables missing. A role that cannot make tables can still
-    /// use them.
+    /// Creates the tables if they are missing, and checks their schema. An advisory lock stops two
+    /// servers from creating them at once. Existing tables are looked for first, so that a role
+    /// that cannot create tables can still use them.
     async fn make_tables(&self) -> Result<(), Failure> {
         const LOCK_SCHEMA: &str = "SELECT pg_advisory_xact_lock(x'57656972'::bigint)";
         const EXISTING: &str = "SELECT count(*) FROM pg_tables
@@ -161,7 +162,7 @@ impl Database for Postgres {
     async fn commit(&mut self, rows: &[Row]) -> Result<(), FailedCommit> {
         let client = &self.session.client;
         if rows.is_empty() {
-            // Unlike a commit, this does not wait for the disk.
+            // There is nothing to write, and unlike a commit, a rollback does not wait for the disk.
             return client
                 .batch_execute("ROLLBACK")
                 .await

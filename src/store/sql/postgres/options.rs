@@ -1,4 +1,4 @@
-//! libpq's connection options: from a URL and, where that is silent, from the environment.
+//! libpq's connection options, read from a URL, with the environment supplying any that the URL leaves out.
 
 use std::{collections::BTreeMap, env};
 
@@ -8,7 +8,7 @@ use crate::error::Quoted;
 
 pub(super) const FORM: &str = "write postgres://USER:PASSWORD@HOST:PORT/DATABASE, and percent-encode any special characters in a password";
 
-/// Each option that is taken, and the variable that stands in for it.
+/// Each option that is accepted, and the environment variable that supplies its default.
 const KNOWN: [(&str, Option<&str>); 31] = [
     ("application_name", Some("PGAPPNAME")),
     ("channel_binding", Some("PGCHANNELBINDING")),
@@ -44,7 +44,8 @@ const KNOWN: [(&str, Option<&str>); 31] = [
     ("sslcompression", None),
 ];
 
-/// With these set, psql could refuse a server that the store accepts, or go to another.
+/// Variables that the store ignores. With one of them set, psql could refuse a server that the
+/// store accepts, or connect to a different server.
 const UNREAD_VARIABLES: [&str; 6] = [
     "PGREQUIREAUTH",
     "PGREQUIREPEER",
@@ -59,12 +60,13 @@ const UNREAD_VARIABLES: [&str; 6] = [
 pub(super) struct Options(BTreeMap<&'static str, Vec<u8>>);
 
 impl Options {
-    /// `rest` is what follows `postgres:`. No error shows a part of it that could be a password.
+    /// `rest` is the URL after `postgres:`. No error shows any part of it that could be a password.
     pub(super) fn read(rest: &str) -> Result<Self, String> {
         let rest = rest.strip_prefix("//").ok_or(FORM)?;
         let (base, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, database) = base.split_once('/').unwrap_or((base, ""));
-        // A part of such a password would be taken for the host, which errors name.
+        // A stray `@` suggests a password with unescaped special characters. Part of that password
+        // would be taken for the host, and be shown in errors.
         if rest.matches('@').count() > usize::from(authority.contains('@')) {
             return Err(FORM.to_owned());
         }
@@ -90,7 +92,8 @@ impl Options {
                 options.0.entry(name).or_insert(value.into_encoded_bytes());
             }
         }
-        // As from a template's unset variable. Taking the default would check less than was meant.
+        // An empty value may come from an unset variable in a template. Refuse it, because the
+        // default would be less secure than was meant.
         match ["sslmode", "channel_binding"]
             .into_iter()
             .find(|it| options.0.get(it).is_some_and(Vec::is_empty))
@@ -109,7 +112,8 @@ impl Options {
                 other => other,
             };
             let Some(&(name, _)) = KNOWN.iter().find(|(known, _)| *known == name) else {
-                // After a bare `&` in a password, the name is a part of it.
+                // After an unescaped `&` in a password, this name is part of the password, so do
+                // not show it.
                 return Err(if name.is_empty() || options.0.contains_key("password") {
                     format!("{FORM}; check the options after `?` too")
                 } else {
@@ -127,7 +131,7 @@ impl Options {
         Ok(options)
     }
 
-    /// `None` if it is not given, or is empty.
+    /// The option's value, or `None` if it is missing or empty.
     pub(super) fn bytes(&self, name: &str) -> Option<&[u8]> {
         let value = self.0.get(name).filter(|value| !value.is_empty());
         value.map(Vec::as_slice)
@@ -138,7 +142,7 @@ impl Options {
             .map_err(|_| format!("{name} is not UTF-8"))
     }
 
-    /// The parts of an option that has one for each host.
+    /// Splits an option that has a comma-separated value for each host.
     pub(super) fn list(&self, name: &str) -> Result<Vec<&str>, String> {
         let text = self.text(name)?;
         Ok(text.map_or(Vec::new(), |text| text.split(',').collect()))

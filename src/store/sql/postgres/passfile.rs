@@ -20,7 +20,7 @@ pub(super) fn find(path: &Path, wanted: [&str; 4]) -> Option<Vec<u8>> {
     entry.into_iter().nth(4)
 }
 
-/// A backslash escapes the next character.
+/// Splits a line at its colons. A backslash escapes the next character.
 fn fields(line: &[u8]) -> Vec<Vec<u8>> {
     let (mut fields, mut field) = (Vec::new(), Vec::new());
     let mut bytes = line.strip_suffix(b"\r").unwrap_or(line).iter().copied();

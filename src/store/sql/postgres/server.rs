@@ -24,7 +24,7 @@ use super::{
 };
 use crate::store::sql::database::{Failure, PATIENCE, too_slow};
 
-/// The options that the driver reads itself, by libpq's name and by its own.
+/// The options that are passed on to the driver, as (libpq's name, the driver's name).
 const FOR_THE_DRIVER: [(&str, &str); 14] = [
     ("fallback_application_name", "application_name"),
     ("application_name", "application_name"),
@@ -54,13 +54,13 @@ pub(in crate::store::sql) struct Server {
 struct Host {
     /// A name, an address, or the folder of a Unix socket.
     name: String,
-    /// Where to dial, if the name is not to be looked up.
+    /// The address to connect to, from `hostaddr`. If it is set, the name is not looked up.
     address: Option<IpAddr>,
     port: u16,
 }
 
 impl Server {
-    /// `rest` is what follows `postgres:`. It is left out of errors, as it may hold a password.
+    /// `rest` is the URL after `postgres:`. It is left out of errors, as it may hold a password.
     pub(in crate::store::sql) fn parse(rest: &str) -> Result<Self, String> {
         let options = Options::read(rest)?;
         if !matches!(
@@ -99,7 +99,8 @@ impl Server {
             for address in addresses.unwrap_or_default() {
                 match self.in_time(self.dial(host, address)).await {
                     Ok(session) => return Ok(session),
-                    // A host's other addresses are likely to be ones that it does not listen on.
+                    // Keep a set-up mistake as the error to report. The host's other addresses have
+                    // probably failed only because it does not listen on them.
                     Err(_) if last.as_ref().is_some_and(|it| it.is_mistake) => {}
                     Err(failure) => last = Some(failure),
                 }
@@ -145,7 +146,7 @@ impl Server {
             Ok(session) => return Ok(session),
             Err(error) => error,
         };
-        // The handshake has failed, or pg_hba.conf has no line for TLS.
+        // Whether TLS may be the cause: the handshake failed, or pg_hba.conf has no line for TLS.
         let is_for_tls =
             (error.code()).is_none_or(|it| *it == SqlState::INVALID_AUTHORIZATION_SPECIFICATION);
         let first = failure(error);
@@ -164,7 +165,7 @@ impl Server {
         })
     }
 
-    /// It is read for each connection, so that a password can change.
+    /// The file is read for each connection, so that the password can change.
     fn password_from_file(&self, host: &Host) -> Option<Vec<u8>> {
         let logged_in = env::var("USER").unwrap_or_default();
         let user = self.config.get_user().unwrap_or(&logged_in);
@@ -239,7 +240,8 @@ fn hosts(options: &Options) -> Result<Vec<Host>, String> {
     (0..count).map(host).collect()
 }
 
-/// libpq has one of these built in, by how it was packaged.
+/// The default folder for Unix sockets. libpq has one of these compiled in, depending on how it was
+/// packaged.
 fn usual_socket_folder<'a>() -> &'a str {
     let mut folders = ["/var/run/postgresql", "/tmp"].into_iter();
     (folders.find(|folder| cfg!(unix) && Path::new(folder).is_dir())).unwrap_or("localhost")

@@ -9,17 +9,18 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::store::sql::database::PATIENCE;
 
-/// A cancellation that arrives between two statements is ignored, so it is repeated.
+/// How many cancellations to send. Postgres ignores one that arrives between two statements, so it
+/// is repeated.
 const CANCELLATIONS: usize = 3;
 
 pub(super) struct Session {
     pub(super) client: Client,
-    /// Its error also reaches the client's next call.
+    /// The task that drives the connection. Its error also reaches the client's next call.
     connection: JoinHandle<Result<(), Error>>,
     tls: Option<MakeRustlsConnect>,
 }
 
-/// The task would otherwise wait for the answers of a server that has frozen.
+/// Aborts the connection's task, which would otherwise keep waiting for answers from a frozen server.
 impl Drop for Session {
     fn drop(&mut self) {
         self.connection.abort();
@@ -44,8 +45,9 @@ impl Session {
 
     /// Runs `statements`, and cancels them if they outlast [`PATIENCE`], even if this future is dropped.
     ///
-    /// A commit that waits for a synchronous standby has no timeout, and does not notice that its client has
-    /// gone. It would keep its locks and one of the server's connections until the standby is back.
+    /// A commit that waits for a synchronous standby has no timeout, and does not notice that its
+    /// client has gone. Unless cancelled, it would keep its locks and one of the server's
+    /// connections until the standby is back.
     pub(super) async fn watch<T>(&self, statements: impl Future<Output = T>) -> T {
         let (token, tls) = (self.client.cancel_token(), self.tls.clone());
         let watchdog = tokio::spawn(async move {

@@ -32,12 +32,12 @@ pub(super) enum Encryption {
     Always,
 }
 
-/// Whose certificates are believed.
+/// Which server certificates are trusted.
 enum Trust {
-    /// As in `psql` under `prefer` and `require`, which encrypt but do not check the server. Most
-    /// packages of Postgres start with a certificate that no one has signed.
+    /// Any certificate, as in `psql` under `prefer` and `require`, which encrypt but do not check
+    /// the server. Most packages of Postgres start with a certificate that no authority has signed.
     Anyone,
-    /// Anyone can get a certificate from these, so the name is always checked.
+    /// The system's roots. Anyone can get a certificate from those, so the host's name is always checked.
     System,
     File {
         path: PathBuf,
@@ -86,7 +86,7 @@ impl Tls {
             identity,
             sends_name: options.text("sslsni")? != Some("0"),
         };
-        // So that a missing file is reported at set-up.
+        // Build a connector now, so that a missing file is reported at set-up.
         if encryption != Encryption::Never
             && !matches!((&tls.trust, &tls.identity), (Trust::Anyone, None))
         {
@@ -124,7 +124,7 @@ impl Tls {
             }
             None => builder.with_no_client_auth(),
         };
-        // `sslnegotiation=direct` needs it.
+        // `sslnegotiation=direct` requires ALPN.
         config.alpn_protocols = vec![b"postgresql".to_vec()];
         config.enable_sni = self.sends_name;
         Ok(MakeRustlsConnect::new(config))
@@ -143,7 +143,8 @@ fn certificates(option: &str, path: &Path) -> Result<Vec<CertificateDer<'static>
     }
 }
 
-/// rustls's own way would parse the certificate, and refuse one of version 1.
+/// Loads the client's certificate and key. rustls's usual method would parse the certificate, and
+/// refuse one of version 1.
 fn identity(
     chain: &Path,
     key: &Path,

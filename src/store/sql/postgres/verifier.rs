@@ -15,9 +15,10 @@ use super::homemade::Certificate;
 
 #[derive(Debug)]
 pub(super) struct Verifier {
-    /// With none, any certificate is accepted whose key the server holds.
+    /// The trusted roots. If `None`, any certificate is accepted, as long as the server holds its key.
     roots: Option<RootCertStore>,
-    /// The same roots, if the user named them. Only those can vouch for a [homemade](super::homemade) certificate.
+    /// The same roots, if the user named them. Only named roots can vouch for a
+    /// [homemade](super::homemade) certificate.
     named_roots: Vec<Certificate>,
     checks_name: bool,
     algorithms: WebPkiSupportedAlgorithms,
@@ -33,7 +34,7 @@ impl Verifier {
         }
     }
 
-    /// By the rules of the web.
+    /// A verifier that follows the web's usual PKI rules, and checks the host's name.
     pub(super) fn public(
         roots: Vec<CertificateDer<'_>>,
         algorithms: WebPkiSupportedAlgorithms,
@@ -93,7 +94,8 @@ impl ServerCertVerifier for Verifier {
             .as_ref()
             .and_then(Certificate::only_name)
             .filter(|_| self.checks_name);
-        // rustls does not hold a common name to an issuer's name constraints, so it cannot vouch for one.
+        // rustls does not check a common name against an issuer's name constraints. So a
+        // certificate that is identified by its common name must pass the homemade check instead.
         let verdict = match common_name {
             Some(_) => Err(CertificateError::UnknownIssuer.into()),
             None => by_the_web(),

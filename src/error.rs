@@ -1,8 +1,8 @@
-//! The error for bad set-up, or for a store that could not be asked.
+//! The error for an invalid set-up, or for a failed call to a store.
 
 use std::fmt;
 
-/// A value given at set-up was not usable, or a store could not be asked.
+/// A value given at set-up was not usable, or a call to a store failed.
 ///
 /// The message names the value and the fix, or the store's failure.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,8 +25,8 @@ impl Error {
 
     /// Whether the store is down, slow or failing over, so that the same call may work later.
     ///
-    /// It is false for a mistake in set-up, which waiting does not mend: a bad value, an unknown rule,
-    /// a wrong password, a certificate that is not trusted, or too few rights.
+    /// It is false for a mistake in set-up, which waiting does not fix: a bad value, an unknown
+    /// rule, a wrong password, a certificate that is not trusted, or missing permissions.
     pub fn is_outage(&self) -> bool {
         self.is_outage
     }

@@ -16,11 +16,12 @@ use crate::{
 
 /// Looks at, blocks or resets a key, and replaces the rules, while a layer runs.
 ///
-/// [`RateLimitLayer::handle`](crate::RateLimitLayer::handle) gives one, which reaches that layer and all its
-/// clones.
+/// [`RateLimitLayer::handle`](crate::RateLimitLayer::handle) returns a handle, which controls that
+/// layer and all its clones.
 ///
-/// Name a key as the rule's extractor makes it. For a client's address, that is
-/// [`ClientIp::key_of`](crate::key::ClientIp::key_of): an address written as text is another key.
+/// Pass a key exactly as the rule's extractor makes it. For a client's address, use
+/// [`ClientIp::key_of`](crate::key::ClientIp::key_of), because an address written as text is a
+/// different key.
 ///
 /// ```
 /// use tower_weir::{Quota, RateLimitLayer, Rule, key};
@@ -35,7 +36,7 @@ use crate::{
 /// # Ok(()) }
 /// ```
 pub struct Handle<R = Parts> {
-    /// Replaced by each later setting on the layer.
+    /// Replaced whenever a setting is changed on the layer, so that an earlier handle sees the change.
     pub(crate) shared: Arc<ArcSwap<Shared<R>>>,
 }
 
@@ -46,16 +47,17 @@ impl<R> Handle<R> {
         }
     }
 
-    /// Moves this handle and its clones to `shared`.
+    /// Points this handle and its clones at `shared`.
     pub(crate) fn follow(&self, shared: Arc<Shared<R>>) {
         self.shared.store(shared);
     }
 
-    /// Where `key` stands with `rule`. It spends nothing, so read [`Decision::remaining`].
+    /// Where `key` stands under `rule`. This spends nothing, so the figure to read is
+    /// [`Decision::remaining`].
     ///
     /// The figures are for the key's tier in the rule's table, or else for the rule's own quotas. A
-    /// tier closure needs a request, so under one they are for the quotas that the key was last
-    /// counted under, for as long as anything counts.
+    /// tier closure cannot run without a request. So if the rule has one, the figures are for the
+    /// quotas that the key was last counted under, for as long as any of that spending still counts.
     ///
     /// # Errors
     ///
@@ -117,11 +119,12 @@ impl<R> Handle<R> {
         self.apply(&charges).await.map(drop)
     }
 
-    /// Shuts `key` out of `rule` for `duration`, which is cut to ten years. Its requests get 429 at once, even
-    /// if the rule delays, sheds or has a soft limit, and they spend nothing.
+    /// Shuts `key` out of `rule` for `duration`, which is capped at ten years. Its requests get 429
+    /// at once, even if the rule delays, sheds or has a soft limit, and they spend nothing.
     ///
-    /// The block is kept in the store, so it reaches every server and outlives a change of rules. It replaces
-    /// any earlier block. [`reset`](Self::reset) lifts it, and so does a duration of zero, which keeps the counts.
+    /// The block is kept in the store, so it reaches every server and outlives a change of rules.
+    /// It replaces any earlier block. [`reset`](Self::reset) lifts it. Blocking for a duration of
+    /// zero also lifts it, and keeps the counts.
     ///
     /// ```
     /// use std::time::Duration;
@@ -164,21 +167,23 @@ impl<R> Handle<R> {
         self.apply(&charges).await.map(drop)
     }
 
-    /// Waits until every refund and late cost so far is in the store, with what was served during an
-    /// outage, and gives leased tokens back. Call it after a graceful shutdown, before `main` returns.
+    /// Waits until every refund and late cost so far has reached the store, along with the requests
+    /// that were served during an outage. It also gives leased tokens back. Call it after a
+    /// graceful shutdown, before `main` returns.
     ///
     /// # Errors
     ///
-    /// If the store's [deadline](crate::OnFailure::deadline) passes with no correction done. What waits
-    /// stays queued, so it can be called again. Also if a correction is lost meanwhile.
+    /// If the store's [deadline](crate::OnFailure::deadline) passes without any correction
+    /// completing. The remaining corrections stay queued, so `flush` can be called again. Also if a
+    /// correction is lost during the call.
     pub async fn flush(&self) -> Result<(), Error> {
         let backend = self.shared.load().backend.clone();
         backend.flush().await
     }
 
-    /// Replaces all the rules in one step. A rule whose name stays keeps its counters, and its new
-    /// quota applies at once. Requests under way finish by the old rules, but those in a cap's line get
-    /// its new size. What was set on the layer applies to the new rules too.
+    /// Replaces all the rules in one step. A rule that keeps its name keeps its counters, and its new
+    /// quota applies at once. Requests under way finish by the old rules, except that those waiting for
+    /// a place under a cap get the new cap. The layer's settings apply to the new rules too.
     ///
     /// # Errors
     ///
@@ -201,7 +206,8 @@ impl<R> Handle<R> {
             .ok_or_else(|| rule::unknown(rule))
     }
 
-    /// Where `key` stands under `usual`, or under other quotas that a tier closure has counted it under.
+    /// Where `key` stands under the quotas of `usual` or, if a tier closure has counted it under
+    /// other quotas, under those.
     async fn find(
         &self,
         limit: &Limit,
@@ -215,9 +221,10 @@ impl<R> Handle<R> {
             let mut counted: Vec<_> = iter::zip(verdict.counted, verdict.outcomes)
                 .filter_map(|(quota, outcome)| Some((quota?, outcome)))
                 .collect();
-            // A counter that an earlier tier left behind has a period that is out of order.
+            // Periods run from longest to shortest, so drop any counter that is out of order: an
+            // earlier tier left it behind.
             counted.dedup_by(|(later, _), (earlier, _)| later.period >= earlier.period);
-            // A counter does not record its billing date, so it is known by its end.
+            // A counter does not record its billing date, so compare the end of its window instead.
             let is_usual = |(quota, outcome): &(Quota, Outcome)| {
                 let ends_alike = |end| end == outcome.whole_at;
                 (usual.quotas.iter()).any(|it| {

@@ -15,9 +15,9 @@ use crate::{
 ///
 /// An HTTP service turns it into a response. Any other service returns it as its error, boxed.
 ///
-/// A handler can return one from [`Limiter::require`](crate::Limiter::require): it is `IntoResponse`,
-/// and converts into an `http::Response`, as the response that a layer sends. It is one pointer
-/// wide, so it suits an app's own error type.
+/// A handler can return the refusal that it gets from [`Limiter::require`](crate::Limiter::require). A
+/// refusal implements `IntoResponse` and converts into an `http::Response`, and both give the response
+/// that a layer would send. It is one pointer wide, so it fits well in an app's own error type.
 #[derive(Clone, Debug)]
 pub struct Refusal(Box<Inner>);
 
@@ -26,7 +26,7 @@ struct Inner {
     reason: Reason,
     /// Every limit that applied. Never empty.
     statuses: Statuses,
-    /// The index of the one that takes longest to pass.
+    /// The index of the limit with the longest wait.
     worst: usize,
     report: Option<Report>,
 }
@@ -41,7 +41,7 @@ pub enum Reason {
     Shed,
     /// The store failed, and the policy is [`closed`](crate::OnFailure::closed). Status 503.
     StoreUnavailable,
-    /// The request has no key, and the rule [refuses](crate::MissingKey::Refuse) those. Status 400.
+    /// The request has no key, and the rule [refuses](crate::MissingKey::Refuse) such requests. Status 400.
     MissingKey,
 }
 
@@ -57,12 +57,12 @@ pub(crate) struct QuotaStatus {
     pub(crate) one_of_several: bool,
     pub(crate) is_banned: bool,
     pub(crate) decision: Decision,
-    /// When the quota is whole, since the Unix epoch.
+    /// When the quota will be fully restored, as a time since the Unix epoch.
     pub(crate) whole_at: Micros,
 }
 
 impl QuotaStatus {
-    /// Where more requests like `step` stand, when its counter is at `outcome`.
+    /// The status for further requests like `step`, given the `outcome` on its counter.
     pub(crate) fn new(
         rule: &Arc<RuleId>,
         step: &Step,
@@ -70,7 +70,7 @@ impl QuotaStatus {
         one_of_several: bool,
     ) -> Self {
         if step.quota.is_cap() {
-            // When its entries expire says nothing of when a place will be free.
+            // The expiry of a cap's entries does not tell when a place will be free, so suggest one second.
             let retry_after = match outcome.decision().retry_after {
                 known @ (0 | NEVER) => known,
                 _ => SECOND,
@@ -90,7 +90,7 @@ impl QuotaStatus {
         }
     }
 
-    /// For a limit that is no quota.
+    /// A status with no quota's figures, as for a cap.
     fn bare(rule: &Arc<RuleId>, retry_after: Micros) -> Self {
         Self {
             rule: rule.clone(),
@@ -105,7 +105,7 @@ impl QuotaStatus {
         }
     }
 
-    /// Whether the refusal may be for load, and not for what the client itself has done.
+    /// Whether the refusal could be due to load, rather than to what the client itself has done.
     pub(crate) fn may_be_for_load(&self) -> bool {
         self.decision.retry_after().is_some() && !self.is_banned
     }
@@ -172,10 +172,10 @@ impl Refusal {
         self.worst().decision
     }
 
-    /// The quota that refused, to tell a month that is used up from a burst.
+    /// The quota that refused the request. Use it to tell, say, a used-up monthly quota from a brief burst.
     ///
-    /// `None` if no quota did: under a cap, for a missing key or one that is [blocked by hand](crate::Handle::block),
-    /// or when the store has failed.
+    /// `None` if the refusal was not by a quota: under a cap, for a missing key, for a key that is
+    /// [blocked by hand](crate::Handle::block), or when the store has failed.
     pub fn quota(&self) -> Option<Quota> {
         self.worst().quota.filter(|_| !self.worst().is_banned)
     }

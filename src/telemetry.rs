@@ -142,7 +142,8 @@ record! {
     }
 }
 
-/// A caller stopped waiting before the store's deadline, so the breaker will not report it.
+/// Warns, once, that a caller stopped waiting before the store's deadline. The breaker does not
+/// report that case.
 pub(crate) fn store_late() {
     static WARNING: std::sync::Once = std::sync::Once::new();
     WARNING.call_once(|| {

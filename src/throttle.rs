@@ -1,4 +1,4 @@
-//! Keeping a warning that clients can cause from filling the log.
+//! Limiting how often a warning is logged, so that clients cannot fill the log.
 
 use std::{
     sync::Mutex,
@@ -17,7 +17,7 @@ pub struct Throttle {
 
 #[cfg_attr(not(feature = "sidecar"), allow(unreachable_pub))]
 impl Throttle {
-    /// The first is due at once, and then one `every` so often.
+    /// The first warning is due at once, and later ones at most once per `every`.
     pub const fn new(every: Duration) -> Self {
         Self {
             every,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::{Quota, store::Outcome};
 
 /// Where a key stands with one quota, for a usage page. [`Handle::usage`](crate::Handle::usage)
-/// gives them.
+/// returns one for each quota.
 ///
 /// With the `serde` feature it serialises as:
 ///
@@ -39,7 +39,8 @@ impl Usage {
         }
     }
 
-    /// Only a key's first counter holds its ban.
+    /// Marks the usage as banned. Only a key's first counter holds its ban, so the outcomes of the
+    /// others do not show it.
     pub(crate) fn under_ban(self, banned_seconds: u32) -> Self {
         Self {
             remaining: 0,
@@ -64,19 +65,19 @@ impl Usage {
         self.used
     }
 
-    /// How many more could be spent now. It is 0 while the key is blocked.
+    /// How many more tokens could be spent now. It is 0 while the key is blocked.
     pub fn remaining(&self) -> u64 {
         self.remaining
     }
 
-    /// Whether the key is blocked, [by its rule](crate::Rule::block_for) or [by hand](crate::Handle::block), or
-    /// paused at a provider's request.
+    /// Whether the key is blocked, [by its rule](crate::Rule::block_for) or
+    /// [by hand](crate::Handle::block), or paused at a provider's request.
     pub fn is_blocked(&self) -> bool {
         self.is_blocked
     }
 
-    /// How long until the quota is whole again. For a fixed or calendar window that is its end, even
-    /// if nothing has been used.
+    /// How long until the quota is fully restored. For a fixed or calendar window, that is the time
+    /// until the window ends, even if nothing has been used.
     pub fn reset_after(&self) -> Duration {
         self.reset_after
     }

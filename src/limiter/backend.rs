@@ -1,4 +1,5 @@
-//! A store as the rest of the crate uses it: with a deadline, a failure policy and a place to wait.
+//! A store as the rest of the crate uses it: with a deadline, a failure policy and seats for
+//! waiting requests.
 
 use std::{
     any::Any,
@@ -23,13 +24,14 @@ use crate::{
 
 /// What a [`Limiter`](super::Limiter) and a layer both run on.
 pub(crate) struct Backend {
-    /// It holds the store.
+    /// Holds the store, and sends corrections to it.
     courier: Courier,
-    /// The store again, if it is in memory. Then it cannot fail, and needs no names.
+    /// The same store, if it is the memory store. That store cannot fail, and does not need
+    /// counters' names.
     memory: Option<MemoryStore>,
     pub(crate) settings: Settings,
     breaker: Breaker,
-    /// Under the `local` policy.
+    /// Present only under the `local` policy, for a store that can fail.
     stand_in: Option<StandIn>,
     pub(crate) clock: Clock,
     pub(crate) waiters: Arc<Waiters>,
@@ -41,7 +43,7 @@ pub(crate) struct Settings {
     pub(crate) max_waiters: Option<usize>,
 }
 
-/// How a call is made.
+/// The options for one call to the store.
 #[derive(Clone, Copy)]
 struct Terms {
     fallback: Fallback,
@@ -90,21 +92,23 @@ impl Backend {
         }
     }
 
-    /// The store, if it can decide [steps](crate::store::Step) at once, with no [charges](Charge) made for it.
+    /// The store, if it is the memory store. That store decides [steps](crate::store::Step) at
+    /// once, so the caller need not build [charges](Charge).
     #[inline]
     pub(crate) fn memory(&self) -> Option<&MemoryStore> {
         self.memory.as_ref()
     }
 
-    /// Decides within the deadline. An error means that the policy is to refuse.
+    /// Decides within the deadline. An error means that the store failed and the failure policy is
+    /// to refuse.
     pub(crate) fn decide(self: &Arc<Self>, charges: &[Charge]) -> Answer {
         self.decide_within(charges, None)
     }
 
     /// [`decide`](Self::decide), for a caller that may have less `patience` than the deadline.
     ///
-    /// A call that outlasts it goes on in the background, so that the breaker judges the store by its own
-    /// deadline. A short pause then costs only the calls that it catches.
+    /// A call that outlasts `patience` goes on in the background, so that the breaker judges the store
+    /// by the full deadline. A short pause in the store then affects only the calls made during it.
     pub(crate) fn decide_within(
         self: &Arc<Self>,
         charges: &[Charge],
@@ -121,7 +125,8 @@ impl Backend {
         self.call(charges, terms)
     }
 
-    /// Like [`decide`](Self::decide), but reports a failure instead of standing in for the store.
+    /// Like [`decide`](Self::decide), but returns the store's failure instead of applying the
+    /// failure policy.
     pub(crate) async fn administer(self: &Arc<Self>, charges: &[Charge]) -> Result<Verdict, Error> {
         let terms = Terms {
             fallback: Fallback::Closed,
@@ -131,7 +136,8 @@ impl Backend {
         self.call(charges, terms).resolve().await.map_err(failed)
     }
 
-    /// Sends a refund or a late cost to whoever has the count. An error means that it may have been lost.
+    /// Sends a refund or a late cost to whichever has the original charge: the store, the outbox or
+    /// the stand-in. An error means that the correction may have been lost.
     pub(crate) fn correct(self: &Arc<Self>, charges: &[Charge]) -> Answer {
         let is_for_store = |it: &Charge| it.step.keeper() == Keeper::Store;
         if let Some(memory) = &self.memory {
@@ -155,7 +161,7 @@ impl Backend {
             .is_failing(|| self.courier.store.__weir_route(charges))
         {
             match first.step.action {
-                // A pause is of no use later, and does no harm if it is lost.
+                // Do not queue a pause: it is of no use later, and losing it does no harm.
                 Action::Pause(_) => drop(self.courier.send(charges).detach()),
                 _ => self.courier.queue(charges),
             }
@@ -171,7 +177,8 @@ impl Backend {
         })
     }
 
-    /// Sends `charges` now or never, for a caller that tries again by itself.
+    /// Sends `charges` once, without queueing them on failure. This is for a caller that does its
+    /// own retries.
     pub(crate) fn send_once(&self, charges: &[Charge]) -> Answer {
         self.courier.call(charges, Width::Tier)
     }
@@ -187,13 +194,13 @@ impl Backend {
         self.courier.flush().await.map_err(failed)
     }
 
-    /// Whether the store is failing, and for how many counters a correction waits.
+    /// Whether the store is failing, and how many counters have a correction queued.
     #[cfg(feature = "sidecar")]
     pub(crate) fn trouble(&self) -> (bool, usize) {
         (self.breaker.is_any_failing(), self.courier.outbox.size())
     }
 
-    /// For a task that may yet send a correction, so that a flush waits for it.
+    /// A ticket for a task that may yet send a correction. A flush waits until the ticket is dropped.
     pub(crate) fn ticket(&self) -> Ticket {
         self.courier.outbox.ticket()
     }
@@ -234,7 +241,8 @@ impl Backend {
         })
     }
 
-    /// Whether a key has used up a quota in an outage that the store has not heard of, and would let it pass.
+    /// Whether a key used up a quota during an outage, and the store has not been told yet. The
+    /// store would wrongly admit such a key.
     fn is_used_up_here(&self, charges: &[Charge], terms: Terms) -> bool {
         let stand_in = self
             .stand_in
@@ -270,7 +278,7 @@ impl Backend {
         }
     }
 
-    /// The caller can wait no longer for `answer`.
+    /// Applies the failure policy, because the caller can wait no longer for `answer`.
     #[cold]
     fn give_up(
         self: &Arc<Self>,
@@ -325,7 +333,8 @@ impl Backend {
             if is_reset {
                 outbox.forget(&charge.step);
             }
-            // After a refusal, a key that was not asked reads as whole.
+            // After a refusal, the store may have skipped the other keys, whose outcomes then show
+            // nothing spent. Do not learn from those.
             let was_asked = is_allowed || outcome.spent > 0 || outcome.blocked;
             if let Some(stand_in) = self.stand_in.as_ref().filter(|_| was_asked) {
                 stand_in.learn_ban(charge, outcome);
@@ -333,7 +342,8 @@ impl Backend {
             match &self.stand_in {
                 Some(stand_in) if is_reset => stand_in.repeat(charge),
                 Some(stand_in) if outlasts_outages(&charge.step.quota) => {
-                    // While something waits for the store, the store's count is short of it.
+                    // While a correction is queued, the store's count is too low. So repeat the
+                    // charge in the stand-in instead of copying that count.
                     if outcome.is_allowed() && outbox.holds(&charge.step) {
                         if Charge::has_run(charges, &verdict.outcomes, at) {
                             stand_in.repeat(charge);
@@ -369,9 +379,10 @@ impl Backend {
         Answer::ready(verdict.ok_or(error))
     }
 
-    /// What stands for the store's answer to corrections that wait in the outbox.
+    /// The verdict to report for corrections that were queued in the outbox instead of sent.
     fn queued(&self, charges: &[Charge]) -> Verdict {
-        // A place has an entry of its own in the stand-in.
+        // A shared cap's place has its own entry in the stand-in, so a correction to a cap only
+        // inspects here.
         let here = |it: &Charge| {
             it.with(if it.step.quota.is_cap() {
                 Action::Inspect
@@ -384,7 +395,7 @@ impl Backend {
         verdict
     }
 
-    /// By the stand-in. Without one, everything is admitted.
+    /// Decides by the stand-in or, if there is none, admits everything.
     fn decide_here(&self, charges: &[Charge]) -> Verdict {
         let whole = |charge: &Charge| Outcome::whole(&charge.step.quota, self.clock.micros());
         match &self.stand_in {

@@ -21,14 +21,14 @@ use crate::{
 };
 
 /// What a request has been charged, from when the store is asked until the charges are
-/// [kept](Self::keep). Dropping it gives them back, even those of an answer that has not come yet.
+/// [kept](Self::keep). Dropping the reservation refunds them, even if the store has not answered yet.
 pub(crate) struct Reservation {
     backend: Arc<Backend>,
     call: Option<StoreCall>,
     held: Vec<Held>,
-    /// Of charges that it may make again.
+    /// Refunds under way, for charges that the request may make again.
     refunds: Vec<JoinHandle<Result<Verdict, StoreError>>>,
-    /// While the request waits for a slot, or is about to book one.
+    /// Held while the request waits for a slot, or is about to book one.
     seat: Option<Seat>,
 }
 
@@ -45,18 +45,18 @@ pub(crate) struct Held {
 }
 
 impl Held {
-    /// Whether it is on the counter of `step`.
+    /// Whether this charge is on the counter of `step`.
     pub(crate) fn is_on(&self, step: &Step) -> bool {
         self.charge.step.fingerprint == step.fingerprint
     }
 
-    /// Whether the charge is as good as one made at `now`, on the store's clock.
+    /// Whether the charge counts exactly as one made at `now` would. `now` is on the store's clock.
     pub(crate) fn holds_at(&self, now: Micros) -> bool {
         let step = &self.charge.step;
         (self.outcome.charged()).holds_at(&step.quota, step.cost(), now)
     }
 
-    /// Whether it is a slot in a queue from which only the last can be taken back.
+    /// Whether this is a booked slot, under an algorithm that can refund only the last slot booked.
     fn is_in_order(&self) -> bool {
         self.outcome.delay() > 0 && !self.charge.step.quota.algorithm.keeps_entries()
     }
@@ -73,8 +73,8 @@ impl Reservation {
         }
     }
 
-    /// Asks the store, after it has taken back what [was given back](Self::give_back). Otherwise a charge
-    /// that is made again could find its old self in the way.
+    /// Asks the store, once the refunds from [`give_back`](Self::give_back) have finished.
+    /// Otherwise a charge that is made again could be held up by its own earlier copy.
     pub(crate) fn decide(&mut self, charges: &[Charge]) -> Answer {
         if self.refunds.is_empty() {
             return self.backend.decide(charges);
@@ -92,7 +92,7 @@ impl Reservation {
         })
     }
 
-    /// Takes over the store's `answer` to `charges`, for [`poll_answer`](Self::poll_answer).
+    /// Keeps the store's pending `answer` to `charges`, for [`poll_answer`](Self::poll_answer) to wait on.
     pub(crate) fn expect(&mut self, charges: Vec<Charge>, answer: Pending) {
         let may_wait = |it: &Charge| it.step.take().is_some_and(|it| it.max_wait > Take::NO_WAIT);
         let expect = || self.backend.waiters.expect(self.seat.as_ref());
@@ -104,7 +104,7 @@ impl Reservation {
         });
     }
 
-    /// Waits for the answer, and holds what the store charged.
+    /// Waits for the store's answer, and takes ownership of the charges that the store made.
     pub(crate) fn poll_answer(
         &mut self,
         cx: &mut Context<'_>,
@@ -120,7 +120,8 @@ impl Reservation {
         Poll::Ready(answer)
     }
 
-    /// Holds those of `charges` that the store made, and takes a seat if any is for later.
+    /// Takes ownership of those `charges` that the store made. Also takes a seat if any of them
+    /// booked a future slot.
     pub(crate) fn hold(&mut self, charges: Vec<Charge>, outcomes: &[Outcome]) {
         if !outcomes.iter().all(Outcome::is_allowed) {
             return;
@@ -156,13 +157,13 @@ impl Reservation {
         self.seat.is_some() || !self.backend.waiters.are_crowded()
     }
 
-    /// Looks for a seat in the queue for `step`, and says whether there was one.
+    /// Tries to get a seat in the queue for `step`. Returns whether it got one.
     pub(crate) fn find_seat(&mut self, step: &Step) -> bool {
         self.seat = self.backend.waiters.find_seat(step.rule_and_key());
         self.seat.is_some()
     }
 
-    /// The request's slots have come, or it has none to wait for.
+    /// Gives up the seat, because the request's slots have arrived or it has none to wait for.
     pub(crate) fn leave_seat(&mut self) {
         let had_slots = self.held.iter().any(|it| it.outcome.delay() > 0);
         for stranded in self
@@ -177,13 +178,13 @@ impl Reservation {
             .for_each(|held| held.outcome = held.outcome.later(held.outcome.delay()));
     }
 
-    /// The request runs, so its charges stay.
+    /// Ends the reservation without a refund, because the request is going to run.
     pub(crate) fn keep(mut self) -> Vec<Held> {
         self.leave_seat();
         mem::take(&mut self.held)
     }
 
-    /// Leaves the charge on the counter of `step` to another owner.
+    /// Forgets the charge on the counter of `step` without refunding it, because it now has another owner.
     pub(crate) fn hand_over(&mut self, step: &Step) {
         self.held.retain(|held| !held.is_on(step));
     }
@@ -199,7 +200,8 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         if self.call.is_some() {
-            // The store may be charging the request right now, so a task waits to give that back.
+            // The store may be charging the request right now, so a task waits for the answer and
+            // refunds it.
             let mut rest = mem::replace(self, Self::new(&self.backend));
             if let Ok(runtime) = tokio::runtime::Handle::try_current() {
                 let mut unanswered = Unanswered(rest, self.backend.ticket());
@@ -219,7 +221,8 @@ impl Drop for Reservation {
     }
 }
 
-/// A reservation whose request has left. If the runtime stops first, it does not start another task.
+/// A reservation whose request left before the store answered. If the runtime stops before the answer
+/// comes, dropping this abandons the call, so that the reservation does not spawn another task.
 struct Unanswered(
     Reservation,
     #[expect(dead_code, reason = "a flush waits for it")] Ticket,
@@ -231,7 +234,7 @@ impl Drop for Unanswered {
     }
 }
 
-/// Returns the tasks that wait for a remote store's answers.
+/// Refunds `held` in full. Returns the tasks that wait for a remote store's answers.
 fn refund(backend: &Arc<Backend>, held: &[Held]) -> Vec<JoinHandle<Result<Verdict, StoreError>>> {
     let whole = |it: &Held| it.charge.refund(it.charge.step.cost(), &it.outcome);
     let refunds: Vec<_> = held.iter().map(whole).collect();

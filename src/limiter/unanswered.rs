@@ -1,4 +1,4 @@
-//! Making the store's counts right after a call that it did not answer.
+//! Correcting the store's counts after a call that it did not answer.
 //!
 //! | The store | The request was served | It was refused |
 //! |---|---|---|
@@ -13,8 +13,10 @@ use crate::store::{
     failure::{Courier, Fallback, outlasts_outages},
 };
 
-/// `outcomes` are what the failure policy made of `charges`, and there are none if it refused for lack of
-/// a store. This sets who keeps each. `late` is the store's answer, if that may still come.
+/// Accounts for a call that the store did not answer, and sets the keeper of each outcome.
+///
+/// `outcomes` are the failure policy's answers to `charges`, and are empty if the policy was to
+/// refuse. `late` is the store's answer, if that may still come.
 pub(super) fn account(
     courier: &Courier,
     charges: &[Charge],
@@ -69,7 +71,8 @@ fn is_written_back(
     matters && !is_for_next_window && Charge::has_run(charges, outcomes, at)
 }
 
-/// `here` is what the failure policy made of `charges`, before the store's `answer` came.
+/// Corrects the counts once the store's late `answer` has come. `here` has the outcomes that the
+/// failure policy gave for `charges` in the meantime.
 fn reconcile(
     courier: &Courier,
     charges: &[Charge],
@@ -98,12 +101,13 @@ fn reconcile(
             (Some(_), _, Action::Credit(cost)) => {
                 withdrawals.push(charge.with(Action::WriteBack(cost)))
             }
-            // The store has only now charged it, so none of it has drained there.
+            // The store has only just made the charge, so none of it has drained there. Credit all of it.
             (Some(_), Some(_), _) => {
                 withdrawals.push(charge.with(Action::Credit(charge.step.tokens())))
             }
             (Some(owed), None, _) => withdrawals.push(charge.refund(charge.step.tokens(), owed)),
-            // A place that the policy gave is put in the store by its keeper.
+            // Refund a take that the policy did not admit. Refund a shared cap's place even if the
+            // policy did, because the task that renews the place adds its own entry to the store.
             (None, Some(there), Action::Take(_))
                 if charge.step.quota.is_cap() || !Charge::has_run(charges, here, at) =>
             {

@@ -1,4 +1,4 @@
-//! The bound on requests that wait, and slots that were left out of turn.
+//! The bound on waiting requests, and the slots of requests that gave up while others waited behind them.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -11,11 +11,12 @@ use std::{
 use super::reservation::Held;
 use crate::{sync::lock, telemetry};
 
-/// A request needs a [`Seat`] to wait. A key gets another only while it has fewer than are free. So one
-/// key takes at most half of the seats, and the last goes only to a key that has none.
+/// A request needs a [`Seat`] to wait. A key gets another seat only while it holds fewer than are free.
+/// So one key takes at most half of the seats, and the last seat goes only to a key that has none.
 pub(crate) struct Waiters {
     max: usize,
-    /// Seats, and requests that are [expected](Self::expect). Relaxed: it guards no other memory.
+    /// The seats in use, plus the [expected](Self::expect) requests that have none. Relaxed: it
+    /// guards no other memory.
     taken: AtomicUsize,
     queues: Mutex<HashMap<u64, Queue>>,
 }
@@ -24,10 +25,11 @@ pub(crate) struct Waiters {
 #[derive(Default)]
 struct Queue {
     arrivals: u64,
-    /// How many have a seat, and are still asking the store for their slot.
+    /// How many requests have a seat, and are still asking the store for their slot.
     booking: usize,
-    /// By order of arrival. A request that has left keeps its seat, with its slots in it, until all who
-    /// are behind it have left too. The seat of one that still waits holds nothing.
+    /// The seats in order of arrival. The list is empty for a request that is still waiting. A
+    /// request that gave up keeps its seat, with its unused slots in the list, until all the
+    /// requests behind it have left too.
     seats: BTreeMap<u64, Vec<Held>>,
 }
 
@@ -35,14 +37,14 @@ struct Queue {
 pub(crate) struct Seat {
     waiters: Arc<Waiters>,
     queue: u64,
-    /// `None` once it has been left.
+    /// `None` once the request has left the seat.
     arrival: Option<u64>,
 }
 
-/// A request whose answer from the store may be a slot, until this is dropped.
+/// Counts a request whose call to the store may book a slot, until this is dropped.
 pub(super) struct Expected {
     waiters: Arc<Waiters>,
-    /// That of its seat. Without one, a seat is kept free for it.
+    /// The queue in which the request has a seat. If it has none, a seat is kept free for it.
     queue: Option<u64>,
 }
 
@@ -62,7 +64,7 @@ impl Waiters {
         self.taken.load(Ordering::Relaxed) >= self.max / 2
     }
 
-    /// How many requests have a seat, and how many can.
+    /// How many requests are waiting in a seat, and the most that may.
     #[cfg(feature = "sidecar")]
     pub(crate) fn seats(&self) -> (usize, usize) {
         let waiting = |it: &Queue| it.seats.values().filter(|slots| slots.is_empty()).count();
@@ -78,7 +80,7 @@ impl Waiters {
         expected
     }
 
-    /// A seat, if there is one for `queue`, which stands in for the rule and the key.
+    /// A seat, if one is available to `queue`, which is a hash of the rule and the key.
     pub(crate) fn find_seat(self: &Arc<Self>, queue: u64) -> Option<Seat> {
         self.seat_within(queue, self.max)
     }
@@ -88,7 +90,8 @@ impl Waiters {
         lock(&self.queues).get(&queue).map_or(0, |it| it.booking)
     }
 
-    /// A seat for a request that booked its slot while there was no crowd.
+    /// A seat, regardless of the bound, for a request that booked its slot while the seats were not
+    /// crowded.
     pub(super) fn add_seat(self: &Arc<Self>, queue: u64) -> Option<Seat> {
         self.seat_within(queue, usize::MAX)
     }
@@ -115,11 +118,12 @@ impl Waiters {
 }
 
 impl Seat {
-    /// Leaves, and returns the slots that are due to go back now, last first.
+    /// Leaves the seat, and returns the slots that should be refunded now, latest first.
     ///
-    /// A bucket or a window can take back only its last slot. So the `unused` slots of a request that gives
-    /// up stay here, until those behind them are left too. If the request's own slots `have_come`, those
-    /// that were left ahead of it will never be the last, and go back for what they are worth.
+    /// A bucket or a window can refund only its last slot. So the `unused` slots of a request that
+    /// gives up stay here until the requests behind it have left too. If `have_come`, this request
+    /// is using its own slots. The slots abandoned ahead of it can then never be the last, so they
+    /// are refunded now, as far as they can be.
     pub(super) fn leave(&mut self, unused: Vec<Held>, have_come: bool) -> Vec<Vec<Held>> {
         let mut due = Vec::new();
         let Some(arrival) = self.arrival.take() else {

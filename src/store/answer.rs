@@ -42,7 +42,7 @@ impl Answer {
         }
     }
 
-    /// Goes on to `next`, at once if the answer is ready.
+    /// Passes the result to `next`. If the answer is ready, `next` runs at once.
     pub(crate) fn then(
         self,
         next: impl FnOnce(Result<Verdict, StoreError>) -> Self + Send + 'static,
@@ -61,7 +61,7 @@ impl Answer {
         }
     }
 
-    /// Lets the step finish in the background, for a caller that cannot wait or need not.
+    /// Lets the call finish in the background, for a caller that cannot or need not wait.
     pub(crate) fn detach(self) -> Option<JoinHandle<Result<Verdict, StoreError>>> {
         let Reply::Pending(future) = self.0 else {
             return None;
@@ -96,7 +96,7 @@ impl fmt::Debug for Answer {
 pub struct StoreError {
     cause: Arc<dyn Error + Send + Sync>,
     is_not_applied: bool,
-    /// Whether the cause lies in the set-up, so that waiting will not mend it.
+    /// Whether the cause is a mistake in the set-up, which waiting will not fix.
     is_mistake: bool,
 }
 
@@ -112,7 +112,7 @@ impl StoreError {
         }
     }
 
-    /// The same, from a store that knows that it changed nothing, as when it could not connect.
+    /// Like `new`, for a store that knows that the call changed nothing, as when it could not connect.
     ///
     /// A refund or a late cost is then sent again when the store is back, and a request that the
     /// [failure policy](crate::OnFailure) served can be written back.
@@ -120,7 +120,7 @@ impl StoreError {
         Self::new(cause).applied(false)
     }
 
-    /// The same cause, for another call that `may_have` run, or surely has not.
+    /// The same error, with `may_have` saying whether the call may have run.
     pub(crate) fn applied(self, may_have: bool) -> Self {
         Self {
             is_not_applied: !may_have,
@@ -148,7 +148,7 @@ impl StoreError {
         }
     }
 
-    /// For the caller of a public function, with `context` before its message.
+    /// Converts to the error that public functions return, with `context` before the message.
     pub(crate) fn into_error(self, context: impl fmt::Display) -> crate::Error {
         crate::Error::of_store(self.after(context).to_string(), !self.is_mistake())
     }

@@ -1,7 +1,8 @@
 //! Checks that any [`Store`] should pass.
 //!
-//! They take a few seconds, and leave behind about a hundred keys in a namespace of their own, which
-//! expire by themselves. Run them on a multi-threaded tokio runtime, so that a step that is not atomic shows.
+//! They take a few seconds, and leave behind about a hundred keys in a namespace of their own,
+//! which expire by themselves. Run them on a multi-threaded tokio runtime, so that they can catch a
+//! store whose steps are not atomic.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -25,7 +26,7 @@ use crate::{
 /// At the first check that fails, with what was expected.
 pub async fn run(store: impl Store) -> Result<(), Error> {
     let store: Arc<dyn Store> = Arc::new(store);
-    // So long that nothing comes back, and no window is likely to end, while the checks run.
+    // The period is so long that no token refills, and no window is likely to end, while the checks run.
     let base = Quota::new(10, Duration::from_micros(365 * DAY))?;
     let namespace = format!("conformance-{:x}", RandomState::new().hash_one(0u8));
     let algorithms: [fn(Quota) -> Quota; 7] = [
@@ -289,7 +290,8 @@ impl Suite {
         for task in tasks {
             admitted += u64::from(task.await.map_err(|error| error.to_string())??);
         }
-        // A store that takes the keys one at a time may still be refunding those that it refused.
+        // A store that decides one key at a time may still be refunding refused requests, so poll
+        // until the counts agree.
         let mut counted = (0, 0);
         for _ in 0..20 {
             counted = (
@@ -317,8 +319,8 @@ impl Suite {
         )
     }
 
-    /// A state may be kept for too long, but never dropped early. Each key is looked at once, as a look may
-    /// write it again. If the look is late, it proves nothing and passes.
+    /// A store may keep a state too long, but must never drop it early. Each key is read only once, because
+    /// a read may write the state again. A read that comes too late proves nothing, so it passes.
     async fn keeps_states_until_they_expire(&self) -> Checked {
         let take = |key: &str, cost: u64, period: Micros| {
             let mut charge = self.take(key, cost);
@@ -327,7 +329,8 @@ impl Suite {
             Checked::Ok(charge)
         };
         let now = self.one(self.take("clock", 0)).await?.now;
-        // Rounded down to seconds, as a length or as a date, each of the first two loses most of a second.
+        // A store that rounds down to whole seconds loses most of a second: in the first case if it
+        // rounds the time to live, and in the second if it rounds the time of expiry.
         let until_late_in_a_second = (now + 2 * SECOND) / SECOND * SECOND + 950_000 - now;
         let mut cases = [
             ("length", 1_950_000, "a state's time to live is rounded up"),

@@ -1,7 +1,7 @@
 //! The stored form of a [`State`]. The Redis script reads and writes the same bytes.
 //!
-//! `docs/redis.md` gives the layout. It is a promise: a later format gets a new version byte, and
-//! this one stays readable.
+//! `docs/formats.md` gives the layout. The layout is stable: a later format gets a new version
+//! byte, and the existing formats stay readable.
 
 use bytes::{Buf, BufMut};
 
@@ -14,14 +14,14 @@ use crate::{
 };
 
 const VERSION: u8 = 1;
-/// A calendar window, which adds its end. Everything else is written in format 1.
+/// The format of a calendar window, which also stores when it ends. Other algorithms use format 1.
 const CALENDAR_VERSION: u8 = 2;
-/// A fixed or calendar window whose count, or tokens used, need more than 32 bits.
+/// The format of a fixed or calendar window whose count, or tokens used, need more than 32 bits.
 const LARGE_VERSION: u8 = 3;
-/// Starts a value that holds a shelved state, and then the present one.
+/// The first byte of a value that holds two states: a shelved one, and then the current one.
 const WITH_SHELVED: u8 = VERSION | 0x80;
-/// Added to the end of a ban. No block that a key earns ends so far after the state's time, and a release that
-/// knows no bans still reads the count.
+/// Added to a ban's end time, to mark the block as a ban. No block that a rule starts ends so long
+/// after the state's time, and a release from before bans can still read the count.
 const BAN: u64 = HORIZON + MAX_SPAN;
 const HEADER_LEN: usize = 50;
 const ENTRY_LEN: usize = 12;
@@ -39,7 +39,8 @@ impl State {
         bytes.put_u8(version_for(&self.quota, self.meter.spent(&self.quota)));
         self.quota.encode(&mut bytes);
         bytes.put_u64_le(self.seen);
-        // A mark is kept as a block that is over, which on a clock near the epoch it may not be.
+        // A mark is stored in the field for the block's end, where it must read as a time in the
+        // past. On a clock near the epoch it may not, and is then left out.
         bytes.put_u64_le(match self.mark.to_bits() {
             mark @ 1.. if mark <= self.seen => mark,
             _ if self.is_banned => self.blocked_until + BAN,
@@ -77,7 +78,7 @@ impl State {
     ///
     /// # Errors
     ///
-    /// If the bytes are damaged, foreign, or from a later format.
+    /// If the bytes are damaged, were not written by this crate, or are in a later format.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, StoreError> {
         decode(bytes).ok_or_else(|| {
             StoreError::new(format!(
@@ -91,12 +92,12 @@ impl State {
 impl Quota {
     pub(super) fn encode(&self, bytes: &mut impl BufMut) {
         bytes.put_u8(self.algorithm as u8);
-        // A window has no size, so the count's high half goes there.
+        // A fixed or calendar window has no `size`, so the high half of its count uses those four bytes.
         bytes.put_u64_le(self.count | u64::from(self.size) << 32);
         bytes.put_u64_le(self.period);
     }
 
-    /// `bytes` has at least the length that [`encode`](Self::encode) writes.
+    /// `bytes` must be at least as long as what [`encode`](Self::encode) writes.
     pub(super) fn decode(bytes: &mut &[u8]) -> Option<Self> {
         let algorithm = bytes.get_u8();
         let algorithm = (Algorithm::ALL.into_iter()).find(|known| *known as u8 == algorithm)?;
@@ -112,7 +113,7 @@ impl Quota {
     }
 }
 
-/// `used` matters only for a fixed or calendar window.
+/// The version byte for a state under `quota`. `used` matters only for a fixed or calendar window.
 fn version_for(quota: &Quota, used: u64) -> u8 {
     match quota.algorithm {
         algorithm if algorithm.is_fixed_window() && quota.count.max(used) > u32::MAX.into() => {

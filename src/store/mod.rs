@@ -89,8 +89,8 @@ use crate::{Clock, Error, Quota};
 pub trait Store: Send + Sync + 'static {
     /// Applies `charges` in one atomic step: all of them, or none if any is refused.
     ///
-    /// No two charges name the same counter and key. A step that may have run must not be run
-    /// again. If it fails and surely changed nothing, say so with [`StoreError::not_applied`].
+    /// No two charges name the same counter and key. A step that may have run must not be run again. If
+    /// the step fails and is known to have changed nothing, say so with [`StoreError::not_applied`].
     fn apply(&self, charges: &[Charge]) -> Answer;
 
     /// The clock that delayed requests wait on.
@@ -101,39 +101,41 @@ pub trait Store: Send + Sync + 'static {
     /// How long a request waits for an answer, unless the [failure policy](crate::OnFailure) says
     /// otherwise. The default is 100 ms.
     ///
-    /// A store that takes longer when it is merely busy must say so here, or its failure policy
-    /// admits requests that it would have refused.
+    /// A store that can take longer than that when it is merely busy must override this. Otherwise
+    /// the failure policy admits requests that the store would have refused.
     fn deadline(&self) -> Duration {
         Duration::from_millis(100)
     }
 
     /// Says at set-up whether the store, as configured, can serve `quota` in the way it promises.
     ///
-    /// A layer logs the error and carries on; a configuration file is refused.
+    /// If this returns an error, a layer logs it and carries on, but a configuration file is rejected.
     fn supports(&self, quota: &Quota) -> Result<(), Error> {
         let _ = quota;
         Ok(())
     }
 
-    /// Tells which requests depend on the same servers. Its type cannot be named outside this crate.
+    /// Identifies the servers that a request depends on. The return type cannot be named outside
+    /// this crate.
     #[doc(hidden)]
     fn __weir_route(&self, _: &[Charge]) -> Route {
         Route::default()
     }
 
-    /// Tells which stores hold the same counters. Its type cannot be named outside this crate.
+    /// Identifies stores that hold the same counters. The return type cannot be named outside this crate.
     #[doc(hidden)]
     fn __weir_id(&self) -> Option<StoreId> {
         None
     }
 
-    /// Shares one queue of corrections among a store's users. Its type cannot be named outside this crate.
+    /// The queue of corrections that all users of this store share. The return type cannot be named
+    /// outside this crate.
     #[doc(hidden)]
     fn __weir_outbox(&self) -> Option<Arc<Outbox>> {
         None
     }
 
-    /// Starts to give back the tokens that it holds in advance.
+    /// Starts to give back any tokens that the store has leased.
     #[doc(hidden)]
     fn __weir_return_leases(&self) {}
 }

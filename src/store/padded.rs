@@ -1,20 +1,20 @@
-//! A call that also names the [siblings](super::siblings) of its counters.
+//! Padding a call so that it also names the [siblings](super::siblings) of its counters.
 
 use super::{Answer, Charge, Outcome, SIBLINGS, Step, Store, Verdict};
 
 /// Which siblings a call needs.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Width {
-    /// Those of the request's quotas, so that they go on expiring together.
+    /// One counter for each of the request's quotas, so that those counters keep expiring together.
     Tier,
-    /// All of them, to find the states that were misplaced.
+    /// Every sibling, to find states that are in the wrong counter.
     All,
 }
 
-/// Steps or charges in the order of their counters, with one that only inspects in each gap.
+/// Steps or charges in the order of their counters. Each gap is filled with one that only inspects.
 pub(crate) struct Padded<T> {
     pub(crate) all: Vec<T>,
-    /// Where each of the caller's own is among them.
+    /// The index in `all` of each item that the caller gave.
     places: Vec<usize>,
 }
 
@@ -35,7 +35,7 @@ impl<T: Clone> Padded<T> {
         Self { all, places }
     }
 
-    /// The outcomes of the caller's own, out of those of [`all`](Self::all).
+    /// Picks the outcomes of the caller's items out of the outcomes of [`all`](Self::all).
     pub(crate) fn own(&self, outcomes: &[Outcome]) -> impl Iterator<Item = Outcome> {
         (self.places.iter()).filter_map(|&place| outcomes.get(place).copied())
     }
@@ -60,14 +60,14 @@ impl Padded<Charge> {
         Self::new(own, |charge| &charge.step, siblings)
     }
 
-    /// The verdict on the caller's own charges.
+    /// Reduces `verdict` to the caller's own charges.
     pub(crate) fn strip(&self, mut verdict: Verdict) -> Verdict {
         verdict.outcomes = self.own(&verdict.outcomes).collect();
         verdict.counted.clear();
         verdict
     }
 
-    /// Sends `own` to `store`, with whichever siblings they lack.
+    /// Sends the `own` charges to `store`, padded with whichever siblings they lack.
     pub(crate) fn apply(store: &dyn Store, own: &[Charge], width: Width) -> Answer {
         let is_whole = |tier: &[Charge]| tier.len() == usize::from(tier[0].quotas);
         if width == Width::Tier && own.chunk_by(Charge::is_sibling_of).all(is_whole) {

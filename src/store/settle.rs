@@ -29,7 +29,7 @@ pub fn settle(charges: &[Charge], states: &mut [State], now: Duration) -> Verdic
     verdict
 }
 
-/// What [`Verdict::counted`] holds, once `steps` have been settled on `states`.
+/// The value for [`Verdict::counted`], once `steps` have been settled on `states`.
 pub(super) fn counted(
     steps: &[Step],
     states: &[State],
@@ -40,8 +40,8 @@ pub(super) fn counted(
         .collect()
 }
 
-/// There is a state and an outcome for each step. False, with nothing changed, if the steps must be
-/// settled with all their siblings.
+/// Settles `steps`, each of which has a state and an outcome at the same position. Returns false,
+/// with no count changed, if the steps must be sent again with all their siblings.
 #[must_use]
 pub(super) fn settle_steps(
     steps: &[Step],
@@ -52,7 +52,8 @@ pub(super) fn settle_steps(
     if !siblings::are_misplaced(steps, states) {
         decide(steps, states, now, outcomes);
     } else if !decide_by_period(steps, states, now, outcomes) {
-        // They may be kept for a shorter sibling, which only the next call will see, if that succeeds.
+        // A shorter sibling that is not in this call may need these states to be kept. Only the
+        // retry will see that sibling, and the retry may fail, so extend their expiry now.
         let longest = states.iter().map(|it| it.quota.period).max().unwrap_or(0);
         siblings::keep_together(steps, states, now + 2 * longest);
         return false;
@@ -78,10 +79,10 @@ fn decide_by_period(
     true
 }
 
-/// Each state is the one that its step counts on.
+/// Decides `steps`. Each state must already be the right one for the step at its position.
 pub(super) fn decide(steps: &[Step], states: &mut [State], now: Micros, outcomes: &mut [Outcome]) {
     let now = (states.iter().map(|state| state.steady(now)).max()).unwrap_or(now);
-    // A state tells when its key last spent only for as long as time alone does not rewrite it.
+    // If nothing is charged, keep the stored state, so that it still shows the last spend.
     let as_stored = |state: &State| {
         (!state.quota.algorithm.keeps_entries() && state.seen <= now).then(|| state.clone())
     };
@@ -124,7 +125,8 @@ pub(super) fn decide(steps: &[Step], states: &mut [State], now: Micros, outcomes
     }
 }
 
-/// A look may be working from an older tier, so it works on copies.
+/// Answers steps that only look. A look may carry the quotas of an outdated tier, so it works on
+/// copies of the states.
 fn look(steps: &[Step], states: &[State], last_spent: &[Micros], outcomes: &mut [Outcome]) {
     for ((step, outcome), (state, &last_spent)) in
         zip(zip(steps, outcomes), zip(states, last_spent))
@@ -137,7 +139,7 @@ fn look(steps: &[Step], states: &[State], last_spent: &[Micros], outcomes: &mut 
             shorten_block(state, take, state.seen);
         }
         *outcome = state.outcome();
-        // A count of 0 refuses even a look.
+        // A quota with a capacity of 0 refuses even a look.
         if step.quota.capacity() == 0 && !step.inspects() && !step.is_soft() {
             outcome.retry_at = NEVER;
         }
@@ -147,14 +149,14 @@ fn look(steps: &[Step], states: &[State], last_spent: &[Micros], outcomes: &mut 
 /// Puts `state` under the step's quota, and carries out any action that cannot be refused.
 fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
     let (quota, now) = (&step.quota, state.seen);
-    // Only a take knows its key's quota for certain. Whatever else touches the key may be
-    // working from an older tier, and leaves the quota as it is.
+    // Only a take is sure to carry the key's current quota. Any other action may come from an
+    // outdated tier, so it changes the quota only if the state counts nothing.
     let may_adopt = !matches!(step.action, Action::Inspect | Action::Ban(_));
     if step.take().is_some() || (may_adopt && state.counts_nothing()) {
         state.adopt(quota, last_spent);
     }
     match &step.action {
-        // No one waits for the end of a ban, and it holds under a soft limit too.
+        // A banned request is refused rather than delayed, even under a soft limit.
         Action::Take(take) if state.is_banned && take.cost > 0 => {
             return Slot::at(state.slot(quota, take, now).opens.max(state.blocked_until));
         }
@@ -188,8 +190,8 @@ fn prepare(step: &Step, state: &mut State, last_spent: Micros) -> Slot {
     Slot::at(now)
 }
 
-/// Ends a block sooner if the rule, as it is now, would not start one so long. Without the block,
-/// one token would fit at `fits_at`.
+/// Shortens a block that is longer than the current rule would start. `fits_at` is when one token
+/// would fit if there were no block.
 fn shorten_block(state: &mut State, take: &Take, fits_at: Micros) {
     if state.blocked_until > state.seen && !state.is_banned {
         state.blocked_until = match take.longest_block {

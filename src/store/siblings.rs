@@ -1,12 +1,13 @@
 //! Finding each quota's count by its period.
 //!
-//! A key has eight counters under a rule, which are *siblings*. They are named by number, and a request
-//! keeps its quotas in the first ones, longest period first. So when a rule or a tier has other quotas
-//! than the key's last request had, a counter holds another period's state. The request is then
-//! [asked again](super::Padded) with all eight, and [`Found`] picks its states out of those.
+//! A key has eight counters under a rule, called *siblings*. They are named by number, and a request keeps
+//! its quotas in the first ones, longest period first. So if the key's quotas have changed since its last
+//! request, a counter may hold the state of another period. The request is then [sent again](super::Padded)
+//! with all eight counters, and [`Found`] picks the right states out of them.
 //!
-//! That works only if such a request finds something in its own counters. So siblings
-//! [expire together](keep_together), and the count of a quota that was removed is shelved in one that stays.
+//! The change is noticed only if the request finds a state in one of its own counters. So siblings
+//! [expire together](keep_together), and the count of a removed quota is shelved in the state of a
+//! quota that remains.
 //!
 //! `store/redis/lua/siblings.lua` mirrors this file.
 
@@ -18,7 +19,7 @@ use crate::time::Micros;
 /// How many counters a key has under one rule.
 pub(crate) const SIBLINGS: usize = 8;
 
-/// Whether the state of some step's period may lie in another counter than its own.
+/// Whether the state for some step's period may be in a counter other than that step's own.
 #[inline]
 pub(super) fn are_misplaced(steps: &[Step], states: &[State]) -> bool {
     let is_misplaced = |at: usize| {
@@ -26,7 +27,8 @@ pub(super) fn are_misplaced(steps: &[Step], states: &[State]) -> bool {
         if !state.is_vacant() {
             return state.quota.period != step.quota.period;
         }
-        // A call for some of a tier's quotas only inspects the counters of the longer ones.
+        // A call for only some of a tier's quotas just inspects the counters of the longer ones. If
+        // one of those holds a period that is no longer than this step's, the states have shifted.
         let mut longer = at.saturating_sub(step.index.into())..at;
         longer.any(|it| {
             steps[it].inspects()
@@ -44,7 +46,7 @@ fn needs_its_period(step: &Step) -> bool {
     )
 }
 
-/// The positions of each run of siblings.
+/// The range of positions of each run of consecutive siblings in `steps`.
 fn runs(steps: &[Step]) -> impl Iterator<Item = Range<usize>> {
     let runs = steps.chunk_by(|step, next| next.index == step.index + 1);
     runs.scan(0, |end, run| {
@@ -54,8 +56,8 @@ fn runs(steps: &[Step]) -> impl Iterator<Item = Range<usize>> {
 
 /// Keeps each state for as long as any of its siblings is needed.
 ///
-/// Without that, an empty counter could not be told from a new key, and a quota that has spent nothing
-/// lately could not be told from one whose period has changed.
+/// Otherwise an empty counter would not prove that the key is new, and a quota that has spent
+/// nothing lately would look the same as one whose period has changed.
 pub(super) fn keep_together(steps: &[Step], states: &mut [State], at_least: Micros) {
     for run in runs(steps).filter(|run| run.len() > 1 || at_least > 0) {
         let until = (states[run.clone()].iter().map(State::needed_until)).fold(at_least, u64::max);
@@ -79,7 +81,7 @@ pub(super) struct Found {
 }
 
 impl Found {
-    /// `None` unless there is a step for every sibling.
+    /// Takes each step's state out of `stored`. Returns `None` unless there is a step for every sibling.
     pub(super) fn take(steps: &[Step], stored: &mut [State], now: Micros) -> Option<Self> {
         if runs(steps).any(|run| run.len() < SIBLINGS) {
             return None;
@@ -113,8 +115,9 @@ impl Found {
         Some(Self { states, places })
     }
 
-    /// A take knows its key's quotas, so it leaves them in their order. Any other step may be working
-    /// from an older tier, and leaves each state where it was.
+    /// Puts the states back in `stored`. A take carries the key's current quotas, so its states are
+    /// stored in the order of those quotas. Any other step may come from an outdated tier, so each
+    /// state goes back where it was.
     pub(super) fn put_back(mut self, steps: &[Step], stored: &mut [State], now: Micros) {
         for run in runs(steps) {
             let (states, places) = (&mut self.states[run.clone()], &self.places[run.clone()]);
@@ -142,7 +145,7 @@ impl Found {
     }
 }
 
-/// Gives each step of `run` a place of its own.
+/// Chooses which counter or shelf each step of `run` takes its state from. No two steps get the same one.
 fn find(steps: &[Step], stored: &[State], run: Range<usize>, places: &mut [Option<Place>]) {
     let wanted = || run.clone().filter(|&at| needs_its_period(&steps[at]));
     let own_first = |own: usize| [own].into_iter().chain(run.clone());
@@ -162,22 +165,24 @@ fn find(steps: &[Step], stored: &[State], run: Range<usize>, places: &mut [Optio
             (stored[at].shelved.as_ref())
                 .is_some_and(|it| it.quota.period == steps[own].quota.period)
         };
-        // If no quota has the period of the state that shelves it, the key is back from a shorter
-        // period, and `State::adopt` joins the two.
+        // If no step has claimed the state that holds the shelf, the key is returning from a
+        // shorter period. Take the whole counter, and `State::adopt` merges the two counts.
         let place = |at| match steps[own].take().is_some() && is_free(places, at) {
             true => Place::Counter(at),
             false => Place::Shelf(at),
         };
         places[own] = places[own].or(run.clone().find(shelves_it).map(place));
     }
-    // A new quota gets an empty counter, and one whose period has changed gets its old count.
+    // Any other step gets an unclaimed counter. So a new quota gets an empty counter, and a quota
+    // whose period has changed gets its old count.
     for own in wanted() {
         let free = own_first(own).find(|&at| is_free(places, at));
         places[own] = places[own].or(free.map(Place::Counter));
     }
 }
 
-/// Puts a tier's `states` in the first of its `counters`, and keeps what else still counts in those.
+/// Stores a tier's `states` at the start of `counters`. Any other state in `counters` that still
+/// counts is shelved, or moved to a free counter.
 fn put_in_order(states: &mut [State], counters: &mut [State], now: Micros) {
     let mut spares = Vec::new();
     for mut state in counters.iter_mut().map(mem::take) {
@@ -195,8 +200,9 @@ fn put_in_order(states: &mut [State], counters: &mut [State], now: Micros) {
             host.shelved = Some(Box::new(spare));
             continue;
         }
-        // A shorter quota that comes back looks right behind the others. A longer one moves them, and
-        // so looks everywhere; at the far end, no new quota takes it for its own.
+        // Put a shorter quota's state right after the tier's, where that quota will look if it
+        // comes back. A longer quota that comes back shifts the others, and so searches all the
+        // counters. Its state goes at the far end, where no new quota will mistake it for its own.
         let at = match spare.quota.period < shortest {
             true => free.next(),
             false => free.next_back(),

@@ -15,7 +15,7 @@ use crate::{
 /// It records the quota it was counted under, which is what lets the quota change.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct State {
-    /// With no schedule.
+    /// The quota that the state was counted under, without its calendar schedule.
     pub(crate) quota: Quota,
     pub(crate) meter: AnyMeter,
     /// The latest clock reading.
@@ -24,14 +24,14 @@ pub struct State {
     /// Whether the block is a ban: one that an operator made, and that no rule shortens.
     pub(crate) is_banned: bool,
     pub(crate) mark: Mark,
-    /// What was spent under a longer period that the key is no longer under, for as long as it would
-    /// count. Without it, a moment under a quota per second would refill a quota per day.
+    /// The state of a longer period that no longer applies to the key, kept for as long as its spending
+    /// would count. Without it, a moment under a per-second quota would refill a per-day quota.
     pub(crate) shelved: Option<Box<Self>>,
     pub(super) kept_until: KeptUntil,
 }
 
-/// How long a state is [kept for its siblings](super::siblings::keep_together). That is no part of its
-/// value or its bytes, so all of these are equal.
+/// The time until which a state is [kept for its siblings](super::siblings::keep_together). This is
+/// not part of the state's value or its bytes, so any two compare as equal.
 #[derive(Clone, Copy, Debug, Default, Eq)]
 pub(super) struct KeptUntil(pub(super) Micros);
 
@@ -63,8 +63,9 @@ impl State {
 
     /// The time since the Unix epoch from which this state can be deleted.
     ///
-    /// Read it after [`settle`](super::settle), and keep it beside the bytes. A key's states under one
-    /// rule expire together, and one that is read back from its bytes knows only its own time.
+    /// Read this after [`settle`](super::settle), and store it beside the bytes. A key's states
+    /// under one rule expire together, but that shared time is not in the bytes: a state that is
+    /// read back knows only its own expiry.
     pub fn expires_at(&self) -> Duration {
         Duration::from_micros(self.expiry())
     }
@@ -73,7 +74,7 @@ impl State {
         self.needed_until().max(self.kept_until.0)
     }
 
-    /// Whether it stands for a counter that is not stored.
+    /// Whether this is the default state, which represents a counter that is not stored.
     pub(super) fn is_vacant(&self) -> bool {
         self.seen == 0 && *self == Self::default()
     }
@@ -87,7 +88,8 @@ impl State {
         self.whole_at().max(shelved)
     }
 
-    /// Whether an advanced state holds nothing that belongs to its quota. A ban does not.
+    /// Whether the state, once advanced, has no spending, block or shelved count left. A ban is
+    /// ignored, because it does not belong to the quota.
     pub(super) fn counts_nothing(&self) -> bool {
         let blocked_until = if self.is_banned {
             0
@@ -103,8 +105,9 @@ impl State {
 
     /// The time to use when the clock shows `now`.
     ///
-    /// A small step back is jitter: time stands still until the clock catches up, so no token is
-    /// made twice. A larger one would lock the key out, so [`advance`](Self::advance) follows it.
+    /// A small step back is jitter, so time stands still until the clock catches up, and no token
+    /// is refilled twice. Waiting out a larger step would lock the key out, so
+    /// [`advance`](Self::advance) follows the clock back.
     pub(crate) fn steady(&self, now: Micros) -> Micros {
         if self.seen.saturating_sub(now) <= self.quota.period.min(SECOND) {
             now.max(self.seen)
@@ -129,7 +132,8 @@ impl State {
         });
     }
 
-    /// A whole bucket is not stored, and a block is stored where the mark would be.
+    /// Clears the mark if it cannot be stored: a full bucket is not stored at all, and a block uses
+    /// the mark's field.
     pub(super) fn drop_idle_mark(&mut self) {
         if self.mark != Mark::NONE
             && (self.blocked_until > self.seen || self.meter.spent(&self.quota) == 0)
@@ -138,7 +142,7 @@ impl State {
         }
     }
 
-    /// Puts an advanced state under `quota`. Nothing has been spent since `last_spent`.
+    /// Converts an advanced state to `quota`. Nothing has been spent since `last_spent`.
     pub(crate) fn adopt(&mut self, quota: &Quota, last_spent: Micros) {
         if !self.quota.counts_as(quota) {
             self.convert(quota, last_spent);
@@ -161,7 +165,8 @@ impl State {
         (self.meter).convert(&self.quota, quota, last_spent, self.seen);
         self.quota = quota.unscheduled();
         if let Some(mut shelved) = (self.shelved).take_if(|it| it.quota.period <= quota.period) {
-            // The present count began as a part of the shelved one, so the two must not be added.
+            // The current count began as a part of the shelved one, so take the larger of the two
+            // instead of their sum.
             shelved.adopt(quota, self.seen);
             if shelved.meter.spent(quota) > self.meter.spent(quota) {
                 self.meter = shelved.meter;
@@ -169,7 +174,7 @@ impl State {
         }
     }
 
-    /// The state's own quota, with the schedule of `asked` if that is for windows of the same kind.
+    /// The state's own quota, with the schedule of `asked` if the two have the same period and algorithm.
     pub(super) fn scheduled_like(&self, asked: &Quota) -> Quota {
         let mut quota = self.quota;
         if (quota.period, quota.algorithm) == (asked.period, asked.algorithm) {
@@ -178,25 +183,27 @@ impl State {
         quota
     }
 
-    /// Takes back up to `cost` of whatever counts.
+    /// Reduces the current count by up to `cost`, whichever charges it came from.
     pub(super) fn credit(&mut self, cost: u64) {
         let before = self.meter.whole_at(&self.quota);
         self.meter.credit(&self.quota, cost.min(self.quota.most()));
         self.mark = (self.mark).moved(before.saturating_sub(self.meter.whole_at(&self.quota)));
     }
 
-    /// Takes back as much of a charge under `asked` as still counts.
+    /// Refunds as much of a charge as still counts. The charge was made under the quota `asked`.
     pub(super) fn refund(&mut self, asked: &Quota, refund: &Refund) {
         let (quota, now) = (&self.scheduled_like(asked), self.seen);
-        // Only an exact log can tell whether a charge made under another period is in its count. If the
-        // charge's own counter may have expired, this log may be a sibling's.
+        // Only a sliding log can tell whether its count includes a charge that was made under
+        // another period. Even a log cannot if the charge's own counter may have expired, because
+        // this log may then be a sibling's.
         let can_tell = quota.algorithm == Algorithm::SlidingLog && refund.charged.whole_at > now;
         if quota.period != asked.period && !can_tell {
             return;
         }
         let before = self.meter.whole_at(quota);
-        // With no mark, nothing tells how far other refunds have moved a charge that is draining. And a
-        // bucket that now drains faster would take any charge for its last.
+        // The charge's position in the bucket is lost in two cases. With no mark, nothing records
+        // how far other refunds have moved a charge that is draining. And a bucket that now drains
+        // faster would mistake any charge for its last one.
         let is_lost = quota.algorithm.is_bucket()
             && ((refund.mark == Mark::NONE
                 && refund.charged.at <= now
@@ -205,7 +212,8 @@ impl State {
         let moved = if is_lost {
             Micros::MAX
         } else if self.mark == Mark::NONE && before == refund.charged.whole_at {
-            // A block has taken the mark's place, but the bucket is as this charge left it.
+            // A block has replaced the mark, but the bucket has not changed since this charge, so
+            // the charge has not moved.
             0
         } else {
             self.mark.since(refund.mark)
@@ -221,14 +229,14 @@ impl State {
         } else {
             self.meter.refund(quota, charged, cost);
         }
-        // The last charge has none behind it to move.
+        // Refunding the last charge moves no other charge forward, so it leaves the mark as it is.
         if before > charged.whole_at {
             let after = self.meter.whole_at(quota);
             self.mark = self.mark.moved(before.saturating_sub(after));
         }
 
-        // Nothing is admitted during a block, so this charge came before it. If it still counted
-        // when the block began, then it is why the key was refused.
+        // Nothing is admitted during a block, so this charge came before the block. If the charge
+        // still counted when the block began, then it caused the refusal that started the block.
         let caused_block = refund.block > 0
             && refund.charged.whole_at.saturating_add(refund.block) > self.blocked_until;
         if caused_block
@@ -240,7 +248,8 @@ impl State {
         }
     }
 
-    /// Replaces any block with a ban that lasts `until` then. One that is over only lifts an earlier ban.
+    /// Replaces any block with a ban that ends at `until`. If `until` has passed, this only lifts
+    /// an earlier ban.
     pub(crate) fn ban(&mut self, until: Micros, now: Micros) {
         self.take_ban();
         if until > now {
@@ -248,7 +257,7 @@ impl State {
         }
     }
 
-    /// Lifts the ban, and says when it was to end.
+    /// Lifts any ban, and returns when it would have ended.
     pub(crate) fn take_ban(&mut self) -> Option<Micros> {
         mem::take(&mut self.is_banned).then(|| mem::take(&mut self.blocked_until))
     }
@@ -281,7 +290,8 @@ impl Counter for State {
     }
 
     fn charge(&mut self, quota: &Quota, at: Micros, cost: u64, refundable: bool) {
-        // A soft limit is charged now, even if slots were booked before it became one.
+        // A soft limit charges at the present time, even if later slots were booked before the
+        // limit became soft. So move such a charge up to the meter's front.
         (self.meter).charge(quota, at.max(self.meter.front()), cost.min(quota.most()));
         let needs_mark = refundable && quota.algorithm.is_bucket() && self.mark == Mark::NONE;
         if needs_mark && self.blocked_until <= self.seen {

@@ -1,4 +1,4 @@
-//! What a store found.
+//! A store's answer to all the charges in one call.
 
 use smallvec::{SmallVec, smallvec};
 
@@ -11,10 +11,11 @@ pub struct Verdict {
     /// One for each charge, in order.
     pub(crate) outcomes: SmallVec<[Outcome; 4]>,
     pub(crate) source: Source,
-    /// One for each charge that inspects: the quota that its key was counted under, if any counts.
+    /// For each charge that inspects: the quota that its key was counted under, or `None` if
+    /// nothing still counts.
     pub(crate) counted: Vec<Option<Quota>>,
-    /// Whether nothing was done, because a counter holds another period. The charges must then be sent
-    /// again with [all their siblings](super::Width::All).
+    /// Whether nothing was done, because a counter holds the state of another period. The charges
+    /// must then be sent again with [all their siblings](super::Width::All).
     pub(crate) is_misplaced: bool,
 }
 
@@ -23,7 +24,8 @@ pub struct Verdict {
 pub(crate) enum Source {
     #[default]
     Store,
-    /// The store, from a lease or a refusal that it remembers. That says nothing of its health.
+    /// The Redis store, from a lease or a remembered refusal. Redis was not called, so this says
+    /// nothing about its health.
     #[cfg(feature = "redis")]
     Recalled,
     /// The memory limiter that stands in for a failed store.
@@ -40,7 +42,7 @@ impl Verdict {
         }
     }
 
-    /// Room for `count` outcomes.
+    /// A verdict with `count` placeholder outcomes, for the caller to fill in.
     pub(crate) fn blank(count: usize) -> Self {
         Self {
             outcomes: smallvec![Outcome::default(); count],
@@ -48,7 +50,8 @@ impl Verdict {
         }
     }
 
-    /// For `count` charges, none of which reads as made.
+    /// The verdict on `count` charges whose states are misplaced. Every outcome is a refusal, so
+    /// that no charge appears to have been made.
     pub(crate) fn misplaced(count: usize) -> Self {
         let refused = Outcome {
             retry_at: NEVER,
@@ -69,7 +72,8 @@ impl Verdict {
         }
     }
 
-    /// An error unless it answers each of `charges`, which were sent with siblings of that `width`.
+    /// Checks that the verdict answers every one of `charges`, which were sent with siblings of
+    /// that `width`.
     pub(crate) fn checked(self, charges: &[Charge], width: Width) -> Result<Self, StoreError> {
         if self.outcomes.len() != charges.len() || (self.is_misplaced && width == Width::All) {
             let advice = "the store did not settle every charge; pass one state for each";

@@ -1,4 +1,5 @@
-//! Spares requests the wait for servers that are known to be down, and reports the outage.
+//! A circuit breaker. It saves requests from waiting for servers that are known to be down, and
+//! reports the outage.
 
 use std::{
     collections::HashMap,
@@ -25,12 +26,13 @@ const PROBE_EVERY: Duration = Duration::from_millis(500);
 /// then does not fill the log.
 const CALM: Duration = Duration::from_secs(1);
 
-/// The same, if some route has not succeeded since it failed. It may lead to a server that has gone.
+/// Used instead of `CALM` if some route has not succeeded since it failed. That route may lead to a
+/// server that is gone for good.
 const LONG_CALM: Duration = Duration::from_secs(5);
 
 const REMIND_EVERY: Duration = Duration::from_secs(60);
 
-/// Routes beyond this many always try the store.
+/// The most failing routes that are tracked. Requests on any further route always try the store.
 const MAX_ROUTES: usize = 4_096;
 
 #[derive(Default)]
@@ -57,7 +59,7 @@ struct Run {
 }
 
 impl Breaker {
-    /// Whether to call the store. If not, the error that the route last gave.
+    /// `Ok` if the store should be called. Otherwise returns the route's last error.
     pub(crate) fn permit(&self, route: impl FnOnce() -> Route) -> Result<(), StoreError> {
         if !self.failing.load(Ordering::Relaxed) {
             return Ok(());
@@ -71,7 +73,8 @@ impl Breaker {
             if now < run.next_probe {
                 return Err(run.error.clone());
             }
-            // If no request has come to find out, the store may have been back for a long time.
+            // If no request has probed the store for a while, it may have recovered long ago. So
+            // let all requests through until one fails.
             if now > run.next_probe + PROBE_EVERY {
                 run.length = FAILURES_TO_OPEN - 1;
             }
@@ -94,10 +97,11 @@ impl Breaker {
         }
     }
 
-    /// An answer that is not `fresh` came from the store's memory, and does not break a run of
-    /// failures: a client that keeps being refused would otherwise keep the breaker closed.
+    /// Records a success. An answer that is not `fresh` came from a lease or a remembered refusal,
+    /// not from the server, so it does not end a run of failures. Otherwise a client that keeps
+    /// being refused would keep the breaker closed.
     ///
-    /// True if it has ended such a run.
+    /// Returns true if the success ended a run of failures.
     pub(crate) fn succeeded(&self, route: impl FnOnce() -> Route, fresh: bool) -> bool {
         if !self.failing.load(Ordering::Relaxed) {
             return false;

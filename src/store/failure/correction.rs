@@ -1,4 +1,4 @@
-//! What one key's counters under one rule are owed.
+//! A queued change to one key's counters under one rule.
 
 use std::iter::zip;
 
@@ -13,14 +13,14 @@ use crate::{
 /// One call that waits to be sent. Its charges are [siblings](crate::store::SIBLINGS).
 pub(super) struct Correction {
     charges: Vec<Charge>,
-    /// One for each charge, or none if they are refunds or resets, which are sent as they are.
+    /// One tally for each charge. Empty if the charges are refunds or resets, which are sent unchanged.
     tallies: Vec<Tally>,
 }
 
-/// What a counter is to be charged or credited.
+/// The net amount to charge or credit to one counter.
 ///
-/// It is counted by the quota's own algorithm, so that what the quota would have forgotten by now is not
-/// sent. A cost from last month does not land in this one.
+/// The amount is counted by the quota's own algorithm, so whatever the quota would have forgotten
+/// by now is not sent. For example, a cost from last month is not charged to this month.
 struct Tally {
     quota: Quota,
     meter: AnyMeter,
@@ -46,7 +46,7 @@ impl Correction {
         (self.charges.iter()).any(|it| matches!(it.step.action, Action::Reset))
     }
 
-    /// How much of the queue it takes up: one for each counter, and more for a long key.
+    /// The room that this takes in the outbox: 1 for each counter, and more for a long key.
     pub(super) fn size(&self) -> usize {
         (self
             .charges
@@ -55,7 +55,7 @@ impl Correction {
         .sum()
     }
 
-    /// The most that it changes any one counter by.
+    /// The largest change that this makes to any one counter.
     pub(super) fn tokens(&self) -> u64 {
         match self.tallies.iter().map(Tally::tokens).max() {
             Some(tokens) => tokens,
@@ -63,13 +63,13 @@ impl Correction {
         }
     }
 
-    /// Forgets what no longer counts. False if nothing is left to send.
+    /// Forgets what no longer counts at `now`. Returns false if nothing is left to send.
     pub(super) fn advance(&mut self, now: Micros) -> bool {
         (self.tallies.iter_mut()).for_each(|it| it.meter.advance(&it.quota, now));
         self.resets() || self.tokens() > 0
     }
 
-    /// Whether it may still change a count, if the store's clock shows `now` too.
+    /// Whether sending this could still change a count, assuming that the store's clock also shows `now`.
     pub(super) fn is_live(&mut self, now: Micros) -> bool {
         let is_over = |it: &Charge| refund_in(it).is_some_and(|it| it.charged.whole_at <= now);
         self.advance(now) && !(self.tallies.is_empty() && self.charges.iter().all(is_over))
@@ -86,13 +86,15 @@ impl Correction {
         charges
     }
 
-    /// A call that needs the same servers, and changes nothing. It names the last counter, because a store
-    /// that saves what it has read would let the first expire without its siblings.
+    /// A charge that goes to the same servers as this correction, and changes nothing. It inspects
+    /// the key's last counter, because a store that saves every state it reads would rewrite the
+    /// first counter with an expiry that ignores its siblings.
     pub(super) fn probe(&self) -> Charge {
         self.charges[0].sibling(SIBLINGS as u8 - 1)
     }
 
-    /// Takes in a `later` correction, if one call can stand for both.
+    /// Merges a `later` correction into this one, if one call can do the work of both. Returns
+    /// whether it did.
     pub(super) fn absorb(&mut self, later: &Self, now: Micros) -> bool {
         let place = |other: &Charge| {
             let counter = |it: &Charge| (it.step.index, it.step.quota);
@@ -126,7 +128,7 @@ fn refund_in(charge: &Charge) -> Option<&Refund> {
     }
 }
 
-/// One refund that gives back no more than the two would.
+/// Merges two refunds, if one refund can replace them without giving back more than they would.
 fn sum_of_refunds(a: &Refund, b: &Refund, quota: &Quota) -> Option<Refund> {
     let (first, second) = if a.charged.at <= b.charged.at {
         (a, b)
@@ -136,7 +138,8 @@ fn sum_of_refunds(a: &Refund, b: &Refund, quota: &Quota) -> Option<Refund> {
     // A bucket gives back the sum, less what has drained since the first.
     let count_alike =
         quota.algorithm.is_bucket() || first.charged.holds_at(quota, 0, second.charged.at);
-    // A log finds a charge by its time, and a slot is given back only if it is the last.
+    // These cannot be merged: a log finds each charge by its time, and a booked slot is refunded
+    // only if it is the last.
     let needs_each = quota.algorithm.keeps_entries()
         || (a.others_may_wait && quota.algorithm.is_bucket())
         || a.charged.dropped.or(b.charged.dropped).is_some();
@@ -150,7 +153,8 @@ fn sum_of_refunds(a: &Refund, b: &Refund, quota: &Quota) -> Option<Refund> {
 }
 
 impl Tally {
-    /// A log would need an entry for each charge, so it is tallied in this many parts of its period.
+    /// A sliding log would need an entry for each charge, so it is tallied in this many sub-windows
+    /// instead.
     const LOG_PARTS: u32 = 16;
 
     fn of(charge: &Charge, now: Micros) -> Self {
@@ -168,7 +172,8 @@ impl Tally {
         meter.advance(&quota, at);
         meter.charge(&quota, at, tokens);
         meter.advance(&quota, now);
-        // A charge in a bucket does not drain while others are ahead of it.
+        // A charge in a bucket does not drain while earlier charges are ahead of it, so more of it
+        // may be left than this meter shows.
         if let Some(refund) = refund_in(charge).filter(|_| quota.algorithm.is_bucket()) {
             let undrained = drained_in(&quota, refund.charged.whole_at.saturating_sub(now));
             let more = undrained.min(tokens).saturating_sub(meter.spent(&quota));

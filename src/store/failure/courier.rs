@@ -1,4 +1,4 @@
-//! Getting each correction to a store, once.
+//! Delivering each correction to a store, never more than once.
 
 use std::{
     collections::HashSet,
@@ -20,23 +20,25 @@ use crate::{
     telemetry,
 };
 
-/// After a failure, the sender pauses for the first of these, and then twice as long each time.
+/// After a failure, the sender pauses for the shortest time, and doubles the pause each time up to
+/// the longest.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(30);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// The most keys that are sent at once.
 const MOST_AT_ONCE: usize = 256;
 
-/// A store that hears late answers may be shared by layers with different deadlines, so its probes get this.
+/// The least time that a probe is given, for a store that hears late answers. Layers with different
+/// deadlines may share that store's outbox.
 const PROBE_TIME: Duration = Duration::from_secs(3);
 
-/// Sends corrections. Those that surely did not run wait in the [`Outbox`], and a task sends them when
-/// the store is back.
+/// Sends corrections. A correction that fails and is known not to have run waits in the [`Outbox`],
+/// and a task sends it when the store is back.
 #[derive(Clone)]
 pub(crate) struct Courier {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) outbox: Arc<Outbox>,
-    /// `None` leaves it to the store.
+    /// `None` uses the store's own deadline.
     deadline: Option<Duration>,
     clock: Clock,
 }
@@ -63,8 +65,8 @@ impl Courier {
         self.outbox.hears_late_answers
     }
 
-    /// Tries the store at once. If that fails and [surely did not run](StoreError::not_applied), the
-    /// charges have been queued.
+    /// Tries the store at once. If the call fails and [is known not to have run](StoreError::not_applied),
+    /// the charges are queued before the error is returned.
     pub(crate) fn send(&self, charges: &[Charge]) -> Answer {
         let (this, charges, ticket) = (self.clone(), charges.to_vec(), self.outbox.ticket());
         self.call(&charges, Width::Tier).then(move |result| {
@@ -76,13 +78,13 @@ impl Courier {
         })
     }
 
-    /// Keeps `charges` until the store answers.
+    /// Queues `charges`, to be sent when the store is back.
     pub(crate) fn queue(&self, charges: &[Charge]) {
         self.outbox.push(charges, self.clock.micros());
         self.start_sender();
     }
 
-    /// Has what is queued tried now.
+    /// Makes the sender try the queued corrections now, without finishing its pause.
     pub(crate) fn hurry(&self) {
         self.start_sender();
         self.outbox.wake.notify_one();
@@ -92,7 +94,8 @@ impl Courier {
     pub(crate) async fn flush(&self) -> Result<(), StoreError> {
         let lost = self.outbox.lost.load(Ordering::Relaxed);
         self.store.__weir_return_leases();
-        // An answer can lead to a refund, which can then have to wait in the outbox.
+        // An answer can lead to a refund, which may in turn be queued. Each stage has a new ticket,
+        // so wait three times.
         for _ in 0..3 {
             self.wait_for(&self.outbox.tickets_so_far()).await?;
         }
@@ -118,7 +121,8 @@ impl Courier {
             let Err(late) = deadline::answer_within(deadline, &mut done).await else {
                 return Ok(());
             };
-            // An answered probe counts only once, as a store may answer those and take no writes.
+            // An answered probe extends the wait only once, because a store may answer probes and
+            // still refuse writes.
             has_had_probe = match tickets.left() < left {
                 true => false,
                 false if !has_had_probe && probes.load(Ordering::Relaxed) != probed => true,
@@ -127,7 +131,8 @@ impl Courier {
         }
     }
 
-    /// No request waits for a correction, so it is heard out if the store allows that.
+    /// Calls the store, without queueing on failure. No request is waiting for a correction, so the
+    /// deadline is not applied if the store ends every call by itself.
     pub(crate) fn call(&self, charges: &[Charge], width: Width) -> Answer {
         let mut answer = Padded::apply(&*self.store, charges, width);
         if !self.hears_late_answers() {
@@ -158,9 +163,10 @@ impl Courier {
         }
     }
 
-    /// Sends the corrections of one key, in order. False if the store failed.
+    /// Sends the corrections of one key, in order. Returns false if the store failed.
     ///
-    /// A failure does not always say that nothing ran, so nothing is risked until a probe has been answered.
+    /// An error does not always say whether the call ran, and such a correction cannot be sent
+    /// again. So none is sent until the store has answered a probe.
     async fn send_line(self, key: u64, probe: Charge) -> bool {
         let least = if self.hears_late_answers() {
             PROBE_TIME
@@ -211,7 +217,7 @@ impl Sender {
             }
             let (mut calls, mut tried) = (JoinSet::new(), HashSet::new());
             for (key, probe) in turns {
-                // While the store fails, each of its servers is tried with one key.
+                // While the store is failing, try only one key on each of its servers.
                 if is_up || tried.insert(courier.store.__weir_route(slice::from_ref(&probe))) {
                     calls.spawn(courier.clone().send_line(key, probe));
                 } else {
@@ -229,7 +235,7 @@ impl Sender {
             };
         }
         drop(self);
-        // Something may have been queued since the last look.
+        // Something may have been queued after the last check, while this task still counted as the sender.
         courier.start_sender();
     }
 }

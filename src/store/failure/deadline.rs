@@ -8,10 +8,10 @@ use crate::store::StoreError;
 
 const SLICES: u32 = 10;
 
-/// More than a timer on an idle runtime is late by.
+/// A timer on an idle runtime is never this late, so a later one means that the runtime stalled.
 const LATE: Duration = Duration::from_millis(5);
 
-/// Waits for `answer` for `deadline` of time in which the runtime was running its tasks.
+/// Waits for `answer` for up to `deadline`, not counting time in which the runtime was stalled.
 ///
 /// A reply passes through several tasks between the socket and here. After a stall, a plain timeout
 /// fires before any of them has run, and overload would switch the limiter to its failure policy
@@ -41,7 +41,7 @@ pub(crate) async fn answer_within<T>(
     Err(StoreError::new(format!("no answer within {deadline:?}")))
 }
 
-/// [`answer_within`], for a caller to whom a failure and no answer are the same.
+/// Like [`answer_within`], but returns a failure and a timeout as the same kind of error.
 pub(crate) async fn within<T>(
     deadline: Duration,
     answer: impl Future<Output = Result<T, StoreError>> + Unpin,

@@ -1,4 +1,4 @@
-//! The corrections that wait for a store, and the record of those that are on their way.
+//! The queue of corrections that wait for a store, and the tickets that track those under way.
 
 use std::{
     collections::{HashMap, VecDeque, hash_map::Entry},
@@ -19,16 +19,17 @@ use crate::{
     time::{Micros, SECOND},
 };
 
-/// The most counters that corrections can wait for, at about 300 bytes each.
+/// The most counters that can have a correction queued. Each takes about 300 bytes.
 const MAX_SIZE: usize = 65_536;
 
-/// Corrections of one key that cannot be merged. More would make each new one slow to add.
+/// The most corrections that one key can have queued, after merging. More would make each new one
+/// slow to add.
 const MAX_PER_KEY: usize = 1_024;
 
-/// Held by whatever may yet change a count. A flush waits until the earlier ones are dropped.
+/// Held by anything that may yet change a count. A flush waits until all earlier tickets are dropped.
 pub(crate) struct Ticket(#[expect(dead_code, reason = "its sender counts it")] watch::Receiver<()>);
 
-/// Those that were given out before some moment.
+/// The tickets that were issued before some moment.
 pub(super) struct Tickets(Vec<watch::Sender<()>>);
 
 impl Tickets {
@@ -45,31 +46,35 @@ impl Tickets {
 
 pub(super) type Line = VecDeque<(Correction, Ticket)>;
 
-/// One for each store. A [`Courier`](super::Courier) fills and empties it.
-// It must be `pub` to appear in the `Store` trait, and is left out of reach to keep that method ours.
+/// Each store has one outbox. A [`Courier`](super::Courier) fills and empties it.
+// This must be `pub` to appear in the `Store` trait. It is not exported, so other crates cannot
+// override that method.
 #[allow(unreachable_pub, missing_debug_implementations)]
 #[derive(Default)]
 pub struct Outbox {
-    /// Whether the store ends every call by itself, so that one can be heard out after its deadline.
+    /// Whether the store ends every call by itself, so that a call can safely be awaited past its deadline.
     pub(super) hears_late_answers: bool,
     queue: Mutex<Queue>,
-    /// Keeps the lock off the healthy path. Relaxed: a stale read only costs the stand-in one update.
+    /// Whether the queue has any keys, to keep the lock off the healthy path. Relaxed: a stale read
+    /// only costs the stand-in one update.
     has_keys: AtomicBool,
-    /// The tickets that were given out between one flush and the next.
+    /// One channel for each interval between flushes. Its receivers are the tickets issued in that
+    /// interval.
     epochs: Mutex<Vec<watch::Sender<()>>>,
     /// Ends the sender's pause.
     pub(super) wake: Notify,
-    /// Probes that were answered, and corrections that were given up. Relaxed: a flush only compares
-    /// them with earlier values, after a ticket or a timer has ordered it.
+    /// Counts of the probes that were answered, and of the corrections that were given up. Relaxed: a flush
+    /// only compares them with earlier values, after a ticket or a timer has ordered the accesses.
     pub(super) probes: AtomicU64,
     pub(super) lost: AtomicU64,
 }
 
 #[derive(Default)]
 struct Queue {
-    /// By rule and key. A key stays here while its line is being sent.
+    /// Each rule and key's corrections, in order. An entry stays in the map while its corrections
+    /// are being sent.
     lines: HashMap<u64, Line>,
-    /// The keys that are not being sent, in the order in which they will be.
+    /// The keys that are waiting to be sent, in order. A key that is being sent is not here.
     turns: VecDeque<u64>,
     size: usize,
     has_sender: bool,
@@ -105,19 +110,19 @@ impl Outbox {
         Tickets(earlier)
     }
 
-    /// Whether the store may still lack something for the key and rule of `step`.
+    /// Whether a correction for the key and rule of `step` is queued or being sent.
     pub(crate) fn holds(&self, step: &Step) -> bool {
         self.has_keys.load(Ordering::Relaxed)
             && lock(&self.queue).lines.contains_key(&step.rule_and_key())
     }
 
-    /// The counters that corrections wait for.
+    /// How many counters have a correction queued.
     #[cfg(feature = "sidecar")]
     pub(crate) fn size(&self) -> usize {
         lock(&self.queue).size
     }
 
-    /// Drops what waits for the key and rule of `step`, as after a reset.
+    /// Drops the queued corrections for the key and rule of `step`, as after a reset.
     pub(crate) fn forget(&self, step: &Step) {
         self.change(|queue| drop(queue.take(step.rule_and_key())));
     }
@@ -134,7 +139,8 @@ impl Outbox {
         }
     }
 
-    /// Gives up on `charges`, which the store may or may not have carried out. Places are no loss, as they expire.
+    /// Counts `charges` as uncertain, because the store may or may not have applied them. A shared
+    /// cap's places are not counted, as they expire by themselves.
     pub(crate) fn doubt(&self, charges: &[Charge]) {
         let quotas = charges.split(|it| it.step.quota.is_cap());
         if let tokens @ 1.. = quotas.map(Charge::tokens).fold(0, u64::saturating_add) {
@@ -143,7 +149,8 @@ impl Outbox {
         }
     }
 
-    /// Whether a sender is needed. If so, the caller must be it, and later [`resign`](Self::resign).
+    /// Whether a sender is needed. If so, the caller becomes the sender, and must later
+    /// [`resign`](Self::resign).
     pub(super) fn needs_sender(&self) -> bool {
         let mut queue = lock(&self.queue);
         !queue.lines.is_empty() && !mem::replace(&mut queue.has_sender, true)
@@ -152,7 +159,7 @@ impl Outbox {
     pub(super) fn resign(&self) {
         let queue = &mut *lock(&self.queue);
         queue.has_sender = false;
-        // A sender that was cut short with its runtime has not ended its turns.
+        // A sender whose runtime stopped has not ended its turns, so put every key back in the queue.
         queue.turns = queue.lines.keys().copied().collect();
     }
 
@@ -176,7 +183,7 @@ impl Outbox {
         self.change(|queue| queue.take(key))
     }
 
-    /// Puts what is `unsent` before anything that has come since.
+    /// Ends a key's turn. The `unsent` corrections go ahead of any that were queued during the turn.
     pub(super) fn end_turn(&self, key: u64, mut unsent: Line) {
         self.change(|queue| {
             queue.size += size_of_line(&unsent);
@@ -200,7 +207,7 @@ impl Outbox {
 }
 
 impl Queue {
-    /// Returns the correction if there is no room for it.
+    /// Queues or merges the correction. Returns it if there is no room.
     fn add(&mut self, key: u64, new: (Correction, Ticket), now: Micros) -> Option<Correction> {
         if new.0.resets() {
             self.take(key);

@@ -10,8 +10,8 @@ use crate::{
 
 /// What to do when a store fails, or does not answer within the deadline.
 ///
-/// After three failures in a row, requests skip the store and do not wait. One is let through
-/// every half second to find out whether it is back.
+/// After three failures in a row, requests skip the store and do not wait. One request is let
+/// through every half second to find out whether the store is back.
 ///
 /// ```
 /// use std::time::Duration;
@@ -24,7 +24,7 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OnFailure {
     pub(crate) fallback: Fallback,
-    /// `None` leaves it to the store.
+    /// `None` uses the store's own deadline.
     pub(crate) deadline: Option<Duration>,
     nodes: u32,
 }
@@ -45,10 +45,11 @@ impl OnFailure {
         }
     }
 
-    /// Limit in this process's memory, at the whole quota. This is the default.
+    /// Limit in this process's memory, with the full quota. This is the default.
     ///
-    /// A quota of an hour or more starts from what this process last knew of the key, and what it serves
-    /// is written to the store when that is back. A shorter one starts whole.
+    /// A quota with a period of an hour or more starts from the key's last count that this process
+    /// saw, and the requests that it admits are written back when the store recovers. A shorter
+    /// quota starts with nothing spent.
     pub fn local() -> Self {
         Self::new(Fallback::Local)
     }
@@ -101,8 +102,8 @@ impl OnFailure {
         })
     }
 
-    /// This node's share of `quota`, and what is spent of that if `spent` is of the whole. The nodes
-    /// divide what is left, or what is overdrawn.
+    /// Returns this node's share of `quota`, and how much of that share counts as spent if `spent`
+    /// of the full quota is. The nodes divide equally what is left, or what is overdrawn.
     pub(crate) fn share_of_count(&self, quota: &Quota, spent: u64) -> (Quota, u64) {
         let share = quota.part(1, self.nodes);
         let (whole, part) = (quota.capacity(), share.capacity());
@@ -123,12 +124,13 @@ impl OnFailure {
         match &mut share.action {
             Action::Take(take) => {
                 take.reserve /= u64::from(self.nodes);
-                // A cost that fits the real quota must not be told that it never can.
+                // Cap the cost at the share, so that a request that fits the real quota is not told
+                // that it can never fit.
                 if take.cost <= step.quota.capacity() && !take.is_soft {
                     take.cost = take.cost.min(most);
                 }
             }
-            // No more than that was charged, so no more comes back.
+            // The charge was capped at the share's capacity, so cap what is given back too.
             Action::Credit(cost) => *cost = (*cost).min(most),
             Action::Spend(cost) if step.quota.is_cap() => *cost = (*cost).min(most),
             Action::Refund(refund) => refund.cost = refund.cost.min(most),

@@ -22,9 +22,9 @@ pub(crate) fn outlasts_outages(quota: &Quota) -> bool {
 pub(crate) struct StandIn {
     policy: OnFailure,
     clock: Clock,
-    /// It is made when it first has something to hold.
+    /// Created when there is first something to store.
     counters: OnceLock<MemoryStore>,
-    /// When the last ban that it has heard of ends. Relaxed: it only saves work.
+    /// When the last known ban ends. Relaxed: it is only used to skip work.
     bans_end: AtomicU64,
 }
 
@@ -55,7 +55,7 @@ impl StandIn {
         !charge.step.is_soft() && cost > self.decide(&[look]).outcomes[0].remaining
     }
 
-    /// Does what the store has done with `charge`.
+    /// Repeats here a `charge` that the store has applied.
     pub(crate) fn repeat(&self, charge: &Charge) {
         match charge.step.action {
             _ if self.counters.get().is_none() => {}
@@ -66,14 +66,16 @@ impl StandIn {
         }
     }
 
-    /// Takes note of where the store says that a counter stands, to start from there in an outage.
+    /// Copies the store's count for a counter, so that an outage starts from that count.
     pub(crate) fn learn(&self, step: &Step, outcome: &Outcome) {
-        // A correction is answered under whichever quota the key was last counted.
+        // The store answers a correction under the quota that the key was last counted under, which
+        // may not be the step's.
         if outcome.limit != step.quota.capacity() {
             return;
         }
         let (quota, spent) = self.policy.share_of_count(&step.quota, outcome.spent);
-        // If this clock is ahead of the store's, the count may be of a window that has ended here.
+        // Use the earlier clock. If this one is ahead of the store's, the count may belong to a
+        // window that has already ended here.
         let now = self.clock.micros();
         let at = now.min(outcome.now);
         let mut state = State::new(&quota);
@@ -81,7 +83,7 @@ impl StandIn {
         let ends_soon =
             !outcome.blocked && (at + 1..=at + 2 * quota.period).contains(&outcome.whole_at);
         match &mut state.meter {
-            // The store has given the window's end, which is slow to work out again.
+            // Reuse the window's end from the store's answer, because it is slow to work out again.
             AnyMeter::CalendarWindow(window) if ends_soon && spent > 0 => {
                 (window.used, window.ends) = (spent, outcome.whole_at);
             }
@@ -93,7 +95,7 @@ impl StandIn {
         self.counters().put(step, state, now);
     }
 
-    /// Takes note of a ban, or that one has been lifted, from the store's answer to a take or a ban.
+    /// Copies a ban, or the lifting of one, from the store's answer to a take or a ban.
     pub(crate) fn learn_ban(&self, charge: &Charge, outcome: &Outcome) {
         let knows = matches!(charge.step.action, Action::Take(_) | Action::Ban(_));
         let ends = self.bans_end.load(Ordering::Relaxed);

@@ -59,24 +59,24 @@ pub(crate) enum Command {
     Replay(ReplayArgs),
     /// Show what one client has used, by asking the running sidecar
     Usage(ClientArgs),
-    /// Forget what one client has used and lift its block, in the running sidecar
+    /// Reset one client's counts and lift its block, in the running sidecar
     Reset(ClientArgs),
-    /// Shut one client out of a rule for a time, through the running sidecar
+    /// Block one client under a rule for a given time, through the running sidecar
     Block {
         #[command(flatten)]
         client: ClientArgs,
 
-        /// How long, such as 1h or 7d. 0 lifts the block and keeps the counts
+        /// How long the block lasts, such as 1h or 7d. 0 lifts the block and keeps the counts
         #[arg(long = "for", value_name = "TIME")]
         time: String,
     },
-    /// Show the clients that each rule has refused most in the last 5 minutes, by asking the running sidecar
+    /// Show the clients that each rule refused most in the last 5 minutes, by asking the running sidecar
     Top(AdminArgs),
     /// Exit with 0 if the running sidecar is healthy, and otherwise with 1
     Health(AdminArgs),
-    /// Print the script that completes weir's commands in a shell
+    /// Print a shell completion script for weir
     Completions {
-        /// The shell
+        /// The shell to print the script for
         shell: Shell,
     },
 }
@@ -95,24 +95,24 @@ pub(crate) struct ReplayArgs {
     #[arg(long, value_enum, value_name = "FORMAT", default_value = "text")]
     pub(crate) format: TextOrJson,
 
-    /// Also write the report as one page, with charts
+    /// Also write the report to this file as one HTML page, with charts
     #[arg(long, value_name = "PAGE")]
     pub(crate) html: Option<PathBuf>,
 
-    /// The format of the logs [default: each one's is detected]
+    /// The format of the logs [default: detected for each log]
     #[arg(long, value_enum, value_name = "FORMAT", ignore_case = true)]
     pub(crate) input_format: Option<Format>,
 
-    /// What a JSON log calls a field, such as client=remote_addr, with dots for nesting; repeat it for several.
-    /// The fields are time, client, forwarded, method, path, query, host and status
+    /// The name of a field in a JSON log, such as client=remote_addr, with dots for nesting; repeat the
+    /// flag for several fields. FIELD is time, client, forwarded, method, path, query, host or status
     #[arg(long, value_name = "FIELD=NAME")]
     pub(crate) field: Vec<Named>,
 
-    /// How far out of order a line may be
+    /// How far out of time order a log line may be
     #[arg(long, value_name = "TIME", default_value = "5min", value_parser = duration)]
     pub(crate) window: Duration,
 
-    /// Name clients by keys that may be secrets, such as tokens, instead of by digests
+    /// Show keys that may be secrets, such as tokens, in the clear instead of as digests
     #[arg(long)]
     pub(crate) show_keys: bool,
 }
@@ -140,8 +140,8 @@ pub(crate) struct ClientArgs {
     /// The rule's name
     pub(crate) rule: String,
 
-    /// The client, such as 192.0.2.1 or its API key: a value for each part of the rule's key.
-    /// With -, they are read from standard input, one on each line
+    /// The client, such as 192.0.2.1 or its API key: one value for each part of the rule's key. With -,
+    /// the values are read from standard input, one on each line
     #[arg(required = true)]
     pub(crate) key: Vec<String>,
 }
@@ -160,7 +160,7 @@ pub(crate) struct RunArgs {
     #[arg(long, value_name = "ADDR", required_unless_present = "config")]
     pub(crate) listen: Option<Address>,
 
-    /// Where to send them, such as http://127.0.0.1:3000 or unix:PATH; overrides the file
+    /// Where to forward requests, such as http://127.0.0.1:3000 or unix:PATH; overrides the file
     #[arg(long, value_name = "URL", required_unless_present = "config")]
     pub(crate) upstream: Option<Origin>,
 
@@ -172,12 +172,12 @@ pub(crate) struct RunArgs {
     #[arg(long, value_name = "FILE")]
     pub(crate) access_log: Option<Destination>,
 
-    /// A quota for each key, such as 100/min; repeat it for several
+    /// A quota for each key, such as 100/min; repeat the flag for several quotas
     #[arg(long, value_name = "QUOTA", required_unless_present = "config")]
     pub(crate) limit: Vec<String>,
 
-    /// Whose quota a request spends: ip, global, bearer, basic, path, host, header:NAME,
-    /// query:NAME or cookie:NAME. A file can also use param:NAME and jwt:CLAIM
+    /// What identifies a client: ip, global, bearer, basic, path, host, header:NAME, query:NAME or
+    /// cookie:NAME. A configuration file can also use param:NAME and jwt:CLAIM
     #[arg(long, default_value = "ip")]
     pub(crate) key: String,
 
@@ -197,7 +197,7 @@ pub(crate) enum TextOrJson {
 }
 
 impl RunArgs {
-    /// Reads the file, if there is one, and lays the flags over it.
+    /// Reads the configuration file, if there is one, and overrides its settings with the flags.
     pub(crate) fn setup(&self) -> Result<Setup, BoxError> {
         let mut loaded = match &self.config {
             Some(path) => Loaded::read(path)?,

@@ -1,4 +1,4 @@
-//! Access logs, through the rules, on a manual clock.
+//! Runs the requests in access logs through the rules, on a manual clock.
 //!
 //! ```text
 //! input::Log ─▶ format ─▶ input::merge ─┬─▶ run::Engine ─┬─▶ report::Findings
@@ -35,7 +35,7 @@ const TOO_MANY: &str =
     "too many clients are live at once to count them all; replay fewer hours, or shorter quotas";
 
 pub(crate) struct Options {
-    /// `None` detects each log's.
+    /// With `None`, each log's format is detected.
     pub(crate) format: Option<Format>,
     pub(crate) names: Names,
     /// How far out of order a line may be.
@@ -59,7 +59,7 @@ pub(crate) fn replay(
         let ((to_engine, outcomes), (to_advice, advice)) =
             (engine.start(scope), advice.start(scope));
         let mut progress = Progress::new();
-        // A run that gives up hangs up.
+        // A run that gives up drops its receiver, so the send fails and reading stops.
         let read = logs.merge(options.window, &mut progress, move |batch| {
             let batch = Arc::new(batch);
             to_engine.send(batch.clone()).is_ok() && to_advice.send(batch).is_ok()

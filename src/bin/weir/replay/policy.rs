@@ -1,4 +1,4 @@
-//! The file's rules, and which of them the logs can answer for.
+//! The rules of the configuration file, and which of them can be replayed from the logs.
 
 use std::path::Path;
 
@@ -13,7 +13,7 @@ use crate::error::BoxError;
 use crate::view::words::Clean;
 
 pub(crate) struct Policy {
-    /// With no store, so none of the store's secrets or files need be at hand.
+    /// Loaded without `[store]`, so the store's secrets and files need not be available.
     pub(super) config: Config,
 }
 
@@ -63,7 +63,7 @@ impl Policy {
     }
 }
 
-/// The rules that can be replayed, each named by its place in the file, so that [`place`] is quick.
+/// The rules that can be replayed, each renamed to its index in the file, so that [`place`] is fast.
 pub(super) fn numbered(rules: &[Replayed]) -> impl Iterator<Item = Rule> {
     let replayed = rules
         .iter()

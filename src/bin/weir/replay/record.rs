@@ -11,17 +11,17 @@ use tower_weir::__sidecar::Input;
 
 use super::format::Field;
 
-/// Since the Unix epoch.
+/// Microseconds since the Unix epoch.
 pub(super) type Micros = u64;
 
 pub(super) const SECOND: Micros = 1_000_000;
 
-/// A request as it was logged. A field that the line lacks is empty. One record serves for every line.
+/// A request as it was logged. A field that the line lacks is empty. One record is reused for every line.
 #[derive(Default)]
 pub(super) struct Record {
     pub(super) time: Micros,
     pub(super) status: u16,
-    /// Whether the line has no field for that.
+    /// Whether the line has no status field.
     pub(super) lacks_status: bool,
     /// An address or a host name.
     pub(super) peer: Vec<u8>,
@@ -35,7 +35,7 @@ pub(super) struct Record {
     pub(super) user: Vec<u8>,
     /// The header that names the client, in a log that has every header.
     forwarded_header: Option<HeaderName>,
-    /// Any others that the rules read, with `\n` between the lines of each.
+    /// The other headers that the rules read. The lines of a repeated header are joined with `\n`.
     pub(super) headers: Vec<(HeaderName, Vec<u8>)>,
 }
 
@@ -118,7 +118,8 @@ impl Record {
         Ok(())
     }
 
-    /// For a log that has the query apart from the path. A target that has one keeps it.
+    /// Appends a query that the log records separately from the path. A target that already has a query
+    /// is left as it is.
     pub(super) fn add_query(&mut self, query: &[u8]) {
         if !query.is_empty() && self.target.starts_with(b"/") && !self.target.contains(&b'?') {
             self.target.extend([b"?", query].into_iter().flatten());
@@ -162,7 +163,7 @@ impl Record {
     }
 }
 
-/// An address, with or without a port, brackets and a zone.
+/// Parses an IP address, with or without a port, brackets and a zone.
 pub(super) fn address(text: &[u8]) -> Option<IpAddr> {
     let text = str::from_utf8(text).ok()?;
     let bare = || {
@@ -176,7 +177,7 @@ pub(super) fn address(text: &[u8]) -> Option<IpAddr> {
     text.parse().ok().or_else(with_port).or_else(bare)
 }
 
-/// Whether it can only be a machine of one's own network.
+/// Whether `address` is a private or loopback address.
 pub(super) fn is_internal(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(address) => address.is_private() || address.is_loopback(),

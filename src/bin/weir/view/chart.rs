@@ -1,6 +1,6 @@
 //! Charts for a page. They show only numbers and dates, so nothing here needs escaping.
 //!
-//! Places are percentages of the chart, so that it stretches to any width and its labels do not.
+//! Coordinates are percentages, so that a chart stretches to any width without stretching its labels.
 
 use std::fmt::{Formatter, Result};
 
@@ -61,7 +61,7 @@ pub(crate) fn traffic(
         r#"<span class="key refused">refused</span></figcaption>"#
     )?;
     let top = open(f, "Requests and refusals over time", highest)?;
-    // A short log does not get a few huge bars.
+    // Leave room for at least 20 bars, so that a short log does not get a few huge ones.
     let places = slices.len().max(20);
     let share = 100.0 / places as f64;
     for (index, counts) in slices.iter().enumerate().filter(|(_, it)| it.requests > 0) {
@@ -84,7 +84,7 @@ pub(crate) fn traffic(
             ("refused", counts.refused),
         ];
         for (class, count) in bars.into_iter().filter(|&(_, count)| count > 0) {
-            // One refusal among millions must still be seen.
+            // A bar has a minimum height, so that one refusal among millions is still visible.
             let height = (100.0 * count as f64 / top).max(1.0);
             let y = 100.0 - height;
             write!(

@@ -1,4 +1,4 @@
-//! What became of some requests.
+//! Counts of requests, and of those that were delayed or refused.
 
 use std::ops::AddAssign;
 
@@ -13,7 +13,7 @@ pub(crate) struct Counts {
 }
 
 impl Counts {
-    /// One request. `None` if another rule refused it.
+    /// The counts for one request. `outcome` is `None` if another rule refused the request.
     pub(crate) fn of(outcome: Option<RuleOutcome>) -> Self {
         let (delayed, refused) = match outcome {
             None | Some(RuleOutcome::Allowed) => (0, 0),

@@ -1,4 +1,4 @@
-//! The parts of a page that has no script and fetches nothing.
+//! Building blocks for HTML pages that have no scripts or external resources.
 
 use std::fmt::{self, Write};
 
@@ -12,7 +12,7 @@ const HEAD: &str = r#"<html lang="en">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"#;
 
-/// All that comes before `<main>`.
+/// Writes everything that comes before `<main>`.
 pub(crate) fn head(f: &mut fmt::Formatter<'_>, title: &str) -> fmt::Result {
     let (title, style) = (Text(title), include_str!("page.css"));
     writeln!(
@@ -68,7 +68,7 @@ pub(crate) fn table(f: &mut fmt::Formatter<'_>, table: &Table) -> fmt::Result {
     writeln!(f, "\n</table></div>")
 }
 
-/// Text that stays text, in an element or in an attribute.
+/// Displays text with HTML escapes, so that it is safe in an element or in an attribute.
 pub(crate) struct Text<'a>(pub(crate) &'a str);
 
 impl fmt::Display for Text<'_> {

@@ -6,7 +6,7 @@ pub(crate) struct Table {
     /// How many columns, from the left, hold text. The rest hold numbers.
     pub(crate) texts: usize,
     pub(crate) rows: Vec<Vec<String>>,
-    /// The row of the rule's own limit.
+    /// The index of the row to highlight as the rule's configured limit.
     pub(crate) marked: Option<usize>,
 }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::Table;
 
-/// Sentences are wrapped to this.
+/// Paragraphs are wrapped to this many columns.
 pub(crate) const WIDTH: usize = 100;
 
 /// A longer path or key is cut, so that it does not push the numbers off the screen.
@@ -52,7 +52,7 @@ pub(crate) fn table(f: &mut fmt::Formatter<'_>, table: &Table) -> fmt::Result {
     Ok(())
 }
 
-/// From the middle, as paths and file names differ at their ends.
+/// Shortens a long cell by removing its middle, since paths and file names differ at their ends.
 fn cut(cell: &str) -> String {
     let chars: Vec<_> = cell.chars().collect();
     if chars.len() <= MAX_CELL {

@@ -1,12 +1,13 @@
-//! The heaviest of any number of keys, in fixed memory.
+//! Finds the keys with the highest counts among any number of keys, in fixed memory.
 
 use std::{borrow::Borrow, collections::HashMap, hash::Hash, mem};
 
 use super::Counts;
 
-/// When it is full, it forgets the lighter half. A key that comes later may have been among those, so it is
-/// credited with the most that one of them weighed. That keeps a new heavy key from being forgotten again and
-/// again, and holds the [`error`](Self::error) to twice the total weight over the capacity.
+/// When the table is full, it evicts the lighter half of its keys. A key that is added later may be one
+/// of those, so it is credited with the highest weight that was evicted. That keeps a new heavy key
+/// from being evicted again and again, and bounds the [`error`](Self::error) at twice the total weight
+/// divided by the capacity.
 pub(crate) struct Top<K, V = ()> {
     entries: HashMap<K, Entry<V>>,
     capacity: usize,
@@ -30,7 +31,7 @@ impl<K: Hash + Ord, V> Top<K, V> {
         }
     }
 
-    /// The most weight that any key's counts lack. None has too much.
+    /// An upper bound on how much weight is missing from any key's counts. No key is ever overcounted.
     pub(crate) fn error(&self) -> u64 {
         self.error
     }
@@ -70,7 +71,8 @@ impl<K: Hash + Ord, V> Top<K, V> {
         (self.entries.iter()).map(|(key, it)| (key, it.counts, &it.value))
     }
 
-    /// Empties it, and returns the `count` that were refused most, or else delayed.
+    /// Empties the table, and returns the `count` keys with the most refusals. Ties go to the key
+    /// with more delays.
     pub(crate) fn take(&mut self, count: usize) -> Vec<(K, (Counts, V))> {
         let entries = mem::take(&mut self.entries).into_iter();
         let mut entries: Vec<_> = entries

@@ -1,4 +1,4 @@
-//! Numbers, times and strangers' text, as a person reads them.
+//! Formatting numbers, times and untrusted text for people to read.
 
 use std::{
     fmt::{self, Write},
@@ -8,7 +8,8 @@ use std::{
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
-/// Text from a log or a file's name, with an escape for whatever could act on a terminal or hide.
+/// Displays text from a log or a file name, with escapes for characters that are invisible or could
+/// control a terminal.
 pub(crate) struct Clean<T>(pub(crate) T);
 
 impl<T: fmt::Display> fmt::Display for Clean<T> {
@@ -28,7 +29,8 @@ pub(crate) fn excerpt(text: &str) -> String {
     }
 }
 
-/// A name for a secret, which whoever has the secret can work out with `sha256sum`.
+/// The start of a secret's SHA-256, as a name for it. Anyone who has the secret can check
+/// it with `sha256sum`.
 pub(crate) fn digest(secret: &[u8]) -> String {
     let start = Sha256::digest(secret).into_iter().take(6);
     format!(
@@ -37,8 +39,8 @@ pub(crate) fn digest(secret: &[u8]) -> String {
     )
 }
 
-/// An address as it is. Of any other text, its [`digest`] and enough of its ends to look it up by: an eighth of
-/// it at each, and at most four characters.
+/// Masks a key that may be a secret. An IP address is shown whole. Any other text is shown as its [`digest`]
+/// and enough of its two ends to look it up: an eighth of the text at each end, and at most four characters.
 pub(crate) fn masked(text: &[u8]) -> String {
     if let Some(address) = str::from_utf8(text)
         .ok()
@@ -59,7 +61,7 @@ pub(crate) fn masked(text: &[u8]) -> String {
     }
 }
 
-/// Whether `text` is what [`masked`] gives, or one of its two words.
+/// Whether `text` looks like the output of [`masked`], or like either half of it: the ends or the digest.
 pub(crate) fn looks_masked(text: &str) -> bool {
     let is_digest = text
         .rsplit_once("sha256:")
@@ -83,7 +85,7 @@ pub(crate) fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{plural}", number(count))
 }
 
-/// A share that is not nothing never reads as 0%, nor one that is not all as 100%.
+/// Formats a percentage. It shows 0% only if `part` is 0, and 100% only if `part` is all of `whole`.
 pub(crate) fn percent(part: u64, whole: u64) -> String {
     match 100.0 * part as f64 / whole.max(1) as f64 {
         _ if part == 0 => "0%".to_owned(),

@@ -13,10 +13,10 @@ use crate::{
     view::words::excerpt,
 };
 
-/// A line is refused without these. One that lacks a status or a host only keeps some rules from being replayed.
+/// The fields that a line must have. A missing status or host only keeps some rules from being replayed.
 const NEEDED: [Field; 4] = [Field::Time, Field::Client, Field::Method, Field::Path];
 
-/// The most names that a refusal lists.
+/// The most field names that an error message lists.
 const MAX_LISTED: usize = 40;
 
 struct Line<'a, 'b> {
@@ -42,7 +42,8 @@ pub(super) fn parse(
     }
     let query = line.get(Field::Query).unwrap_or_default();
     record.add_query(query.trim_start_matches('?').as_bytes());
-    // In a log shipper's lines, `host` is the machine.
+    // In a log shipper's lines, `host` names the machine. So prefer the host in the request's URL,
+    // unless `--field` names the host's field.
     if record.host.is_empty() || names.given(Field::Host).is_some() {
         line.get(Field::Host)
             .unwrap_or_default()
@@ -66,7 +67,8 @@ fn status(text: &str) -> Option<u16> {
     text.trim_end_matches(".0").parse().ok()
 }
 
-/// Whether `value` can be what `field` holds. A usual name may stand for something else, as `request` does for an id.
+/// Whether `value` is plausible for `field`. A common name may hold something else: `request` can be an
+/// id instead of a path.
 fn suits(field: Field, value: &str) -> bool {
     match field {
         Field::Client => {
@@ -78,7 +80,7 @@ fn suits(field: Field, value: &str) -> bool {
     }
 }
 
-/// Such as `GET / HTTP/1.1`.
+/// Whether `path` is a whole request line, such as `GET / HTTP/1.1`.
 fn is_request_line(path: &str) -> bool {
     !path.starts_with('/')
         && path
@@ -102,7 +104,8 @@ impl<'a> Line<'a, '_> {
         (self.names.of(field)).filter_map(|name| Some((name, self.scalar(name)?)))
     }
 
-    /// The first of its names whose value suits it, or else the first that the line has.
+    /// Finds `field` under the first of its names that has a plausible value, or else under the first
+    /// that the line has.
     fn find(&self, field: Field) -> Option<(&str, Cow<'a, str>)> {
         let suitable = self.candidates(field).find(|it| suits(field, &it.1));
         suitable.or_else(|| self.candidates(field).next())
@@ -163,7 +166,8 @@ impl<'a> Line<'a, '_> {
         {
             record.set_chain(list);
         } else if name == ENVOYS_CLIENT {
-            // Envoy adds its peer to the list, and logs the client that it has found there.
+            // Envoy appends its peer to the forwarded-for list, and logs the client that it
+            // resolved from that list.
             record.set_chain(list);
             record.resolved.extend_from_slice(client);
         } else {
@@ -185,7 +189,8 @@ pub(super) fn is_no_request(object: &Object<'_>, names: &Names) -> bool {
     line.lacks(Field::Method) && line.lacks(Field::Path)
 }
 
-/// The flags that would let `line` be read, and the names that it has. Its values may be secrets.
+/// Advice for an error message: the `--field` flags that `line` needs, and the field names that it has.
+/// Its values are left out, as they may be secrets.
 pub(in crate::replay) fn advice(line: &[u8], names: &Names) -> Option<String> {
     let advise = |object: &Object<'_>| {
         let line = Line { object, names };

@@ -15,7 +15,8 @@ pub(super) fn parse(line: &[u8], record: &mut Record, last: &mut LastTime) -> Re
     if is_error_log(line) {
         return Err(Fault::ServerMessage);
     }
-    // A client chooses its user name, brackets and all. But a quote in that is escaped.
+    // The user name comes from the client and may contain brackets. But a quote in it is escaped, so
+    // `] "` marks the end of the time.
     let close = memchr_iter(b']', line).find(|&at| line[at..].starts_with(b"] \""));
     let close = close.ok_or(Fault::NotTheFormat)?;
     let open = memrchr(b'[', &line[..close]).ok_or(Fault::NotTheFormat)?;
@@ -30,8 +31,8 @@ pub(super) fn parse(line: &[u8], record: &mut Record, last: &mut LastTime) -> Re
     fields::request_line(request, record)
 }
 
-/// The client, `ident` and the user. A virtual host or syslog's header may come before them, and the
-/// client may be a forwarded-for list.
+/// Parses the client, `ident` and the user. A virtual host or a syslog header may come before them, and
+/// the client may be a forwarded-for list.
 fn who(text: &[u8], record: &mut Record) -> Option<()> {
     let mut end = 0;
     while let (word @ [.., b','], _) = split_once(&text[end..], b' ')? {
@@ -42,12 +43,13 @@ fn who(text: &[u8], record: &mut Record) -> Option<()> {
     let is_address = |text| str::from_utf8(text).is_ok_and(|it| it.parse::<IpAddr>().is_ok());
     if end > 0 {
         client = &text[..end + client.len()];
-    // A client chooses its user name, which may look like more fields. But `ident` is a dash.
+    // The user name comes from the client, and may look like more fields. But if the line starts with
+    // an address and a dash as `ident`, all the rest is the user name.
     } else if user.contains(&b' ') && !(is_address(client) && ident == b"-") {
         let mut words = text.rsplit(|&byte| byte == b' ');
         (user, client) = (words.next()?, words.nth(1)?);
     }
-    // A peer on a Unix socket, as the sidecar counts it.
+    // A peer on a Unix socket counts as 127.0.0.1, as it does in the sidecar.
     record.set_chain(if client == b"unix:" {
         b"127.0.0.1"
     } else {
@@ -59,7 +61,7 @@ fn who(text: &[u8], record: &mut Record) -> Option<()> {
     Some(())
 }
 
-/// The referer and the agent, if there are two strings, and then a forwarded-for list.
+/// Parses the referer and the user agent, if there are two quoted strings, and then a forwarded-for list.
 fn extras(mut fields: Fields<'_>, record: &mut Record) -> Result<(), Fault> {
     if fields.is_at_quote() {
         let mut after = Fields(fields.0);
@@ -82,8 +84,9 @@ fn extras(mut fields: Fields<'_>, record: &mut Record) -> Result<(), Fault> {
     Ok(())
 }
 
-/// It is the first of these fields, or one that is named for it, or else the last. But if the first is
-/// in quotes, as in nginx's usual format, that is its place even when it is empty.
+/// Finds the forwarded-for list. It is the first of `fields`, or a field with a name such as `xff=`, or
+/// else the last field. If the first field is quoted, as in nginx's usual format, no other is tried,
+/// even when it is empty.
 fn forwarded(mut fields: Fields<'_>) -> Result<Option<&[u8]>, Fault> {
     let (all, is_usual) = (fields.0, fields.is_at_quote());
     let mut list = || {
@@ -110,7 +113,8 @@ fn forwarded(mut fields: Fields<'_>) -> Result<Option<&[u8]>, Fault> {
     Ok(Some(last).filter(|it| ends_in_client(it)))
 }
 
-/// An internal address with a port is an upstream's.
+/// Whether `list` ends in a client's address. An internal address with a port is taken to be an
+/// upstream's instead.
 fn ends_in_client(list: &[u8]) -> bool {
     let last = fields::last_entry(list);
     let has_port = last.starts_with(b"[") || memchr_iter(b':', last).count() == 1;

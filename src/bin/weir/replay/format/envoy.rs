@@ -1,6 +1,6 @@
 //! `[2025-10-10T20:55:36.123Z] "GET / HTTP/1.1" 200 - 0 512 3 2 "forwarded" "agent" "id" "host" "upstream"`
 //!
-//! Envoy escapes nothing, so a client's quotes stand in the line as they were sent.
+//! Envoy escapes nothing, so any quotes that a client sends appear in the line unchanged.
 
 use memchr::{memchr_iter, memmem};
 
@@ -28,7 +28,7 @@ pub(super) fn parse(line: &[u8], record: &mut Record) -> Result<(), Fault> {
     let (method, target, _protocol, status, rest) = (word()?, word()?, word()?, word()?, word()?);
     record.status = fields::status(status)?;
 
-    // Istio's format has more fields before these, and after them.
+    // Istio's format has more fields before the quoted ones, and after them.
     let first = memchr_iter(b'"', rest).find(|&at| follows_sizes(&rest[..at]));
     let mut quoted = &rest[first.ok_or(Fault::CutShort)? + 1..];
     let after;
@@ -47,7 +47,7 @@ pub(super) fn parse(line: &[u8], record: &mut Record) -> Result<(), Fault> {
             out.extend_from_slice(value);
         }
     }
-    // Istio goes on with the cluster and two local addresses, and then the peer's.
+    // After the quoted fields, Istio logs the cluster, two local addresses and then the peer's address.
     let peer = || {
         after
             .split(|&byte| byte == b' ')

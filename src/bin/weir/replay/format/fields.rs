@@ -4,7 +4,7 @@ use memchr::{memchr, memchr2, memrchr};
 
 use crate::replay::record::{Fault, Record};
 
-/// What is left of a line.
+/// The part of a line that has not been read yet.
 pub(super) struct Fields<'a>(pub(super) &'a [u8]);
 
 impl<'a> Fields<'a> {
@@ -22,8 +22,8 @@ impl<'a> Fields<'a> {
         Ok(field)
     }
 
-    /// The request line, in quotes. Traefik leaves a quote in the target as it was sent, but a target has no
-    /// space, so only the version can follow that one.
+    /// Reads the quoted request line. Traefik does not escape a quote in the target. A target has no
+    /// spaces, though, so if a space follows such a quote, the HTTP version comes next.
     pub(super) fn request(&mut self) -> Result<&'a [u8], Fault> {
         let inside = self.0.strip_prefix(b"\"").ok_or(Fault::NotTheFormat)?;
         let mut from = 0;
@@ -71,12 +71,12 @@ pub(super) fn last_entry(list: &[u8]) -> &[u8] {
     rsplit_once(list, b',').map_or(list, |(_, last)| last.trim_ascii())
 }
 
-/// Logs write `-` for nothing.
+/// Turns `-`, which logs write for a missing value, into an empty field.
 pub(super) fn present(field: &[u8]) -> &[u8] {
     if field == b"-" { &[] } else { field }
 }
 
-/// 0 if the request got no response.
+/// Parses a status. It is 0 if the request got no response.
 pub(super) fn status(field: &[u8]) -> Result<u16, Fault> {
     match *field {
         [b'-' | b'0'] => Ok(0),
@@ -107,7 +107,7 @@ pub(super) fn unescape(field: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(rest);
 }
 
-/// `GET /path HTTP/1.1`, with escapes.
+/// Parses a request line, such as `GET /path HTTP/1.1`, that may have escapes.
 pub(super) fn request_line(line: &[u8], record: &mut Record) -> Result<(), Fault> {
     let mut plain = Vec::new();
     let line = if line.contains(&b'\\') {
@@ -119,7 +119,7 @@ pub(super) fn request_line(line: &[u8], record: &mut Record) -> Result<(), Fault
     split_request(line, record)
 }
 
-/// `GET /path HTTP/1.1`.
+/// Parses a request line, such as `GET /path HTTP/1.1`, that has no escapes.
 pub(super) fn split_request(line: &[u8], record: &mut Record) -> Result<(), Fault> {
     let (method, rest) = split_once(line, b' ').ok_or(Fault::NotHttp)?;
     let target = match rsplit_once(rest, b' ') {

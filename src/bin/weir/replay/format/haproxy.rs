@@ -16,7 +16,7 @@ pub(super) fn parse(line: &[u8], record: &mut Record) -> Result<(), Fault> {
         .find(is_date)
         .ok_or(Fault::NotTheFormat)?;
     let client = rsplit_once(&line[..open], b' ').map_or(&line[..open], |(_, last)| last);
-    // An IPv6 address has a port too, and no brackets.
+    // HAProxy appends the port to an IPv6 address too, without brackets.
     let (client, _port) = rsplit_once(client, b':').ok_or(Fault::NotTheFormat)?;
     let (accepted, rest) = split_once(&line[open + 2..], b']').ok_or(Fault::CutShort)?;
     record.time =
@@ -37,7 +37,8 @@ pub(super) fn parse(line: &[u8], record: &mut Record) -> Result<(), Fault> {
     } else {
         client
     });
-    // A quote in a capture or in the request is escaped. A long request is cut, with its closing quote.
+    // HAProxy escapes a quote in a captured header or in the request. It truncates a long request,
+    // which then has no closing quote.
     let (before, request) = split_once(fields.0, b'"').ok_or(Fault::CutShort)?;
     record
         .forwarded
@@ -47,7 +48,8 @@ pub(super) fn parse(line: &[u8], record: &mut Record) -> Result<(), Fault> {
     fields::split_request(&request.iter().map(escape).collect::<Vec<_>>(), record)
 }
 
-/// Captured headers have no names, so this is the last of the request's that ends in an address.
+/// Finds the forwarded-for list. Captured headers have no names, so take the last request header that
+/// ends in an address.
 fn forwarded(text: &[u8]) -> Option<&[u8]> {
     let (captures, _) = split_once(split_once(text, b'{')?.1, b'}')?;
     captures

@@ -9,7 +9,7 @@ use crate::replay::record::{Fault, Record};
 
 pub(super) fn caddy(line: &Object<'_>, record: &mut Record) -> Result<(), Fault> {
     let request: Object<'_> = line.get("request").ok_or(Fault::NotTheFormat)?;
-    // The error log repeats a request that failed, with its status.
+    // Caddy's error log repeats a failed request with its status, which must not count twice.
     if (line.text("logger")).is_some_and(|name| !name.starts_with("http.log.access")) {
         return Err(Fault::ServerMessage);
     }
@@ -59,7 +59,7 @@ pub(super) fn traefik(line: &Object<'_>, record: &mut Record) -> Result<(), Faul
             out.extend_from_slice(unredacted(&value));
         }
     }
-    // Behind a proxy that Traefik trusts, this is the forwarded-for list.
+    // Behind a proxy that Traefik trusts, `ClientHost` is the forwarded-for list.
     match &*line.bytes("ClientHost") {
         chain if chain.contains(&b',') => record.set_chain(chain),
         client => record.peer.extend_from_slice(present(client)),

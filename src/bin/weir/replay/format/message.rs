@@ -2,7 +2,7 @@
 
 use memchr::memmem;
 
-/// `line` could not be read as a request.
+/// Whether `line`, which could not be parsed as a request, is one of the server's own messages.
 pub(super) fn is_message(line: &[u8]) -> bool {
     const LEVELS: [&str; 5] = ["debug", "info", "warn", "warning", "error"];
     let has = |text: &str| memmem::find(line, text.as_bytes()).is_some();
@@ -11,7 +11,8 @@ pub(super) fn is_message(line: &[u8]) -> bool {
         level.is_some_and(|level| LEVELS.iter().any(|it| it.as_bytes() == level))
     };
     match line {
-        // Kubernetes programs, such as ingress-nginx's controller, and its banner.
+        // The log format of Kubernetes programs such as ingress-nginx's controller, and that
+        // controller's banner.
         [
             b'I' | b'W' | b'E' | b'F',
             b'0' | b'1',
@@ -24,7 +25,7 @@ pub(super) fn is_message(line: &[u8]) -> bool {
         | [b'-', b'-', b'-', b'-', ..] => true,
         _ if is_error_log(line) || is_istios() => true,
         _ => {
-            // HAProxy's, and Traefik's.
+            // The log levels of HAProxy and of Traefik.
             let starts = [
                 "[NOTICE]",
                 "[WARNING]",
@@ -42,7 +43,7 @@ pub(super) fn is_message(line: &[u8]) -> bool {
     }
 }
 
-/// nginx's and Apache's, which can quote a request.
+/// Whether `line` is from the error log of nginx or Apache. Such a line can quote a request.
 pub(super) fn is_error_log(line: &[u8]) -> bool {
     matches!(
         line,
@@ -50,7 +51,7 @@ pub(super) fn is_error_log(line: &[u8]) -> bool {
     ) || line.starts_with(b"/docker-entrypoint")
 }
 
-/// Whether a line that follows a message may be more than the rest of that.
+/// Whether a line that follows a message may be a request, rather than a continuation of the message.
 pub(in crate::replay) fn may_be_request(line: &[u8]) -> bool {
     line.starts_with(b"{")
         || ["HTTP/", "GET", "POST"]

@@ -1,4 +1,4 @@
-//! From a line to a [`Record`].
+//! Parsing a log line into a [`Record`].
 
 mod alb;
 mod any_json;
@@ -29,7 +29,7 @@ use super::record::{Fault, Record};
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Format {
-    /// Envoy's default
+    /// Envoy's default format
     Envoy,
     /// AWS Application Load Balancer
     Alb,
@@ -46,12 +46,12 @@ pub(crate) enum Format {
     Haproxy,
     /// W3C's extended format, as from IIS and CloudFront
     W3c,
-    /// Any other JSON, by the usual names of its fields or by --field
+    /// Any other JSON, with common field names or those given by --field
     Json,
 }
 
 impl Format {
-    /// Whether a line can hold `input`. A given log may still lack it.
+    /// Whether a line in this format can hold `input`. A given log may still lack it.
     pub(super) fn can_show(self, input: &Input, forwarded: &http::HeaderName) -> bool {
         match (input, self) {
             (Input::Claim(_) | Input::ResponseHeaders | Input::ResponseBody | Input::End, _) => {
@@ -89,7 +89,7 @@ impl fmt::Display for Format {
     }
 }
 
-/// Reads lines into one record.
+/// Parses each line into the same reused record.
 pub(super) struct Parser {
     pub(super) record: Record,
     pub(super) names: Names,
@@ -105,7 +105,7 @@ impl Parser {
         }
     }
 
-    /// `columns` are those of the line's own log.
+    /// `columns` are the W3C columns of the log that the line is from.
     pub(super) fn parse(
         &mut self,
         format: Format,
@@ -134,7 +134,8 @@ impl Parser {
             Format::Json => with_object(line, |it| any_json::parse(it, names, record, last_time)),
         };
         parsed.map_err(|fault| {
-            // A program that knows its requests logs nothing else in their form.
+            // Caddy, Traefik and weir log requests in one fixed form, so their JSON in any other form
+            // is not a request.
             let is_own_json = matches!(format, Format::Caddy | Format::Traefik | Format::Weir)
                 && fault == Fault::NotTheFormat;
             let in_json = |it: &object::Object<'_>| {
@@ -153,12 +154,12 @@ impl Parser {
         })
     }
 
-    /// The format in which `line` is a request. The strictest are tried first.
+    /// Finds a format in which `line` parses as a request. The strictest formats are tried first.
     pub(super) fn detect(&mut self, line: &[u8], columns: &mut Columns) -> Result<Format, Fault> {
         let mut fault = Fault::NotTheFormat;
         let named = (!self.names.0.is_empty()).then_some(&Format::Json);
         for &format in named.into_iter().chain(Format::value_variants()) {
-            // Its other names are common.
+            // weir's log is recognised by `outcome`, since its other field names are common in other logs.
             let is_unlikely =
                 format == Format::Weir && memchr::memmem::find(line, b"outcome").is_none();
             match (!is_unlikely).then(|| self.parse(format, line, columns)) {

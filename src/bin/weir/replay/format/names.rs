@@ -1,4 +1,4 @@
-//! What a JSON log calls each part of a request.
+//! The field names that JSON logs use for each part of a request.
 
 use std::{fmt, str::FromStr};
 
@@ -17,8 +17,8 @@ pub(crate) enum Field {
 }
 
 impl Field {
-    /// nginx's variables come first, then Istio's and Envoy Gateway's names, Cloudflare's and Google's, and then
-    /// others that are common. A path with its query comes before one without.
+    /// nginx's variables come first, then the names of Istio, Envoy Gateway, Cloudflare and Google, and then
+    /// other common names. A name for the path with its query comes before a name for the path alone.
     fn usual_names(self) -> &'static [&'static str] {
         match self {
             Self::Time => &[
@@ -148,7 +148,7 @@ impl Names {
             .map(|it| &*it.name)
     }
 
-    /// In the order in which they are tried.
+    /// The names to look for `field` under, in the order in which they are tried.
     pub(super) fn of(&self, field: Field) -> impl Iterator<Item = &str> {
         let given = self.given(field);
         let usual = field.usual_names().iter().filter(move |_| given.is_none());

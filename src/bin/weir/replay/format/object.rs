@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 
 use crate::replay::record::Fault;
 
-/// Gives `read` the object that `line` ends in.
+/// Parses the JSON object at the end of `line`, and passes it to `read`.
 pub(super) fn with_object<T>(
     line: &[u8],
     read: impl FnOnce(&Object<'_>) -> Result<T, Fault>,
@@ -40,7 +40,7 @@ impl<'a> Object<'a> {
         found.map(|&(_, value)| value)
     }
 
-    /// `name` may have dots for nesting, and so may a key of the object itself.
+    /// Looks up `name`, in which a dot may either lead into a nested object or be part of a key.
     pub(super) fn nested(&self, name: &str) -> Option<&'a RawValue> {
         let inside =
             |(Text(key), value): &(Text<'a>, &'a RawValue)| match name.strip_prefix(&**key)? {
@@ -53,7 +53,7 @@ impl<'a> Object<'a> {
         self.0.iter().find_map(inside)
     }
 
-    /// Whether it looks like a program's own message.
+    /// Whether the object looks like a program's own log message.
     pub(super) fn is_message(&self) -> bool {
         let has = |names: [&str; 2]| names.iter().any(|name| self.raw(name).is_some());
         has(["level", "severity"]) && has(["msg", "message"])
@@ -63,7 +63,7 @@ impl<'a> Object<'a> {
         serde_json::from_str(self.raw(name)?.get()).ok()
     }
 
-    /// A log shipper may have made it a string or a float.
+    /// Reads a status, which a log shipper may have turned into a string or a float.
     pub(super) fn status(&self, name: &str) -> Option<u16> {
         let text = self.raw(name)?.get().trim_matches('"');
         text.strip_suffix(".0").unwrap_or(text).parse().ok()
@@ -73,7 +73,7 @@ impl<'a> Object<'a> {
         self.get(name).map(|Text(text)| text)
     }
 
-    /// Empty if it is not a string.
+    /// The bytes of a string field. They are empty if the field is missing or is not a string.
     pub(super) fn bytes(&self, name: &str) -> Cow<'a, [u8]> {
         match self.text(name).unwrap_or_default() {
             Cow::Borrowed(text) => text.as_bytes().into(),

@@ -14,7 +14,7 @@ pub(super) fn rfc3339(text: &[u8]) -> Result<Micros, Fault> {
     since_epoch(DateTimeParser::new().parse_timestamp(text))
 }
 
-/// A time with no zone.
+/// Parses a time that has no zone, as UTC.
 pub(super) fn as_utc(pattern: &str, text: &[u8]) -> Result<Micros, Fault> {
     let time = strtime::parse(pattern, text).and_then(|it| it.to_datetime());
     since_epoch(time.and_then(|it| Offset::UTC.to_timestamp(it)))
@@ -36,7 +36,7 @@ fn since_epoch(time: Result<Timestamp, jiff::Error>) -> Result<Micros, Fault> {
     micros.try_into().map_err(|_| Fault::BadTime)
 }
 
-/// The last time that was read, which the next line is likely to repeat.
+/// Caches the last time that was parsed, since the next line is likely to repeat it.
 #[derive(Default)]
 pub(super) struct LastTime(Vec<u8>, Option<Micros>);
 
@@ -52,9 +52,11 @@ impl LastTime {
         self.1.ok_or(Fault::BadTime)
     }
 
-    /// The same, perhaps in brackets, or a [number](unix), or a date and a time. With no offset, that is in UTC.
+    /// Parses the forms that `common` takes, with or without brackets, or a [number](unix), or a date
+    /// and a time. A time with no offset is read as UTC.
     pub(super) fn any(&mut self, text: &[u8]) -> Result<Micros, Fault> {
-        /// The years 2001 to 2096. Any other number is a duration, or a date in digits.
+        /// The years 2001 to 2096. A number outside this range is taken to be a duration or a date
+        /// written as digits, and is refused.
         const LIKELY: Range<Micros> = 1_000_000_000 * SECOND..4_000_000_000 * SECOND;
         let text = str::from_utf8(text).map_err(|_| Fault::BadTime)?;
         if let Ok(number) = text.parse() {

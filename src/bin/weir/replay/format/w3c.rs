@@ -1,4 +1,5 @@
-//! W3C's extended format, as IIS and CloudFront write it. A `#Fields` line names the columns of those after it.
+//! W3C's extended format, as IIS and CloudFront write it. A `#Fields` line names the columns of
+//! the lines after it.
 
 use std::{borrow::Cow, iter};
 
@@ -11,7 +12,7 @@ use super::{
 };
 use crate::replay::record::{Fault, Record};
 
-/// What the last `#Fields` line of a log has named, in lower case.
+/// The column names from a log's latest `#Fields` line, in lower case.
 #[derive(Default)]
 pub(in crate::replay) struct Columns(Vec<String>);
 
@@ -33,7 +34,7 @@ pub(super) fn parse(line: &[u8], columns: &mut Columns, record: &mut Record) -> 
     }
     let separator = if line.contains(&b'\t') { b'\t' } else { b' ' };
     let mut values: Vec<_> = line.split(|&byte| byte == separator).collect();
-    // Servers other than those two put a value with spaces in quotes.
+    // Servers other than IIS and CloudFront put quotes around a value that has spaces.
     if values.len() > columns.0.len() && separator == b' ' {
         let mut fields = Fields(line);
         values = iter::from_fn(|| fields.next().ok()).collect();
@@ -47,7 +48,7 @@ pub(super) fn parse(line: &[u8], columns: &mut Columns, record: &mut Record) -> 
     };
     let need = |field, names| get(names).ok_or(Fault::Lacks(field));
     let is_cloudfront = get(&["x-edge-location"]).is_some();
-    // CloudFront encodes a target once more.
+    // CloudFront percent-encodes the target a second time.
     let target = |text| match is_cloudfront {
         true => percent_decode(text).into(),
         false => Cow::Borrowed(text),

@@ -8,8 +8,8 @@ use crate::replay::{Format, record::Fault};
 const FORMATS: &str = "The formats that can be read are common, combined, Envoy's default, AWS ALB's, HAProxy's HTTP \
     log, W3C's with its #Fields line, and JSON with one request on each line, whose fields --field can name.";
 
-/// `line` is the first that could not be read, and `fits` the format in which it can. `fault` is the
-/// commonest. The line is not quoted, as it may hold a secret.
+/// Explains the likely cause. `line` is the first unreadable line, `fits` is a format in which it does parse,
+/// and `fault` is the log's most common fault. The message does not quote the line, as it may hold a secret.
 pub(super) fn likely(
     line: &[u8],
     fault: Fault,

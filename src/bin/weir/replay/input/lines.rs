@@ -6,9 +6,10 @@ use crate::replay::record::Fault;
 
 pub(super) struct Lines {
     bytes: BufReader<Box<dyn Read>>,
-    /// The length of the last line, if that was lent from the buffer.
+    /// The length of the last line, if it was borrowed from the buffer. The next call consumes
+    /// that many bytes.
     lent: usize,
-    /// A line that lay across the buffer's end.
+    /// A copy of a line that crossed the end of the buffer.
     joined: Vec<u8>,
     end: u8,
 }
@@ -29,7 +30,8 @@ impl Lines {
         })
     }
 
-    /// The next line, without its end. One that is too long is cut a byte beyond the limit.
+    /// The next line, without its terminator. A line that is too long is truncated to one
+    /// byte over the limit.
     pub(super) fn next(&mut self) -> io::Result<Option<&[u8]>> {
         let end = self.end;
         self.bytes.consume(std::mem::take(&mut self.lent));
@@ -50,7 +52,7 @@ impl Lines {
     }
 }
 
-/// CR, if the `start` of a log has that between its lines and no LF.
+/// The line terminator: CR if the `start` of the log has CRs between its lines and no LF, and otherwise LF.
 fn line_end(start: &[u8]) -> u8 {
     let start = start.trim_ascii();
     if start.contains(&b'\r') && !start.contains(&b'\n') {

@@ -1,4 +1,4 @@
-//! One log: what it holds, and what became of its lines.
+//! Reading one log: its format, its requests, and the counts of lines that were skipped or late.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -18,13 +18,13 @@ use crate::{
     view::words::number,
 };
 
-/// How many requests show where a log starts.
+/// How many requests are sampled to find the time at which a log starts.
 const SAMPLE: u64 = 1_000;
 
-/// After this many lines, a log that is mostly unreadable is not read to its end.
+/// A log that is mostly unreadable is abandoned after this many unreadable lines.
 const PATIENCE: u64 = 10_000;
 
-/// How many lines are kept as examples, of those that were skipped for each reason or were late.
+/// How many line numbers are kept as examples, for each reason to skip a line and for late lines.
 const EXAMPLES: usize = 5;
 
 pub(in crate::replay) struct Log {
@@ -35,15 +35,16 @@ pub(in crate::replay) struct Log {
     pub(in crate::replay) counts: Counts,
     pub(super) is_stream: bool,
     pub(super) source: Source,
-    /// The earliest and the latest of its first requests.
+    /// The earliest and the latest time among the log's first requests.
     sample: Option<(Micros, Micros)>,
     is_forced: bool,
-    /// While a log is surveyed and taken for any JSON: its lines of that kind, less those of other formats.
+    /// Used only during the survey, while the format is taken to be generic JSON: the number of lines
+    /// in that format, minus the number in other formats.
     lead: Option<u64>,
     columns: Columns,
-    /// Whether the last line that was not empty was the server's own message, which may go on.
+    /// Whether the last non-empty line was the server's own message, which may continue on the next line.
     is_in_message: bool,
-    /// While it is being read.
+    /// `Some` only while the log is open.
     lines: Option<Lines>,
 }
 
@@ -74,7 +75,7 @@ impl Marked {
 }
 
 impl Counts {
-    /// Skips the line that was counted last.
+    /// Records that the line counted last was skipped because of `fault`.
     pub(super) fn skip(&mut self, fault: Fault, line: &[u8]) {
         self.skipped.entry(fault).or_default().add(self.lines);
         if fault == Fault::ServerMessage && self.first_message.is_empty() {
@@ -100,7 +101,8 @@ impl Counts {
 }
 
 impl Log {
-    /// Takes what its lines show out of `unseen`, and reads on while they may show more.
+    /// Reads the start of a log, and removes from `unseen` each input that its lines have. It keeps
+    /// reading while the log's format could still supply an input in `unseen`.
     pub(super) fn survey(
         mut source: Source,
         format: Option<Format>,
@@ -142,7 +144,7 @@ impl Log {
             }
         }
         log.format = log.format.filter(|_| requests > 0);
-        // Thousands of rotated files may be named, so each is open only in its turn.
+        // Close the log until it is needed, since thousands of rotated files may be named.
         (log.lines, log.counts, log.lead) = (None, Counts::default(), None);
         log.source.meter.read.set(0);
         Ok(log)
@@ -160,7 +162,7 @@ impl Log {
         self.source.meter.is_damaged.get()
     }
 
-    /// Reads up to the next request, into the parser's record. False at the end.
+    /// Reads the next request into the parser's record. Returns false at the end of the log.
     pub(super) fn next(&mut self, parser: &mut Parser) -> Result<bool, String> {
         loop {
             let lines = match &mut self.lines {
@@ -176,7 +178,8 @@ impl Log {
             };
             let Some(line) = lines.next().map_err(|it| failure(&self.name, &it))? else {
                 self.lines = None;
-                // A file that was rotated in the middle of its only line does not spoil the others.
+                // Allow one unreadable line, so that a file rotated in the middle of its only line does
+                // not fail the whole run.
                 return self.check(parser, 2).map(|()| false);
             };
             self.counts.lines += 1;
@@ -217,7 +220,7 @@ impl Log {
         }
     }
 
-    /// For when no log has a request. Fails unless it is empty, or holds only noise from the network.
+    /// Called when no log has a request. Fails unless this log is empty or holds only noise from the network.
     pub(super) fn check_alone(&self, parser: &mut Parser) -> Result<(), String> {
         self.check(parser, 1)?;
         if self.counts.skipped.contains_key(&Fault::ServerMessage) {
@@ -234,7 +237,7 @@ impl Log {
         Ok(())
     }
 
-    /// Fails if most lines are unreadable, and at least `least`.
+    /// Fails if most lines are unreadable, and there are at least `least` such lines.
     fn check(&self, parser: &mut Parser, least: u64) -> Result<(), String> {
         let counts = &self.counts;
         if counts.unreadable < least || !counts.is_mostly_unreadable() {

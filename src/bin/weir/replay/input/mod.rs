@@ -1,4 +1,4 @@
-//! From files to requests in order of time.
+//! Reading log files, and merging their requests in time order.
 
 mod cause;
 mod held;
@@ -20,17 +20,17 @@ use super::{Format, Options, Policy, format::Parser, record::Record, traffic};
 use crate::error::BoxError;
 
 pub(super) struct Logs {
-    /// Those that start earliest come first.
+    /// The logs, sorted by the time at which they start.
     pub(super) logs: Vec<Log>,
     pub(super) peers: Peers,
     parser: Parser,
     forwarded_header: HeaderName,
-    /// What the rules read, and no line was found to have.
+    /// The inputs that the rules read but that no surveyed line has.
     unseen: HashSet<Input>,
 }
 
 impl Logs {
-    /// Reads enough of each log to know its format, its start, and what it can tell the rules.
+    /// Reads enough of each log to find its format, its start time, and which of the rules' inputs it has.
     pub(super) fn survey(
         paths: &[PathBuf],
         options: &Options,
@@ -91,7 +91,7 @@ impl Logs {
         })
     }
 
-    /// The headers whose values follow each request.
+    /// The headers whose values are passed along with each request.
     pub(super) fn headers(&self) -> Vec<HeaderName> {
         traffic::headers(&self.forwarded_header, &self.parser.record)
     }

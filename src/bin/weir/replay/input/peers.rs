@@ -1,4 +1,4 @@
-//! Whom each request comes from, and signs that the file and the log disagree about proxies.
+//! Finding each request's peer, and signs that the configuration and the log disagree about proxies.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -13,17 +13,18 @@ use crate::view::words::excerpt;
 
 pub(in crate::replay) struct Peers {
     client_ip: ClientIp,
-    /// For asking `client_ip` about a peer.
+    /// A dummy request, used to ask `client_ip` about a peer.
     probe: Parts,
     /// Whether the rules read `for=192.0.2.1`, and not a bare address.
     wants_pairs: bool,
-    /// Whether the file names its proxies. Under `trusted_hops`, a peer is trusted whoever it is.
+    /// Whether the configuration lists its proxies by address. With `trusted_hops`, every peer is trusted.
     names_proxies: bool,
     pub(in crate::replay) leader: Leader,
     pub(in crate::replay) unknown: u64,
-    /// Requests with a forwarded-for list, which the rules will not believe.
+    /// The number of requests with a forwarded-for list that the rules will ignore, as its
+    /// peer is not trusted.
     pub(in crate::replay) untrusted: u64,
-    /// Requests from a trusted proxy, with nothing that the rules can read about its client.
+    /// The number of requests from a trusted proxy that name no client in a form that the rules can read.
     pub(in crate::replay) proxied: u64,
 }
 
@@ -64,7 +65,8 @@ impl Peers {
         chosen
     }
 
-    /// The logged peer. Unless the file trusts that, a client that the server found behind it is better.
+    /// The logged peer, unless the configuration does not trust it and the server logged a client
+    /// behind it. Then that client is used.
     fn best<'a>(&mut self, record: &'a Record) -> (Option<IpAddr>, &'a [u8]) {
         let logged = peer_of(record);
         let Some(peer) = logged.0 else {
@@ -84,7 +86,8 @@ impl Peers {
         if let found @ Some(_) = address(&record.resolved) {
             return (found, &[]);
         }
-        // A server that has replaced its peer by the client logs that in both places.
+        // A server that replaces its peer's address with the client's logs that address both as the
+        // peer and in the list. Such a request is not counted as untrusted.
         let mut entries = record.forwarded.split(|&byte| byte == b',');
         self.untrusted +=
             u64::from(!is_silent && !entries.any(|entry| entry.trim_ascii() == record.peer));
@@ -102,21 +105,23 @@ impl Peers {
     }
 }
 
-/// The client that has most of the requests, if any has, by Boyer and Moore's vote on a sample.
+/// Finds the client that sent a majority of the requests, if any did, by running the Boyer-Moore
+/// majority vote on a sample.
 #[derive(Default)]
 pub(in crate::replay) struct Leader {
     requests: u64,
     votes: u64,
-    /// With its votes, less those for all others since it took the lead.
+    /// The leading client, its name, and its votes minus those for all other clients since it took the lead.
     candidate: Option<(Key, String, u64)>,
 }
 
 impl Leader {
-    /// Fewer requests say nothing of how a log was read.
+    /// With fewer requests than this, one dominant client is no sign that the log was misread.
     const LEAST: u64 = 20;
-    /// Up to here, every request votes.
+    /// Every request votes, up to this many requests.
     const UNSAMPLED: u64 = 1_000;
-    /// After that, one in so many does. It is a prime, so that clients that take turns are all seen.
+    /// After `UNSAMPLED`, one request in this many votes. It is a prime, so that clients that take
+    /// turns are all sampled.
     const STRIDE: u64 = 31;
 
     fn wants_sample(&mut self) -> bool {
@@ -138,7 +143,8 @@ impl Leader {
         }
     }
 
-    /// A client that has nine in ten of the requests. One that has under eight in ten is never given.
+    /// The name of a client that sent at least 90% of the requests. A client with under 80%
+    /// is never returned.
     pub(in crate::replay) fn has_nearly_all(&self) -> Option<&str> {
         let (_, name, lead) = self.candidate.as_ref()?;
         (self.votes >= Self::LEAST && 5 * lead >= 4 * self.votes).then_some(name)

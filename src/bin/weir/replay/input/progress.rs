@@ -1,4 +1,4 @@
-//! How far a long run has come, on standard error.
+//! Shows the progress of a long run on standard error.
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -11,7 +11,8 @@ use crate::view::words::counted;
 /// Returns to the start of the line, and clears it.
 const ERASE: &str = "\r\x1b[K";
 
-/// On a terminal it redraws one line, and erases that when dropped. Elsewhere it adds one now and then.
+/// On a terminal this redraws one line, and erases the line when dropped. Elsewhere it prints a new
+/// line at intervals.
 pub(in crate::replay) struct Progress {
     is_terminal: bool,
     due: Instant,
@@ -38,7 +39,7 @@ impl Progress {
         let size: Option<u64> = logs.iter().map(|log| log.source.size).sum();
         let share = size.map(|size| format!(" ({}%)", (100 * read / size.max(1)).min(100)));
         let text = format!("Read {lines}{}", share.unwrap_or_default());
-        // The report matters more than the news of it.
+        // Ignore write errors, so that a failure to show progress does not stop the report.
         let _ = match self.is_terminal {
             true => write!(io::stderr(), "{ERASE}{text}"),
             false => writeln!(io::stderr(), "{text}"),

@@ -13,7 +13,7 @@ use flate2::read::MultiGzDecoder;
 
 use crate::view::words::Clean;
 
-/// How much of a stream is kept to be read twice.
+/// How many bytes at the start of a stream are buffered, so that they can be read twice.
 const HEAD: u64 = 8 << 20;
 
 pub(super) struct Source {
@@ -21,7 +21,7 @@ pub(super) struct Source {
     /// `None` for standard input, a pipe and the like.
     pub(super) size: Option<u64>,
     path: PathBuf,
-    /// A stream that has been previewed, from its start.
+    /// A stream that has been previewed, set up to be read again from its start.
     stream: Option<Box<dyn Read>>,
     pub(super) meter: Rc<Meter>,
 }
@@ -30,12 +30,12 @@ pub(super) struct Source {
 pub(super) struct Meter {
     /// The bytes read, before any are decompressed.
     pub(super) read: Cell<u64>,
-    /// Whether gzip data broke off.
+    /// Whether the gzip data was truncated or corrupt.
     pub(super) is_damaged: Cell<bool>,
 }
 
 impl Source {
-    /// Every name is checked before any log is read.
+    /// Checks every path before any log is read.
     pub(super) fn all(paths: &[PathBuf]) -> Result<Vec<Self>, String> {
         let mut seen = HashSet::new();
         let source = |path: &PathBuf| {
@@ -56,7 +56,8 @@ impl Source {
         paths.iter().map(source).collect()
     }
 
-    /// Reads from the start, and leaves the source to be read again. A stream gives only its head.
+    /// Reads from the start, and leaves the source ready to be read again. For a stream, only the first
+    /// `HEAD` bytes are returned.
     pub(super) fn preview(&mut self) -> io::Result<Box<dyn Read>> {
         let mut bytes = self.connect()?;
         if self.size.is_some() {
@@ -86,7 +87,7 @@ impl Source {
                 let decoder = MultiGzDecoder::new(Cursor::new(magic).chain(raw));
                 Box::new(Salvage(Some(decoder), self.meter.clone()))
             }
-            // A byte-order mark.
+            // Skip a UTF-8 byte-order mark.
             [0xef, 0xbb, 0xbf] => Box::new(raw),
             _ => Box::new(Cursor::new(magic).chain(raw)),
         })
@@ -119,7 +120,7 @@ impl Read for Metered {
     }
 }
 
-/// Ends where gzip data is cut short or corrupt, so that what came before is still used.
+/// Treats truncated or corrupt gzip data as the end of the file, so that the lines before it are still used.
 struct Salvage<R>(Option<R>, Rc<Meter>);
 
 impl<R: Read> Read for Salvage<R> {

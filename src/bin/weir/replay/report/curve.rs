@@ -38,7 +38,7 @@ pub(super) fn curve(f: &mut Formatter<'_>, candidates: &[Candidate]) -> Result {
             r#"<line class="curve" x1="{x1:.1}%" y1="{y1:.1}%" x2="{x2:.1}%" y2="{y2:.1}%"/>"#
         )?;
     }
-    // The file's own limit is labelled, and then those that have room.
+    // The configured limit always gets a label. The others get one if there is room.
     let mut labelled: Vec<_> = candidates
         .iter()
         .filter(|it| it.current)

@@ -1,4 +1,4 @@
-//! The figures of a report. They serialise as its JSON.
+//! The figures of a report. Serialising them gives the JSON report.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use crate::{
     view::words::{excerpt, timestamp},
 };
 
-/// How many of the clients and paths that were hit most are listed.
+/// How many of the most refused or delayed clients and paths are listed.
 const TOP: usize = 10;
 
 #[derive(Serialize)]
@@ -51,7 +51,7 @@ pub(super) struct RuleFindings {
 #[serde(untagged)]
 pub(super) enum RuleResult {
     Replayed(Box<Figures>),
-    /// The counts are there, as `null`.
+    /// The counts still appear in the JSON, as `null`.
     NotReplayed {
         why: String,
         matched: (),
@@ -67,7 +67,7 @@ pub(super) struct Figures {
     pub(super) allowed: u64,
     pub(super) delayed: u64,
     pub(super) refused: u64,
-    /// Of those refused.
+    /// How many of the refused requests were shed.
     pub(super) shed: u64,
     pub(super) refused_by_others: u64,
     pub(super) wait_seconds: Option<WaitSeconds>,
@@ -78,7 +78,7 @@ pub(super) struct Figures {
     pub(super) clients_estimated: bool,
     pub(super) top_clients: Vec<TopClient>,
     pub(super) top_paths: Vec<TopPath>,
-    /// Whether the counts in those two are lower bounds.
+    /// Whether the counts in `top_clients` and `top_paths` are lower bounds.
     pub(super) top_estimated: bool,
     pub(super) peaks: Vec<Peak>,
     pub(super) candidates: Vec<Candidate>,
@@ -120,9 +120,9 @@ pub(super) struct Peak {
 pub(super) struct Candidate {
     /// A rate for each of the rule's quotas.
     pub(super) limit: Vec<String>,
-    /// Of the first of them.
+    /// The count of the first quota.
     pub(super) count: u32,
-    /// If that is not its count.
+    /// The first quota's burst, if that differs from its count.
     pub(super) burst: Option<u64>,
     pub(super) current: bool,
     pub(super) clients_refused: u64,

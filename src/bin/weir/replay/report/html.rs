@@ -1,4 +1,4 @@
-//! The report as one page, with no script and nothing to fetch.
+//! The report as one HTML page, with no scripts or external resources.
 
 use std::fmt;
 

@@ -1,4 +1,5 @@
-//! What became of the logs' lines, and what in them should make a reader doubt the figures.
+//! How many lines of each log were skipped or late, and warnings about anything that makes the
+//! figures unreliable.
 
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use crate::{
     view::words::{counted, number, span},
 };
 
-/// A quota whose burst comes back faster than this is too fine for a clock of whole seconds.
+/// A quota that refills its burst faster than this cannot be replayed accurately from times in whole seconds.
 const FINEST: Duration = Duration::from_secs(5);
 
 #[derive(Serialize)]
@@ -100,7 +101,7 @@ pub(super) fn warnings(
 
 fn addresses(logs: &Logs, requests: u64) -> impl Iterator<Item = String> {
     let (untrusted, unknown) = (logs.peers.untrusted, logs.peers.unknown);
-    // A few are clients that sent the header themselves.
+    // A few such requests are normal, as some clients send the header themselves.
     let behind_proxy = (untrusted > requests / 10).then(|| {
         format!(
             "{} of the requests have a forwarded-for address, from a peer that the file does not trust, so all clients behind that peer count as one. If it is your proxy, add it to `trusted_proxies`.",

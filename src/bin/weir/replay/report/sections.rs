@@ -248,7 +248,7 @@ impl Figures {
         }
     }
 
-    /// The clients, and the paths. There are none if nothing was hit.
+    /// The tables of top clients and top paths. There are none if nothing was refused or delayed.
     pub(super) fn top_tables(&self) -> Vec<Table> {
         let clients = self.top_clients.iter().map(|it| {
             let address = it.address.clone().unwrap_or_default();

@@ -21,10 +21,10 @@ use crate::replay::{
 /// The sizes that are tried, in percent of a rule's own.
 const SIZES: [u32; 9] = [10, 25, 50, 75, 100, 150, 200, 400, 1_000];
 
-/// For each rule.
+/// The most clients that one rule tracks at once.
 const MAX_LIVE_CLIENTS: usize = 2_000_000;
 
-/// Up to this many clients are kept without looking for those that have gone quiet.
+/// Up to this many clients are kept without sweeping for idle ones.
 const FEW_CLIENTS: usize = 8_192;
 
 pub(in crate::replay) struct Advice {
@@ -56,7 +56,7 @@ struct Client {
     id: ClientId,
     counters: SizedCounters,
     trails: SmallVec<[Trail; 1]>,
-    /// By each candidate.
+    /// Whether each candidate has refused this client.
     is_refused: [bool; SIZES.len()],
 }
 
@@ -144,7 +144,8 @@ impl RuleAdvice {
             });
     }
 
-    /// Sums up and forgets the clients of whom nothing counts at `time`, or with no time, all of them.
+    /// Adds the clients that have nothing counted at `time` to the totals, and forgets them. With
+    /// `None`, it does so for all clients.
     fn sweep(&mut self, time: Option<Micros>) {
         self.clients.retain(|client| {
             let is_live = |time| {
@@ -165,7 +166,8 @@ impl RuleAdvice {
             false
         });
         self.room = (2 * self.clients.len()).clamp(FEW_CLIENTS, MAX_LIVE_CLIENTS);
-        // At the limit, another sweep for each request would get nowhere.
+        // Always leave some room. At `MAX_LIVE_CLIENTS`, every request would otherwise cause
+        // another useless sweep.
         self.room = self.room.max(self.clients.len() + FEW_CLIENTS / 2);
     }
 }

@@ -1,4 +1,4 @@
-//! What a report calls a client.
+//! How a client is named in a report.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -13,7 +13,7 @@ use crate::{
 
 pub(in crate::replay) struct Label {
     pub(in crate::replay) client: String,
-    /// Where its first request that was hit came from, unless its key says.
+    /// The address of the client's first refused or delayed request. `None` if the key already shows it.
     pub(in crate::replay) address: Option<String>,
 }
 
@@ -62,7 +62,7 @@ fn client_address(policy: &Policy, logged: Logged<'_>) -> Option<IpAddr> {
     policy.config.client_ip().address(&head)
 }
 
-/// Empty where a client is one address.
+/// The prefix length as a suffix such as `/24`, or nothing if a client is a single address.
 fn prefix(address: IpAddr, bits: u32) -> String {
     let whole = if address.is_ipv4() { 32 } else { 128 };
     if bits == whole {

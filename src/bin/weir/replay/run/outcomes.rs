@@ -99,7 +99,7 @@ impl<'a> Outcomes<'a> {
         self.span = Some((first, time));
     }
 
-    /// A request that waits is seen when it goes.
+    /// Counts a request's outcomes. For a request that waits, this is called when its wait ends.
     pub(super) fn see(&mut self, request: Logged<'_>, rulings: &[Ruling]) {
         let time = request.entry.time;
         let (slice, mut all) = (self.timeline.slice(time), Counts::of(None));

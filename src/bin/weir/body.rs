@@ -70,7 +70,7 @@ fn typed(status: StatusCode, kind: &'static str, body: Bytes) -> Response<Full<B
     response
 }
 
-/// All of a small body, or the status to refuse it with.
+/// Reads a small body to its end. The error is the status with which to refuse the request.
 pub(crate) async fn read(body: Inbound, max_bytes: usize) -> Result<Bytes, StatusCode> {
     let all = tokio::time::timeout(READ_TIMEOUT, Limited::new(body, max_bytes).collect());
     match all.await.map_err(|_| StatusCode::REQUEST_TIMEOUT)? {

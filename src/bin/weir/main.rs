@@ -67,7 +67,7 @@ fn execute(command: Command) -> Result<(), BoxError> {
         Command::Top(args) => block_on(command::top(&args)),
         Command::Health(args) => block_on(command::health(&args)),
         Command::Completions { shell } => {
-            // `generate` would panic if the reader had left.
+            // Write to a buffer first, because `generate` panics if standard output is a closed pipe.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "weir", &mut script);
             Ok(io::stdout().write_all(&script)?)
@@ -85,7 +85,8 @@ fn block_on(command: impl Future<Output = Result<(), BoxError>>) -> Result<(), B
         Ok(1) => runtime::Builder::new_current_thread(),
         _ => runtime::Builder::new_multi_thread(),
     };
-    // Looking for events also ends a run of tasks that are gathering their writes, so it is done less often.
+    // Poll for I/O events less often than by default, because each poll interrupts a run of tasks that
+    // are batching their writes.
     builder.event_interval(256);
     let runtime = builder.enable_all().build()?;
     let result = runtime.block_on(command);

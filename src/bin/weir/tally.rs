@@ -1,4 +1,4 @@
-//! One rule's traffic in each minute of the last hour, and its heaviest clients in the last few.
+//! One rule's traffic in each minute of the last hour, and its top clients in the last few minutes.
 
 use std::{
     cmp::Reverse,
@@ -22,30 +22,32 @@ use crate::{
 
 const MINUTES: u64 = 60;
 
-/// Clients are kept for the present minute, and for this many in all.
+/// How many minutes keep their counts for each client, including the current minute.
 const CLIENT_MINUTES: u64 = 5;
 
-/// In each minute, by requests and again by refusals. A client's count is then short by at most 1/128 of the rule's.
+/// How many clients each minute tracks by requests, and how many by refusals. A client's count is then
+/// too low by at most 1/128 of the rule's total.
 const MAX_CLIENTS: usize = 256;
 
-/// Of the most refused, and again of the busiest.
+/// How many of the most refused clients are listed, and how many of the busiest.
 const MAX_LISTED: usize = 10;
 
 pub(crate) struct Tally {
     clock: Clock,
-    /// Those that had a request, oldest first.
+    /// The minutes that had a request, oldest first.
     minutes: Mutex<VecDeque<Minute>>,
 }
 
 struct Minute {
-    /// Since the Unix epoch.
+    /// Minutes since the Unix epoch.
     number: u64,
     counts: Counts,
     /// `None` once the minute is too old.
     clients: Option<Box<Heaviest>>,
 }
 
-/// By a key's fingerprint, with its masked form. Refusals are kept apart so that no flood of requests hides them.
+/// The top clients by their key's fingerprint, each with its masked key. Refusals are ranked
+/// separately, so that a flood of allowed requests cannot evict the refused clients.
 struct Heaviest {
     busiest: Top<u64, String>,
     refused: Top<u64, String>,
@@ -55,7 +57,7 @@ struct Heaviest {
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Clients {
     pub(crate) clients: Vec<Client>,
-    /// The most that a client's `requests`, and its `refused`, can be short by.
+    /// Upper bounds on how much too low a client's `requests` and `refused` can be.
     requests_error: u64,
     refused_error: u64,
 }
@@ -86,7 +88,7 @@ impl Tally {
         self.clock.now().as_secs() / 60
     }
 
-    /// `name` gives the masked form of the client, for which `id` stands in.
+    /// Counts one request. `id` is the fingerprint of the client's key, and `name` gives the masked key.
     pub(crate) fn add(&self, id: u64, outcome: RuleOutcome, name: impl Fn() -> String) {
         let (now, counts) = (self.minute(), Counts::of(Some(outcome)));
         let mut minutes = lock(&self.minutes);
@@ -113,7 +115,7 @@ impl Tally {
         }
     }
 
-    /// Each minute of the last hour, and when the first began, in seconds since the Unix epoch.
+    /// The counts for each minute of the last hour, and the start of the first minute in Unix seconds.
     pub(crate) fn hour(&self) -> (Vec<Counts>, u64) {
         let first = (self.minute() + 1).saturating_sub(MINUTES);
         let minutes = lock(&self.minutes);
@@ -139,7 +141,7 @@ impl Tally {
         for Heaviest { busiest, refused } in recent.filter_map(|it| it.clients.as_deref()) {
             found.requests_error += busiest.error();
             found.refused_error += refused.error();
-            // Both know a part of the truth, so the higher figure is the nearer.
+            // Both lists give lower bounds, so the higher figure is closer to the true count.
             let mut own = HashMap::new();
             for (id, counts, name) in busiest.iter().chain(refused.iter()) {
                 let (requests, refused, _) = own.entry(*id).or_insert((0, 0, name));
@@ -234,7 +236,7 @@ mod tests {
             for request in 0..requests {
                 let (id, is_refused) = match random.u8(..100) {
                     0..3 => (1, false),
-                    // It comes late, when the others have a lead.
+                    // This client starts halfway through, when the others already have higher counts.
                     3..7 if request > requests / 2 => (2, true),
                     7..50 => (random.u64(3..130), false),
                     _ => (random.u64(3..), random.u8(..4) == 0),

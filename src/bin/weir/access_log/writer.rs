@@ -20,7 +20,7 @@ use crate::{
 /// Lines that would take the backlog beyond this are dropped, and counted.
 const MAX_BACKLOG: usize = 4 << 20;
 
-/// Waking the thread for each line would cost more than the line.
+/// Lines are written in batches, since waking the thread for each line would cost more than writing the line.
 const WRITE_EVERY: Duration = Duration::from_millis(20);
 
 pub(crate) struct AccessLog {
@@ -42,7 +42,7 @@ type Sink = Box<dyn Write + Send>;
 impl AccessLog {
     pub(crate) fn start(destination: &Destination, latest: &Latest) -> Result<Arc<Self>, BoxError> {
         let sink = match destination {
-            // Opening a named pipe waits for its reader.
+            // Opening a named pipe blocks until it has a reader, so leave that to the writer thread.
             Destination::File(path) if is_special(path) => None,
             _ => Some(open(destination).map_err(|error| {
                 format!("cannot write the access log to {destination}: {error}")
@@ -72,7 +72,7 @@ impl AccessLog {
         }
     }
 
-    /// Later lines go to the file that has the name now, as after logrotate.
+    /// Reopens the log by its path, so that after logrotate later lines go to the new file.
     pub(crate) fn reopen(&self) {
         lock(&self.backlog).wants_reopening = true;
     }

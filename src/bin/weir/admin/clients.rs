@@ -100,7 +100,7 @@ pub(super) async fn answer(
     Ok(answer)
 }
 
-/// Refuses a block that would hit other clients than the operator means.
+/// Refuses a block that would affect other clients than the one that the operator means.
 fn check_target(key: &Key, values: &[&str]) -> Result<(), &'static str> {
     if *key == Key::global() && !matches!(values, ["everyone" | "global"]) {
         Err(
@@ -120,13 +120,13 @@ async fn question(action: Action, body: Inbound) -> Result<Question, Problem> {
     };
     let bytes = body::read(body, MAX_BODY).await;
     let bytes = bytes.map_err(|status| (status, format!("{form}, of at most {MAX_BODY} bytes")))?;
-    // serde's message could quote the key.
+    // serde's error message is dropped, because it could quote the key, which may be a secret.
     let question = serde_json::from_slice::<Question>(&bytes).ok();
     (question.filter(|it| it.time.is_some() == (action == Action::Block)))
         .ok_or_else(|| (StatusCode::BAD_REQUEST, form.to_owned()))
 }
 
-/// A file has no use for a time of zero, but here it lifts a block.
+/// Parses the `for` field. Durations in the configuration file cannot be zero, but here zero lifts a block.
 fn duration(time: &Value) -> Result<Duration, Problem> {
     if time == 0 || time == "0" || time == "0s" {
         return Ok(Duration::ZERO);

@@ -37,12 +37,13 @@ pub(crate) fn install() -> Result<PrometheusHandle, BoxError> {
         "Lines that the access log could not take."
     );
     describe_counter!("weir_evictions_total", "Keys given up at the memory cap.");
-    // Prometheus sees no increase in a counter's first value, so those that alerts watch start at 0.
+    // Prometheus does not treat a counter's first value as an increase, so the counters that alerts
+    // watch start at 0.
     counter!("weir_evictions_total").increment(0);
     counter!("weir_unknown_domain_calls_total").increment(0);
     counter!("weir_reloads_total", "outcome" => "failed").increment(0);
 
-    // Histograms keep every sample until this folds them in, scraped or not.
+    // A histogram keeps every raw sample until upkeep runs, so run it on a timer even if no one scrapes.
     let upkept = metrics.clone();
     tokio::spawn(async move {
         loop {

@@ -1,4 +1,5 @@
-//! The admin listener: `/metrics` and `/healthz`, and with a token the routes for operators.
+//! The admin listener. It serves `/metrics` and `/healthz`, and the routes for operators if
+//! `admin_token` is set.
 
 mod clients;
 mod metrics;
@@ -33,11 +34,11 @@ use crate::{
 pub(crate) struct Admin {
     metrics: PrometheusHandle,
     handle: Handle,
-    /// What the sidecar started with.
+    /// The setup that the sidecar started with.
     first: Arc<Setup>,
     latest: Latest,
     tallies: Tallies,
-    /// Relaxed: it guards no other memory.
+    /// Relaxed ordering is enough, since this flag guards no other memory.
     draining: Arc<AtomicBool>,
 }
 
@@ -141,7 +142,9 @@ impl Guarded {
         }
     }
 
-    /// A browser sends its Basic password with any site's form, so that opens only the routes that change nothing.
+    /// The error response, if the request lacks the token or uses the wrong method. A browser sends its
+    /// saved Basic password even with a form that another site submits, so Basic authentication is
+    /// accepted only on read-only routes.
     fn refusal(self, request: &Request<Inbound>, token: &Token) -> Option<Response<Full<Bytes>>> {
         let (only_reads, offered) = (
             !matches!(self, Self::Client(_)),

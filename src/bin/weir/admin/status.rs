@@ -1,4 +1,4 @@
-//! `GET /`: the status page, and `GET /top`: its clients as JSON.
+//! The status page at `GET /`, and its lists of clients as JSON at `GET /top`.
 
 use std::fmt;
 
@@ -21,7 +21,7 @@ use crate::{
 
 const REFRESH_SECONDS: u32 = 5;
 
-/// Only so many get a section, as Envoy's files can have thousands of limits.
+/// The most rules that get a section on the page. Envoy's files can have thousands of limits.
 const MAX_SECTIONS: usize = 100;
 
 /// The answer of `GET /top`.

@@ -1,4 +1,4 @@
-//! What each rule has lately done on this replica, and to whom, for `/top` and the status page.
+//! Each rule's recent decisions and top clients on this replica, for `/top` and the status page.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -13,12 +13,12 @@ use tower_weir::{
 
 use crate::{settings::Setup, sync::lock, tally::Tally};
 
-/// A tally for each name of a rule or of one of Envoy's limits. A name keeps its tally through a reload.
+/// A tally for each rule and each of Envoy's limits, by name. A tally survives a reload that keeps its name.
 #[derive(Clone, Default)]
 pub(crate) struct Tallies(Arc<Mutex<HashMap<String, Arc<Tally>>>>);
 
 impl Tallies {
-    /// The rules of `setup`, which are tallied if it has `admin_token`.
+    /// The rules of `setup`. If `admin_token` is set, each rule reports its decisions to its tally.
     pub(crate) fn rules(&self, setup: &Setup) -> Vec<Rule> {
         let tallied = |rule| match setup.admin_token {
             Some(_) => observe(rule, |name| self.of(name)),
@@ -35,7 +35,7 @@ impl Tallies {
             .clone()
     }
 
-    /// Each rule of `setup` with its sentences, and then each of Envoy's limits that has had a call.
+    /// Lists each rule of `setup` with its description, and then each of Envoy's limits that has had a call.
     pub(crate) fn listed<'a>(&self, setup: &'a Setup) -> Vec<Listed<'a>> {
         let (tallies, mut seen) = (lock(&self.0), HashSet::new());
         let listed = |(name, sentences)| {
@@ -49,7 +49,7 @@ impl Tallies {
         names(setup).filter_map(listed).collect()
     }
 
-    /// Drops the tallies that `setup` has no use for.
+    /// Drops the tallies whose names are not in `setup`, or all of them if it has no `admin_token`.
     pub(crate) fn keep_only(&self, setup: &Setup) {
         let wanted: HashSet<_> = names(setup).map(|(name, _)| name).collect();
         lock(&self.0).retain(|name, _| setup.admin_token.is_some() && wanted.contains(&**name));

@@ -13,7 +13,7 @@ use crate::{
     settings::{ForwardAuthTable, JwtTable, KeysAt, Loaded},
 };
 
-/// Describes a file. One written for the library alone is valid too.
+/// Validates and describes a configuration file. A file written for the library alone is valid too.
 pub(crate) fn check(path: &Path) -> Result<(), BoxError> {
     let Loaded {
         file,

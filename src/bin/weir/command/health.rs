@@ -1,4 +1,4 @@
-//! `weir health`: the check for a container that has no curl.
+//! `weir health`: a health check for containers that have no curl.
 
 use std::{
     io::{self, Write},
@@ -15,7 +15,7 @@ use crate::{cli::AdminArgs, error::BoxError, settings::Address};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The rest of the file is not read, so no secret need be set.
+/// The rest of the configuration file is not read, so the variables for its secrets need not be set.
 #[derive(Deserialize)]
 struct File {
     admin: Option<Address>,

@@ -25,7 +25,7 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(40);
 const MAX_ANSWER: usize = 64 << 20;
 
-/// The rest of the file is not read, so its other secrets need not be set.
+/// The rest of the configuration file is not read, so the variables for its other secrets need not be set.
 #[derive(Deserialize)]
 struct File {
     admin: Option<Address>,
@@ -57,7 +57,7 @@ impl Remote {
         })
     }
 
-    /// Gets `path`, or posts `question` to it.
+    /// Sends a GET to `path`, or a POST if there is a `question` to send as its body.
     pub(super) async fn ask<T: DeserializeOwned>(
         &self,
         path: &str,

@@ -16,7 +16,8 @@ use crate::{
 pub(crate) fn replay(args: &ReplayArgs) -> Result<(), BoxError> {
     let policy = Policy::read(&args.config)?;
     args.html.as_deref().map(check_page).transpose()?;
-    // Logs that cover the same hours are all open at once. If this fails, opening one will say so.
+    // Logs that cover the same hours are all open at once, so raise the limit on open files. If that
+    // fails, opening a log will report the error.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let options = Options {
         format: args.input_format,
@@ -35,13 +36,14 @@ pub(crate) fn replay(args: &ReplayArgs) -> Result<(), BoxError> {
             .map_err(|error| format!("cannot write {}: {error}", Clean(path.display())))?;
     }
     match printed {
-        // A reader such as `head` has had enough.
+        // A broken pipe is no error: a reader such as `head` closes the pipe when it has read enough.
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
 }
 
-/// Fails before a long run instead of after it. And `--html *.log` must not write over a log.
+/// Checks the `--html` path first, so that a bad one fails before a long run instead of after it. This
+/// also keeps `--html *.log` from overwriting a log.
 fn check_page(path: &Path) -> Result<(), String> {
     let name = Clean(path.display());
     let folder = path.parent().filter(|it| !it.as_os_str().is_empty());

@@ -1,4 +1,4 @@
-//! `weir top`: whom each rule refuses.
+//! `weir top`: show the clients that each rule refuses most.
 
 use std::{
     fmt,

@@ -1,4 +1,4 @@
-//! What `weir check` says of a domain.
+//! The description of a domain that `weir check` prints.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ const MAX_LISTED: usize = 200;
 pub(super) struct Description {
     limits: usize,
     words: Vec<String>,
-    /// The first line of each field that has no effect.
+    /// Each field that has no effect, with the number of the first line that uses it.
     ignored: BTreeMap<&'static str, usize>,
 }
 
@@ -46,7 +46,8 @@ impl Description {
     }
 }
 
-/// `path` has each key and value. Values are left out, as they may be secrets.
+/// Describes a limit in words. `path` has the key and value of each descriptor down to the limit. The
+/// values are left out of the text, as they may be secrets.
 pub(super) fn allowance(
     rate: Option<Rate>,
     path: &[(&str, &str)],

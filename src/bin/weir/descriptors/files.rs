@@ -15,14 +15,14 @@ use crate::{
 
 const MAX_MEBIBYTES: u16 = 8;
 
-/// More are only counted.
+/// The most skipped files that the warning names. Any others are only counted.
 const MAX_SKIPPED_NAMED: usize = 10;
 
 #[derive(Default)]
 pub(crate) struct Domains {
-    /// Each with its file.
+    /// Each domain, with the file that defines it.
     by_name: BTreeMap<Vec<u8>, (Domain, PathBuf)>,
-    /// What lies in a folder and is not read.
+    /// The entries of the named folders that were not read.
     skipped: Vec<PathBuf>,
 }
 
@@ -31,7 +31,8 @@ pub(crate) fn list_files(path: &Path) -> Vec<PathBuf> {
     look_in(path).0
 }
 
-/// [`list_files`], and what else the folder has. The copies that editors and Kubernetes keep are in neither.
+/// The result of [`list_files`], and the folder's other entries. Hidden names and names that end in `~`
+/// are in neither list, since editors and Kubernetes keep copies under such names.
 fn look_in(path: &Path) -> (Vec<PathBuf>, Vec<PathBuf>) {
     let Ok(entries) = fs::read_dir(path) else {
         return (vec![path.to_owned()], Vec::new());
@@ -105,7 +106,7 @@ impl Domains {
             .map(|it| &**it)
     }
 
-    /// A warning that names what was not read, which envoyproxy/ratelimit would have read.
+    /// A warning that names the skipped files and folders, which envoyproxy/ratelimit would have read.
     pub(crate) fn skipped(&self) -> Option<String> {
         let mut names: Vec<_> = (self.skipped.iter().take(MAX_SKIPPED_NAMED))
             .map(|it| Clean(it.display()).to_string())

@@ -61,7 +61,7 @@ impl Unit {
     }
 }
 
-/// A quota, and how Envoy is told of its period.
+/// A quota, with its period as the unit and multiplier that Envoy's messages use.
 #[derive(Clone, Copy)]
 pub(crate) struct Rate {
     pub(crate) quota: Quota,
@@ -80,7 +80,8 @@ impl Rate {
         })
     }
 
-    /// The same, in windows that begin at midnight in `zone`: on a Monday, or on the first of a month or a year.
+    /// This rate in calendar windows, which begin at midnight in `zone`. A week begins on a Monday, and
+    /// a month or a year on its first day.
     pub(super) fn on_calendar(self, zone: &str) -> Result<Self, Error> {
         const FIRST_MONDAY: Duration = Duration::from_secs(4 * 86_400);
         let (count, units) = (self.quota.count(), u64::from(self.multiplier));
@@ -105,7 +106,7 @@ impl Rate {
 pub(crate) struct Limit {
     /// `None` if it is unlimited.
     pub(crate) rate: Option<Rate>,
-    /// It may be empty.
+    /// The limit's `name` in the file, or empty if it has none.
     pub(crate) name: String,
     pub(crate) replaces: Vec<String>,
     pub(crate) mode: Mode,
@@ -118,24 +119,24 @@ pub(crate) struct Limit {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Mode {
     Refuses,
-    /// It is refused if it is over all of its limits in this mode.
+    /// The request is refused if it is over all of its limits that are in this mode.
     Quota,
 }
 
 /// The most characters in the name of a rule.
 const MAX_STORED: usize = 64;
 
-/// What limits are called.
+/// The names of a limit. Limits with the same names share one label.
 pub(crate) struct Label {
-    /// In refusals and the store. It never holds a descriptor's value.
+    /// The name used in refusals and in the store. It never holds a descriptor's value.
     stored: String,
-    /// In metrics, `weir check` and `weir top`.
+    /// The name shown in metrics, `weir check` and `weir top`.
     pub(crate) name: String,
-    /// What it allows, for the status page.
+    /// A sentence for the status page that says what the limit allows.
     pub(crate) sentence: String,
     counters: OnceLock<Result<Counters, Error>>,
     pub(crate) tally: OnceLock<Arc<Tally>>,
-    /// For the advice to set `charge_refusals`.
+    /// Throttles the warning that advises setting `charge_refusals`.
     pub(crate) warning: Throttle,
 }
 
@@ -151,8 +152,9 @@ impl Label {
         })
     }
 
-    /// `parts` with dots between them, cut to what a rule's name can be. Limits whose names come out alike still
-    /// count apart, as the domain and every entry are in the key.
+    /// Joins `parts` with dots, and truncates the result to the length of a rule's name. Limits that
+    /// end up with the same name are still counted separately, since the counter's key holds the domain
+    /// and every entry.
     pub(super) fn stored_name<'a>(parts: impl IntoIterator<Item = &'a str>) -> String {
         Self::join(parts, MAX_STORED)
     }

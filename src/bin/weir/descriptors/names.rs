@@ -1,4 +1,4 @@
-//! What each limit of a domain is called.
+//! Choosing a name for each limit of a domain.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -11,10 +11,11 @@ use crate::view::words::digest;
 
 const MAX_NAME: usize = 200;
 
-/// A longer value is taken for a secret, and so is one of half that length with a digit, unless it is a path or an address.
+/// A value longer than this is treated as a secret. So is a value of at least half this length that has
+/// a digit, unless it is a path or an IP address.
 const MAX_PLAIN: usize = 24;
 
-/// So is the value of a key with one of these in it.
+/// A value is also treated as a secret if its key contains one of these words.
 const SECRET_WORDS: [&str; 9] = [
     "auth",
     "cookie",
@@ -27,20 +28,20 @@ const SECRET_WORDS: [&str; 9] = [
     "token",
 ];
 
-/// A limit is called by its `name`, or else by its keys. Where the keys of several are the same, the file's values
-/// tell them apart.
+/// A limit is named by its `name` field, or else by the keys of its descriptors. If several limits have
+/// the same keys, the values in the file are added to tell them apart.
 #[derive(Default)]
 pub(super) struct Names {
-    /// The stored names of limits with no `name`, each with whether it has come more than once.
+    /// The stored name of each limit that has no `name`, and whether several limits have that stored name.
     unnamed: HashMap<String, bool>,
-    /// Those that came more than once when the file was read before.
+    /// The stored names that several limits had in the first pass over the file.
     shared: HashSet<String>,
     by_name: HashMap<String, Arc<Label>>,
     pub(super) labels: Vec<Arc<Label>>,
 }
 
 impl Names {
-    /// `path` has each key and value down to the limit.
+    /// `path` has the key and value of each descriptor down to the limit.
     pub(super) fn label(
         &mut self,
         domain: &str,
@@ -72,14 +73,14 @@ impl Names {
                 .push(Label::new(stored.clone(), shown.clone(), sentence()));
             self.labels[self.labels.len() - 1].clone()
         };
-        // Two that are shown alike may be stored apart.
+        // Two limits with the same shown name may have different stored names, so look up by both.
         self.by_name
             .entry(format!("{stored}\t{shown}"))
             .or_insert_with(new)
             .clone()
     }
 
-    /// For reading the file again, if any limits came out with one name.
+    /// The state for a second pass over the file, if several unnamed limits got the same name in this pass.
     pub(super) fn told_apart(&self) -> Option<Self> {
         let shared: HashSet<_> = self
             .unnamed
@@ -99,7 +100,8 @@ fn entry(key: &str, value: &str) -> String {
     let key = Label::stored_name([key]);
     match value {
         "" => key,
-        // A name is ASCII, and other values would come out alike.
+        // A name must be ASCII, so a non-ASCII value is hashed too. Otherwise different values would
+        // give the same name.
         _ if may_be_secret(&key, value) || !value.is_ascii() => {
             format!("{key}_{}", digest(value.as_bytes()))
         }

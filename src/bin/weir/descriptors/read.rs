@@ -1,4 +1,4 @@
-//! From one file's YAML to its domain.
+//! Building a domain from one file's YAML.
 
 use tower_weir::Quota;
 
@@ -10,7 +10,7 @@ use super::{
 };
 use crate::yaml::{self, Fields, Problem};
 
-/// A kind of map: what to call it, and its fields.
+/// A kind of YAML map: its name in error messages, and the fields that it may have.
 type Kind = (&'static str, &'static [&'static str]);
 
 const FILE: Kind = (
@@ -54,7 +54,7 @@ const IGNORED: [&str; 3] = ["detailed_metric", "value_to_metric", "metadata"];
 
 struct Reader<'a> {
     domain: &'a str,
-    /// What its limits have unless they say.
+    /// The default for limits that do not set `charge_refusals` themselves.
     charges_refusals: bool,
     is_shadow: bool,
     names: Names,

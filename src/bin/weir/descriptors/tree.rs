@@ -4,45 +4,46 @@ use std::{collections::HashMap, sync::Arc};
 
 use super::{Label, Limit, wildcards::Wildcards};
 
-/// In a descriptor, and so levels in a tree.
+/// The most entries in a descriptor, and therefore the most levels in a tree.
 pub(crate) const MAX_ENTRIES: usize = 32;
 
 pub(crate) struct Domain {
     pub(crate) name: String,
     pub(super) root: Level,
-    /// For the limits that a request brings with it.
+    /// The label for overrides, which are the limits that Envoy sends with a call.
     pub(crate) overrides: Arc<Label>,
-    /// For those too.
+    /// Whether overrides charge for refused requests.
     pub(crate) charges_refusals: bool,
     pub(crate) is_shadow: bool,
-    /// Of its own limits.
+    /// The labels of the limits in the domain's file.
     pub(super) labels: Vec<Arc<Label>>,
-    /// What `weir check` says of it, a line each.
+    /// The lines that `weir check` prints for this domain.
     pub(super) words: Vec<String>,
 }
 
-/// Siblings, by key.
+/// Sibling descriptors, grouped by key.
 #[derive(Default)]
 pub(super) struct Level(HashMap<Vec<u8>, Choices>);
 
-/// Siblings with one key.
+/// The sibling descriptors that have the same key.
 #[derive(Default)]
 struct Choices {
     nodes: Vec<Node>,
-    /// Places among them. The one with no value is under the empty text.
+    /// Indices into `nodes`, by value. A descriptor with no value is under the empty string.
     by_value: HashMap<Vec<u8>, usize>,
     wildcards: Wildcards,
 }
 
 pub(super) struct Node {
     pub(super) limit: Option<Limit>,
-    /// Under `share_threshold`, the pattern, which stands for every value in the counter's key.
+    /// With `share_threshold`, the wildcard pattern. It replaces the request's value in the counter's
+    /// key, so all matching values share a counter.
     pub(super) shared_as: Option<String>,
     pub(super) children: Level,
 }
 
 impl Level {
-    /// False if there is such a sibling already.
+    /// Returns false if a sibling with this key and value exists already.
     pub(super) fn insert(&mut self, key: &str, value: &str, node: Node) -> bool {
         let choices = self.0.entry(key.into()).or_default();
         let place = choices.nodes.len();
@@ -51,7 +52,8 @@ impl Level {
         choices.by_value.insert(value.into(), place).is_none()
     }
 
-    /// The exact value, else the first wildcard, else the bare key.
+    /// Finds the node with exactly this value, or else the first wildcard that matches, or else the
+    /// node with no value.
     fn find(&self, key: &[u8], value: &[u8]) -> Option<&Node> {
         let Choices {
             nodes,
@@ -66,8 +68,8 @@ impl Level {
 }
 
 impl Domain {
-    /// The limit on the last entry's node, with no backtracking. `counted_as` is given each entry as the
-    /// counter's key has it.
+    /// Follows `entries` down the tree without backtracking, and returns the limit of the last node.
+    /// `counted_as` is called with each entry in the form that goes into the counter's key.
     pub(crate) fn find<'a>(
         &'a self,
         entries: impl Iterator<Item = (&'a [u8], &'a [u8])>,

@@ -1,8 +1,9 @@
 //! Answering one call.
 //!
-//! Descriptors that take hits and can refuse the request are one batch, which charges all or none. Each of
-//! the others is a batch of its own, as its refusal does not by itself decide the request. All go to the
-//! store at once, and if the request turns out to be over, what was taken is given back.
+//! The descriptors that take hits and can refuse the request form one batch, which charges all of them
+//! or none. Each other descriptor is a batch of its own, since its refusal alone does not decide the
+//! request. All batches go to the store at once. If the request turns out to be over its limits, the
+//! hits that were taken are refunded.
 
 use std::{iter::zip, time::Duration};
 
@@ -43,7 +44,7 @@ pub(super) enum Fault {
 
 /// A descriptor that has a counter.
 struct Counted<'a> {
-    /// Among the call's descriptors.
+    /// Its index among the call's descriptors.
     place: usize,
     check: &'a Check<'a>,
     counters: &'a Counters,
@@ -58,7 +59,7 @@ struct Group<'a> {
 }
 
 impl Decider {
-    /// The failure policy answers after `patience`, if the store has not.
+    /// If the store has not answered within `patience`, the failure policy answers instead.
     pub(super) async fn decide(
         &self,
         request: &Request,
@@ -144,7 +145,7 @@ impl Counted<'_> {
         }
     }
 
-    /// `is_cancelled` is whether what it took is being given back.
+    /// `is_cancelled` is whether the hits that this descriptor took are being refunded.
     fn status(&self, decision: Decision, usage: Option<Usage>, is_cancelled: bool) -> Status {
         let (
             Check {
@@ -198,8 +199,9 @@ impl Counted<'_> {
         }
     }
 
-    /// Looks, refunds and a large cost that does not fit suggest that Envoy also calls when a stream is done. Such
-    /// a call is not charged if it is refused, unless the limit says so.
+    /// Warns if the limit probably needs `charge_refusals`. A cost of 0, a refund, or a cost of several
+    /// hits that does not fit suggests that Envoy also calls when a stream is done. Without
+    /// `charge_refusals`, such a call is not charged if it is refused.
     fn review(&self, decision: Decision) {
         let Check {
             label,
@@ -239,7 +241,8 @@ impl Group<'_> {
         self.batch.as_ref().is_some_and(|batch| !batch.is_allowed())
     }
 
-    /// One in shadow mode never is, so in quota mode it lets the request pass, as in envoyproxy/ratelimit.
+    /// A group in shadow mode is never over. So in quota mode it lets the request pass, as in
+    /// envoyproxy/ratelimit.
     fn is_over(&self) -> bool {
         self.lacks_room() && !self.is_shadow()
     }
@@ -273,7 +276,7 @@ fn conclude(groups: Vec<Group<'_>>, mut response: Response) -> Result<Response, 
         return Err(Fault::Unavailable);
     }
     if is_over {
-        // The request needs every ordinary limit, but only one of those in quota mode.
+        // The request needs room in every ordinary limit, but in only one of the limits in quota mode.
         let wait = |group: &&Group<'_>| {
             group
                 .batch
@@ -334,8 +337,8 @@ fn wait_of((decision, _): (Decision, Option<Usage>)) -> Duration {
     decision.retry_after().unwrap_or(never)
 }
 
-/// Envoy makes its own limit headers from the statuses, so ours are left out. So is the content type, which Envoy
-/// would add to the app's own response when it does not enforce the refusal.
+/// Our limit headers are left out, because Envoy makes its own from the statuses. The content type is left
+/// out too, because Envoy would add it to the app's own response when it does not enforce the refusal.
 fn refuse(response: &mut Response, refusal: Option<http::Response<Bytes>>) {
     let (head, body) = refusal.unwrap_or_default().into_parts();
     let retry_after = head.headers.get(RETRY_AFTER).map(|value| Pair {

@@ -34,7 +34,7 @@ pub(super) enum Ask {
     Refund(u64),
 }
 
-/// Says what is wrong with a call, in words that hold nothing of it.
+/// Validates a call. The error message quotes nothing from the call.
 pub(super) fn check(request: &Request) -> Result<(), String> {
     let descriptors = &request.descriptors;
     if request.domain.is_empty() {
@@ -100,8 +100,8 @@ fn plan<'a>(
         hits if charges_refusals => Ask::Spend(hits),
         hits => Ask::Take(hits),
     };
-    // This is part of the stored format. The period is in it so that one list of entries can have two
-    // overrides, such as for a second and for a day.
+    // This key is part of the stored format. It includes the period, so that one list of entries can
+    // have two overrides, such as one per second and one per day.
     let scope = [
         Key::from(&domain.name),
         rate.quota.period().as_secs().into(),

@@ -1,4 +1,4 @@
-//! The ordinary rules, answered for a gateway that asks about each of its requests.
+//! Forward auth: applies the ordinary rules for a gateway that asks about each of its requests.
 
 mod answer;
 mod original;
@@ -23,7 +23,7 @@ use crate::{
     settings::{Gateway, Latest},
 };
 
-/// Puts the request that a gateway describes to `limiter`.
+/// Rebuilds the request that a gateway's call describes, and passes it to `limiter`.
 pub(crate) struct ForwardAuth<S> {
     pub(crate) limiter: S,
     pub(crate) gateway: Gateway,
@@ -59,7 +59,7 @@ where
     }
 }
 
-/// A gateway seldom shows the body of such an answer, so it is logged too.
+/// A gateway seldom shows the body of an error response, so the reason is logged too.
 #[cold]
 fn fail(
     status: StatusCode,

@@ -9,10 +9,10 @@ use crate::sync::lock;
 
 const SHARDS: usize = 64;
 
-/// For all shards. Half of it holds about 40,000 tokens with two short claims each.
+/// The memory budget of all shards together. Half of it holds about 40,000 tokens with two short claims each.
 const MAX_BYTES: usize = 32 << 20;
 
-/// What an entry takes beside its claims, in a table that has just doubled.
+/// The bytes that an entry takes apart from its claims, in a table that has just doubled in size.
 const ENTRY_BYTES: usize = 3 * size_of::<Entry>();
 
 /// A token's SHA-256. The token itself is a secret, and can be long.
@@ -21,17 +21,18 @@ pub(super) type Digest = [u8; 32];
 #[derive(Clone)]
 pub(super) struct Entry {
     pub(super) token: Digest,
-    /// Of the key that signed it.
+    /// The digest of the key that signed the token.
     pub(super) signer: [u8; 32],
     /// In seconds since the Unix epoch.
     pub(super) expires_at: f64,
     pub(super) claims: Claims,
 }
 
-/// Only good tokens get in, so forged ones cannot push them out.
+/// Only verified tokens are inserted, so forged ones cannot evict them.
 pub(super) struct Cache([Mutex<Shard>; SHARDS]);
 
-/// When the recent half is full it becomes the older, and a token that is still in use moves back.
+/// A cache of two generations. When `recent` is full it replaces `older`. A token that is found in
+/// `older` moves back to `recent`.
 #[derive(Default)]
 struct Shard {
     recent: HashTable<Entry>,

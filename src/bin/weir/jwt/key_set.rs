@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 const MAX_KEYS: usize = 256;
 
-/// How many keys a token is tried with, if it or they have no name.
+/// The most keys that a token is checked against, when the token or the keys have no `kid`.
 const MAX_TRIES: usize = 4;
 
 #[derive(Default)]
@@ -15,14 +15,14 @@ pub(crate) struct KeySet(Vec<PublicKey>);
 
 pub(super) struct PublicKey {
     id: Option<String>,
-    /// It comes from the key, and never from a token.
+    /// The algorithm always comes from the key, and never from a token.
     pub(super) algorithm: Algorithm,
     pub(super) key: DecodingKey,
-    /// Tells it from every other key, whatever their names.
+    /// Identifies this key, even if another key has the same `kid`.
     pub(super) digest: [u8; 32],
 }
 
-/// Whether others can read a key set. If so, a symmetric key in it would let anyone sign.
+/// Whether other people can read a key set. A symmetric key in a public set would let anyone sign tokens.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Exposure {
     Public,
@@ -30,7 +30,7 @@ pub(super) enum Exposure {
 }
 
 impl KeySet {
-    /// Keys that cannot check a signature are passed over. No error quotes the text.
+    /// Skips the keys that cannot verify a signature. No error message quotes `text`.
     pub(super) fn parse(text: &str, exposure: Exposure) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Written {
@@ -48,7 +48,7 @@ impl KeySet {
         }
     }
 
-    /// How many keys it has, or why none will do.
+    /// The number of usable keys, or an error message if there are none.
     pub(crate) fn usable(&self) -> Result<usize, &'static str> {
         match self.len() {
             0 => Err("it has no RSA, P-256, P-384 or Ed25519 key for signatures"),

@@ -1,6 +1,6 @@
 //! Verifying bearer tokens, so that rules can read their claims.
 //!
-//! This is not authentication. A request with a bad token has no claims, and still goes on.
+//! This is not authentication. A request with an invalid token has no claims, but is still passed on.
 
 mod cache;
 mod key_set;
@@ -19,7 +19,7 @@ use tower_weir::__sidecar::bearer;
 
 pub(crate) use self::{source::read_file, verifier::Verifier};
 
-/// The verifier for the rules in force, if any reads a claim.
+/// The verifier for the current rules. It is empty if no rule reads a claim.
 pub(crate) type Current = Arc<ArcSwapOption<Verifier>>;
 
 /// Puts the claims of each request's token in its extensions.

@@ -32,12 +32,13 @@ use crate::{
 const MAX_BYTES: usize = 1 << 20;
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How often a source is asked.
+/// How often the key set is fetched.
 struct Pace {
     every: Duration,
-    /// After a failure. It doubles with each, up to the next.
+    /// The wait after a failed fetch. It doubles with each further failure, up to `least_gap`.
     first_retry: Duration,
-    /// Between those that a token with an unknown `kid` causes, which any client can send.
+    /// The minimum time between fetches caused by a token with an unknown `kid`, since any client can
+    /// send such a token.
     least_gap: Duration,
 }
 
@@ -55,7 +56,8 @@ impl Pace {
     }
 }
 
-/// The last good key set of a file or an address. Its task ends some time after it is dropped.
+/// The last key set that was read from a file or a URL. The task that refreshes it ends some time after
+/// this is dropped.
 pub(super) struct Keys {
     pub(super) place: KeysAt,
     pub(super) set: ArcSwap<KeySet>,
@@ -64,7 +66,8 @@ pub(super) struct Keys {
 }
 
 impl Keys {
-    /// Fetches them once, and says how that went.
+    /// Fetches the key set once and starts the task that refreshes it. Also returns the result of
+    /// that first fetch.
     pub(super) async fn start(place: KeysAt) -> (Arc<Self>, Result<(), BoxError>) {
         let keys = Arc::new(Self {
             place,
@@ -82,7 +85,7 @@ impl Keys {
         (keys, first)
     }
 
-    /// Has them fetched soon, as they may have changed.
+    /// Asks for an early refresh, because the key set may have changed.
     pub(super) fn doubt(&self) {
         self.doubt.notify_one();
     }
@@ -124,7 +127,7 @@ async fn follow(keys: Weak<Keys>, pace: Pace, doubt: Arc<Notify>, mut is_good: b
         }
         let Some(keys) = keys.upgrade() else { return };
         let result = keys.refresh().await;
-        // This answers the doubts that came meanwhile.
+        // This fetch also satisfies any call of `doubt` that came while it ran, so clear that notification.
         drop(timeout(Duration::ZERO, doubt.notified()).await);
         is_good = result.is_ok();
         if let Err(error) = result
@@ -140,14 +143,14 @@ pub(crate) fn read_file(path: &Path) -> Result<KeySet, BoxError> {
     Ok(keys.map_err(|why| format!("cannot use {}: {why}", path.display()))?)
 }
 
-/// It follows no redirect, which could lead to a server that the file does not name.
+/// Redirects are not followed, since one could lead to a server that the configuration file does not name.
 async fn download(origin: Origin, target: PathAndQuery) -> Result<KeySet, BoxError> {
     let request = Request::get(target.as_str())
         .header(HOST, origin.authority.as_str())
         .header(ACCEPT, "application/json")
         .header(USER_AGENT, "weir")
         .body(Empty::<Bytes>::new())?;
-    // Reading the system's roots blocks.
+    // Loading the system's root certificates blocks.
     let dialer = spawn_blocking(move || Dialer::new(&origin, TIMEOUT)).await??;
     let stream = TokioIo::new(dialer.dial(Version::HTTP_11).await?);
     let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;

@@ -1,4 +1,4 @@
-//! From a token to the claims that the rules read.
+//! Verifying a token, and extracting the claims that the rules read.
 
 use std::{
     collections::BTreeSet,
@@ -21,15 +21,16 @@ use crate::{
     settings::{JwtTable, KeysAt, Setup},
 };
 
-/// A longer token is not looked at.
+/// A token of more bytes than this is not verified, and has no claims.
 const MAX_TOKEN: usize = 16 << 10;
 
-/// How far the issuer's clock may be ahead, for `nbf`. A token that has expired gets no such leeway.
+/// How many seconds the issuer's clock may be ahead, when checking `nbf`. An expired token
+/// gets no such leeway.
 const SKEW: u64 = 30;
 
 pub(crate) struct Verifier {
     table: JwtTable,
-    /// Of the claims that the rules read. No others are kept.
+    /// The names of the claims that the rules read. No other claims are kept.
     names: Vec<Arc<str>>,
     keys: Arc<Keys>,
     cache: Cache,
@@ -42,16 +43,18 @@ enum Flaw {
     Malformed,
     UnknownKey,
     BadSignature,
-    /// Or not valid yet.
+    /// The token has expired, or is not valid yet.
     Expired,
-    /// It is signed, but names another issuer or audience, or has no expiry.
+    /// The signature is valid, but the token names another issuer or audience, or has no expiry.
     ForOthers,
 }
 
 impl Verifier {
-    /// `None` if no rule reads a claim. It takes over from `previous` whatever still holds.
+    /// Returns `None` if no rule reads a claim. It reuses `previous`, or only its key set, as far as
+    /// the settings are unchanged.
     ///
-    /// An address that is down at the start may come up, so that is no error. On a reload it is.
+    /// A key set URL that is down at startup may come up later, so that is not an error. On a
+    /// reload it is an error.
     pub(crate) async fn new(
         setup: &Setup,
         previous: Option<Arc<Self>>,
@@ -67,7 +70,7 @@ impl Verifier {
         let Some(table) = setup.jwt.clone().filter(|_| !names.is_empty()) else {
             return Ok(None);
         };
-        // The crate would panic if it had two to choose from.
+        // `jsonwebtoken` would panic if the build had two crypto providers and neither was installed.
         let _ = DEFAULT_PROVIDER.install_default();
         let keys = match previous.filter(|it| it.keys.place == table.jwks) {
             Some(previous) => {
@@ -95,12 +98,13 @@ impl Verifier {
         })))
     }
 
-    /// `None` unless the token is good now.
+    /// The token's claims, or `None` unless the token is valid now.
     pub(super) fn claims(&self, mut token: &[u8]) -> Option<Claims> {
         if token.len() > MAX_TOKEN {
             return None;
         }
-        // Some libraries accept a padded signature, so padding must not be a way to lose one's claims.
+        // Some libraries accept a padded signature. Strip the padding, so that a client cannot add it
+        // to hide its claims from the rules.
         while let [rest @ .., b'='] = token {
             token = rest;
         }
@@ -140,7 +144,7 @@ impl Verifier {
             let mut validation = Validation::new(key.algorithm);
             validation.set_issuer(&[&self.table.issuer]);
             validation.set_audience(&self.table.audiences);
-            // They are otherwise checked only if they are present.
+            // `jsonwebtoken` would otherwise check these claims only if they are present.
             validation.set_required_spec_claims(&["aud", "exp", "iss"]);
             (validation.validate_nbf, validation.leeway) = (true, SKEW);
             match jsonwebtoken::decode::<Value>(token, &key.key, &validation) {

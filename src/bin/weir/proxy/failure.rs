@@ -1,4 +1,4 @@
-//! The responses that stand in for the upstream's.
+//! The responses that are sent when there is none from the upstream.
 
 use std::{io, time::Duration};
 
@@ -18,7 +18,7 @@ pub(super) fn plain(status: StatusCode) -> Response<Download> {
     text(status, format!("{status}\n")).map(Download::Own)
 }
 
-/// Also counts and logs it, if it is the upstream's.
+/// The response to `failure`. A failure of the upstream is also counted and logged.
 #[cold]
 pub(super) fn respond(failure: Failure, upstream: &Origin) -> Response<Download> {
     static WARNING: Throttle = Throttle::new(Duration::from_secs(1));

@@ -1,8 +1,8 @@
 //! What a client connection is doing, and when it has done nothing for too long.
 //!
-//! Requests only set flags. One slow timer for each connection reads them, which costs far less than
-//! a timer for each request. Relaxed throughout: the flags guard no other memory, and one that is
-//! read late moves a timeout by a tick.
+//! Requests only set flags. One slow timer for each connection reads them, which costs far less than a
+//! timer for each request. All accesses use relaxed ordering: the flags guard no other memory, and a
+//! stale read only moves a timeout by one tick.
 
 use std::{
     sync::{
@@ -19,21 +19,21 @@ use crate::settings::Tuning;
 pub(crate) struct Activity {
     opened: Instant,
     pub(super) tuning: Tuning,
-    /// Requests under way, from their head to the end of their response.
+    /// The number of requests in flight. Each counts from its head to the end of its response.
     busy: AtomicU32,
-    /// Whether the client owes the rest of a request's head. True at first.
+    /// Whether the server is waiting for the rest of a request's head. It is true for a new connection.
     awaiting_head: AtomicBool,
-    /// HTTP/2 sends frames between requests, which are not the start of one.
+    /// Whether this is HTTP/2, where bytes that arrive between requests need not be the start of a request.
     multiplexed: AtomicBool,
     has_served: AtomicBool,
     /// Whether a request began, or bytes moved, since the last tick.
     began: AtomicBool,
     moved: AtomicBool,
-    /// Whether the last write found no room.
+    /// Whether the last write would have blocked.
     stuck: AtomicBool,
     /// Whether the latest request has a body, which may still be on its way.
     uploading: AtomicBool,
-    /// Asks the connection to give up its place.
+    /// Asks the connection to close, to make room for another.
     pub(crate) evicted: Notify,
     /// Asks the connection to finish what it has begun and close.
     pub(crate) draining: Notify,
@@ -123,7 +123,7 @@ impl Activity {
         self.opened.elapsed() < Duration::from_millis(250)
     }
 
-    /// Waits until the connection is idle, which ends it gracefully, or has stalled.
+    /// Waits for a timeout. An idle connection then ends gracefully, and a stalled one abruptly.
     pub(crate) async fn overdue(&self) -> Ending {
         let Tuning {
             header_timeout,
@@ -141,8 +141,8 @@ impl Activity {
                 self.moved.swap(false, Relaxed),
                 self.is_busy(),
             );
-            // Bytes do not restart the time for a head, or a client could trickle them for ever.
-            // Nor do HTTP/2's pings keep an idle connection open.
+            // New bytes do not restart the header timeout, or a client could trickle them for ever.
+            // HTTP/2 pings do not keep an idle connection open either.
             let lively = began || (moved && (busy || !self.multiplexed.load(Relaxed)));
             quiet = if lively { Duration::ZERO } else { quiet + tick };
             heading = if began || !self.is_awaiting_head() {

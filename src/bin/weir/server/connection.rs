@@ -38,7 +38,7 @@ pub(super) async fn serve<S: Serve>(
     let client = Client { peer, activity };
     let service = make(client.clone());
     if version == Version::HTTP_2 {
-        // Boxed, so that its size is not that of every connection.
+        // Boxed, so that HTTP/2's state does not enlarge the future of every connection.
         Box::pin(async {
             let connection = watch
                 .during(http2::open(socket, client, service))
@@ -53,8 +53,8 @@ pub(super) async fn serve<S: Serve>(
     }
 }
 
-/// Says when a connection should close. It is a task of its own, so that requests do not each poll its
-/// timer and its signals.
+/// Decides when a connection should close. It runs as a separate task, so that its timer and signals
+/// are not polled for every request.
 struct Watch {
     activity: Arc<Activity>,
     ending: JoinHandle<Ending>,
@@ -68,7 +68,7 @@ impl Watch {
         }
     }
 
-    /// `None` if the connection should close first.
+    /// Runs `work`. Returns `None` if the connection should close before that is done.
     async fn during<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;
@@ -93,8 +93,8 @@ impl Watch {
             return None;
         }
         shut_down(connection.as_mut());
-        // HTTP/2 waits for the client to acknowledge GOAWAY, and one that never asked for anything must
-        // not keep its place by saying nothing.
+        // HTTP/2 waits for the client to acknowledge GOAWAY. A client that never sent a request must
+        // not be able to hold its connection open by staying silent.
         let overdue = async {
             tokio::time::sleep(HEAD_GRACE).await;
             if activity.has_served() {

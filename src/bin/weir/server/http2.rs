@@ -29,8 +29,9 @@ const MAX_STREAMS: u32 = 256;
 const CONNECTION_WINDOW: u32 = 16 << 20;
 const PING_WAIT: Duration = Duration::from_secs(1);
 
-// Beyond either of these, `h2` ends the connection and every call on it. Its defaults are reached by a
-// pause in which twenty deadlines pass, and by three streams of small messages to a slow upstream.
+// Beyond either of these limits, `h2` closes the connection and fails every call on it. Its defaults
+// are too low. The first is reached by a pause in which twenty calls miss their deadlines, and the
+// second by three streams of small messages to a slow upstream.
 const MAX_CANCELLED_UNSEEN: usize = 2_048;
 const SMALL_FRAME_BYTES: usize = 64 << 20;
 
@@ -39,7 +40,7 @@ pub(super) struct Connection<S> {
     client: Client,
     service: S,
     is_closing: bool,
-    /// It runs while a connection that is closing has nothing left to send.
+    /// A timer that runs while the connection is closing and has nothing left to send.
     last_wait: Option<Pin<Box<Sleep>>>,
 }
 
@@ -73,7 +74,8 @@ impl<S: Serve> Connection<S> {
         self.is_closing = true;
     }
 
-    /// `h2` closes once the client has answered a ping, which an idle client may never read.
+    /// Ready when a closing connection has waited long enough. `h2` closes only after the client
+    /// answers a ping, which an idle client may never read.
     fn poll_given_up(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if !self.is_closing || self.frames.has_streams() || self.client.activity.is_stuck() {
             self.last_wait = None;
@@ -115,7 +117,7 @@ impl<S: Serve> Future for Connection<S> {
                 Poll::Pending => return self.poll_given_up(cx),
             };
             let responder = Responder::new(respond);
-            // A call that has been cancelled already is charged nothing.
+            // Skip a request that the client has already cancelled, so that it is charged nothing.
             if responder
                 .poll_cancelled(&mut Context::from_waker(Waker::noop()))
                 .is_pending()
@@ -159,7 +161,7 @@ where
     None
 }
 
-/// Adds the fields that hyper adds in HTTP/1.1.
+/// Adds the headers that hyper adds in HTTP/1.1.
 fn complete(headers: &mut HeaderMap, body: &impl Body) {
     if let (Some(length @ 1..), Ok(entry)) =
         (body.size_hint().exact(), headers.try_entry(CONTENT_LENGTH))

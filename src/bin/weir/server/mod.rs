@@ -1,4 +1,4 @@
-//! The side that faces clients. It serves any service.
+//! The server for client connections. It can serve any service.
 
 mod activity;
 mod connection;
@@ -23,7 +23,7 @@ pub(crate) use self::{
 };
 use crate::settings::{Latest, Tuning};
 
-/// One listener at work.
+/// A running listener and its connections.
 pub(crate) struct Server {
     accepting: JoinHandle<()>,
     connections: Arc<Connections>,
@@ -87,7 +87,7 @@ async fn accept<S: Serve>(
                 ));
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            // Most likely out of file descriptors, which a closed connection gives back.
+            // The process is most likely out of file descriptors, and closing a connection frees one.
             Err(error) => {
                 if warning.is_due() {
                     tracing::warn!(%error, "cannot accept a connection; closing idle ones and carrying on");

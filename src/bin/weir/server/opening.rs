@@ -1,4 +1,4 @@
-//! The first bytes of a connection: any PROXY header, and what shows its version of HTTP.
+//! The first bytes of a connection: a PROXY header if there is one, and enough to tell the HTTP version.
 
 use std::{io, net::SocketAddr, time::Duration};
 
@@ -15,7 +15,8 @@ const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 const MAX_PROXY_HEADER: usize = 4_096;
 
-/// Reads the opening, and leaves the request that follows to be read. Returns who the client is.
+/// Reads the first bytes, and puts back those that belong to HTTP. Returns the client's address
+/// and the HTTP version.
 pub(super) async fn read(
     socket: &mut Socket,
     mut peer: SocketAddr,
@@ -46,8 +47,8 @@ pub(super) fn is_trusted(peer: SocketAddr, client_ip: &ClientIp) -> bool {
     client_ip.is_from_trusted_proxy(&head)
 }
 
-/// A trusted proxy must send a header. If that were optional, a proxy that sent none would let each of
-/// its clients send one of their own.
+/// A trusted proxy must send a PROXY header. If the header were optional, the clients of a proxy that
+/// sent none could each forge their own.
 async fn proxied_client(
     socket: &mut Socket,
     bytes: &mut BytesMut,

@@ -11,13 +11,13 @@ use tokio::sync::Notify;
 use super::activity::Activity;
 use crate::{settings::Tuning, sync::lock};
 
-/// How long to wait for a connection to close before asking another.
+/// How long to wait for an evicted connection to close before evicting another.
 const PATIENCE: Duration = Duration::from_millis(20);
 
 /// The open connections of one listener.
 pub(crate) struct Connections {
     tuning: Tuning,
-    /// Oldest first, each with whether it has been asked to close.
+    /// The connections, oldest first, each with whether it has been asked to close.
     open: Mutex<BTreeMap<u64, (Arc<Activity>, bool)>>,
     closed: Notify,
 }
@@ -65,8 +65,8 @@ impl Connections {
         }
     }
 
-    /// Dismisses the oldest connection that owes a request's head or, failing that, is idle. So
-    /// clients that never finish their headers cannot keep others out.
+    /// Evicts the oldest connection that has not finished sending a request's head, or else the oldest
+    /// idle one. So clients that never finish their headers cannot keep others out.
     pub(super) async fn make_room(&self) {
         {
             let mut open = lock(&self.open);
@@ -85,7 +85,7 @@ impl Connections {
         let _ = tokio::time::timeout(PATIENCE, self.closed.notified()).await;
     }
 
-    /// Closes those that have not finished draining.
+    /// Closes the connections that have not finished draining.
     pub(crate) fn cut_off(&self) {
         (lock(&self.open).values()).for_each(|(activity, _)| activity.cut_off.notify_one());
     }

@@ -1,4 +1,5 @@
-//! A socket that lets a client read a response which comes before it has sent its whole request.
+//! A socket with a lingering close, so that a client can read a response that is sent
+//! before its request ends.
 
 use std::{
     io,
@@ -17,17 +18,19 @@ use tokio::{
 use super::{Activity, registry::Registration};
 use crate::stream::Stream;
 
-/// How long to go on reading from a client after the last response, in all and between reads.
+/// How long to keep reading from a client after the last response: `LINGER` in total, and
+/// `LINGER_GAP` between reads.
 const LINGER: Duration = Duration::from_secs(10);
 const LINGER_GAP: Duration = Duration::from_millis(500);
 
-/// A client's socket. It holds the connection's registration, which so lasts through a WebSocket too.
+/// A client's socket. It owns the connection's registration, so the connection stays registered after
+/// an upgrade to WebSocket.
 pub(super) struct Socket {
     stream: Stream,
-    /// Read from the stream already, and to be read again.
+    /// Bytes that were read from the stream and put back. The next read returns them first.
     unread: Option<Bytes>,
     registration: Registration,
-    /// When to stop, and the wait for the next bytes.
+    /// During a lingering close, the overall deadline and the timer for the next read.
     lingering: Option<(Instant, Pin<Box<Sleep>>)>,
 }
 
@@ -82,8 +85,8 @@ impl AsyncWrite for Socket {
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
-    /// Closing with input unread resets the connection, and a client that is still sending a refused
-    /// upload would see that instead of its 429. So the rest is read and thrown away.
+    /// Closing a socket with unread input resets the connection. A client that is still sending a refused
+    /// upload would see the reset instead of its 429. So the rest of the input is read and discarded.
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Self {
             stream,

@@ -1,4 +1,4 @@
-//! Reading the file, and those that it names.
+//! Reading the configuration file, and the files that it names.
 
 use std::path::{Path, PathBuf};
 
@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{descriptors::Domains, error::BoxError};
 
-/// The rest of the file is [`Config`]'s, which also refuses unknown fields.
+/// The sidecar's own fields of the file. [`Config`] reads the rest, and is what refuses unknown fields.
 #[derive(Default, Deserialize)]
 pub(crate) struct File {
     pub(crate) listen: Option<Address>,
@@ -25,11 +25,11 @@ pub(crate) struct File {
     pub(crate) jwt: Option<JwtTable>,
     #[serde(default, rename = "sidecar")]
     pub(crate) tuning: Tuning,
-    // `Config` has checked it.
+    // `Config` has validated this field. Only its presence matters here.
     trusted_proxies: Option<IgnoredAny>,
 }
 
-/// All that a file says, checked.
+/// The whole configuration, validated.
 pub(crate) struct Loaded {
     pub(crate) file: File,
     pub(crate) config: Config,
@@ -83,8 +83,8 @@ impl File {
     }
 }
 
-/// Where `path` leads, if the `config` file names it: from that file's folder or, if nothing is there, from the
-/// working one.
+/// Resolves a `path` that the `config` file names. It is relative to that file's folder or, if it does
+/// not exist there, to the working directory.
 pub(super) fn beside(config: &Path, path: &Path) -> PathBuf {
     let beside = config.parent().unwrap_or(config).join(path);
     if !beside.exists() && path.exists() {
@@ -94,7 +94,7 @@ pub(super) fn beside(config: &Path, path: &Path) -> PathBuf {
     }
 }
 
-/// The file, and the files and folders that it names, as far as it can be read.
+/// The configuration file's path and, if it can be parsed, the files and folders that its `[envoy]` names.
 pub(crate) fn files_of(path: &Path) -> Vec<PathBuf> {
     #[derive(Deserialize)]
     struct Names {

@@ -39,7 +39,7 @@ pub(crate) struct EnvoyTable {
 }
 
 impl ForwardAuthTable {
-    /// Refuses rules that cannot work when a gateway asks.
+    /// Refuses rules that need the response, which forward auth never sees.
     pub(crate) fn check_rules(config: &Config) -> Result<(), String> {
         let is_response = |input: &_| {
             matches!(

@@ -82,7 +82,7 @@ impl KeysAt {
     }
 }
 
-/// With no query, which may hold a secret.
+/// Leaves out a URL's query, which may hold a secret.
 impl fmt::Display for KeysAt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -38,7 +38,7 @@ pub(crate) type Latest = Arc<ArcSwap<Setup>>;
 
 /// Everything that `weir run` needs.
 pub(crate) struct Setup {
-    /// Where it listens as a proxy, and where that leads.
+    /// The proxy's listening address and its upstream.
     pub(crate) proxy: Option<(Address, Origin)>,
     pub(crate) forward_auth: Option<ForwardAuthTable>,
     pub(crate) envoy: Option<EnvoyTable>,
@@ -49,7 +49,7 @@ pub(crate) struct Setup {
     pub(crate) jwt: Option<JwtTable>,
     pub(crate) tuning: Tuning,
     pub(crate) config: Config,
-    /// What any rule reads.
+    /// Every input that some rule reads.
     pub(crate) inputs: HashSet<Input>,
     pub(crate) domains: Domains,
 }
@@ -112,7 +112,7 @@ impl Setup {
             .collect()
     }
 
-    /// Whether this looks like the first half of a file that replaces `before`.
+    /// Whether this setup looks as if it came from a half-written file, compared with `before`.
     pub(crate) fn may_be_cut_short(&self, before: &Self) -> bool {
         let has_rules = |it: &Self| it.config.rules().next().is_some();
         (has_rules(before) && !has_rules(self)) || self.domains.empties_any_of(&before.domains)

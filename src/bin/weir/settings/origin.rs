@@ -35,8 +35,8 @@ impl Origin {
         self.authority.host().trim_matches(['[', ']'])
     }
 
-    /// Whether this is a plain server on the same machine: a service that the sidecar fronts, and
-    /// not a provider that it calls.
+    /// Whether this is a plain HTTP server on the same machine. That suggests a service behind the
+    /// sidecar, rather than an outside provider that it calls.
     pub(crate) fn is_local(&self) -> bool {
         let loopback = self
             .host()
@@ -45,7 +45,7 @@ impl Origin {
         !self.is_tls() && (loopback || self.host().eq_ignore_ascii_case("localhost"))
     }
 
-    /// How to reach a listener of this machine.
+    /// The origin at which to connect to a listener on this machine.
     pub(crate) fn of_listener(address: &Address) -> Result<Self, String> {
         let mut address = match address {
             Address::Tcp(address) => *address,

@@ -15,12 +15,12 @@ const LEAST_LEN: usize = 16;
 pub(crate) struct Token(String);
 
 impl Token {
-    /// Whether `authorization` bears this token.
+    /// Whether `authorization` has this token as its bearer token.
     pub(crate) fn is_in(&self, authorization: &HeaderValue) -> bool {
         bearer(authorization).is_some_and(|offered| self.is(offered))
     }
 
-    /// Whether it is the password of Basic authentication, under any name.
+    /// Whether `authorization` has this token as its Basic password, with any user name.
     pub(crate) fn is_password_in(&self, authorization: &HeaderValue) -> bool {
         basic_pair(authorization).is_some_and(|pair| {
             pair.splitn(2, |&byte| byte == b':')
@@ -29,7 +29,8 @@ impl Token {
         })
     }
 
-    /// Digests are compared, so the time taken tells neither how much of it was right nor how long it is.
+    /// Compares digests, so that the timing reveals neither how much of `offered` was right nor
+    /// the token's length.
     fn is(&self, offered: &[u8]) -> bool {
         Sha256::digest(offered)
             .ct_eq(&Sha256::digest(&self.0))

@@ -1,4 +1,4 @@
-//! From text to a tree of bounded size and depth.
+//! Parsing YAML text into a tree of bounded size and depth.
 
 use std::{cell::Cell, collections::HashMap, rc::Rc};
 
@@ -6,15 +6,15 @@ use saphyr_parser::{Event, Parser, ScalarStyle, ScanError};
 
 use super::{Node, Problem, Value};
 
-/// Lists and maps within one another, aliases included.
+/// The deepest nesting of lists and maps, with aliases expanded.
 const MAX_DEPTH: usize = 80;
 
-/// What a document would take if each alias were written out, at `NODE_BYTES` for each node.
+/// The largest size of a document with its aliases expanded, counting `NODE_BYTES` for each node.
 const MAX_EXPANDED_BYTES: usize = 64 << 20;
 const NODE_BYTES: usize = 32;
 
-/// The parser keeps all of a list or map in brackets, at about 400 bytes for each mark of punctuation, until it
-/// knows whether that is a key.
+/// Limits the parser's lookahead. The parser buffers a whole list or map in brackets until it knows
+/// whether that is a key, at about 400 bytes for each punctuation mark.
 const MAX_MARKS_AHEAD: usize = 500_000;
 
 #[derive(Clone, Copy, Default)]
@@ -154,7 +154,7 @@ fn explain(error: &ScanError, text: &str) -> Problem {
         );
         return Problem { line, message };
     }
-    // The parser blames a tab on the value before it.
+    // The parser reports a tab at the value before it, so search forward for the tab's own line.
     let mut later = (1..).zip(text.lines()).skip(line.saturating_sub(1));
     match later.find(|(_, text)| text.trim_start_matches(' ').starts_with('\t')) {
         Some((line, _)) if info.contains("tab") => Problem {

@@ -14,7 +14,7 @@ use crate::{cli::RunArgs, error::BoxError, settings::Setup};
 
 pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     let mut signals = Signals::listen()?;
-    // It starts before the file is read, so that no change falls between the two.
+    // The watch starts before the file is read, so that a change between the two is not missed.
     let mut watch = Watch::new(args.config.clone().filter(|_| args.watch));
     let sidecar = Sidecar::start(args.setup()?).await?;
     loop {
@@ -42,7 +42,8 @@ pub(crate) async fn run(args: &RunArgs) -> Result<(), BoxError> {
     Ok(())
 }
 
-/// A large file takes longer to read than Envoy waits, and on one core this thread also serves.
+/// Reads the configuration on a blocking thread. A large file takes longer to read than Envoy waits for
+/// an answer, and on one core the calling thread also serves requests.
 async fn read(args: &RunArgs) -> Result<Setup, BoxError> {
     let args = args.clone();
     tokio::task::spawn_blocking(move || args.setup()).await?

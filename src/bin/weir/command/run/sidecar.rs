@@ -23,20 +23,20 @@ use crate::{
 
 const ADMIN_CONNECTIONS: NonZeroU32 = NonZeroU32::new(16).unwrap();
 
-/// What the last steps of stopping get, even after the grace period.
+/// The time allowed for the last steps of shutdown, even after the grace period is over.
 const CLOSING_TIME: Duration = Duration::from_millis(100);
 const FLUSH_TIME: Duration = Duration::from_millis(500);
 const LOG_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Sidecar {
-    /// What it started with.
+    /// The setup that the sidecar started with.
     setup: Arc<Setup>,
     latest: Latest,
     handle: Handle,
     tallies: Tallies,
     verifier: jwt::Current,
     tuning: Tuning,
-    /// All but the admin listener, which goes on while these drain.
+    /// Every listener but the admin listener, which keeps serving while these drain.
     servers: Vec<Server>,
     grpc: Option<Grpc>,
     admin: Option<(Admin, Server)>,
@@ -208,7 +208,7 @@ impl Sidecar {
         Ok(())
     }
 
-    /// Refuses a `setup` that would lift limits by what may be only the first half of a file.
+    /// Refuses a `setup` that lifts limits in a way that suggests that its file was only half written.
     pub(super) fn whole(&self, setup: Setup) -> Result<Setup, BoxError> {
         if setup.may_be_cut_short(&self.latest.load()) {
             return Err("a file has lost all of its limits, and may be half written; send SIGHUP if that is meant".into());
@@ -250,7 +250,8 @@ impl Sidecar {
         self.servers.iter().map(Server::connections).sum()
     }
 
-    /// Finishes the requests under way and their corrections, until the grace period is over or `impatience` ends.
+    /// Finishes the requests in flight and sends their corrections to the store. It gives up when the
+    /// grace period is over or `impatience` completes.
     pub(super) async fn stop(mut self, impatience: impl Future<Output = ()>) {
         tracing::info!(connections = self.connections(), "draining");
         self.admin

@@ -1,4 +1,4 @@
-//! Counters that are in no store, for trying quotas out.
+//! Counters that live outside any store, for dry runs of quotas.
 
 use std::iter::zip;
 
@@ -31,12 +31,13 @@ impl Bare {
         }
     }
 
-    /// When it is as good as new.
+    /// When nothing counts any more and any block has ended.
     pub(super) fn whole_at(&self, quota: &Quota) -> Micros {
         self.meter.whole_at(quota).max(self.blocked_until)
     }
 
-    /// Carries out takes on `counters`. The slices pair up by position, and the last two are scratch.
+    /// Applies the takes in `steps` to `counters`. The slices correspond by index, and `slots` and
+    /// `outcomes` are scratch space.
     #[inline(always)]
     pub(super) fn decide(
         counters: &mut [Self],
@@ -87,7 +88,7 @@ impl Counter for Bare {
         &mut self.blocked_until
     }
 
-    /// No one reads the figures.
+    /// A placeholder, since a dry run never reads an outcome's counts.
     #[inline]
     fn outcome(&self, quota: &Quota, now: Micros) -> Outcome {
         Outcome::whole(quota, now)

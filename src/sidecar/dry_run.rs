@@ -1,7 +1,7 @@
-//! Each rule by itself, at several sizes, on counters that the caller keeps.
+//! Tries each rule by itself with its quotas scaled to several sizes, on counters that the caller keeps.
 //!
-//! Shadow rules give the same answers. But each would read the request again and miss the cache again,
-//! where here a client's counters for every size lie together.
+//! Shadow rules would give the same answers, but each would read the request again and cause its own
+//! cache miss. Here a client's counters for all sizes are adjacent in memory.
 
 use std::{
     iter::{self, zip},
@@ -24,7 +24,7 @@ use crate::{
     time,
 };
 
-/// Reads requests by some rules, and decides nothing.
+/// Finds what requests ask of a set of rules, without deciding them.
 pub struct DryRun {
     policy: Policy<Parts>,
 }
@@ -44,7 +44,8 @@ pub struct Sizes(Vec<Tier>);
 #[derive(Debug, Default)]
 pub struct SizedCounters {
     counters: Box<[Bare]>,
-    /// A tier from the rule's table, which is the same at every size.
+    /// The client's tier, if the rule's table lists one. A tier is not scaled, so it is the
+    /// same at every size.
     listed: Option<Box<Tier>>,
 }
 
@@ -85,12 +86,12 @@ impl DryClaim<'_> {
         &self.claim.limit.options.name
     }
 
-    /// The client.
+    /// The client's key.
     pub fn key(&self) -> &Key {
         &self.claim.key
     }
 
-    /// Stands in for the key within this process. A client cannot make two that are alike.
+    /// A hash that identifies the key within this process. A client cannot craft two keys with the same hash.
     pub fn fingerprint(&self) -> u64 {
         self.claim.key.fingerprint()
     }
@@ -119,7 +120,7 @@ impl Sizes {
 }
 
 impl SizedCounters {
-    /// For the client of `asked`, who has spent nothing.
+    /// Fresh counters for the client that made the claim `asked`.
     pub fn new(sizes: &Sizes, asked: &DryClaim<'_>) -> Self {
         let listed = asked.claim.limit.listed_tier(asked.key()).map(Box::new);
         let mut counters = Vec::with_capacity(sizes.0.len() * asked.steps.len());
@@ -130,8 +131,8 @@ impl SizedCounters {
         }
     }
 
-    /// Tells `each` what the rule does at each size. A cost that the response takes to 0 is not
-    /// charged, and any other is charged as it was asked. `now` never goes back.
+    /// Calls `each` with the rule's outcome at each size. A request whose response reduces its cost to
+    /// 0 is not charged, and any other is charged its original cost. `now` must never decrease.
     pub fn decide(
         &mut self,
         sizes: &Sizes,
@@ -139,7 +140,7 @@ impl SizedCounters {
         now: Duration,
         mut each: impl FnMut(usize, RuleOutcome),
     ) {
-        // With their number known to the compiler, the loops over the quotas are unrolled.
+        // With the number of quotas known at compile time, the loops over them are unrolled.
         macro_rules! by_count {
             ($($count:literal)+) => {
                 match asked.steps.len() {
@@ -176,7 +177,8 @@ impl SizedCounters {
             let steps: [Step; N] = std::array::from_fn(|index| Step {
                 quota: quotas[index],
                 action: Action::Take(limit.take(&quotas[index], *cost, *priority, false)),
-                // No request comes back for a quota that was put off, so each is charged at once.
+                // A dry run never comes back for a quota that was deferred. So each quota gets its own
+                // group, and all are charged at once.
                 group: index as u64,
                 ..asked.steps[index]
             });
@@ -192,7 +194,7 @@ impl SizedCounters {
         }
     }
 
-    /// Whether they could be forgotten at `now`.
+    /// Whether nothing counts in any of the counters at `now`, so that they can be forgotten.
     pub fn are_whole(&self, sizes: &Sizes, now: Duration) -> bool {
         let quotas = sizes.each(self.listed.as_deref()).flatten();
         zip(&self.counters, quotas)

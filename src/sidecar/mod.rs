@@ -1,4 +1,4 @@
-//! What only the `weir` binary needs of the library.
+//! The parts of the library that only the `weir` binary needs.
 //!
 //! The binary is always built with the library of its own version, so nothing here is part of the public
 //! API, and any of it can change.
@@ -33,7 +33,7 @@ pub use crate::{
     throttle::Throttle,
 };
 
-/// [`Source::read`], for a file of another kind that may have up to `mebibytes`.
+/// Like [`Source::read`], for another kind of file, whose size may be up to `mebibytes`.
 ///
 /// # Errors
 ///
@@ -42,7 +42,7 @@ pub fn read_up_to(path: &Path, mebibytes: u16) -> Result<Source, Error> {
     Source::read_up_to(path, mebibytes)
 }
 
-/// [`Source::config`], in which rules can read the [`Claims`] of a token.
+/// Like [`Source::config`], but the rules can also read the [`Claims`] of a token.
 ///
 /// # Errors
 ///
@@ -60,18 +60,19 @@ pub fn config_without_store(source: &Source) -> Result<Config, Error> {
     source.sidecars_config(false)
 }
 
-/// The key that `rule` gives `address`, and how many of its bits that keeps.
+/// The key that `rule` gives `address`, and the length of the network prefix that the key keeps.
 pub fn network(config: &Config, rule: &str, address: IpAddr) -> (Key, u32) {
     let client_ip = config.client_ip_of(rule);
     (client_ip.key_of(address), client_ip.prefix_of(address))
 }
 
-/// What the rules read besides a request's method and path, for a program that may not have it all.
+/// The inputs that the rules read besides a request's method and path, for a caller that may not be
+/// able to supply them all.
 pub fn needs(config: &Config) -> impl Iterator<Item = &Need> {
     config.needs()
 }
 
-/// What a configuration's `Display` says before it comes to the rules.
+/// The part of a configuration's `Display` output that comes before the rules.
 pub fn describe_settings(config: &Config) -> String {
     config.describe_settings()
 }
@@ -94,7 +95,7 @@ pub fn is_shadow(config: &Config) -> bool {
     config.is_shadow
 }
 
-/// A copy of `rule` under another name, with `percent` of its own quotas. Its tiers stay as they are.
+/// A copy of `rule` under another name, with its own quotas scaled to `percent`. Its tiers are not scaled.
 pub fn scaled(rule: &Rule, name: String, percent: u32) -> Rule {
     let mut copy = rule.clone();
     copy.options.name = name;

@@ -1,4 +1,4 @@
-//! What the sidecar's status page is told of each decision, and can ask of a layer.
+//! Hooks for the sidecar's status page: a callback for each decision, and queries of a layer's state.
 
 use std::sync::{Arc, atomic::Ordering};
 
@@ -7,24 +7,25 @@ use crate::{
     store::{Action, Charge, RuleId},
 };
 
-/// It hears of each decision that `weir_decisions_total` counts for one rule, on the request's own thread.
+/// Receives each decision that `weir_decisions_total` counts for one rule. It is called on the
+/// request's own thread.
 pub trait Observer: Send + Sync {
-    /// The rule has done that with a request of `key`.
+    /// Records the rule's `outcome` for a request with this `key`.
     fn count(&self, key: &Key, outcome: RuleOutcome);
 }
 
-/// Makes `rule` tell the observer that `named` gives for its name.
+/// Attaches an observer to `rule`. `named` is called with the rule's name, and returns the observer.
 pub fn observe(mut rule: Rule, named: impl FnOnce(&str) -> Arc<dyn Observer>) -> Rule {
     rule.options.observer = Some(named(&rule.options.name));
     rule
 }
 
-/// Stands in for `key` within this process.
+/// A hash that identifies `key` within this process.
 pub fn fingerprint(key: &Key) -> u64 {
     key.fingerprint()
 }
 
-/// The seconds that are left of a block by hand.
+/// The seconds that are left of a ban, which is a block that an operator made.
 pub fn banned_seconds(usage: &Usage) -> u32 {
     usage.banned_seconds
 }
@@ -33,21 +34,22 @@ pub fn banned_seconds(usage: &Usage) -> u32 {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Health {
-    /// Requests that wait for a slot or in a line.
+    /// The number of requests that are waiting for a slot or in a line.
     pub waiters: usize,
-    /// The most that can.
+    /// The most requests that can wait at once.
     pub max_waiters: usize,
     /// Whether the failure policy applies, to any part of the store.
     pub is_store_failing: bool,
-    /// Counters for which a correction waits for the store.
+    /// The number of counters with a correction that is waiting to be sent to the store.
     pub corrections: usize,
 }
 
-/// How the layer of `handle` is doing. It asks the store, as no request may have done so lately.
+/// The health of the layer of `handle`. This probes the store, since it may be that no request has
+/// called the store lately.
 pub async fn health(handle: &Handle) -> Health {
     let shared = handle.shared.load_full();
     let backend = &shared.backend;
-    // No rule's name has a tab in it.
+    // A rule's name cannot contain a tab, so this name collides with none.
     let id = RuleId::new(&shared.policy.get().namespace().name, "\thealth");
     let look = Charge::new(&id, Key::global(), 0, Quota::per_second(1), Action::Inspect);
     let has_answered = backend.administer(&[look]).await.is_ok();
@@ -61,15 +63,15 @@ pub async fn health(handle: &Handle) -> Health {
     }
 }
 
-/// The requests of this process under a cap.
+/// This process's use of a cap on requests in flight.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct CapUse {
     /// The places that are held, by all keys together.
     pub in_flight: u64,
-    /// The requests in its lines.
+    /// The number of requests that are waiting in the cap's lines.
     pub waiting: u64,
-    /// What the cap is now, if it adapts.
+    /// The cap's current size, if it is adaptive.
     pub adapted: Option<u64>,
 }
 
@@ -85,7 +87,8 @@ pub fn cap_use(handle: &Handle, rule: &str) -> Option<CapUse> {
             waiting,
             adapted: occupancy.adapted(),
         },
-        // The first of each line holds the turn to ask the store.
+        // Under a shared cap, `held` counts the first waiter of each line, which holds the turn to ask
+        // the store. Those requests are still waiting.
         None => CapUse {
             in_flight: local.shared_places.load(Ordering::Relaxed),
             waiting: held + waiting,

@@ -4,13 +4,13 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use crate::{Key, identity::Kind};
 
-/// An address or a text in the clear, and the parts of a joined key with commas between them.
-/// `None` for the key of requests that have none.
+/// The key's address or text, unmasked. The parts of a joined key are separated by commas. `None` for
+/// the key that requests without a key share.
 pub fn reveal(key: &Key) -> Option<String> {
     reveal_with(key, |text| String::from_utf8_lossy(text).into_owned())
 }
 
-/// [`reveal`], with what `show` makes of each text.
+/// Like [`reveal`], but formats each text part with `show`.
 pub fn reveal_with(key: &Key, show: fn(&[u8]) -> String) -> Option<String> {
     let content = key.content();
     Some(match (key.kind(), content.try_into(), content.try_into()) {
@@ -21,7 +21,7 @@ pub fn reveal_with(key: &Key, show: fn(&[u8]) -> String) -> Option<String> {
         (Kind::Joined, ..) => {
             let parts: Vec<_> = key.parts().collect();
             let parts = match &parts[..] {
-                // As `key::either` marks its second key.
+                // `key::either` marks its second key with a leading "or" part, which is not shown.
                 [or, _] if or.content() == b"or" => &parts[1..],
                 all => all,
             };

@@ -28,7 +28,7 @@ impl Counters {
     ///
     /// # Errors
     ///
-    /// If the name would not do for a rule.
+    /// If `name` is not a valid name for a rule.
     pub fn new<R>(handle: &Handle<R>, name: &str) -> Result<Self, Error> {
         rule::check_name(name)?;
         let policy = handle.shared.load().policy.get();
@@ -38,8 +38,8 @@ impl Counters {
         })
     }
 
-    /// Takes `cost` if it fits. A cost of 0 only looks, and is refused if no token is left; that does not
-    /// keep the other items from being charged.
+    /// Takes `cost` if it fits. A cost of 0 only reads the counter, and is refused if no token is left.
+    /// That refusal does not keep the other items from being charged.
     pub fn take(&self, key: impl Into<Key>, quota: Quota, cost: u64) -> Item {
         self.item(
             key.into(),
@@ -61,8 +61,9 @@ impl Counters {
         self.item(key.into(), quota, Action::Credit(cost))
     }
 
-    /// Adds one to `weir_decisions_total`, with `rule` as the rule's name, which must be the same each time. A batch does not, as only its
-    /// caller knows what became of the request.
+    /// Adds one to `weir_decisions_total`, labelled with `rule`, which must be the same in every
+    /// call. A batch does not record this metric itself, because only its caller knows whether
+    /// the request was served.
     pub fn count(&self, rule: &str, outcome: RuleOutcome) {
         self.metrics.count(rule, outcome, Priority::default());
     }
@@ -74,7 +75,8 @@ impl Counters {
 
 type Merged = (SmallVec<[Charge; 2]>, SmallVec<[usize; 4]>);
 
-/// A charge for each counter, as a store needs, and each item's place among them.
+/// Merges `items` into one charge for each counter, as a store requires. Also returns the index
+/// of each item's charge.
 pub(super) fn merge(items: impl IntoIterator<Item = Item>) -> Result<Merged, Error> {
     let (mut charges, mut places) = Merged::default();
     for Item(charge) in items {

@@ -1,7 +1,7 @@
 //! Keys and quotas that are known only at run time, decided together.
 //!
-//! A rule finds one key in a request. A service that answers for others, as `weir` does for Envoy, is
-//! instead handed a list of them. A batch puts such a list to a layer's store, under its failure policy.
+//! A rule finds one key in a request. A service that answers for others, as `weir` does for Envoy, is instead
+//! handed a list of keys. A batch sends such a list to a layer's store, under the layer's failure policy.
 
 mod item;
 
@@ -26,12 +26,12 @@ pub struct Batch<R> {
     /// One for each counter.
     charges: SmallVec<[Charge; 2]>,
     verdict: Verdict,
-    /// For each item, its place among those.
+    /// For each item, the index of its charge in `charges`.
     places: SmallVec<[usize; 4]>,
 }
 
 impl<R> Batch<R> {
-    /// Carries out `items` in one step. If any that takes is refused, none of those is charged.
+    /// Applies `items` in one step. If any take is refused, none of the takes is charged.
     ///
     /// Items for the same counter and key are added up, under the smallest of their quotas. The failure
     /// policy answers after `patience`, if that is less than the store's deadline.
@@ -66,7 +66,8 @@ impl<R> Batch<R> {
     }
 }
 
-/// The store refuses only a take. This reads a look or a spend as refused if nothing is left for it.
+/// The store only ever refuses a take. This also marks as refused a take of 0 that finds no token left,
+/// and a spend that overdraws the quota.
 fn judge(charge: &Charge, outcome: &mut Outcome) {
     let quota = &charge.step.quota;
     let is_over = match charge.step.action {
@@ -75,7 +76,7 @@ fn judge(charge: &Charge, outcome: &mut Outcome) {
         _ => false,
     };
     if is_over {
-        // A bucket has a token again well before it is whole.
+        // A bucket has its first token back well before it is full again.
         let rest = match quota.algorithm.is_bucket() {
             true => algorithm::drain_time(quota, quota.capacity().saturating_sub(1)),
             false => 0,
@@ -85,12 +86,12 @@ fn judge(charge: &Charge, outcome: &mut Outcome) {
 }
 
 impl<R> Batch<R> {
-    /// Whether every item is.
+    /// Whether every item is allowed.
     pub fn is_allowed(&self) -> bool {
         self.verdict.outcomes.iter().all(Outcome::is_allowed)
     }
 
-    /// For each item in order, its decision and where its key stands. There is no usage if the store has
+    /// The decision and the key's usage for each item, in order. There is no usage if the store has
     /// failed and its policy is [`open`](crate::OnFailure::open).
     pub fn answers(&self) -> impl Iterator<Item = (Decision, Option<Usage>)> {
         self.places.iter().map(|&place| {
@@ -106,7 +107,7 @@ impl<R> Batch<R> {
         })
     }
 
-    /// What the layer would answer, before any `on_refusal`. `None` if the batch is allowed.
+    /// The response that the layer would send, before any `on_refusal`. `None` if the batch is allowed.
     pub fn refusal(&self) -> Option<Response<Bytes>> {
         let status = |(charge, outcome): (&Charge, &Outcome)| {
             QuotaStatus::new(&charge.rule, &charge.step, outcome, false)

@@ -168,6 +168,7 @@ mod manual {
         Callers: "docs/callers.md",
         Configuration: "docs/configuration.md",
         Envoy: "docs/envoy.md",
+        Formats: "docs/formats.md",
         ForwardAuth: "docs/forward-auth.md",
         Fairness: "docs/fairness.md",
         Guarantees: "docs/guarantees.md",
@@ -186,6 +187,8 @@ mod manual {
         Rules: "docs/rules.md",
         Sidecar: "docs/sidecar.md",
         Sql: "docs/sql.md",
+        Stores: "docs/stores.md",
+        Tested: "docs/tested.md",
         Tokens: "docs/tokens.md",
     }
 }

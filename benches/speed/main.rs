@@ -9,6 +9,7 @@ mod billing;
 mod caps;
 mod check;
 mod claims;
+mod floor;
 mod gateways;
 mod layer;
 mod modes;

@@ -115,6 +115,11 @@ fn ours<const N: usize>(rules: [Rule; N]) -> RateLimitLayer {
     RateLimitLayer::from_rules(rules).unwrap()
 }
 
+fn floor(has_headers: bool) -> Router {
+    let key = Box::new(key::header(API_KEY.as_str()).unwrap());
+    bare().layer(crate::floor::layer(PLAN, key, has_headers))
+}
+
 fn three_rules() -> Router {
     bare().layer(ours([
         by_api_key().path("/api/{*rest}"),
@@ -135,25 +140,25 @@ pub(crate) fn policies() {
             "One rule, no headers",
             bare().layer(ours([by_api_key()]).headers(Headers::None)),
             bare().layer(peer(ApiKey)),
-            1.0,
+            1.2,
         ),
         (
             "One rule, with headers",
             bare().layer(ours([by_api_key()])),
             bare().layer(peer_with_headers()),
-            0.85,
+            0.8,
         ),
         (
             "A tier closure",
             bare().layer(ours([by_plan])),
             bare().layer(peer_with_headers()),
-            0.9,
+            0.8,
         ),
         (
             "Two quotas on a key",
             bare().layer(ours([by_api_key().quota(daily)])),
             bare().layer(peer_with_headers()).layer(peer(ApiKey)),
-            0.65,
+            0.6,
         ),
         (
             "Three rules: API key on a path, address, global",
@@ -161,7 +166,19 @@ pub(crate) fn policies() {
             (bare().route_layer(peer_with_headers()))
                 .layer(peer(PeerIpKeyExtractor))
                 .layer(peer_for_everyone()),
-            0.65,
+            0.7,
+        ),
+        (
+            "The floor, no headers",
+            floor(false),
+            bare().layer(peer(ApiKey)),
+            1.2,
+        ),
+        (
+            "The floor, with headers",
+            floor(true),
+            bare().layer(peer_with_headers()),
+            0.8,
         ),
     ];
     let clients = Clients::new();

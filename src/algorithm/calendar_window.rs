@@ -78,6 +78,7 @@ impl Meter for CalendarWindow {
         self.used = (self.used + cost).min(quota.most());
     }
 
+    #[inline]
     fn dropped_by(&self, quota: &Quota, at: Micros, _now: Micros) -> Option<u64> {
         (self.used > 0 && quota.schedule.window(quota.period, at).0 == self.ends)
             .then_some(self.used)

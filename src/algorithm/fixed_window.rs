@@ -49,6 +49,7 @@ impl Meter for FixedWindow {
         self.used = (self.used + cost).min(quota.most());
     }
 
+    #[inline]
     fn dropped_by(&self, quota: &Quota, at: Micros, _now: Micros) -> Option<u64> {
         is_next_window(self.front, at, quota.period).then_some(self.used)
     }

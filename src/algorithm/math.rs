@@ -69,6 +69,7 @@ pub(super) fn window_start(at: Micros, period: Micros) -> Micros {
 }
 
 /// Whether `at` is in the window after the one that holds `front`.
+#[inline]
 pub(super) fn is_next_window(front: Micros, at: Micros, period: Micros) -> bool {
     window_start(at, period) == window_start(front, period) + period
 }

@@ -68,6 +68,7 @@ impl Meter for SlidingWindow {
         self.current = self.current.saturating_add(cost as u32);
     }
 
+    #[inline]
     fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u64> {
         // A count that has slid out is as good as none, and a store may have forgotten it.
         let start = window_start(self.front, quota.period);

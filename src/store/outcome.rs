@@ -205,9 +205,14 @@ impl Nearest {
     /// `steps` are what was asked. Without them, the figures are for the counters as they stand.
     #[inline]
     pub(crate) fn of(outcomes: &[Outcome], steps: &[Step]) -> Option<Self> {
-        let each = |(index, outcome): (usize, &Outcome)| {
+        let (mut nearest, mut delay) = (None::<Self>, 0);
+        for (index, outcome) in outcomes.iter().enumerate() {
+            let step = steps.get(index);
+            if step.is_some_and(|it| it.quota.is_cap()) {
+                continue;
+            }
             let mut this = Self::new(outcome.decision(), outcome.whole_at);
-            if let Some(step) = steps.get(index)
+            if let Some(step) = step
                 && let Some(take) = step.take()
                 && (take.cost > 1 || take.reserve > 0 || take.max_wait > 0 || take.is_soft)
             {
@@ -217,27 +222,24 @@ impl Nearest {
                     false => this.decision.remaining / step.cost().max(1),
                 };
             }
-            this
-        };
-        let tightness = |it: &Self| {
-            (
-                it.decision.retry_after,
-                Reverse(it.requests_left),
-                it.decision.reset_after,
-            )
-        };
-        let is_quota =
-            |&(index, _): &(usize, _)| steps.get(index).is_none_or(|it| !it.quota.is_cap());
-        let quotas = outcomes.iter().enumerate().filter(is_quota);
-        quotas.map(each).reduce(|a, b| {
-            let mut nearer = if tightness(&b) > tightness(&a) { b } else { a };
-            let delay = a.decision.delay.max(b.decision.delay);
-            nearer.decision.delay = if nearer.decision.is_allowed() {
-                delay
-            } else {
-                0
-            };
-            nearer
-        })
+            delay = this.decision.delay.max(delay);
+            if nearest.is_none_or(|it| this.tightness() > it.tightness()) {
+                nearest = Some(this);
+            }
+        }
+        let decision = &mut nearest.as_mut()?.decision;
+        decision.delay = if decision.is_allowed() { delay } else { 0 };
+        nearest
+    }
+
+    /// Greater means nearer to refusal.
+    #[inline]
+    fn tightness(&self) -> (Micros, Reverse<u64>, Micros) {
+        let Self { decision, .. } = self;
+        (
+            decision.retry_after,
+            Reverse(self.requests_left),
+            decision.reset_after,
+        )
     }
 }

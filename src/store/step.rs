@@ -11,18 +11,22 @@ use crate::{
 
 /// All that is needed to carry out an action within this process. It owns nothing, so a request can
 /// make several for free. A [`Charge`](super::Charge) adds the names that other stores need.
+///
+/// The order is fixed so that no padding touches `quota`. The compiler would copy the two together through
+/// a misaligned temporary, and the processor stalls on reading that back.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub(crate) struct Step {
+    pub(crate) quota: Quota,
     /// Stands in for the counter and the key. Never 0.
     pub(crate) fingerprint: u64,
     /// Stands in for the key. A request waits for the quotas of one group one after another.
     pub(crate) group: u64,
+    pub(crate) action: Action,
     /// Stands in for the rule.
     pub(crate) rule: u32,
     /// Which of the rule's quotas, counting from the one with the longest period.
     pub(crate) index: u8,
-    pub(crate) quota: Quota,
-    pub(crate) action: Action,
 }
 
 #[derive(Clone, Copy, Debug)]

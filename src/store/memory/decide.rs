@@ -11,7 +11,7 @@ use super::{
     MemoryStore,
     lock::Guard,
     packed::{InUse, Narrow},
-    shard::Shard,
+    shard::{RuleQuota, Shard},
     sweep,
 };
 use crate::{
@@ -162,16 +162,23 @@ impl MemoryStore {
                 && let Some(shard) = &mut guards[holders[index]]
             {
                 shard.latest = now;
-                self.add(shard, step, counters[index].0);
+                let (quota, rule) = (step.quota.unscheduled(), step.rule);
+                self.add(
+                    shard,
+                    step.fingerprint,
+                    RuleQuota { quota, rule },
+                    counters[index].0,
+                );
             }
         }
         Some(())
     }
 
+    /// It takes no `&Step`, so that the caller's steps need no address and can stay in registers.
     #[cold]
-    fn add(&self, shard: &mut Shard, step: &Step, counter: Narrow) {
+    fn add(&self, shard: &mut Shard, fingerprint: u64, under: RuleQuota, counter: Narrow) {
         let before = shard.wide_bytes;
-        shard.add(step, &counter);
+        shard.add(fingerprint, under, &counter);
         self.account(before, shard.wide_bytes);
     }
 

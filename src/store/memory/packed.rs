@@ -190,7 +190,7 @@ impl<const IS_BUCKET: bool> Counter for InUse<IS_BUCKET> {
         });
     }
 
-    #[inline]
+    #[inline(always)]
     fn dropped_by(&self, quota: &Quota, at: Micros, now: Micros) -> Option<u64> {
         with_meter!(&self.0, quota, |meter| meter.dropped_by(quota, at, now))
     }

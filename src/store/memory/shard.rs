@@ -97,11 +97,11 @@ impl Shard {
     }
 
     /// Adds a key that does not [need a whole state](Self::needs_whole_state).
-    pub(super) fn add(&mut self, step: &Step, counter: &Narrow) {
+    pub(super) fn add(&mut self, fingerprint: u64, under: RuleQuota, counter: &Narrow) {
         // This renumbers the quotas, so it comes first.
         self.make_room();
-        if let Some(quota) = self.intern(step.quota.unscheduled(), step.rule) {
-            let mut entry = Packed::new(step.fingerprint, quota);
+        if let Some(quota) = self.intern(under.quota, under.rule) {
+            let mut entry = Packed::new(fingerprint, quota);
             entry.set(counter);
             self.packed.insert(entry);
             telemetry::keys_held(1);

@@ -123,7 +123,7 @@ impl Shard {
             .iter()
             .filter(|it| matches!(it.entry, Entry::Packed(_)))
             .count();
-        self.packed = Table::new(room_for(packed, most), most);
+        self.packed = Table::new(room_for(packed, most));
         let mut renumbered = vec![None; quotas.len()];
         for weighed in &all {
             if let Entry::Packed(mut packed) = weighed.entry {

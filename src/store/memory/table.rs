@@ -18,16 +18,13 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// A table for `capacity` entries, which no table of this shard has more than `most` of.
-    ///
-    /// Small tables are kept sparse, so that searches are short. The largest is dense, because it
-    /// sets the store's greatest size.
-    pub(super) fn new(capacity: usize, most: usize) -> Self {
-        let (sparse, dense) = (2 * capacity, most + most.div_ceil(5));
+    /// A table for `capacity` entries. It has only a fifth more slots than that: a search then looks at two
+    /// slots on average, but a sparser table misses the cache more often, which costs a server more.
+    pub(super) fn new(capacity: usize) -> Self {
         Self {
-            slots: vec![Packed::FREE; sparse.min(dense)].into(),
+            slots: vec![Packed::FREE; capacity + capacity.div_ceil(5)].into(),
             len: 0,
-            capacity: if sparse < dense { capacity } else { most } as u32,
+            capacity: capacity as u32,
         }
     }
 
@@ -129,7 +126,7 @@ mod tests {
             let prints: Vec<u64> = (0..2 * most)
                 .map(|index| random.u64(1..) | (0xffff_0000 * (index as u64 % 2)))
                 .collect();
-            let (mut table, mut set) = (Table::new(most, most), HashSet::new());
+            let (mut table, mut set) = (Table::new(most), HashSet::new());
             for _ in 0..300 {
                 let print = prints[random.usize(..prints.len())];
                 if let Some(at) = table.find(print) {

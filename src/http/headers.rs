@@ -2,10 +2,7 @@
 
 use std::{cmp::Reverse, sync::OnceLock};
 
-use http::{
-    HeaderName, HeaderValue, Response,
-    header::{Entry, RETRY_AFTER},
-};
+use http::{HeaderName, HeaderValue, Response, header::RETRY_AFTER};
 
 use super::{
     field::{set, whole_number},
@@ -74,15 +71,15 @@ struct RequestsLeft(u64, u64);
 /// Headers that an inner layer wrote stay, if they describe a refusal or a limit nearer to one.
 fn write_conventional<B>(response: &mut Response<B>, nearest: &Nearest, reset: u64) {
     let (remaining, left) = (nearest.decision.remaining, nearest.requests_left);
-    match response.headers_mut().try_entry(REMAINING) {
-        Ok(Entry::Vacant(entry)) => drop(entry.try_insert(number(remaining))),
-        Ok(Entry::Occupied(_)) => {
-            if is_nearer(response, left, reset) {
-                return;
-            }
-            set(response.headers_mut(), REMAINING, number(remaining));
+    if let Ok(Some(inner)) = response
+        .headers_mut()
+        .try_insert(REMAINING, number(remaining))
+    {
+        set(response.headers_mut(), REMAINING, inner);
+        if is_nearer(response, left, reset) {
+            return;
         }
-        Err(_) => return,
+        set(response.headers_mut(), REMAINING, number(remaining));
     }
     set(
         response.headers_mut(),
@@ -146,5 +143,11 @@ pub(super) fn number(n: u64) -> HeaderValue {
         return n.into();
     }
     let end = 4 * (n as usize + 1);
-    HeaderValue::from_static(&DIGITS[end - 1 - n.checked_ilog10().unwrap_or(0) as usize..end])
+    let last = |digits: usize| HeaderValue::from_static(&DIGITS[end - digits..end]);
+    match n {
+        ..10 => last(1),
+        ..100 => last(2),
+        ..1_000 => last(3),
+        _ => last(4),
+    }
 }

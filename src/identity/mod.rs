@@ -32,17 +32,13 @@ pub(crate) use self::case::fold_case;
 pub struct Key {
     hash: u64,
     kind: Kind,
-    bytes: Content,
+    /// The first `inline_len` bytes are the content, unless that is on the heap.
+    inline: [u8; INLINE],
+    inline_len: u8,
+    heap: Option<Box<[u8]>>,
 }
 
 const INLINE: usize = 64;
-
-/// Zeroed rather than left uninitialised, so that the compiler builds a short key in place.
-#[derive(Clone, PartialEq, Eq)]
-enum Content {
-    Inline([u8; INLINE], u8),
-    Heap(Box<[u8]>),
-}
 
 /// The discriminants are part of the stored format.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,21 +69,21 @@ impl Kind {
 impl Key {
     #[inline(always)]
     fn new(kind: Kind, bytes: &[u8]) -> Self {
-        let hash = hash::of(kind, bytes);
-        let mut inline = [0; INLINE];
-        let Some(start) = inline.get_mut(..bytes.len()) else {
-            return Self {
-                hash,
-                kind,
-                bytes: Content::Heap(bytes.into()),
-            };
-        };
-        start.copy_from_slice(bytes);
-        Self {
-            hash,
+        let mut key = Self {
+            hash: hash::of(kind, bytes),
             kind,
-            bytes: Content::Inline(inline, bytes.len() as u8),
+            inline: [0; INLINE],
+            inline_len: 0,
+            heap: None,
+        };
+        match key.inline.get_mut(..bytes.len()) {
+            Some(start) => {
+                start.copy_from_slice(bytes);
+                key.inline_len = bytes.len() as u8;
+            }
+            None => key.heap = Some(bytes.into()),
         }
+        key
     }
 
     /// Stands in for the key within this process.
@@ -147,10 +143,7 @@ impl Key {
 
     #[inline]
     pub(crate) fn content(&self) -> &[u8] {
-        match &self.bytes {
-            Content::Inline(bytes, len) => &bytes[..usize::from(*len)],
-            Content::Heap(bytes) => bytes,
-        }
+        (self.heap.as_deref()).unwrap_or(&self.inline[..usize::from(self.inline_len)])
     }
 }
 

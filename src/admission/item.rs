@@ -128,6 +128,7 @@ impl Item {
     pub(super) fn usage(&self) -> Vec<Usage> {
         let balance = lock(&self.balance);
         let usage = |(Charge { step, .. }, outcome): (&Charge, &Outcome)| {
+            let outcome = outcome.scaled_to(step.quota.capacity());
             Usage::new(
                 step.quota,
                 &outcome.settled(step, balance.due.unwrap_or(self.estimate)),
@@ -182,7 +183,10 @@ impl Item {
         payment.cost -= cost;
         let refund = |(charge, outcome): (&Charge, &mut Outcome)| {
             let quota = charge.step.quota;
-            let refund = charge.refund(cost, outcome);
+            let mut refund = charge.refund(cost, outcome);
+            if let Action::Refund(refund) = &mut refund.step.action {
+                refund.kept = payment.cost;
+            }
             // In a bucket, what is left of the payment now drains sooner.
             if quota.algorithm.is_bucket() {
                 let sooner = algorithm::drain_time(&quota, cost);

@@ -234,7 +234,7 @@ impl<S: Store + Clone> Limiter<S> {
     ///
     /// # Errors
     ///
-    /// If the store fails.
+    /// If the store fails. The cost is not queued, and a call that missed its deadline may still run.
     pub async fn spend(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Error> {
         self.administer(key.into(), Action::Spend(cost)).await
     }
@@ -246,7 +246,7 @@ impl<S: Store + Clone> Limiter<S> {
     ///
     /// # Errors
     ///
-    /// If the store fails.
+    /// As for [`spend`](Self::spend).
     pub async fn refund(&self, key: impl Into<Key>, cost: u64) -> Result<Decision, Error> {
         self.administer(key.into(), Action::Credit(cost)).await
     }
@@ -260,8 +260,8 @@ impl<S: Store + Clone> Limiter<S> {
         self.administer(key.into(), Action::Reset).await.map(drop)
     }
 
-    /// Waits until every refund so far is in the store, with what was served during an outage, and gives
-    /// leased tokens back. Call it before `main` returns.
+    /// Waits until the store has the slots that dropped calls gave back, and what was served during an
+    /// outage. It also gives leased tokens back. Call it before `main` returns.
     ///
     /// # Errors
     ///

@@ -140,7 +140,7 @@ impl Outcome {
             0
         };
         if actual > charged {
-            self.spent += change;
+            self.spent = self.spent.saturating_add(change);
             self.remaining = self.remaining.saturating_sub(change);
             self.whole_at += drains;
         // Where requests wait, a refund may not be given back.
@@ -154,6 +154,28 @@ impl Outcome {
             };
         }
         self
+    }
+
+    /// The outcome for a whole quota of `capacity`, if this one is for a server's share of it in an
+    /// outage. It assumes that the other servers have used as much of their shares.
+    pub(crate) fn scaled_to(self, capacity: u64) -> Self {
+        if self.limit == capacity || self.limit == 0 {
+            return self;
+        }
+        let scaled = |tokens: u64| {
+            let whole = u128::from(tokens) * u128::from(capacity) / u128::from(self.limit);
+            u64::try_from(whole).unwrap_or(u64::MAX)
+        };
+        let spent = scaled(self.spent);
+        Self {
+            limit: capacity,
+            remaining: match self.remaining {
+                0 => 0,
+                _ => capacity.saturating_sub(spent),
+            },
+            spent,
+            ..self
+        }
     }
 
     /// The outcome after its charge of `cost` has been refunded.

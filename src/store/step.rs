@@ -55,6 +55,8 @@ pub(crate) enum Action {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Refund {
     pub(crate) cost: u64,
+    /// The part of the charge that is not given back.
+    pub(crate) kept: u64,
     pub(crate) charged: Charged,
     /// The bucket's mark when the charge was made.
     pub(crate) mark: Mark,
@@ -72,6 +74,7 @@ impl Refund {
     pub(crate) fn of(cost: u64, outcome: &Outcome) -> Self {
         Self {
             cost,
+            kept: 0,
             charged: outcome.charged(),
             mark: outcome.mark,
             keeper: outcome.keeper,

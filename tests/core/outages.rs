@@ -108,6 +108,33 @@ async fn servers_with_a_share_divide_what_is_left() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_estimate_above_a_servers_share_still_leaves_the_true_cost_charged() {
+    let store = Remote::new(Health::Down);
+    // The share is 500, so the estimate of 1,000 is charged as 500.
+    let (quota, policy) = (yearly(1_500), OnFailure::local_share(3).unwrap());
+    let server = Server::streaming(&store, quota.fixed_window(), policy);
+    server.stream().await.settle("plan", 400).unwrap();
+    sleep(ms(10)).await;
+    assert_eq!(server.passes(1).await, 0);
+    store.set(Health::Up);
+    assert_eq!(server.used().await, 400);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_receipt_shows_the_usage_of_the_whole_quota_while_servers_have_shares() {
+    let store = Remote::new(Health::Up);
+    let server = Server::streaming(&store, tokens(), OnFailure::local_share(4).unwrap());
+    assert_eq!(server.passes(80).await, 80);
+    store.set(Health::Down);
+    let usage = server.stream().await.usage("plan").unwrap()[0];
+    // Each of the four servers is taken to have served as much as this one.
+    assert_eq!(
+        (usage.limit(), usage.used(), usage.remaining()),
+        (100_000, 84_000, 16_000)
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn what_an_outage_served_is_written_back_with_no_new_traffic() {
     for quota in algorithms(yearly(100)) {
         let store = Remote::new(Health::Up);

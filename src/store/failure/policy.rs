@@ -133,7 +133,9 @@ impl OnFailure {
             // The charge was capped at the share's capacity, so cap what is given back too.
             Action::Credit(cost) => *cost = (*cost).min(most),
             Action::Spend(cost) if step.quota.is_cap() => *cost = (*cost).min(most),
-            Action::Refund(refund) => refund.cost = refund.cost.min(most),
+            Action::Refund(refund) => {
+                refund.cost = refund.cost.min(most.saturating_sub(refund.kept));
+            }
             _ => {}
         }
         share

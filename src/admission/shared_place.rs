@@ -158,7 +158,7 @@ impl Holding {
         state.has_ended
     }
 
-    /// A connection that has frozen must not hold up the next renewal. An entry that it makes later is refunded.
+    /// A connection that has frozen must not hold up the next renewal. Its answer is still awaited.
     async fn hear(self: &Arc<Self>, answer: Answer) -> Result<Verdict, StoreError> {
         let (mut answer, mut timer) = (
             answer.into_future(),
@@ -175,10 +175,23 @@ impl Holding {
         tokio::spawn(async move {
             let late = answer.await.unwrap_or_default();
             if Charge::has_run(slice::from_ref(&this.claim.charge), &late.outcomes, 0) {
-                this.refund(&late.outcomes[0]);
+                this.keep_late_entry(late.outcomes[0]);
             }
         });
         Err(StoreError::new("no answer in time"))
+    }
+
+    /// An `entry` that the store made late becomes the place, unless the request has ended or has asked for
+    /// another. Refunding it would free the place of a request that is still running.
+    fn keep_late_entry(&self, entry: Outcome) {
+        let mut state = lock(&self.state);
+        let is_needed = !state.has_ended && !state.is_busy && state.in_store.is_none();
+        if is_needed && entry.keeper == Keeper::Store {
+            state.in_store = Some(entry);
+        } else {
+            drop(state);
+            self.refund(&entry);
+        }
     }
 
     /// Moves the stand-in's entry to the present, and asks the store to do the same.

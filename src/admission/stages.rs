@@ -44,8 +44,9 @@ use crate::{
 
 /// What a request is waiting for.
 pub(super) enum Stage {
-    /// A look at its quotas, so that it does not wait for a place only to be refused by one of them.
-    Look(Pending, Box<InLine>),
+    /// A look at its quotas, so that it does not wait for a place only to be refused by one of them. It
+    /// has joined the line already, and the second field is that wait.
+    Look(Pending, Box<Stage>),
     /// A place under a local cap.
     Place(Box<InLine>),
     /// Its time to ask the store again for a place under a shared cap.
@@ -98,9 +99,9 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
             return self.ask_store(None);
         }
         match self.enter_caps()? {
-            Some(line) => Ok(self.look_at_quotas(line)),
+            Some(line) => Ok(self.look_at_quotas(Stage::Place(line))),
             None if may_wait => match self.busy_line() {
-                Some(claim) => self.wait_for_vacancy(claim),
+                Some(claim) => (self.wait_for_vacancy(claim)).map(|it| self.look_at_quotas(it)),
                 None => self.take_quotas(None),
             },
             None => self.ask_with_shares(None),
@@ -150,13 +151,13 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
     }
 
     #[cold]
-    fn look_at_quotas(&mut self, line: Box<InLine>) -> Stage {
+    fn look_at_quotas(&mut self, wait: Stage) -> Stage {
         let mut looks = self.claims.charges();
         if looks.iter().all(|look| look.step.quota.is_cap()) {
-            return Stage::Place(line);
+            return wait;
         }
         (looks.iter_mut()).for_each(|look| look.step.action = Action::Take(Take::default()));
-        Stage::Look(self.backend.decide(&looks).into_future(), line)
+        Stage::Look(self.backend.decide(&looks).into_future(), Box::new(wait))
     }
 
     /// Asks for each quota that is not yet charged, and looks at the others.
@@ -392,13 +393,13 @@ impl<'a, const INLINE: usize> Admission<'a, INLINE> {
         self.take_quotas(Some(Box::new(line.into_permit())))
     }
 
-    fn look_has_come(&mut self, verdict: &Verdict, line: Box<InLine>) -> Next {
+    fn look_has_come(&mut self, verdict: &Verdict, wait: Stage) -> Next {
         if zip(&verdict.outcomes, &self.claims.steps)
             .all(|(it, step)| step.is_soft() || step.quota.is_cap() || it.remaining >= step.cost())
         {
-            return Ok(Stage::Place(line));
+            return Ok(wait);
         }
-        drop(line);
+        drop(wait);
         self.permits.clear();
         self.take_quotas(None)
     }
@@ -539,13 +540,13 @@ impl Waiter {
         let admission = &mut self.admission;
         let mut stage = mem::replace(&mut self.stage, Stage::Admitted);
         self.stage = match stage {
-            Stage::Look(mut answer, line) => match answer.as_mut().poll(cx) {
+            Stage::Look(mut answer, wait) => match answer.as_mut().poll(cx) {
                 Poll::Ready(answer) => {
                     return admission
-                        .look_has_come(&answer.unwrap_or_default(), line)
+                        .look_has_come(&answer.unwrap_or_default(), *wait)
                         .into();
                 }
-                Poll::Pending => Stage::Look(answer, line),
+                Poll::Pending => Stage::Look(answer, wait),
             },
             Stage::Place(mut line) => match line.poll(cx) {
                 Poll::Ready(waited) => return admission.place_has_come(*line, waited).into(),

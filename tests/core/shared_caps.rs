@@ -252,6 +252,32 @@ async fn a_line_drains_after_a_stall_though_requests_come_faster_than_the_store_
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_client_that_is_over_its_quota_or_blocked_is_refused_without_joining_the_line() {
+    let rules = [
+        Rule::in_flight("jobs", InFlight::max(1).shared(), key::global())
+            .overload(Overload::delay(secs(60))),
+        Rule::new("plan", yearly(1), key::bearer_token()),
+    ];
+    let layer = RateLimitLayer::from_rules(rules).unwrap();
+    let layer = layer.store("test", Remote::new(Health::Up));
+    let (limits, app) = (layer.handle(), endless(layer));
+    limits.block("plan", "eve", secs(3_600)).await.unwrap();
+    let running = begin(&app, "ann", "/").await;
+    let latecomers = async {
+        sleep(secs(1)).await;
+        for client in ["ann", "eve"] {
+            let (start, refusal) = (Instant::now(), begin(&app, client, "/").await);
+            assert!(start.elapsed() < secs(1), "{client} has queued");
+            assert_eq!(refusal.status(), 429);
+            assert_ne!(refusal.headers()["retry-after"], "1");
+        }
+        drop(running);
+    };
+    let (waiter, ()) = tokio::join!(begin(&app, "bob", "/"), latecomers);
+    assert_eq!(waiter.status(), 200);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_request_that_waits_for_a_quota_holds_no_shared_place() {
     let pace = Rule::new("pace", Quota::per_second(1), key::global())
         .path("/")

@@ -83,3 +83,25 @@ async fn places_that_a_frozen_redis_gives_late_go_back_and_those_that_it_loses_a
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_renewal_that_redis_answers_late_keeps_the_place() {
+    let redis = Redis::start();
+    let a = layer(connect(&redis).await);
+    let (limits, a, b) = (
+        a.handle(),
+        endless(a),
+        endless(layer(connect(&redis).await)),
+    );
+    let held = hold(&a, "ann", 50).await;
+    redis.process.signal("STOP");
+    // The renewals are sent after 4 seconds, and count as failed after 8.
+    sleep(ms(8_200)).await;
+    redis.process.signal("CONT");
+    sleep(ms(300)).await;
+    assert_eq!((held.len(), hold(&b, "ann", 1).await.len()), (50, 0));
+
+    drop(held);
+    limits.flush().await.unwrap();
+    assert_eq!(hold(&b, "ann", 60).await.len(), 50);
+}

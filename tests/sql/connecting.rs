@@ -344,7 +344,17 @@ fn the_environment_applies_where_the_url_is_silent_as_in_psql() {
         true,
         &format!("{whole}?options=-c%20work_mem%3D1MB&keepalives_count=3"),
     );
+    for accepted in [
+        "sslmode=allow",
+        "sslmode=disable",
+        "sslsni=0",
+        "tcp_user_timeout=9000",
+        "keepalives=1&keepalives_idle=30&keepalives_interval=5",
+    ] {
+        trial.both(true, &format!("{whole}?{accepted}"));
+    }
     for refused in [
+        "sslmode=verify-full&sslrootcert=",
         "options=-cnone%3D1",
         "pgbouncer=true",
         "sslmode=",
@@ -408,6 +418,10 @@ async fn an_error_names_the_option_and_tells_a_mistake_from_an_outage() {
             "\"pgbouncer\" is not supported",
         ),
         (format!("{url}?gssencmode=require"), "gssencmode"),
+        (
+            format!("{url}?sslmode=verify-full&sslrootcert="),
+            "sslrootcert is empty",
+        ),
         (format!("{url}?connect_timeout=soon"), "connect_timeout"),
         (format!("{url}?password=a&{PASSWORD}=b"), "percent-encode"),
         (format!("{url}?sslmode=verify-full"), "certificate"),

@@ -28,7 +28,12 @@ pub(super) fn failure(error: Error) -> Failure {
 /// features, bad settings, authentication, missing databases, missing schemas and permissions.
 /// PgBouncer gives all of its errors one code, so they are matched by message.
 fn is_mistake(error: &DbError) -> bool {
-    let by_pooler = ["authentication failed", "no such ", "unsupported startup"];
+    let by_pooler = [
+        "authentication failed",
+        "no such ",
+        "unsupported startup",
+        "statement pooling mode",
+    ];
     (["0A", "22", "28", "3D", "3F", "42"].iter())
         .any(|class| error.code().code().starts_with(class))
         || by_pooler.iter().any(|it| error.message().contains(it))

@@ -75,6 +75,7 @@ impl Options {
         let (hosts, ports): (Vec<_>, Vec<_>) = hosts.split(',').map(host_and_port).unzip();
 
         let mut options = Self::from_query(query)?;
+        let has_empty_root = options.0.get("sslrootcert").is_some_and(Vec::is_empty);
         for (name, value) in [
             ("user", user),
             ("password", password),
@@ -97,6 +98,7 @@ impl Options {
         match ["sslmode", "channel_binding"]
             .into_iter()
             .find(|it| options.0.get(it).is_some_and(Vec::is_empty))
+            .or(has_empty_root.then_some("sslrootcert"))
         {
             Some(name) => Err(format!("{name} is empty; give it a value, or remove it")),
             None => Ok(options),

@@ -191,6 +191,28 @@ fn a_log_whose_clients_are_nearly_all_one_gets_a_warning_whatever_the_cause() {
 }
 
 #[test]
+fn each_of_several_logs_is_checked_for_having_one_client() {
+    let log =
+        |client: &str| -> String { (0..30).map(|at| line(client, at, "GET /", 200)).collect() };
+    let folder = (Folder::new(BY_ADDRESS).with("a", log("10.0.0.1"))).with("b", log("10.0.0.2"));
+    let warnings = folder.json("a b")["warnings"].to_string();
+    assert!(
+        warnings.contains("one client, 10.0.0.1, in a, and likewise in 1 other log."),
+        "{warnings}"
+    );
+}
+
+#[test]
+fn a_file_that_is_all_in_shadow_mode_is_replayed_as_if_it_were_live() {
+    let text = |settings: &str| {
+        let folder = Folder::new(&format!("{settings}\n{BY_ADDRESS}"));
+        folder.with("log", visits(0..12)).text("log")
+    };
+    assert!(!text("").contains("refused none"));
+    assert_eq!(text("shadow = true"), text(""));
+}
+
+#[test]
 fn a_sentence_says_why_a_rule_refuses_fewer_than_its_limit_would_alone() {
     let rules =
         format!("{BY_ADDRESS}[[rule]]\nname = 'wide'\nlimit = '5/min'\nalgorithm = 'sliding-log'");

@@ -29,7 +29,7 @@ pub(super) struct Replayed {
 impl Policy {
     pub(crate) fn read(path: &Path) -> Result<Self, BoxError> {
         let source = Source::read(path)?;
-        let config = __sidecar::config_without_store(&source)?;
+        let config = __sidecar::config_to_replay(&source)?;
         if config.rules().next().is_none() {
             Err(format!("{} has no [[rule]] to replay", path.display()))?;
         }

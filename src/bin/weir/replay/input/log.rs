@@ -8,7 +8,7 @@ use std::{
 use http::HeaderName;
 use tower_weir::__sidecar::Input;
 
-use super::{cause, lines::Lines, source::Source};
+use super::{cause, lines::Lines, peers::Leader, source::Source};
 use crate::{
     replay::{
         Format,
@@ -33,6 +33,7 @@ pub(in crate::replay) struct Log {
     pub(in crate::replay) format: Option<Format>,
     pub(in crate::replay) has_whole_seconds: bool,
     pub(in crate::replay) counts: Counts,
+    pub(in crate::replay) leader: Leader,
     pub(super) is_stream: bool,
     pub(super) source: Source,
     /// The earliest and the latest time among the log's first requests.
@@ -118,6 +119,7 @@ impl Log {
             name: source.name.clone(),
             format,
             has_whole_seconds: true,
+            leader: Leader::default(),
             counts: Counts::default(),
             is_stream: source.size.is_none(),
             source,

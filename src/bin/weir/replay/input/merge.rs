@@ -77,7 +77,7 @@ impl Logs {
             }
             position.reached = position.reached.max(position.last.min(record.time));
             position.last = record.time;
-            let peer = self.peers.choose(record);
+            let peer = self.peers.choose(record, &mut log.leader);
             if let Err(fault) = held.add(record, peer, position.rank as u32) {
                 log.counts.skip(fault, &[]);
             }

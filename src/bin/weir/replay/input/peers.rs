@@ -19,7 +19,6 @@ pub(in crate::replay) struct Peers {
     wants_pairs: bool,
     /// Whether the configuration lists its proxies by address. With `trusted_hops`, every peer is trusted.
     names_proxies: bool,
-    pub(in crate::replay) leader: Leader,
     pub(in crate::replay) unknown: u64,
     /// The number of requests with a forwarded-for list that the rules will ignore, as its
     /// peer is not trusted.
@@ -32,7 +31,6 @@ impl Peers {
     pub(super) fn new(client_ip: ClientIp, forwarded: &HeaderName) -> Self {
         let mut this = Self {
             names_proxies: false,
-            leader: Leader::default(),
             client_ip,
             probe: Request::new(()).into_parts().0,
             unknown: 0,
@@ -45,10 +43,15 @@ impl Peers {
         this
     }
 
-    /// The peer that the rules are given, and its name if the log has no address for it.
-    pub(super) fn choose<'a>(&mut self, record: &'a Record) -> (Option<IpAddr>, &'a [u8]) {
+    /// The peer that the rules are given, and its name if the log has no address for it. The request
+    /// votes in `leader`, which is its log's.
+    pub(super) fn choose<'a>(
+        &mut self,
+        record: &'a Record,
+        leader: &mut Leader,
+    ) -> (Option<IpAddr>, &'a [u8]) {
         let chosen = self.best(record);
-        if let Some(peer) = chosen.0.filter(|_| self.leader.wants_sample()) {
+        if let Some(peer) = chosen.0.filter(|_| leader.wants_sample()) {
             self.set_peer(peer);
             let list =
                 HeaderValue::from_bytes(&record.forwarded).unwrap_or(HeaderValue::from_static(""));
@@ -60,7 +63,7 @@ impl Peers {
                 [_, ..] if client == peer => excerpt(&String::from_utf8_lossy(chosen.1)),
                 _ => client.to_string(),
             };
-            self.leader.vote(self.client_ip.key_of(client), name);
+            leader.vote(self.client_ip.key_of(client), name);
         }
         chosen
     }

@@ -121,9 +121,16 @@ fn addresses(logs: &Logs, requests: u64) -> impl Iterator<Item = String> {
         )
     });
     let is_explained = behind_proxy.is_some() || only_proxy.is_some();
-    let one_client = logs.peers.leader.has_nearly_all().filter(|_| !is_explained).map(|client| {
+    let mut leaders =
+        (logs.logs.iter()).filter_map(|log| Some((log, log.leader.has_nearly_all()?)));
+    let one_client = leaders.next().filter(|_| !is_explained).map(|(log, client)| {
+        let place = match (logs.logs.len(), leaders.count() as u64) {
+            (1, _) => String::new(),
+            (_, 0) => format!(", in {}", log.name),
+            (_, others) => format!(", in {}, and likewise in {}", log.name, counted(others, "other log")),
+        };
         format!(
-            "Nearly all requests count as one client, {client}. If that is a proxy or the server itself, log the client's address, check `trusted_proxies`, or name the right field of a JSON log with --field client=NAME."
+            "Nearly all requests count as one client, {client}{place}. If that is a proxy or the server itself, log the client's address, check `trusted_proxies`, or name the right field of a JSON log with --field client=NAME."
         )
     });
     [behind_proxy, only_proxy, one_client, nameless]

@@ -73,7 +73,7 @@ fn start(upstream: &Server, fields: &[&str]) -> (Weir, u16) {
         .split('`')
         .rfind(|it| it.contains(&format!("\"body:{}\"", fields[0])));
     let rules = file
-        .split_once('\n')
+        .split_once("\n\n")
         .unwrap()
         .1
         .replace("\"body:usage.total_tokens\"", row.unwrap());

@@ -146,8 +146,8 @@ pub(super) fn number(n: u64) -> HeaderValue {
     let last = |digits: usize| HeaderValue::from_static(&DIGITS[end - digits..end]);
     match n {
         ..10 => last(1),
-        ..100 => last(2),
-        ..1_000 => last(3),
+        10..100 => last(2),
+        100..1_000 => last(3),
         _ => last(4),
     }
 }

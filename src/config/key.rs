@@ -3,6 +3,7 @@
 use std::{iter::zip, net::IpAddr, sync::Arc};
 
 use http::HeaderName;
+use serde::Deserialize;
 
 use super::{
     part::{Extractor, Part, Reader},
@@ -12,6 +13,21 @@ use crate::{
     Key,
     key::{self, ClientIp},
 };
+
+/// Which of a rule's fields a client is counted by.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[allow(
+    unreachable_pub,
+    reason = "only the sidecar's hidden module exports it"
+)]
+#[non_exhaustive]
+pub enum KeyField {
+    /// `key`.
+    Key,
+    /// `fallback_key`.
+    FallbackKey,
+}
 
 /// How to build a key from a request: one or more parts, joined.
 #[derive(Clone)]

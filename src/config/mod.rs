@@ -25,7 +25,7 @@ mod calendar;
 #[cfg(feature = "sidecar")]
 pub(crate) mod claims;
 mod condition;
-mod key;
+pub(crate) mod key;
 mod limit;
 #[cfg(feature = "sidecar")]
 pub(crate) mod need;
@@ -42,6 +42,7 @@ use std::{collections::HashSet, fmt, path::Path, str::FromStr};
 use serde::{Deserialize, Deserializer, de, de::IgnoredAny};
 
 use self::{
+    key::KeyField,
     part::Tokens,
     problem::{At, Problem, choose},
     rule::{CheckedRule, RawRule, prefixes_in_words, with_prefixes},
@@ -149,11 +150,21 @@ impl Config {
     /// If no rule with quotas has that name, or the values do not suit its key. The message does
     /// not show the values.
     pub fn key(&self, rule: &str, values: &[&str]) -> Result<Key, Error> {
+        self.key_by(rule, values, None)
+    }
+
+    /// [`key`](Self::key), where `field` can say which of the rule's keys the values are for.
+    pub(crate) fn key_by(
+        &self,
+        rule: &str,
+        values: &[&str],
+        field: Option<KeyField>,
+    ) -> Result<Key, Error> {
         let found = (self.rules.iter()).find(|checked| checked.name == rule && checked.has_quotas);
         let found = found.ok_or_else(|| {
             Error::new(format!("no rule with a `limit` is named {}", Quoted(rule)))
         })?;
-        found.key(values).map_err(Error::new)
+        found.key(values, field).map_err(Error::new)
     }
 
     #[cfg(feature = "sidecar")]

@@ -315,7 +315,7 @@ fn lines_differ(request: &Parts, name: &HeaderName) -> bool {
 /// Wraps `key` so that all requests whose `name` header has differing lines share one key. An
 /// upstream may read any line of a repeated header, so a client could otherwise put a fresh key on
 /// the first line and its real key on the last.
-fn unambiguous(
+pub(super) fn unambiguous(
     name: HeaderName,
     key: impl Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
 ) -> Extractor {

@@ -106,13 +106,13 @@ impl Source {
         self.check(self.parse()?, Tokens::InLibrary)
     }
 
-    /// Like [`config`](Self::config), but for `weir`, which verifies tokens. If `has_store` is
-    /// false, the file's `[store]` table is ignored.
+    /// Like [`config`](Self::config), but for `weir`, which verifies tokens. Unless the rules
+    /// are to go live, the file's `[store]` table and its `shadow` for all rules are ignored.
     #[cfg(feature = "sidecar")]
-    pub(crate) fn sidecars_config(&self, has_store: bool) -> Result<Config, Error> {
+    pub(crate) fn sidecars_config(&self, is_live: bool) -> Result<Config, Error> {
         let mut raw: RawConfig = self.parse()?;
-        if !has_store {
-            raw.store = Default::default();
+        if !is_live {
+            (raw.store, raw.shadow) = Default::default();
         }
         let tokens = raw.jwt.map_or(Tokens::NotSetUp, |_| Tokens::Verified);
         self.check(raw, tokens)

@@ -239,15 +239,15 @@ where
     B: Fn(&Parts) -> Option<Key> + Send + Sync + 'static,
 {
     let parts = Arc::new((first, second));
-    move |request| {
-        parts.0(request).or_else(|| {
-            parts.1(request).map(|key| {
-                if key.kind() == Kind::Text {
-                    ("or", key).into()
-                } else {
-                    key
-                }
-            })
-        })
+    move |request| parts.0(request).or_else(|| Some(as_second(parts.1(request)?, false)))
+}
+
+/// Marks `key` as the second of [`either`]. A joined key is marked only if `marks_joined`, because
+/// released versions stored those unmarked.
+pub(crate) fn as_second(key: Key, marks_joined: bool) -> Key {
+    match key.kind() {
+        Kind::Text => ("or", key).into(),
+        Kind::Joined if marks_joined => ("or", key).into(),
+        _ => key,
     }
 }

@@ -26,6 +26,7 @@ use crate::{
 pub use crate::{
     config::{
         claims::Claims,
+        key::KeyField,
         need::{Input, Need},
         secret::expand_env,
     },
@@ -51,13 +52,27 @@ pub fn config(source: &Source) -> Result<Config, Error> {
     source.sidecars_config(true)
 }
 
-/// [`config`], as if the file had no `[store]`.
+/// [`config`] for replay, as if the file had no `[store]` and were not all in shadow mode.
 ///
 /// # Errors
 ///
 /// If the rest of the file is wrong.
-pub fn config_without_store(source: &Source) -> Result<Config, Error> {
+pub fn config_to_replay(source: &Source) -> Result<Config, Error> {
     source.sidecars_config(false)
+}
+
+/// Like [`Config::key`], but `field` can say which of the rule's keys the values are for.
+///
+/// # Errors
+///
+/// As for [`Config::key`], or if the rule does not have that field.
+pub fn key_by(
+    config: &Config,
+    rule: &str,
+    values: &[&str],
+    field: Option<KeyField>,
+) -> Result<Key, Error> {
+    config.key_by(rule, values, field)
 }
 
 /// The key that `rule` gives `address`, and the length of the network prefix that the key keeps.

@@ -73,3 +73,24 @@ async fn a_key_that_everyone_shares_is_blocked_only_by_that_name() {
     output(&mut ask(&weir, "block all everyone --for 1h"));
     assert_eq!(fetch(&weir.url("/?user=bob"), &[]).await.status, 429);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn by_names_the_field_that_a_client_is_counted_by() {
+    let rule = |name, fallback| {
+        format!(
+            "[[rule]]\nname = '{name}'\npath = '/{name}'\nkey = 'query:id'\nfallback_key = '{fallback}'\nlimit = '9/h'\n"
+        )
+    };
+    let (weir, _upstream, _) = with_admin(&(rule("a", "query:old") + &rule("b", "ip")));
+    for (words, blocked, other) in [
+        ("a ann --by fallback_key", "/a?old=ann", "/a?id=ann"),
+        ("a bob", "/a?id=bob", "/a?old=bob"),
+        ("b 127.0.0.1 --by key", "/b?id=127.0.0.1", "/b"),
+    ] {
+        output(&mut ask(&weir, &format!("block {words} --for 1h")));
+        assert_eq!(fetch(&weir.url(blocked), &[]).await.status, 429, "{words}");
+        assert_eq!(fetch(&weir.url(other), &[]).await.status, 200, "{words}");
+    }
+    let said = complaint(&mut ask(&weir, "usage login 192.0.2.1 --by fallback_key"));
+    assert!(said.contains("has no `fallback_key`"), "{said}");
+}

@@ -314,3 +314,37 @@ fn check_says_what_is_verified_and_what_is_wrong() {
         assert!(said.contains(why) && !said.contains("s3cret"), "{said}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_caller_with_no_good_token_cannot_name_a_verified_key_or_meet_a_claim_for_one() {
+    let mut issuer = Issuer::start();
+    let (app, keys) = (app(), KeyServer::start(&[issuer.key("key", "RS256")]));
+    let example = example(&keys.server.url("/"));
+    let rules = r#"
+        [[rule]]
+        name = "members"
+        path = "/members/{org}"
+        key = ["param:org", "jwt:sub"]
+        fallback_key = ["param:org", "bearer"]
+        limit = "3/h"
+
+        [[rule]]
+        name = "paid"
+        path = "/paid/{org}"
+        when = { "jwt:plan" = "pro" }
+        key = "param:org"
+        limit = "3/h"
+    "#;
+    let jwt = &example[..example.find("[[rule]]").unwrap()];
+    let weir = Weir::start(&app.url(""), &format!("{jwt}{rules}"));
+    assert_eq!(passes(&weir, 5, "/members/acme", "Bearer ann").await, 3);
+    let two_tokens = [("authorization", "Bearer a"), ("authorization", "Bearer b")];
+    for status in [200, 200, 200, 429] {
+        let reply = fetch(&weir.url("/paid/acme"), &two_tokens).await;
+        assert_eq!(reply.status, status);
+    }
+    let ann = issuer.bearer("key", &json!({ "sub": "ann", "plan": "pro" }));
+    for path in ["/members/acme", "/paid/acme"] {
+        assert_eq!(passes(&weir, 5, path, &ann).await, 3, "{path}");
+    }
+}

@@ -144,6 +144,11 @@ pub(crate) struct ClientArgs {
     /// the values are read from standard input, one on each line
     #[arg(required = true)]
     pub(crate) key: Vec<String>,
+
+    /// Which of the rule's fields the client is counted by. The default is key, unless the value is an
+    /// address and fallback_key is "ip"
+    #[arg(long, value_name = "FIELD", value_parser = ["key", "fallback_key"])]
+    pub(crate) by: Option<String>,
 }
 
 #[derive(Args, Clone)]

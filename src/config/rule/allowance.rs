@@ -1,36 +1,15 @@
 //! What a rule allows, and to whom.
 
-use std::sync::Arc;
-
 use super::{Draft, RawRule, reads::Reads};
 use crate::{
     InFlight, Quota, Rule,
     config::{
         calendar::Calendar,
         limit::{self, Kind, Shape},
-        part::Extractor,
         problem::{At, Problem, forbid},
         store::StoreSettings,
     },
-    key,
 };
-
-/// The extractor for the rule's key, and words that say who gets a quota.
-fn extractor(reads: &Reads) -> (Extractor, String) {
-    let (first, words) = (reads.key.extractor(), reads.key.words());
-    let Some(fallback) = &reads.fallback_key else {
-        return (first, words);
-    };
-    let second = fallback.extractor();
-    let either = key::either(
-        move |request| first(request),
-        move |request| second(request),
-    );
-    (
-        Arc::new(either),
-        format!("{words}, or else {}", fallback.words()),
-    )
-}
 
 impl RawRule {
     pub(super) fn allowance(&self, reads: &Reads, store: &StoreSettings) -> Result<Draft, Problem> {
@@ -72,7 +51,7 @@ impl RawRule {
             ))
             .at("cost");
         }
-        let (key, whom) = extractor(reads);
+        let (key, whom) = reads.extractor();
         let first = Rule::new(&self.name, tier.quotas[0], move |request| key(request));
         let draft = Draft {
             rule: tier.quotas[1..].iter().copied().fold(first, Rule::quota),
@@ -111,7 +90,7 @@ impl RawRule {
             &for_quotas,
             "this does not go with `max_in_flight`; put it in a second rule",
         )?;
-        let (key, whom) = extractor(reads);
+        let (key, whom) = reads.extractor();
         let (cap, words) = self.cap(max, &whom, store)?;
         let rule = Rule::in_flight(&self.name, cap, move |request| key(request));
         let (draft, _) = self.tiers(Draft { rule, words }, Kind::Cap, reads)?;

@@ -20,6 +20,7 @@ pub(super) use self::reads::{prefixes_in_words, with_prefixes};
 use super::{
     calendar::Moment,
     condition::RawConditions,
+    key::KeyField,
     limit::RawTier,
     part::Tokens,
     problem::{At, Problem},
@@ -88,11 +89,9 @@ pub(super) struct CheckedRule {
 }
 
 impl CheckedRule {
-    /// The key of the client with these values.
-    pub(super) fn key(&self, texts: &[&str]) -> Result<Key, &'static str> {
-        let by_address = (self.reads.fallback_key.as_ref()).filter(|spec| spec.is_address());
-        (by_address.and_then(|spec| spec.named(texts).ok()))
-            .map_or_else(|| self.reads.key.named(texts), Ok)
+    /// See [`Reads::named`].
+    pub(super) fn key(&self, texts: &[&str], field: Option<KeyField>) -> Result<Key, &'static str> {
+        self.reads.named(texts, field)
     }
 
     #[cfg(feature = "sidecar")]

@@ -1,15 +1,20 @@
 //! Everything that a rule reads from a request to tell who sent it.
 
+use std::sync::Arc;
+
+use http::header::AUTHORIZATION;
+
 use super::RawRule;
 use crate::{
+    Key,
     config::{
         condition::Conditions,
-        key::KeySpec,
-        part::{Part, Reader, Tokens},
+        key::{KeyField, KeySpec},
+        part::{Extractor, Part, Reader, Tokens, unambiguous},
         problem::{At, Problem, forbid},
         value::List,
     },
-    key::ClientIp,
+    key::{self, ClientIp},
 };
 
 #[derive(Clone)]
@@ -73,6 +78,46 @@ impl Reads {
             "this rule does not tell clients apart by \"ip\"; remove this, or move it above the first table",
         )?;
         Ok(this)
+    }
+
+    /// The extractor for the rule's key, and words that say who gets a quota.
+    pub(super) fn extractor(&self) -> (Extractor, String) {
+        let (mut key, mut words) = (self.key.extractor(), self.key.words());
+        if let Some(fallback) = &self.fallback_key {
+            let (first, second, mark) = (key, fallback.extractor(), self.fallback_mark());
+            key = Arc::new(move |request| first(request).or_else(|| second(request).map(&mark)));
+            words = format!("{words}, or else {}", fallback.words());
+        }
+        // A request with several tokens meets `when` unverified, so it must not spend a real key's quota.
+        if self.when.as_ref().is_some_and(Conditions::need_a_token) {
+            key = unambiguous(AUTHORIZATION, move |request| key(request));
+        }
+        (key, words)
+    }
+
+    /// Sets a value of `fallback_key` apart from those of `key`, so that a client with no good token cannot
+    /// name a verified one.
+    fn fallback_mark(&self) -> impl Fn(Key) -> Key + use<> {
+        let is_verified = self.key.parts.iter().any(Part::is_claim);
+        move |key| key::as_second(key, is_verified)
+    }
+
+    /// The key of the client with these values of `field`. With no field, an address is taken for a value of
+    /// `fallback_key = "ip"`, and anything else for one of `key`.
+    pub(super) fn named(
+        &self,
+        texts: &[&str],
+        field: Option<KeyField>,
+    ) -> Result<Key, &'static str> {
+        let fallback = |spec: &KeySpec| spec.named(texts).map(self.fallback_mark());
+        match (field, &self.fallback_key) {
+            (Some(KeyField::FallbackKey), Some(spec)) => fallback(spec),
+            (Some(KeyField::FallbackKey), None) => Err("this rule has no `fallback_key`"),
+            (None, Some(spec)) if spec.is_address() => {
+                fallback(spec).or_else(|_| self.key.named(texts))
+            }
+            _ => self.key.named(texts),
+        }
     }
 
     fn keys(&self) -> impl Iterator<Item = (&'static str, &Part)> {

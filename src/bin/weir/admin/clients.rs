@@ -6,7 +6,7 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tower_weir::{
-    __sidecar::banned_seconds,
+    __sidecar::{KeyField, banned_seconds, key_by},
     Handle, Key, Usage,
     config::{Config, deserialize_duration},
 };
@@ -47,6 +47,7 @@ impl Action {
 struct Question {
     rule: String,
     key: List,
+    by: Option<KeyField>,
     #[serde(rename = "for")]
     time: Option<Value>,
 }
@@ -59,10 +60,14 @@ pub(super) async fn answer(
     config: &Config,
     handle: &Handle,
 ) -> Result<Value, Problem> {
-    let Question { rule, key, time } = &question(action, body).await?;
+    let Question {
+        rule,
+        key,
+        by,
+        time,
+    } = &question(action, body).await?;
     let values: Vec<_> = key.0.iter().map(String::as_str).collect();
-    let key = config
-        .key(rule, &values)
+    let key = key_by(config, rule, &values, *by)
         .map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
     if action == Action::Block {
         check_target(&key, &values).map_err(|why| (StatusCode::BAD_REQUEST, why.to_owned()))?;

@@ -39,6 +39,9 @@ pub(crate) async fn ask(
     if let Some(time) = time {
         question["for"] = time.into();
     }
+    if let Some(field) = &args.by {
+        question["by"] = (**field).into();
+    }
     Ok(show(
         action,
         &remote.ask(action.path(), Some(question)).await?,

@@ -133,7 +133,10 @@ async fn follow(keys: Weak<Keys>, pace: Pace, doubt: Arc<Notify>, mut is_good: b
         if let Err(error) = result
             && keys.warning.is_due()
         {
-            tracing::warn!(%error, keys = keys.set.load().len(), "keeping the last key set that could be read");
+            match keys.set.load().len() {
+                0 => tracing::warn!(%error, "there is no usable key, so no token has claims"),
+                keys => tracing::warn!(%error, keys, "keeping the last key set that could be read"),
+            }
         }
     }
 }

@@ -23,8 +23,8 @@ pub(crate) trait Protocol<Req>: Clone {
     /// What a refusal becomes.
     type Refused;
 
-    /// Gets an admitted request ready for the inner service.
-    fn prepare(&self, request: &mut Req, admitted: &Admitted);
+    /// Gets a request that has waited ready for the inner service.
+    fn prepare(&self, request: Req, admitted: &Admitted) -> Req;
     fn refuse(&self, request: Req, refusal: Refusal) -> Self::Refused;
 }
 
@@ -32,10 +32,10 @@ pub(crate) trait Protocol<Req>: Clone {
 impl<B> Protocol<Request<B>> for Arc<Style> {
     type Refused = Response<Bytes>;
 
-    #[inline(always)]
-    fn prepare(&self, request: &mut Request<B>, admitted: &Admitted) {
-        self.expose(request.extensions_mut(), admitted.decision());
-        admitted.prepare(request);
+    fn prepare(&self, request: Request<B>, admitted: &Admitted) -> Request<B> {
+        let (mut head, body) = request.into_parts();
+        admitted.prepare(&mut head, self);
+        Request::from_parts(head, body)
     }
 
     fn refuse(&self, request: Request<B>, refusal: Refusal) -> Response<Bytes> {
@@ -47,7 +47,9 @@ impl<B> Protocol<Request<B>> for Arc<Style> {
 impl<Req> Protocol<Req> for () {
     type Refused = Refusal;
 
-    fn prepare(&self, _: &mut Req, _: &Admitted) {}
+    fn prepare(&self, request: Req, _: &Admitted) -> Req {
+        request
+    }
 
     fn refuse(&self, _: Req, refusal: Refusal) -> Refusal {
         refusal
@@ -108,26 +110,8 @@ impl<'a, S: Service<Req>, Req> Inner<'a, S, Req> {
 const POLLED_AGAIN: &str = "a rate-limited call was polled after it finished";
 
 impl<S: Service<Req> + Clone, Req, P: Protocol<Req>> Call<S, Req, P> {
-    /// Calls `inner` if the request is admitted, which means that `inner` is ready.
-    #[inline]
-    pub(crate) fn start(
-        inner: Inner<'_, S, Req>,
-        mut request: Req,
-        protocol: &P,
-        admission: Result<Admitted, NotAdmitted>,
-    ) -> Self {
-        match admission {
-            Ok(admitted) => {
-                protocol.prepare(&mut request, &admitted);
-                let future = inner.service.call(request);
-                Self::Called { future, admitted }
-            }
-            Err(why) => Self::not_admitted(inner, request, protocol, why),
-        }
-    }
-
     #[cold]
-    fn not_admitted(
+    pub(crate) fn not_admitted(
         inner: Inner<'_, S, Req>,
         request: Req,
         protocol: &P,
@@ -224,10 +208,9 @@ impl<S: Service<Req>, Req, P: Protocol<Req>> Parked<S, Req, P> {
         if let Err(error) = ready!(self.service.poll_ready(cx)) {
             return Poll::Ready(Call::failed(error));
         }
-        let mut request = self.request.take().expect(POLLED_AGAIN);
+        let request = self.request.take().expect(POLLED_AGAIN);
         let admitted = self.waiter.finish();
-        self.protocol.prepare(&mut request, &admitted);
-        let future = self.service.call(request);
+        let future = self.service.call(self.protocol.prepare(request, &admitted));
         Poll::Ready(Call::Called { future, admitted })
     }
 }

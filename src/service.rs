@@ -48,12 +48,20 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
         let (mut inner, style) = (Inner::new(&mut self.inner), &self.shared.style);
-        let admission = self.shared.admit((&head, Some(&head)), || inner.is_ready());
-        let request = Request::from_parts(head, body);
-        let call = Call::start(inner, request, style, admission);
-        ResponseFuture::new(call, style.headers)
+        // Each arm builds its own request and future. Both are large, and would otherwise be copied again.
+        match self.shared.admit((&head, Some(&head)), || inner.is_ready()) {
+            Ok(admitted) => {
+                admitted.prepare(&mut head, style);
+                let future = self.inner.call(Request::from_parts(head, body));
+                ResponseFuture::new(Call::Called { future, admitted }, style.headers)
+            }
+            Err(why) => {
+                let call = Call::not_admitted(inner, Request::from_parts(head, body), style, why);
+                ResponseFuture::new(call, style.headers)
+            }
+        }
     }
 }
 
@@ -71,8 +79,15 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let mut inner = Inner::new(&mut self.inner);
-        let admission = self.shared.admit((&request, None), || inner.is_ready());
-        ServiceFuture::new(Call::start(inner, request, &(), admission))
+        ServiceFuture::new(
+            match self.shared.admit((&request, None), || inner.is_ready()) {
+                Ok(admitted) => {
+                    let future = self.inner.call(request);
+                    Call::Called { future, admitted }
+                }
+                Err(why) => Call::not_admitted(inner, request, &(), why),
+            },
+        )
     }
 }
 

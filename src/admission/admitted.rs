@@ -3,7 +3,7 @@
 use std::{collections::HashSet, iter, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{Response, request::Parts};
 use http_body::Frame;
 use smallvec::SmallVec;
 
@@ -18,8 +18,11 @@ use super::{
     refused,
 };
 use crate::{
-    Decision, Headers, NotServed, Report, RuleOutcome,
-    http::{retry_after, style::Detail},
+    Headers, NotServed, Report, RuleOutcome,
+    http::{
+        retry_after,
+        style::{Detail, Style},
+    },
     limiter::{Backend, Held},
     refusal::QuotaStatus,
     rule::Limit,
@@ -97,14 +100,12 @@ impl Admitted {
         self.followup.is_some()
     }
 
-    #[inline]
-    pub(crate) fn decision(&self) -> Option<Decision> {
-        self.nearest.map(|nearest| nearest.decision)
-    }
-
     /// Gets the request ready for the inner service.
     #[inline]
-    pub(crate) fn prepare<B>(&self, request: &mut Request<B>) {
+    pub(crate) fn prepare(&self, request: &mut Parts, style: &Style) {
+        if let Some(nearest) = self.nearest.as_ref().filter(|_| style.expose_decision) {
+            request.extensions.insert(nearest.decision);
+        }
         if let Some(followup) = &self.followup {
             followup.prepare(request);
         }
@@ -270,15 +271,15 @@ impl Followup {
     }
 
     #[cold]
-    fn prepare<B>(&self, request: &mut Request<B>) {
+    fn prepare(&self, request: &mut Parts) {
         #[cfg(feature = "body-cost")]
         if self.measures.iter().any(Measure::reads_text) {
-            crate::http::cost::accept_readable(request.headers_mut());
+            crate::http::cost::accept_readable(&mut request.headers);
         }
         if let Some(rules) = &self.rules {
-            let (bill, outer) = (self.bill.clone(), request.extensions_mut().remove());
+            let (bill, outer) = (self.bill.clone(), request.extensions.remove());
             let receipt = Receipt::new(rules.clone(), bill, self.permits.as_ref(), outer);
-            request.extensions_mut().insert(receipt);
+            request.extensions.insert(receipt);
         }
     }
 

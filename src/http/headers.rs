@@ -121,7 +121,7 @@ fn limit(n: u64) -> HeaderValue {
 }
 
 /// Most values are small, and those are slices of a static table, with no allocation.
-#[inline]
+#[inline(always)]
 pub(super) fn number(n: u64) -> HeaderValue {
     const SMALL: usize = 10_000;
     static DIGITS: &str = {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Extensions, Response, request::Parts};
+use http::{Response, request::Parts};
 
 use super::headers::Headers;
-use crate::{Decision, Error, Refusal, error::Quoted};
+use crate::{Error, Refusal, error::Quoted};
 
 type Hook = dyn Fn(&Parts, &Refusal, Response<Bytes>) -> Response<Bytes> + Send + Sync;
 
@@ -52,15 +52,5 @@ impl Style {
         }
         self.help = Some(link.into());
         Ok(())
-    }
-
-    /// Lets handlers read the decision, if they asked to.
-    #[inline]
-    pub(crate) fn expose(&self, extensions: &mut Extensions, decision: Option<Decision>) {
-        if self.expose_decision
-            && let Some(decision) = decision
-        {
-            extensions.insert(decision);
-        }
     }
 }

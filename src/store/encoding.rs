@@ -175,6 +175,10 @@ fn decode_one(bytes: &[u8]) -> Option<State> {
         }),
         AnyMeter::Bucket(_) | AnyMeter::Log(_) => return None,
     };
+    // No request waits this long, and a window that was opened there could end too late to be stored.
+    if meter.front().saturating_sub(seen) > HORIZON {
+        return None;
+    }
     let may_be_mark = quota.algorithm.is_bucket() && blocked_until <= seen;
     let mark = Mark::from_bits(if may_be_mark { blocked_until } else { 0 });
     Some(State {

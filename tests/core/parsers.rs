@@ -177,6 +177,24 @@ proptest! {
 }
 
 #[test]
+fn a_state_with_a_slot_booked_centuries_ahead_is_refused() {
+    let store = Arc::new(Blob::default());
+    let limiter = Limiter::with_store(Quota::per_minute(10).sliding_log(), "test", store.clone());
+    assert!(
+        limiter
+            .check_async("key")
+            .now_or_never()
+            .unwrap()
+            .is_allowed()
+    );
+    let mut bytes = store.0.lock().unwrap().0.clone();
+    assert!(State::from_bytes(&bytes).is_ok());
+    // The time of the log's only entry.
+    bytes[50..58].copy_from_slice(&(1u64 << 62).to_le_bytes());
+    assert!(State::from_bytes(&bytes).is_err());
+}
+
+#[test]
 fn huge_hostile_inputs_take_linear_time() {
     const SIZE: usize = 2_000_000;
     for piece in ["1", "1,000", "_", "per", " ", "1."] {

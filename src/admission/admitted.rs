@@ -101,7 +101,7 @@ impl Admitted {
     }
 
     /// Gets the request ready for the inner service.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prepare(&self, request: &mut Parts, style: &Style) {
         if let Some(nearest) = self.nearest.as_ref().filter(|_| style.expose_decision) {
             request.extensions.insert(nearest.decision);

@@ -75,13 +75,14 @@ async fn saturate(servers: &[Weir], load: &Mutex<Load>) -> f64 {
         let (url, is_over, client) = (servers[id % 3].url(""), is_over.clone(), client(false));
         tokio::spawn(async move {
             for turn in (id..2_000).take_while(|_| !is_over.load(SeqCst)) {
-                let target = format!("{url}/{}", 300 + turn * 37 % 400);
+                // Long beside the time that a busy machine takes to hand a place on.
+                let target = format!("{url}/{}", 800 + turn * 37 % 800);
                 let response = client.request(request(&target, &CLIENT)).await.unwrap();
                 let status = response.status();
                 response.collect().await.unwrap();
                 if status != 200 {
                     assert_eq!(status, 429);
-                    sleep(ms(100 + (turn as u64 * 53 + id as u64 * 7) % 200)).await;
+                    sleep(ms(200 + (turn as u64 * 53 + id as u64 * 7) % 400)).await;
                 }
             }
         })

@@ -109,9 +109,11 @@ impl Fault {
             let is_it =
                 |code: &&str| error.code() == *code || details.contains(&format!("-{code} "));
             let cause = format!("Redis answered {} {details}", error.code());
-            // Redis 7 gives no error code when a script runs a command that its user may not run.
+            // No error code says that a script ran a command that its user may not run. The first text
+            // is that of Redis 7.0, and the second that of later servers.
             let lacks_rights = ["NOAUTH", "NOPERM"].iter().any(is_it)
-                || details.contains("user executing the script");
+                || details.contains("user executing the script")
+                || details.contains("ACL failure in script");
             (StoreError::new(cause).applied(!BEFORE_ANY_WRITE.iter().any(is_it)))
                 .by_mistake(lacks_rights)
         };

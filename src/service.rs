@@ -50,7 +50,7 @@ where
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (mut head, body) = request.into_parts();
         let (mut inner, style) = (Inner::new(&mut self.inner), &self.shared.style);
-        // Each arm builds its own request and future. Both are large, and would otherwise be copied again.
+        // Each arm puts the request together itself. It is large, and would otherwise be copied once more.
         match self.shared.admit((&head, Some(&head)), || inner.is_ready()) {
             Ok(admitted) => {
                 admitted.prepare(&mut head, style);
